@@ -1,0 +1,165 @@
+// An agent's turn: its `ctx`, and which export handles what.
+
+import { asBytes } from "./bytes.js";
+import { context, details } from "./context.js";
+import { TextDecoder, TextEncoder } from "./encoding.js";
+import host from "./host.js";
+import * as json from "./json.js";
+import { request } from "./loop.js";
+import { complete } from "./message.js";
+import { protocols } from "./protocols.js";
+import { Scheduler } from "./scheduler.js";
+
+/** @typedef {import("./message.js").Message} Message */
+
+/** @type {Record<string, any>} */
+let program = {};
+/** @type {Scheduler | undefined} */
+export let scheduler;
+/** @type {(() => unknown)[]} What the program's responders do at the end of every turn. */
+export const afterTurn = [];
+/** @type {any} */
+let state;
+/** A turn that never looks at its state pays nothing for it. */
+let stateRead = false;
+
+/** @type {(operation: string, name: string) => (argument: unknown) => void} */
+const effect = (operation, name) => (argument) => host.effect([operation], name, argument);
+
+export const ctx = {
+  get name() {
+    return details().name;
+  },
+  get env() {
+    return context.env;
+  },
+  get state() {
+    if (!stateRead) ctx.state = host.readState();
+    return state;
+  },
+  set state(value) {
+    stateRead = true;
+    state = value;
+  },
+  tools: context.tools,
+
+  /** @type {(to: unknown, fields?: Message) => void} */
+  send: (to, fields = {}) => host.effect(["send"], "to", to, "message", fields),
+  /** @type {(performative: string, content?: unknown) => void} */
+  reply: (performative, content) => host.effect(["reply"], "performative", performative, "content", content),
+  /** @type {(topic: string, content?: unknown) => void} */
+  publish: (topic, content) => host.effect(["publish"], "topic", topic, "content", content),
+  subscribe: effect("subscribe", "topic"),
+  unsubscribe: effect("unsubscribe", "topic"),
+  advertise: effect("advertise", "capability"),
+  withdraw: effect("withdraw", "capability"),
+  watch: effect("watch", "capability"),
+  unwatch: effect("unwatch", "capability"),
+  /** @type {(name: string, when: { after?: number, every?: number }) => void} */
+  setTimer: (name, when) => host.effect(["setTimer"], "name", name, "when", when),
+  cancelTimer: effect("cancelTimer", "name"),
+  stop: () => host.effect(["stop"]),
+
+  /** @type {(to: unknown, fields?: Message, options?: { timeout?: number }) => Promise<Message>} */
+  ask: (to, fields = {}, options = {}) =>
+    request(["ask"], "to", to, "message", fields, "options", options).then(complete),
+  /** @type {(capability: string) => Promise<string[]>} */
+  find: (capability) => request(["find"], "capability", capability),
+  /** @type {(query?: object) => Promise<object[]>} */
+  search: (query = {}) => request(["search"], "query", query),
+  protocols,
+};
+
+/** @type {(exports: Record<string, any>, entryPoints: string[]) => void} */
+export function adoptProgram(exports, entryPoints) {
+  program = exports;
+  for (const name of entryPoints) {
+    if (name !== "default" && name !== "behaviours" && typeof exports[name] !== "function") {
+      throw new TypeError(`the export ${name} must be a function`);
+    }
+  }
+  if (exports.behaviours !== undefined) scheduler = new Scheduler(exports.behaviours, ctx);
+}
+
+/**
+ * Hands the handler's result to `use`, with no promise unless it is one.
+ * @type {(result: any, use: (value: any) => void) => unknown}
+ */
+const whenDone = (result, use) => (typeof result?.then === "function" ? result.then(use) : use(result));
+
+/** Says that the agent has no handler for the turn's message. */
+export const unhandled = () => host.effect(["unhandled"]);
+
+/** @param {unknown} value */
+function answer(value) {
+  if (value !== undefined) host.answer(value);
+}
+
+/** @param {unknown} result */
+function answerWithMessage(result) {
+  if (result === undefined || result === null) return;
+  const bytes = asBytes(result) ?? host.invalidOutput("handle_message must return a Uint8Array or null");
+  let message;
+  try {
+    message = json.parse(new TextDecoder("utf-8", { fatal: true }).decode(bytes));
+  } catch (error) {
+    host.invalidOutput(`handle_message did not return UTF-8 JSON: ${error}`);
+  }
+  if (message !== null) host.effect(["message"], "message", message);
+}
+
+/** @param {Message} message */
+function handle(message) {
+  if (program.onMessage) return whenDone(program.onMessage(message, ctx), answer);
+  if (!program.handle_message) return unhandled();
+  if (message.content instanceof Uint8Array) message.content = [...message.content];
+  const bytes = new TextEncoder().encode(json.stringify(message));
+  return whenDone(program.handle_message(bytes, ctx), answerWithMessage);
+}
+
+function describe() {
+  host.effect(["describe"], "capabilities", program.capabilities ?? []);
+}
+
+/** @type {Record<string, (argument: any) => unknown>} */
+const events = {
+  timer: (name) => (scheduler?.owns(name) ? scheduler.ring(name) : program.onTimer?.(name, ctx)),
+  init() {
+    describe();
+    return program.init?.(ctx);
+  },
+  /** The first turn of new code, or of an agent that comes back with its state. */
+  resume: describe,
+  migrate() {
+    describe();
+    return whenDone(program.migrate?.(ctx.state, ctx), (migrated) => {
+      if (migrated !== undefined) ctx.state = migrated;
+    });
+  },
+  shutdown: () => program.shutdown?.(ctx),
+};
+
+/** @type {(message: Message, event?: { name: string, argument?: unknown }) => unknown} */
+export function turn(message, event) {
+  let result;
+  if (event) result = events[event.name](event.argument);
+  else if (scheduler) result = scheduler.offer(message, answer).then((taken) => taken || handle(message));
+  else result = handle(message);
+  return (scheduler || afterTurn.length > 0) && event?.name !== "shutdown" ? finish(result) : result;
+}
+
+/** @param {unknown} result */
+async function finish(result) {
+  await result;
+  await scheduler?.settle();
+  for (const step of afterTurn) await step();
+}
+
+export function endTurn() {
+  if (stateRead) host.writeState(state);
+}
+
+export function forgetTurn() {
+  state = undefined;
+  stateRead = false;
+}

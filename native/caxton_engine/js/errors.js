@@ -1,0 +1,59 @@
+// What the host is told about an exception that nothing caught.
+
+import { inspect } from "./inspect.js";
+
+const BUNDLE = "bundle the library into the source, for example with `esbuild --bundle --format=esm`";
+const TOOL = "guests have no network; have the host offer a tool, and use `await ctx.tools.call(name, args)`";
+const EXPORT = "the source must be an ES module; use `export default`, or bundle with `--format=esm`";
+
+/**
+ * These stay undefined, so that a library's `typeof` test finds them missing.
+ * @type {Map<string | undefined, string>}
+ */
+const ADVICE = new Map([
+  ["require", BUNDLE],
+  ["module", EXPORT],
+  ["exports", EXPORT],
+  ["fetch", TOOL],
+  ["XMLHttpRequest", TOOL],
+  ["WebSocket", TOOL],
+  ["Intl", "guests have no locale data; bundle a formatting library, or format on the host"],
+  ["process", "read the environment from `ctx.env`, or have the bundler define `process.env.NODE_ENV`"],
+  ["Buffer", "use Uint8Array, TextEncoder, TextDecoder, atob and btoa, or bundle the `buffer` package"],
+  ["global", "use `globalThis`"],
+  ["window", "use `globalThis`"],
+  ["setImmediate", "use `setTimeout(callback, 0)`"],
+]);
+
+/**
+ * The frames of a stack, without the engine's own.
+ * @param {unknown} stack
+ * @returns {string}
+ */
+export function userFrames(stack) {
+  if (typeof stack !== "string") return "";
+  return stack
+    .split("\n")
+    .filter((frame) => frame !== "" && !/[( ]caxton:[\w.]+:\d/.test(frame))
+    .join("\n");
+}
+
+/**
+ * @param {any} thrown
+ * @returns {[kind: string, message: string, stack: string]}
+ */
+export function describe(thrown) {
+  if (!(thrown instanceof Error)) {
+    return ["js_error", `Uncaught ${typeof thrown === "string" ? thrown : inspect(thrown)}`, ""];
+  }
+  const stack = userFrames(thrown.stack);
+  const text = `${thrown.message}`;
+  if (Object(thrown).code === "invalid_output") return ["invalid_output", text, stack];
+  if (thrown.name === "InternalError" && text === "out of memory") return ["oom", text, stack];
+
+  let message = text ? `${thrown.name}: ${text}` : `${thrown.name}`;
+  const advice = thrown instanceof ReferenceError && ADVICE.get(/^(\w+) is not defined$/.exec(text)?.[1]);
+  if (advice) message += `; ${advice}`;
+  if (thrown.cause instanceof Error) message += ` (caused by ${thrown.cause})`;
+  return ["js_error", message, stack];
+}

@@ -1,0 +1,16 @@
+rustler::atoms! {
+    ok, error, slow, busy, missing, more, wait, infinity,
+    load, json, raw, turn, kept_turn,
+    debug, info, warning,
+    syntax, fuel_exhausted, oom, stack_overflow, js_error, trap, overloaded,
+    invalid_input, invalid_output, input_too_large, output_too_large,
+    caxton_admitted,
+    year, month, day, hour, minute, second, microsecond, calendar, time_zone, utc_offset, std_offset, data,
+    struct_ = "__struct__",
+    iso = "Elixir.Calendar.ISO",
+    date = "Elixir.Date",
+    time = "Elixir.Time",
+    naive_datetime = "Elixir.NaiveDateTime",
+    datetime = "Elixir.DateTime",
+    bytes = "Elixir.Caxton.Sandbox.Bytes",
+}

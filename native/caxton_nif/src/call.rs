@@ -1,0 +1,295 @@
+//! Starting, resuming and ending calls. `Caxton.Native` has the shapes of the terms.
+
+use crate::{
+    atoms, decode,
+    encode::{self, QUICK_BYTES},
+    engine,
+    gate::{GateResource, Place},
+};
+use caxton_sandbox::{
+    Call, Caps, Engine, Fault, Job, Kind, Lane, Log, Mode, Outcome, Snapshot, Step, drop_elsewhere, lock,
+};
+use rustler::{Atom, Binary, Encoder, Env, Error, NifResult, NifTuple, Resource, ResourceArc, Term};
+use std::{
+    sync::{Arc, Mutex},
+    time::Instant,
+};
+
+/// As many bytes as a normal scheduler copies.
+const QUICK_COPY: usize = 16 * QUICK_BYTES;
+
+#[derive(NifTuple)]
+struct Limits<'a> {
+    fuel: Term<'a>,
+    max_memory: usize,
+    max_input: usize,
+    max_output: usize,
+    seed: Option<u64>,
+    now: Option<u64>,
+}
+
+#[derive(NifTuple)]
+struct Request<'a> {
+    mode: Atom,
+    /// A program's id, or kept globals.
+    program: Term<'a>,
+    input: Term<'a>,
+    state: Binary<'a>,
+    context: Binary<'a>,
+    limits: Limits<'a>,
+}
+
+struct Active {
+    call: Call,
+    place: Option<Place>,
+    mode: Mode,
+}
+
+struct CallResource(Mutex<Option<Active>>);
+
+impl CallResource {
+    fn cancel(&self, env: Env<'_>) -> Vec<Log> {
+        let Some(mut active) = lock(&self.0).take() else { return Vec::new() };
+        let logs = active.call.take_logs();
+        drop_elsewhere(active.call);
+        active.place.into_iter().for_each(|place| place.leave(env));
+        logs
+    }
+}
+
+#[rustler::resource_impl]
+impl Resource for CallResource {
+    fn destructor(self, env: Env<'_>) {
+        self.cancel(env);
+    }
+}
+
+struct Globals(Mutex<Option<Arc<Snapshot>>>);
+
+impl Globals {
+    fn release(&self) {
+        lock(&self.0).take().into_iter().for_each(drop_elsewhere);
+    }
+}
+
+#[rustler::resource_impl]
+impl Resource for Globals {
+    fn destructor(self, _: Env<'_>) {
+        self.release();
+    }
+}
+
+#[rustler::nif]
+fn start<'a>(env: Env<'a>, request: Request<'a>, gate: Option<ResourceArc<GateResource>>) -> NifResult<Term<'a>> {
+    begin(env, &request, gate, Lane::Quick)
+}
+
+#[rustler::nif(schedule = "DirtyCpu")]
+fn start_slow<'a>(env: Env<'a>, request: Request<'a>, gate: Option<ResourceArc<GateResource>>) -> NifResult<Term<'a>> {
+    begin(env, &request, gate, Lane::Slow)
+}
+
+#[rustler::nif]
+fn resume<'a>(env: Env<'a>, call: ResourceArc<CallResource>, answers: Vec<(usize, Binary<'a>)>) -> NifResult<Term<'a>> {
+    if answers.iter().map(|(_, answer)| answer.len()).sum::<usize>() > QUICK_COPY {
+        return Ok(atoms::slow().to_term(env));
+    }
+    proceed(env, call, &answers, Lane::Quick)
+}
+
+#[rustler::nif(schedule = "DirtyCpu")]
+fn resume_slow<'a>(
+    env: Env<'a>,
+    call: ResourceArc<CallResource>,
+    answers: Vec<(usize, Binary<'a>)>,
+) -> NifResult<Term<'a>> {
+    proceed(env, call, &answers, Lane::Slow)
+}
+
+/// Frees the call's instance, unless it has ended, and gives its logs.
+#[rustler::nif]
+fn cancel(env: Env<'_>, call: ResourceArc<CallResource>) -> Term<'_> {
+    logs_term(env, &call.cancel(env))
+}
+
+/// The collector cannot see how large globals are, so those that are replaced are freed by hand.
+#[rustler::nif]
+fn release(globals: ResourceArc<Globals>) -> Atom {
+    globals.release();
+    atoms::ok()
+}
+
+fn begin<'a>(
+    env: Env<'a>,
+    request: &Request<'a>,
+    gate: Option<ResourceArc<GateResource>>,
+    lane: Lane,
+) -> NifResult<Term<'a>> {
+    let started = Instant::now();
+    let Some(engine) = engine::get() else { return Ok(atoms::missing().to_term(env)) };
+    let Some((mode, snapshot)) = resolve(engine, request)? else { return Ok(atoms::missing().to_term(env)) };
+    let input = match input(request, mode, lane) {
+        Ok(input) => input,
+        Err(encode::Error::Slow) => return Ok(atoms::slow().to_term(env)),
+        Err(encode::Error::Refused(fault)) => return Ok(failure(env, &fault, &[])),
+    };
+    let Limits { fuel, max_memory, max_output, seed, now, .. } = request.limits;
+    let caps = Caps { fuel: if atoms::infinity() == fuel { u64::MAX } else { fuel.decode()? }, max_memory, max_output };
+    let (state, context) = (request.state.to_vec(), request.context.to_vec());
+    let place = match gate.map(Place::try_take) {
+        Some(None) => return Ok(atoms::busy().to_term(env)),
+        place => place.flatten(),
+    };
+    let call = Call::new(engine, Job { mode, snapshot, caps, input, state, context, seed, now });
+    let mut active = Some(Active { call, place, mode });
+    let term = match step(env, &mut active, lane) {
+        Ok(done) => done,
+        Err(pause) => pause.term(env, ResourceArc::new(CallResource(Mutex::new(active)))),
+    };
+    Ok(charged(env, lane, started, term))
+}
+
+/// `None` when the program has to be loaded first.
+fn resolve(engine: &'static Engine, request: &Request<'_>) -> NifResult<Option<(Mode, Option<Arc<Snapshot>>)>> {
+    let turn = Mode::Turn { keep: request.mode == atoms::kept_turn() };
+    if !request.program.is_binary() {
+        let snapshot = lock(&request.program.decode::<ResourceArc<Globals>>()?.0).clone();
+        return Ok(Some((turn, Some(snapshot.ok_or(Error::BadArg)?))));
+    }
+    let id = engine::program_id(request.program)?;
+    if request.mode == atoms::load() {
+        return Ok(Some((Mode::Load(id), None)));
+    }
+    Ok(engine.program(&id).map(|program| {
+        let raw = request.mode == atoms::raw();
+        let mode = if raw || request.mode == atoms::json() { Mode::Run { script: program.script, raw } } else { turn };
+        (mode, Some(engine.snapshot(program)))
+    }))
+}
+
+fn input(request: &Request<'_>, mode: Mode, lane: Lane) -> Result<Vec<u8>, encode::Error> {
+    let (limit, others) = (request.limits.max_input, request.state.len() + request.context.len());
+    let refuse = |fault| Err(encode::Error::Refused(fault));
+    let too_slow = |bytes: usize| lane == Lane::Quick && bytes > QUICK_COPY;
+    if let Mode::Run { raw: false, .. } = mode {
+        return if too_slow(others) {
+            Err(encode::Error::Slow)
+        } else {
+            encode::term(request.input, "input", 0, limit, lane)
+        };
+    }
+    let Ok(bytes) = request.input.decode::<Binary>() else {
+        return refuse(Fault::new(Kind::InvalidInput, "with encoding: :raw, the input must be a binary"));
+    };
+    // Source and messages were measured before they came here.
+    if matches!(mode, Mode::Run { .. }) && bytes.len() > limit {
+        return refuse(Fault::too_large(Kind::InputTooLarge, "the input", limit));
+    }
+    if too_slow(bytes.len() + others) { Err(encode::Error::Slow) } else { Ok(bytes.to_vec()) }
+}
+
+fn proceed<'a>(
+    env: Env<'a>,
+    call: ResourceArc<CallResource>,
+    answers: &[(usize, Binary<'a>)],
+    lane: Lane,
+) -> NifResult<Term<'a>> {
+    let started = Instant::now();
+    // Taken out, so that `cancel` never waits for a slice.
+    let mut active = lock(&call.0).take();
+    let running = active.as_mut().ok_or(Error::BadArg)?;
+    for (request_size, answer) in answers {
+        running.call.answer(*request_size, answer.to_vec());
+    }
+    let stepped = step(env, &mut active, lane);
+    *lock(&call.0) = active;
+    Ok(charged(env, lane, started, stepped.unwrap_or_else(|pause| pause.term(env, call))))
+}
+
+enum Pause<'a> {
+    More,
+    Wait(Vec<(usize, Term<'a>)>, Option<f64>),
+}
+
+impl<'a> Pause<'a> {
+    fn term(self, env: Env<'a>, call: ResourceArc<CallResource>) -> Term<'a> {
+        match self {
+            Self::More => (atoms::more(), call).encode(env),
+            // A year is as good as for ever, and keeps the number small.
+            Self::Wait(requests, time) => {
+                (atoms::wait(), call, requests, time.map(|time| time.min(3e10).ceil() as u64)).encode(env)
+            }
+        }
+    }
+}
+
+/// Runs a slice. When the call ends, this empties `slot` and gives the last term.
+fn step<'a>(env: Env<'a>, slot: &mut Option<Active>, lane: Lane) -> Result<Term<'a>, Pause<'a>> {
+    let active = slot.as_mut().expect("the call is active");
+    let result = match active.call.run(lane) {
+        Step::Yield => return Err(Pause::More),
+        Step::Wait { requests, milliseconds } => {
+            let decoded = requests.iter().map(|request| Ok((request.len(), decode::term(env, request)?)));
+            Err(decoded
+                .collect::<Result<_, Fault>>()
+                .map_or_else(Ok, |requests| Err(Pause::Wait(requests, milliseconds)))?)
+        }
+        Step::Done(result) => result,
+    };
+    let Active { mut call, place, mode } = slot.take().expect("the call is active");
+    place.into_iter().for_each(|place| place.leave(env));
+    let logs = call.take_logs();
+    Ok(result
+        .and_then(|outcome| success(env, mode, outcome, &logs))
+        .unwrap_or_else(|fault| failure(env, &fault, &logs)))
+}
+
+fn success<'a>(env: Env<'a>, mode: Mode, outcome: Outcome, logs: &[Log]) -> Result<Term<'a>, Fault> {
+    let value = match mode {
+        Mode::Run { raw: true, .. } => decode::binary(env, &outcome.result),
+        Mode::Run { .. } | Mode::Load(_) => decode::term(env, &outcome.result)?,
+        Mode::Turn { .. } => {
+            let effects =
+                outcome.effects.iter().map(|effect| decode::term(env, effect)).collect::<Result<Vec<_>, _>>()?;
+            let state = outcome.state.map(|state| decode::binary(env, &state));
+            let globals =
+                outcome.snapshot.map(|snapshot| ResourceArc::new(Globals(Mutex::new(Some(Arc::new(snapshot))))));
+            (state, effects, globals).encode(env)
+        }
+    };
+    Ok((atoms::ok(), value, logs_term(env, logs), outcome.fuel, outcome.memory).encode(env))
+}
+
+fn failure<'a>(env: Env<'a>, fault: &Fault, logs: &[Log]) -> Term<'a> {
+    (atoms::error(), fault_term(env, fault), logs_term(env, logs)).encode(env)
+}
+
+pub fn fault_term<'a>(env: Env<'a>, fault: &Fault) -> Term<'a> {
+    let kind = match fault.kind {
+        Kind::Syntax => atoms::syntax(),
+        Kind::FuelExhausted => atoms::fuel_exhausted(),
+        Kind::Oom => atoms::oom(),
+        Kind::StackOverflow => atoms::stack_overflow(),
+        Kind::JsError => atoms::js_error(),
+        Kind::Trap => atoms::trap(),
+        Kind::InvalidInput => atoms::invalid_input(),
+        Kind::InvalidOutput => atoms::invalid_output(),
+        Kind::InputTooLarge => atoms::input_too_large(),
+        Kind::OutputTooLarge => atoms::output_too_large(),
+        Kind::Overloaded => atoms::overloaded(),
+    };
+    (kind, &fault.message, Some(&fault.stack).filter(|stack| !stack.is_empty())).encode(env)
+}
+
+fn logs_term<'a>(env: Env<'a>, logs: &[Log]) -> Term<'a> {
+    let levels = [atoms::debug(), atoms::info(), atoms::warning(), atoms::error()];
+    logs.iter().map(|log| (levels[log.level as usize], &log.line)).collect::<Vec<_>>().encode(env)
+}
+
+/// Counts the time against the process, so that a loop of quick calls is preempted too.
+fn charged<'a>(env: Env<'a>, lane: Lane, started: Instant, term: Term<'a>) -> Term<'a> {
+    if lane == Lane::Quick {
+        rustler::schedule::consume_timeslice(env, (started.elapsed().as_micros() / 4).clamp(1, 100) as i32);
+    }
+    term
+}

@@ -1,0 +1,51 @@
+//! How wasmtime is set up.
+
+use wasmtime::{Config, Enabled, InstanceAllocationStrategy, PoolingAllocationConfig, Result};
+
+/// Guests run on fibers of this size, never on a scheduler's own stack.
+pub const WASM_STACK: usize = 8 << 20;
+/// Room on a fiber for the host's functions.
+pub const HOST_STACK: usize = 512 << 10;
+
+/// Up to this much of what a call wrote is reset by copying, which is several
+/// times cheaper than unmapping it and taking the page faults again.
+const KEEP_RESIDENT: usize = 2 << 20;
+const WARM_SLOTS: u32 = 256;
+
+fn common() -> Config {
+    let mut config = Config::new();
+    config
+        .consume_fuel(true)
+        .max_wasm_stack(WASM_STACK)
+        .async_stack_size(WASM_STACK + HOST_STACK)
+        // A Wasm backtrace says nothing about JavaScript, and a deep one is slow to take.
+        .wasm_backtrace_max_frames(None)
+        .generate_address_map(false)
+        .native_unwind_info(false)
+        // Mach ports need a thread of their own, and do not survive a fork.
+        .macos_use_mach_ports(false);
+    config
+}
+
+/// Reserves 4 GiB of address space for each slot, and so needs no bounds checks.
+pub fn pooled(slots: u32) -> Result<wasmtime::Engine> {
+    let mut pool = PoolingAllocationConfig::new();
+    pool.total_memories(slots)
+        .total_tables(slots)
+        .total_stacks(slots)
+        // A call has two: its image and the engine.
+        .total_core_instances(slots.saturating_mul(2))
+        .table_elements(4096)
+        .max_unused_warm_slots(WARM_SLOTS)
+        .linear_memory_keep_resident(KEEP_RESIDENT)
+        .table_keep_resident(KEEP_RESIDENT)
+        .pagemap_scan(Enabled::Auto);
+    wasmtime::Engine::new(common().allocation_strategy(InstanceAllocationStrategy::Pooling(pool)))
+}
+
+/// Maps little more than each instance uses, and checks bounds in code.
+pub fn on_demand() -> Result<wasmtime::Engine> {
+    let mut config = common();
+    config.memory_reservation(0).memory_reservation_for_growth(16 << 20).memory_guard_size(64 << 10);
+    wasmtime::Engine::new(&config)
+}

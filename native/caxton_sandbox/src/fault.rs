@@ -1,0 +1,94 @@
+use caxton_wire::{Item, Reader};
+use std::fmt;
+use wasmtime::{PoolConcurrencyLimitError, Trap};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Syntax,
+    FuelExhausted,
+    Oom,
+    StackOverflow,
+    JsError,
+    Trap,
+    InvalidInput,
+    InvalidOutput,
+    InputTooLarge,
+    OutputTooLarge,
+    Overloaded,
+}
+
+/// Why a call failed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fault {
+    pub kind: Kind,
+    pub message: String,
+    /// Empty unless JavaScript gave one.
+    pub stack: String,
+}
+
+impl Fault {
+    pub fn new(kind: Kind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into(), stack: String::new() }
+    }
+
+    pub fn too_large(kind: Kind, what: &str, limit: usize) -> Self {
+        let option = if kind == Kind::InputTooLarge { "max_input" } else { "max_output" };
+        Self::new(kind, format!("{what} is larger than {option}, {limit} bytes"))
+    }
+
+    pub(crate) fn oom(max_memory: usize) -> Self {
+        Self::new(Kind::Oom, format!("the guest needs more than max_memory, {max_memory} bytes"))
+    }
+
+    pub(crate) fn stack_overflow() -> Self {
+        Self::new(Kind::StackOverflow, "the guest's calls nest too deeply")
+    }
+
+    /// What the engine wrote to its fault channel.
+    pub(crate) fn reported(bytes: &[u8]) -> Self {
+        let mut reader = Reader::new(bytes);
+        let items = [(); 4].map(|()| reader.item());
+        let [Ok(Item::List), Ok(Item::Text(kind)), Ok(Item::Text(message)), Ok(Item::Text(stack))] = items else {
+            return Self::new(Kind::Trap, "the engine failed, and its report is unreadable");
+        };
+        let kind = match kind {
+            "syntax" => Kind::Syntax,
+            "js_error" => Kind::JsError,
+            "invalid_output" => Kind::InvalidOutput,
+            "oom" => Kind::Oom,
+            _ => Kind::Trap,
+        };
+        Self { kind, message: message.into(), stack: stack.into() }
+    }
+
+    pub(crate) fn from_error(error: &wasmtime::Error, fuel: u64) -> Self {
+        if let Some(fault) = error.downcast_ref::<Self>() {
+            return fault.clone();
+        }
+        match error.downcast_ref::<Trap>() {
+            Some(Trap::OutOfFuel) => {
+                Self::new(Kind::FuelExhausted, format!("the guest used up its fuel, {fuel} units"))
+            }
+            Some(Trap::StackOverflow) => Self::stack_overflow(),
+            Some(trap) => Self::new(Kind::Trap, trap.to_string()),
+            None if error.is::<PoolConcurrencyLimitError>() => {
+                Self::new(Kind::Overloaded, "every instance in the node's pool is in use; see :pool_size")
+            }
+            None => Self::new(Kind::Overloaded, format!("the host could not make an instance: {error:#}")),
+        }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Fault {}
+
+impl From<caxton_wire::Malformed> for Fault {
+    fn from(_: caxton_wire::Malformed) -> Self {
+        Self::new(Kind::InvalidOutput, "the engine wrote a malformed value")
+    }
+}

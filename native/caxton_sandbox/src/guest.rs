@@ -1,0 +1,232 @@
+//! What the host keeps for a running guest, and the functions that the guest imports.
+//! A guest that has broken into the engine can call them with anything.
+
+mod exchange;
+mod world;
+
+pub use exchange::{Exchange, Log};
+pub use world::World;
+
+use crate::{Caps, Fault, Kind, lock};
+use caxton_wire::abi::{MAX_RANDOM, STACK_BYTES, channel, slot};
+use std::{
+    ops::Range,
+    sync::{Arc, Mutex},
+    task::Poll,
+};
+use wasmtime::{Caller, Engine, Linker, Memory, ResourceLimiter, Result, format_err};
+
+/// How many sends, timers and the like one turn may make.
+const MAX_EFFECTS: usize = 10_000;
+const MAX_FAULT: usize = 32 << 10;
+
+/// A call is heavy once it has grown its memory by this much, because one
+/// instruction could then fill it all.
+const LIGHT_GROWTH: usize = 1 << 20;
+/// Likewise once the host has copied this much for it.
+pub const LIGHT_COPYING: usize = 256 << 10;
+/// A byte that is made into terms costs as much as this many that are copied.
+pub const CONVERSION: usize = 16;
+
+#[derive(Default)]
+pub struct Inputs {
+    pub input: Vec<u8>,
+    pub state: Vec<u8>,
+    pub context: Vec<u8>,
+}
+
+#[derive(Default)]
+pub struct Outputs {
+    pub result: Vec<u8>,
+    pub state: Option<Vec<u8>>,
+    pub effects: Vec<Vec<u8>>,
+}
+
+pub struct Guest {
+    pub caps: Caps,
+    pub outputs: Outputs,
+    /// Whether the result is bytes, whose limit is exact.
+    bytes_out: bool,
+    inputs: Inputs,
+    world: World,
+    exchange: Arc<Mutex<Exchange>>,
+    memory: Option<Memory>,
+    light_memory: usize,
+    copied: usize,
+    effect_bytes: usize,
+}
+
+impl Guest {
+    pub fn new(caps: Caps, inputs: Inputs, bytes_out: bool, world: World, exchange: Arc<Mutex<Exchange>>) -> Self {
+        let (outputs, memory, light_memory) = (Outputs::default(), None, usize::MAX);
+        Self { caps, outputs, bytes_out, inputs, world, exchange, memory, light_memory, copied: 0, effect_bytes: 0 }
+    }
+
+    pub fn idle(caps: Caps) -> Self {
+        Self::new(caps, Inputs::default(), false, World::new(None, None), Arc::default())
+    }
+
+    pub fn attach(&mut self, memory: Memory, size: usize) {
+        self.memory = Some(memory);
+        self.light_memory = size + LIGHT_GROWTH;
+    }
+
+    /// Counts the host's work for the guest. Says whether to yield before doing it.
+    fn charge(&mut self, bytes: usize) -> bool {
+        self.copied += bytes;
+        let pause = self.copied > LIGHT_COPYING;
+        if pause {
+            self.copied = 0;
+            lock(&self.exchange).heavy = true;
+        }
+        pause
+    }
+
+    fn input_size(&self, slot: u32, capacity: usize) -> usize {
+        match slot {
+            slot::INPUT => self.inputs.input.len(),
+            slot::STATE => self.inputs.state.len(),
+            slot::CONTEXT => self.inputs.context.len(),
+            slot::ANSWER => lock(&self.exchange).answers.front().map_or(0, Vec::len),
+            slot::RANDOM => capacity.min(MAX_RANDOM),
+            slot::WALL_CLOCK | slot::STEADY_CLOCK => 8,
+            _ => 0,
+        }
+    }
+
+    /// `target` has the length that `input_size` gave.
+    fn read(&mut self, slot: u32, target: &mut [u8]) {
+        match slot {
+            slot::INPUT => target.copy_from_slice(&self.inputs.input),
+            slot::STATE => target.copy_from_slice(&self.inputs.state),
+            slot::CONTEXT => target.copy_from_slice(&self.inputs.context),
+            slot::ANSWER => target.copy_from_slice(&lock(&self.exchange).answers.pop_front().unwrap_or_default()),
+            slot::RANDOM => self.world.fill(target),
+            slot::WALL_CLOCK => target.copy_from_slice(&self.world.wall_clock().to_le_bytes()),
+            _ => target.copy_from_slice(&self.world.steady_clock().to_le_bytes()),
+        }
+    }
+
+    /// Says whether more is wanted on this channel.
+    fn write(&mut self, channel: u32, bytes: &[u8]) -> Result<bool, Fault> {
+        let limit = self.caps.max_output;
+        let fit = |what: &str, size: usize, limit_here: usize| {
+            if size <= limit_here { Ok(()) } else { Err(Fault::too_large(Kind::OutputTooLarge, what, limit)) }
+        };
+        // The engine measures values as JSON. On the wire they are little longer.
+        let wire_limit = limit.saturating_add(limit / 64 + 64);
+        match channel {
+            channel::RESULT => {
+                fit(
+                    "the output",
+                    self.outputs.result.len() + bytes.len(),
+                    if self.bytes_out { limit } else { wire_limit },
+                )?;
+                self.outputs.result.extend_from_slice(bytes);
+            }
+            channel::STATE => {
+                fit("the state", bytes.len(), wire_limit)?;
+                self.outputs.state = Some(bytes.into());
+            }
+            channel::EFFECT => {
+                self.effect_bytes += bytes.len();
+                fit("all that the turn sends", self.effect_bytes, wire_limit)?;
+                if self.outputs.effects.len() == MAX_EFFECTS {
+                    let message = format!("a turn may make {MAX_EFFECTS} sends, timers and subscriptions, and no more");
+                    return Err(Fault::new(Kind::OutputTooLarge, message));
+                }
+                self.outputs.effects.push(bytes.into());
+            }
+            channel::REQUEST => {
+                let mut exchange = lock(&self.exchange);
+                fit("all that the guest is asking for at once", exchange.request_bytes() + bytes.len(), wire_limit)?;
+                exchange.request(bytes)?;
+            }
+            channel::FAULT => return Err(Fault::reported(&bytes[..bytes.len().min(MAX_FAULT)])),
+            channel::OUT_OF_MEMORY => return Err(Fault::oom(self.caps.max_memory)),
+            channel::TOO_LARGE => return Err(Fault::too_large(Kind::OutputTooLarge, "the output", limit)),
+            _ => return Ok(lock(&self.exchange).log(channel.saturating_sub(channel::LOG), bytes)),
+        }
+        Ok(true)
+    }
+}
+
+impl ResourceLimiter for Guest {
+    fn memory_growing(&mut self, _: usize, desired: usize, _: Option<usize>) -> Result<bool> {
+        // The stack has a fixed size, like the fiber's, and is not counted.
+        if desired.saturating_sub(STACK_BYTES) > self.caps.max_memory {
+            // An error traps. A refusal would be an exception that the guest could catch.
+            return Err(Fault::oom(self.caps.max_memory).into());
+        }
+        if desired > self.light_memory {
+            self.light_memory = usize::MAX;
+            lock(&self.exchange).heavy = true;
+        }
+        Ok(true)
+    }
+
+    fn table_growing(&mut self, current: usize, _: usize, _: Option<usize>) -> Result<bool> {
+        Ok(current == 0)
+    }
+}
+
+pub fn linker(engine: &Engine) -> Result<Linker<Guest>> {
+    let mut linker = Linker::new(engine);
+    linker
+        .func_wrap_async("caxton", "input", |caller, (slot, start, capacity)| {
+            Box::new(input(caller, slot, start, capacity))
+        })?
+        .func_wrap_async("caxton", "output", |caller, (channel, start, length)| {
+            Box::new(output(caller, channel, start, length))
+        })?
+        .func_wrap_async("caxton", "wait", |caller, (milliseconds,)| Box::new(wait(caller, milliseconds)))?
+        // Rust's standard library seeds its hash maps with this.
+        .func_wrap_async("wasi_snapshot_preview1", "random_get", |caller, (start, length)| {
+            Box::new(async move { input(caller, slot::RANDOM, start, length).await.map(|_| 0) })
+        })?;
+    Ok(linker)
+}
+
+async fn input(mut caller: Caller<'_, Guest>, slot: u32, start: u32, capacity: u32) -> Result<u32> {
+    let size = caller.data().input_size(slot, capacity as usize);
+    if (1..=capacity as usize).contains(&size) {
+        if caller.data_mut().charge(size) {
+            pause().await;
+        }
+        let (target, guest) = region(&mut caller, start as usize..start as usize + size)?;
+        guest.read(slot, target);
+    }
+    Ok(u32::try_from(size)?)
+}
+
+async fn output(mut caller: Caller<'_, Guest>, channel: u32, start: u32, length: u32) -> Result<u32> {
+    let weight = if channel == channel::STATE { 1 } else { CONVERSION };
+    if caller.data_mut().charge(length as usize * weight) {
+        pause().await;
+    }
+    let (bytes, guest) = region(&mut caller, start as usize..start as usize + length as usize)?;
+    Ok(guest.write(channel, bytes)?.into())
+}
+
+async fn wait(mut caller: Caller<'_, Guest>, milliseconds: f64) -> Result<()> {
+    let guest = caller.data_mut();
+    lock(&guest.exchange).waiting = Some(milliseconds);
+    pause().await;
+    if lock(&guest.exchange).answers.is_empty() {
+        guest.world.waited(milliseconds);
+    }
+    Ok(())
+}
+
+fn region<'a>(caller: &'a mut Caller<'_, Guest>, range: Range<usize>) -> Result<(&'a mut [u8], &'a mut Guest)> {
+    let memory = caller.data().memory.ok_or_else(|| format_err!("the guest has no memory"))?;
+    let (bytes, guest) = memory.data_and_store_mut(caller);
+    let outside = || Fault::new(Kind::Trap, "the engine passed an address outside its memory");
+    Ok((bytes.get_mut(range).ok_or_else(outside)?, guest))
+}
+
+/// Returns to whoever drives the call, once.
+pub async fn pause() {
+    let mut paused = false;
+    std::future::poll_fn(|_| if std::mem::replace(&mut paused, true) { Poll::Ready(()) } else { Poll::Pending }).await;
+}

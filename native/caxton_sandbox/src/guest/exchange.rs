@@ -1,0 +1,99 @@
+use crate::{Fault, Kind};
+use std::collections::VecDeque;
+
+/// How many of a call's requests are served at once. The rest wait their turn.
+const MAX_SERVED: usize = 64;
+const MAX_QUEUED: usize = 10_000;
+
+const MAX_LINES: usize = 100;
+const MAX_LINE_BYTES: usize = 8 << 10;
+const MAX_LOG_BYTES: usize = 32 << 10;
+const WARNING: u32 = 2;
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Log {
+    /// Debug, info, warning or error, from 0.
+    pub level: u32,
+    pub line: String,
+}
+
+/// What passes between a suspended guest and whoever drives it.
+#[derive(Default)]
+pub struct Exchange {
+    /// From now on it must not run on a normal scheduler.
+    pub heavy: bool,
+    /// The guest has just asked to wait this many milliseconds.
+    pub waiting: Option<f64>,
+    pub answers: VecDeque<Vec<u8>>,
+    pub logs: Vec<Log>,
+    log_bytes: usize,
+    queued: VecDeque<Vec<u8>>,
+    queued_bytes: usize,
+    /// The sizes of the requests being served.
+    served: Vec<usize>,
+}
+
+impl Exchange {
+    /// The bytes of all the requests that have no answer yet.
+    pub fn request_bytes(&self) -> usize {
+        self.queued_bytes + self.served.iter().sum::<usize>()
+    }
+
+    pub fn request(&mut self, bytes: &[u8]) -> Result<(), Fault> {
+        if self.queued.len() == MAX_QUEUED {
+            return Err(Fault::new(
+                Kind::OutputTooLarge,
+                format!("more than {MAX_QUEUED} host calls are waiting at once"),
+            ));
+        }
+        self.queued_bytes += bytes.len();
+        self.queued.push_back(bytes.into());
+        Ok(())
+    }
+
+    pub fn has_queued(&self) -> bool {
+        !self.queued.is_empty()
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.served.len() + self.queued.len() <= MAX_SERVED
+    }
+
+    pub fn take_requests(&mut self) -> Vec<Vec<u8>> {
+        let count = self.queued.len().min(MAX_SERVED - self.served.len());
+        let requests: Vec<_> = self.queued.drain(..count).collect();
+        for request in &requests {
+            self.queued_bytes -= request.len();
+            self.served.push(request.len());
+        }
+        requests
+    }
+
+    /// `size` is that of the request which this answers.
+    pub fn answer(&mut self, size: usize, bytes: Vec<u8>) {
+        if let Some(index) = self.served.iter().position(|&served| served == size) {
+            self.served.swap_remove(index);
+            self.answers.push_back(bytes);
+        }
+    }
+
+    /// Says whether there is room for another line.
+    pub fn log(&mut self, level: u32, bytes: &[u8]) -> bool {
+        if self.log_bytes == usize::MAX {
+            return false;
+        }
+        if self.logs.len() == MAX_LINES || self.log_bytes >= MAX_LOG_BYTES {
+            self.log_bytes = usize::MAX;
+            self.logs.push(Log { level: WARNING, line: "the rest of this call's log is left out".into() });
+            return false;
+        }
+        let mut line = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_LINE_BYTES + 1)]).into_owned();
+        if line.len() > MAX_LINE_BYTES {
+            line.truncate(line.floor_char_boundary(MAX_LINE_BYTES - 4));
+            line.push('…');
+        }
+        self.log_bytes += line.len();
+        self.logs.push(Log { level: level.min(3), line });
+        true
+    }
+}

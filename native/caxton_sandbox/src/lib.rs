@@ -1,0 +1,37 @@
+//! The wasmtime host: one compiled [`Engine`], a [`Snapshot`] for each program,
+//! and [`Call`]s that run in slices, each in a fresh instance.
+//!
+//! Nothing here blocks or keeps time for a call. Whoever drives a call decides
+//! which thread runs each slice, serves its requests, and drops it when it is late.
+
+mod call;
+mod config;
+mod disk_cache;
+mod engine;
+mod fault;
+mod gate;
+mod guest;
+mod hot;
+mod instance;
+pub mod json;
+mod programs;
+mod reclaim;
+mod rewrite;
+mod snapshot;
+pub mod source;
+
+pub use call::{Call, Caps, Job, Lane, Mode, Outcome, Step};
+pub use engine::{Engine, Settings};
+pub use fault::{Fault, Kind};
+pub use gate::{Gate, Ticket};
+pub use guest::Log;
+pub use programs::{Program, ProgramId};
+pub use reclaim::drop_elsewhere;
+pub use snapshot::Snapshot;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// No critical section here leaves its data half changed, so a poisoned lock is still good.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,46 @@
+//! Giving memory back without holding up a scheduler.
+
+use once_cell::sync::Lazy;
+use std::{
+    sync::mpsc::{Sender, channel},
+    thread,
+};
+
+type Chore = Box<dyn FnOnce() + Send>;
+
+static CHORES: Lazy<Sender<Chore>> = Lazy::new(|| {
+    let (sender, receiver) = channel::<Chore>();
+    // If the thread cannot start, sending fails and a chore is dropped in place.
+    drop(
+        thread::Builder::new()
+            .name("caxton_chores".into())
+            .spawn(move || receiver.into_iter().for_each(|chore| chore())),
+    );
+    sender
+});
+
+/// Runs `chore` on a thread of our own.
+pub fn elsewhere(chore: impl FnOnce() + Send + 'static) {
+    drop(CHORES.send(Box::new(chore)));
+}
+
+/// Unmapping 64 MiB takes milliseconds.
+pub fn drop_elsewhere(value: impl Send + 'static) {
+    elsewhere(move || drop(value));
+}
+
+/// Returns the whole pages in `start..start + length` to the system. Elsewhere than
+/// on Linux, wasmtime remaps a slot whole and there is nothing to do.
+///
+/// # Safety
+///
+/// The range must lie in a private mapping whose present contents nobody needs.
+pub unsafe fn discard(start: usize, length: usize) {
+    if cfg!(target_os = "linux") {
+        // SAFETY: `sysconf` only reads a setting.
+        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        let (first, end) = (start.next_multiple_of(page), (start + length) / page * page);
+        // SAFETY: the pages lie within the caller's range.
+        unsafe { libc::madvise(first as *mut _, end.saturating_sub(first), libc::MADV_DONTNEED) };
+    }
+}

@@ -1,0 +1,109 @@
+//! A snapshot is the engine's memory at the start of a call: a copy-on-write
+//! image, and the bytes to lay over it.
+//!
+//! An image holds a file descriptor, megabytes, and the pool slots that last ran
+//! it. So a small program has none of its own, and is an overlay on the bare engine's.
+
+use crate::rewrite::{self, MEMORY};
+use caxton_wire::abi::STACK_BYTES;
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
+use wasmtime::{Module, ModuleExport, Result, format_err};
+
+const BLOCK: usize = 64;
+const HOST_PAGE: usize = 4096;
+
+static IMAGES: AtomicUsize = AtomicUsize::new(0);
+
+pub struct Image {
+    pub module: Module,
+    pub memory: ModuleExport,
+    size: usize,
+}
+
+impl Image {
+    pub fn new(engine: &wasmtime::Engine, memory: &[u8]) -> Result<Arc<Self>> {
+        let module = Module::new(engine, rewrite::image(memory)?)?;
+        // Now, since otherwise the first call would do it, on a normal scheduler.
+        module.initialize_copy_on_write_image()?;
+        let export = module.get_export_index(MEMORY).ok_or_else(|| format_err!("an image has no memory"))?;
+        IMAGES.fetch_add(1, Relaxed);
+        Ok(Arc::new(Self { module, memory: export, size: memory.len() }))
+    }
+
+    pub fn count() -> usize {
+        IMAGES.load(Relaxed)
+    }
+}
+
+impl Drop for Image {
+    fn drop(&mut self) {
+        IMAGES.fetch_sub(1, Relaxed);
+    }
+}
+
+pub struct Snapshot {
+    pub(crate) image: Arc<Image>,
+    /// The size of the memory, which may have grown past the image's.
+    pub(crate) size: usize,
+    runs: Box<[Range<u32>]>,
+    bytes: Box<[u8]>,
+}
+
+impl Snapshot {
+    pub(crate) fn of(image: Arc<Image>) -> Self {
+        Self { size: image.size, image, runs: Box::default(), bytes: Box::default() }
+    }
+
+    /// What `memory` has that `fresh`, an untouched instance of `image`, has not.
+    pub(crate) fn overlay(image: Arc<Image>, fresh: &[u8], memory: &[u8]) -> Self {
+        const ZEROS: [u8; HOST_PAGE] = [0; HOST_PAGE];
+        let (mut runs, mut bytes) = (Vec::<Range<u32>>::new(), Vec::new());
+        for page in (STACK_BYTES..memory.len()).step_by(HOST_PAGE) {
+            let (old, new) = (fresh.get(page..page + HOST_PAGE).unwrap_or(&ZEROS), &memory[page..page + HOST_PAGE]);
+            if old == new {
+                continue;
+            }
+            let blocks = old.chunks(BLOCK).zip(new.chunks(BLOCK)).zip((page..).step_by(BLOCK));
+            for ((_, block), start) in blocks.filter(|((old, new), _)| old != new) {
+                // In blocks, so that the end of a 4 GiB memory fits too.
+                let index = (start / BLOCK) as u32;
+                match runs.last_mut() {
+                    Some(run) if run.end == index => run.end += 1,
+                    _ => runs.push(index..index + 1),
+                }
+                bytes.extend_from_slice(block);
+            }
+        }
+        Self { image, size: memory.len(), runs: runs.into(), bytes: bytes.into() }
+    }
+
+    /// `memory` must be a fresh instance of the image, grown to `size`.
+    pub(crate) fn lay_over(&self, memory: &mut [u8]) {
+        let mut rest = &self.bytes[..];
+        for run in &self.runs {
+            let target = &mut memory[run.start as usize * BLOCK..run.end as usize * BLOCK];
+            let bytes;
+            (bytes, rest) = rest.split_at(target.len());
+            target.copy_from_slice(bytes);
+        }
+    }
+
+    /// An upper bound on the bytes of the pages that laying it over writes to.
+    pub(crate) fn overlay_footprint(&self) -> usize {
+        (self.bytes.len() + self.runs.len() * HOST_PAGE).min(self.size - STACK_BYTES)
+    }
+
+    pub(crate) fn overlay_bytes(&self) -> usize {
+        self.bytes.len() + size_of_val(&*self.runs)
+    }
+
+    pub(crate) fn has_grown(&self) -> bool {
+        self.size > self.image.size
+    }
+}

@@ -1,0 +1,63 @@
+# shellcheck shell=bash
+# Sourced by every script: the project's root, its build cache, and installing what is missing.
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
+# Outside the checkout, so that a fresh clone reuses earlier builds.
+CACHE=${CAXTON_BUILD_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/caxton_ex_build}
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$CACHE/target}
+case ${LC_ALL:-${LANG:-}} in *[Uu][Tt][Ff]*) ;; *) export LC_ALL=C.UTF-8 ;; esac
+[ -d "$HOME/.cargo/bin" ] && PATH=$PATH:$HOME/.cargo/bin
+
+say() { printf '==> %s\n' "$*" >&2; }
+die() {
+  printf 'error: %s\n' "$*" >&2
+  exit 1
+}
+have() { command -v "$1" >/dev/null 2>&1; }
+
+# install_packages ADVICE PACKAGE...: installs Debian packages, or stops with the advice for other systems.
+install_packages() {
+  local advice=$1 missing=() package sudo=()
+  shift
+  have apt-get || die "$advice"
+  for package in "$@"; do
+    dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+  done
+  [ ${#missing[@]} -gt 0 ] || return 0
+  if [ "$(id -u)" -ne 0 ]; then
+    have sudo || die "as root, run: apt-get install ${missing[*]}"
+    sudo=(sudo)
+  fi
+  say "Installing ${missing[*]}"
+  { "${sudo[@]}" apt-get update -q &&
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -q --no-install-recommends "${missing[@]}"; } >&2 ||
+    die "$advice"
+}
+
+need_elixir() {
+  have mix && return
+  install_packages "install Elixir 1.14 or later: https://elixir-lang.org/install.html" elixir erlang-dev erlang-nox
+}
+
+need_rust() {
+  local advice="install Rust 1.95 or later: https://rustup.rs" minor
+  have cc || install_packages "install a C compiler, which Rust links with" build-essential
+  have cargo || install_packages "$advice" rustc-web cargo-web
+  minor=$(cargo --version | cut -d. -f2)
+  [ "$minor" -ge 95 ] || die "$(cargo --version) is too old; $advice"
+}
+
+need_node() {
+  have node && have npm && return
+  install_packages "install Node.js 20 or later: https://nodejs.org" nodejs npm
+}
+
+# need_npm_packages DIR: installs the packages locked in DIR, unless they are there already.
+need_npm_packages() {
+  need_node
+  [ "$1/node_modules/.package-lock.json" -nt "$1/package-lock.json" ] && return
+  say "Installing the npm packages of ${1#"$ROOT"/}"
+  (cd "$1" && npm ci --no-audit --no-fund >&2)
+}
+
+sha256() { if have sha256sum; then sha256sum "$@"; else shasum -a 256 "$@"; fi; }
