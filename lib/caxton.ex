@@ -1,0 +1,106 @@
+defmodule Caxton do
+  @moduledoc """
+  Runs code that you do not trust. Every call gets a fresh WebAssembly instance, capped in fuel, memory and time.
+
+  Put `Caxton.Runtime` in your supervision tree, and then:
+
+      iex> {:ok, mod} = Caxton.compile("export default ({a, b}) => ({sum: a + b})")
+      iex> Caxton.run(mod, %{a: 1, b: 2})
+      {:ok, %{"sum" => 3}}
+
+  Whatever the guest does wrong comes back as a value:
+
+      iex> {:ok, mod} = Caxton.compile("export default () => { for (;;); }")
+      iex> {:error, error} = Caxton.run(mod, nil, fuel: 1_000_000)
+      iex> error.kind
+      :fuel_exhausted
+
+  For guests that keep state and talk to each other, see `Caxton.Agent`.
+  """
+
+  alias Caxton.{Options, Runtime}
+  alias Caxton.Sandbox.{Call, Caps, Loader, Tools, Wire}
+
+  @typedoc "JSON data. On the way in, atoms, dates and times become strings."
+  @type value :: term()
+
+  @type error :: Caxton.CompileError.t() | Caxton.IncompatibleProviderError.t() | Caxton.RuntimeError.t()
+
+  @compile_options [
+                     runtime: [
+                       type: :name,
+                       doc: "A running tier whose defaults cap the top level. Without one, the built-in defaults do."
+                     ]
+                   ] ++ Keyword.take(Caps.options(), [:timeout, :fuel, :max_memory, :max_input])
+
+  @run_options [runtime: [type: :name, default: Runtime, doc: "The tier, whose defaults replace those below."]] ++
+                 Caps.options() ++
+                 [
+                   encoding: [
+                     type: {:in, [:json, :raw]},
+                     default: :json,
+                     doc: "With `:raw`, input and output are binaries, and a default export gets a `Uint8Array`."
+                   ],
+                   env: [type: :env, default: [], doc: "Names and strings, which the guest reads as `ctx.env`."],
+                   tools: [
+                     type: {:custom, Tools, :validate},
+                     default: [],
+                     doc: "`name: fun`, for the guest to call with `await ctx.tools.call(name, args)`."
+                   ]
+                 ]
+
+  @doc """
+  Compiles JavaScript. This needs no running process.
+
+  A module with a default export is called with the input, and what it returns or resolves to is the output. Its top
+  level runs now, under the caps below, and a fault there is a `Caxton.RuntimeError`. A script with no such export
+  runs anew on every call, and uses `Javy.IO` for its input and output.
+
+  ## Options
+
+  #{Options.docs(@compile_options)}
+  """
+  @spec compile(binary(), keyword()) :: {:ok, Caxton.Module.t()} | {:error, error()}
+  def compile(source, opts \\ [])
+
+  def compile(source, opts) when is_binary(source) do
+    opts = Options.validate!(opts, @compile_options)
+    defaults = if opts[:runtime], do: Runtime.caps!(opts.runtime), else: %Caps{}
+    Loader.compile(source, Caps.override(defaults, opts))
+  end
+
+  def compile(source, _opts), do: raise(ArgumentError, "the source must be a binary, got: #{Options.show(source)}")
+
+  @doc """
+  Calls a module with `input`, in a fresh instance.
+
+  Raises `ArgumentError` for a wrong option, or if the runtime was never started. Nothing that the guest does raises.
+
+  ## Options
+
+  #{Options.docs(@run_options)}
+  """
+  @spec run(Caxton.Module.t(), value(), keyword()) :: {:ok, value()} | {:error, error()}
+  def run(module, input, opts \\ [])
+
+  def run(%Caxton.Module{} = module, input, opts) do
+    opts = Options.validate!(opts, @run_options)
+    caps = opts |> Map.get(:runtime, Runtime) |> Runtime.caps!() |> Caps.override(opts)
+    tools = Map.get(opts, :tools, %{})
+
+    call = %Call{
+      mode: Map.get(opts, :encoding, :json),
+      module: module,
+      input: input,
+      context: if(is_map_key(opts, :env), do: Wire.encode!(%{env: opts.env}), else: ""),
+      caps: caps,
+      serve: &Tools.serve(tools, &1, &2)
+    }
+
+    with {:ok, output, _usage} <- Call.run(call), do: {:ok, output}
+  end
+
+  def run(module, _input, _opts) do
+    raise ArgumentError, "expected a %Caxton.Module{} from Caxton.compile/2, got: #{Options.show(module)}"
+  end
+end

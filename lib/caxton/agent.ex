@@ -1,0 +1,271 @@
+defmodule Caxton.Agent do
+  import Caxton.Platform.Entry
+  import Kernel, except: [send: 2]
+
+  alias Caxton.{DeliveryError, Message, Options, Template}
+  alias Caxton.Agent.{Canary, Control, Spec}
+  alias Caxton.Message.Fields
+  alias Caxton.Platform.{Address, Ask, Asks, Capabilities, Config, Index, Mailbox, Names, Router}
+
+  @moduledoc """
+  Agents: sandboxed programs with a name, a mailbox and a state, whose every message runs in a fresh instance. Any
+  Elixir process can be an agent too, with `register/2`.
+
+      iex> js = "export function onMessage(msg, ctx) { return ctx.state.total = (ctx.state.total ?? 0) + msg.content }"
+      iex> {:ok, _pid} = Caxton.Agent.start(name: "adder", source: js)
+      iex> :ok = Caxton.Agent.send("adder", performative: :inform, content: 2)
+      iex> {:ok, reply} = Caxton.Agent.ask("adder", content: 3)
+      iex> {reply.performative, reply.content}
+      {:inform, 5}
+
+  [Agents](agents.md) describes turns and the guest's side.
+
+  ## Start options
+
+  Give one of `:source`, `:path` and `:module`.
+
+  #{Options.docs(Spec.options())}
+  """
+
+  @typedoc "One agent, on the default platform or on another."
+  @type name :: String.t() | {platform :: atom(), String.t()}
+
+  @typedoc "`{:capability, name}` is one provider, and `{:topic, name}` is every subscriber."
+  @type address :: name() | {:capability | :topic, String.t()} | {platform :: atom(), address()} | [address()]
+
+  @type start_error :: {:already_started, pid()} | Exception.t()
+
+  @send_options [platform: Config.option()]
+  @ask_options [timeout: [type: :timeout, default: 5_000, doc: "Milliseconds to wait."]] ++ @send_options
+
+  @register_options Keyword.take(Spec.options(), [:platform, :capabilities, :max_mailbox, :policy, :tenant, :ontologies])
+
+  @reload_options Keyword.take(Spec.options(), [:source, :path, :module]) ++
+                    [canary: [type: {:options, Canary.options()}, doc: "Try the new code on a share of the turns."]]
+
+  @stop_options [
+    drain: [type: :boolean, default: true, doc: "Whether to handle the mail that is waiting."],
+    timeout: [type: :timeout, default: 5_000, doc: "Milliseconds after which the rest is given up."]
+  ]
+
+  @doc """
+  Declares an agent in a supervision tree, after its runtime and its platform. Its id is its name, or
+  `{platform, name}`. It is restarted if it is killed, and not if it is stopped.
+  """
+  @spec child_spec(keyword()) :: Supervisor.child_spec()
+  def child_spec(opts) do
+    %{name: name, platform: platform} = Options.complete!(opts, Spec.options())
+    id = if platform == Caxton.Platform, do: name, else: {platform, name}
+    %{id: id, start: {__MODULE__, :start_link, [opts]}, restart: :transient}
+  end
+
+  @doc "Starts an agent linked to the caller, and returns once its `init` has committed."
+  @spec start_link(keyword()) :: {:ok, pid()} | {:error, start_error()}
+  def start_link(opts), do: with({:ok, spec} <- Spec.new(opts), do: Control.start_link(spec))
+
+  @doc "Starts an agent under its platform, and returns once its `init` has committed."
+  @spec start(keyword()) :: {:ok, pid()} | {:error, start_error()}
+  def start(opts), do: with({:ok, spec} <- Spec.new(opts), do: Control.start(spec))
+
+  @doc "Sends a message to its own `receiver`, as with one from `Caxton.Message.reply/3`."
+  @spec send(Message.fields()) :: :ok | {:error, DeliveryError.t()}
+  def send(message), do: send(nil, message, [])
+
+  @doc """
+  Sends a message, and returns once it is in the receiver's mailbox. Replies arrive as `{:caxton, message}`.
+
+  With several receivers, each is tried and the error is that of the first which failed.
+
+  #{Options.docs(@send_options)}
+  """
+  @spec send(address() | nil, Message.fields(), keyword()) :: :ok | {:error, DeliveryError.t()}
+  def send(to, message, opts \\ []) do
+    with {:ok, groups, message} <- prepare(to, message, Options.validate!(opts, @send_options)) do
+      case Enum.flat_map(groups, fn {platform, addresses} -> post(platform, addresses, message) end) do
+        [] -> :ok
+        [error | _] -> {:error, error}
+      end
+    end
+  end
+
+  @doc """
+  Sends a message and returns the first reply other than `agree`, which may be a `failure`. A reply that comes too late
+  never reaches the caller.
+
+  #{Options.docs(@ask_options)}
+  """
+  @spec ask(address(), Message.fields(), keyword()) :: {:ok, Message.t()} | {:error, DeliveryError.t()}
+  def ask(to, message, opts \\ []) do
+    opts = Options.validate!(opts, @ask_options)
+
+    with {:ok, groups, message} <- prepare(to, message, opts), {:ok, platform, addresses} <- Address.single(groups) do
+      Ask.ask(platform, Names.caller(platform), addresses, message, %{timeout: Map.get(opts, :timeout, 5_000)})
+    end
+  end
+
+  @doc """
+  Takes the first message in the caller's mailbox that fits a `Caxton.Template`, and leaves the others as they were.
+  """
+  @spec receive(Template.source(), timeout()) :: {:ok, Message.t()} | {:error, DeliveryError.t()}
+  def receive(template \\ [], timeout \\ 5_000) do
+    template = Template.new(template)
+
+    # The primitive behind `receive` in IEx: unlike a guard, it can call any function.
+    taken =
+      :prim_eval.receive(
+        fn
+          {:caxton, %Message{} = message} -> if Template.matches?(template, message), do: {:ok, message}, else: :nomatch
+          _other -> :nomatch
+        end,
+        Options.cast!(:timeout, timeout, :timeout)
+      )
+
+    with :timeout <- taken, do: {:error, %DeliveryError{reason: :timeout, detail: "no such message came in time"}}
+  end
+
+  @doc """
+  Makes the calling process an agent. It gets its messages as `{:caxton, %Caxton.Message{}}`, and sends under this
+  name until it exits or `stop/2` is called. With no tenant, it reaches every tenant and every tenant reaches it.
+
+  #{Options.docs(@register_options)}
+  """
+  @spec register(name(), keyword()) :: :ok | {:error, {:already_started, pid()}}
+  def register(name, opts \\ [])
+  def register({platform, name}, opts), do: register(name, [{:platform, platform} | opts])
+
+  def register(name, opts) do
+    opts = Options.complete!(opts, @register_options)
+    platform = Config.running!(opts.platform)
+    name = Options.cast!(:name, name, {:custom, Names, :validate})
+    entry = entry(Spec.entry(platform, name, opts), pid: self(), tenant: opts.tenant || :host)
+
+    with :ok <- Names.become(platform, entry),
+         do: Enum.each(opts.capabilities, &Capabilities.advertise(platform, entry, &1))
+  end
+
+  @doc "Subscribes the calling process to a topic. Takes the option `:platform`."
+  @spec subscribe(String.t(), keyword()) :: :ok
+  def subscribe(topic, opts \\ []) do
+    platform = Config.chosen!(opts)
+    Index.join(platform, {:topic, Options.cast!(:topic, topic, :label)}, self(), entry(Names.caller(platform), :name))
+  end
+
+  @doc "Undoes `subscribe/2`."
+  @spec unsubscribe(String.t(), keyword()) :: :ok
+  def unsubscribe(topic, opts \\ []) do
+    Index.leave(Config.chosen!(opts), {:topic, Options.cast!(:topic, topic, :label)}, self())
+    :ok
+  end
+
+  @doc """
+  What an agent is and has, without waiting for its turn to end.
+
+  All have `name`, `pid`, `node`, `kind` (`:guest` or `:process`), `tenant`, `status` (`:starting`, `:running`,
+  `:suspended` or `:stopping`), `mailbox` (how many messages wait), `capabilities`, `subscriptions` and `state`. A guest
+  also has `timers`, `canary`, and the totals `turns`, `failures` and `fuel`.
+  """
+  @spec info(name()) :: {:ok, map()} | {:error, DeliveryError.t()}
+  def info(name) do
+    with {:ok, platform, entry(pid: pid) = entry} <- Control.find(name), {:ok, details} <- Control.details(entry) do
+      owned = Index.owned(platform, pid)
+
+      {:ok,
+       Map.merge(details, %{
+         name: entry(entry, :name),
+         pid: pid,
+         node: node(pid),
+         tenant: with(:host <- entry(entry, :tenant), do: nil),
+         status: Mailbox.status(entry),
+         mailbox: Mailbox.waiting(entry),
+         capabilities: for({:capability, capability} <- owned, do: capability),
+         subscriptions: for({:topic, topic} <- owned, do: topic)
+       })}
+    end
+  end
+
+  @doc "The names of a platform's agents, in order. Takes the options `:platform` and `:tenant`."
+  @spec list(keyword()) :: [String.t()]
+  def list(opts \\ []) do
+    opts = Options.complete!(opts, Keyword.take(Spec.options(), [:platform, :tenant]))
+    entries = Names.all(Config.running!(opts.platform))
+
+    Enum.sort(
+      for entry(name: name, tenant: tenant) <- entries,
+          opts.tenant in [nil, tenant],
+          not Names.anonymous?(name),
+          do: name
+    )
+  end
+
+  @doc "Holds an agent's mail and timers from the end of its present turn. Its mailbox goes on filling."
+  @spec suspend(name()) :: :ok | {:error, DeliveryError.t()}
+  def suspend(name), do: Control.call(name, {:status, :suspended})
+
+  @doc "Undoes `suspend/1`."
+  @spec resume(name()) :: :ok | {:error, DeliveryError.t()}
+  def resume(name), do: Control.call(name, {:status, :running})
+
+  @doc """
+  Swaps an agent's code between two turns. Its mail, state, timers and subscriptions stay, and `init` does not run.
+
+  If the new code exports `migrate(state, ctx)`, what that returns is the new state. If the code fails to compile or to
+  migrate, the old code goes on and the error comes back.
+
+  #{Options.docs(@reload_options)}
+
+  A canary shares its state with the old code, so it cannot export `migrate`. It runs until `promote/1`,
+  `roll_back/1`, or too many errors:
+
+  #{Options.docs(Canary.options())}
+  """
+  @spec reload(name(), keyword()) :: :ok | {:error, Exception.t()}
+  def reload(name, opts) do
+    opts = Options.complete!(opts, @reload_options)
+
+    with {:ok, caps} <- Control.call(name, :compile_caps), {:ok, module} <- Spec.module(opts, caps) do
+      if opts.canary && "migrate" in module.exports,
+        do:
+          {:error,
+           %Caxton.CompileError{message: "a canary shares its state with the old code, and cannot export migrate"}},
+        else: Control.call(name, if(opts.canary, do: {:canary, module, opts.canary}, else: {:reload, module}))
+    end
+  end
+
+  @doc "Gives all turns to the canary."
+  @spec promote(name()) :: :ok | {:error, :no_canary | Exception.t()}
+  def promote(name), do: Control.call(name, :promote)
+
+  @doc "Ends the canary, and gives all turns to the old code."
+  @spec roll_back(name()) :: :ok | {:error, :no_canary | DeliveryError.t()}
+  def roll_back(name), do: Control.call(name, :roll_back)
+
+  @doc """
+  Stops an agent, and returns once it has gone. It takes no new mail, handles what is waiting, and runs its `shutdown`.
+  The sender of each message that it gives up gets a `failure` from `ams`. A registered process only loses its name.
+
+  #{Options.docs(@stop_options)}
+  """
+  @spec stop(name(), keyword()) :: :ok | {:error, DeliveryError.t()}
+  def stop(name, opts \\ []), do: Control.stop(name, Options.complete!(opts, @stop_options))
+
+  defp prepare(to, fields, opts) do
+    with {:ok, message} <- Fields.merge(%Message{}, fields),
+         {:ok, groups} <- Address.split(to || message.receiver, Map.get(opts, :platform, Caxton.Platform)) do
+      {:ok, groups, message}
+    else
+      {:error, detail} -> {:error, %DeliveryError{reason: :invalid_message, receiver: to, detail: detail}}
+    end
+  end
+
+  defp post(platform, addresses, message) do
+    case Config.running(platform) do
+      {:ok, platform} ->
+        from = Names.caller(platform)
+        if message.reply_with, do: Asks.reuse(platform, {entry(from, :name), message.reply_with})
+        Router.send(platform, from, addresses, message)
+
+      {:error, error} ->
+        [error]
+    end
+  end
+end

@@ -1,0 +1,142 @@
+defmodule Caxton.Agent.Spec do
+  @moduledoc false
+  # An agent's start options, checked and compiled. It holds no more than it must, since every idle agent has two copies.
+
+  require Caxton.Platform.Entry, as: Entry
+
+  alias Caxton.{CompileError, Options, Runtime}
+  alias Caxton.Platform.{Capabilities, Config, Names, Policy}
+  alias Caxton.Sandbox.{Caps, Loader, Wire}
+
+  defstruct [:platform, :entry, :module, :caps, :compile_caps, :context, :state, :tools, :capabilities, :keep?]
+
+  @type t :: %__MODULE__{
+          platform: atom(),
+          entry: Entry.t(),
+          module: Caxton.Module.t() | nil,
+          caps: Caps.t(),
+          compile_caps: Caps.t(),
+          context: binary(),
+          state: binary(),
+          tools: [String.t()],
+          capabilities: [Capabilities.t()],
+          keep?: boolean()
+        }
+
+  @options [
+             name: [required: true, type: {:custom, Names, :validate}, doc: "Its address on its platform."],
+             source: [type: :binary, doc: "JavaScript."],
+             path: [type: :string, doc: "A file with its code."],
+             module: [type: {:struct, Caxton.Module}, doc: "A compiled module."],
+             platform: Config.option(),
+             runtime: [type: :name, default: Runtime, doc: "The tier whose defaults cap each turn."],
+             state: [type: :any, default: %{}, doc: "Its state before `init`."],
+             env: [type: :env, default: %{}, doc: "Names and strings, which it reads as `ctx.env`."],
+             tools: [type: {:list, :label}, default: [], doc: "The names of the platform's tools that it may call."],
+             capabilities: [
+               type: {:list, {:custom, Capabilities, :validate}},
+               default: [],
+               doc: "What it offers in `Caxton.Directory`."
+             ],
+             max_mailbox: [type: :count, default: 10_000, doc: "How many messages may wait."],
+             max_mailbox_bytes: [type: :count, default: 64 * 1024 * 1024, doc: "How many bytes they may take."],
+             globals: [
+               type: {:in, [:reset, :keep]},
+               default: :reset,
+               doc: "With `:keep`, what a good turn leaves in module variables is there in the next. In memory only."
+             ],
+             policy: [
+               type: {:options, Policy.options()},
+               doc:
+                 "Any of `senders:` (the names allowed), `performatives:` (likewise) and `rate:` (messages a second " <>
+                   "from each sender, or `{messages, milliseconds}`). Replies to its asks always pass."
+             ],
+             tenant: [type: :label, doc: "Agents of different tenants cannot see, find or reach each other."],
+             ontologies: [type: {:list, :label}, default: [], doc: "The platform's ontologies that its mail must fit."]
+           ] ++ Caps.options()
+
+  @spec options() :: Options.schema()
+  def options, do: @options
+
+  @spec new(keyword()) :: {:ok, t()} | {:error, Exception.t()}
+  def new(given) do
+    opts = Options.complete!(given, @options)
+    platform = Config.running!(opts.platform)
+    known!(:tools, opts.tools, platform.tools)
+    build(given, opts, entry(platform, opts.name, opts), Runtime.caps!(opts.runtime))
+  end
+
+  @doc "With `defaults` for the caps that are not `given`."
+  @spec build(keyword(), map(), Entry.t(), Caps.t()) :: {:ok, t()} | {:error, Exception.t()}
+  def build(given, opts, entry, defaults) do
+    caps = Caps.override(defaults, Map.take(opts, Keyword.keys(given)))
+    # Its source is no message, so a small max_input does not refuse it.
+    compile_caps = if caps.max_input < %Caps{}.max_input, do: %{caps | max_input: %Caps{}.max_input}, else: caps
+
+    with {:ok, module} <- module(opts, compile_caps) do
+      {:ok,
+       %__MODULE__{
+         platform: opts.platform,
+         entry: Entry.entry(entry, max_bytes: opts.max_mailbox_bytes, max_input: caps.max_input, tenant: opts.tenant),
+         module: module,
+         caps: caps,
+         compile_caps: compile_caps,
+         context: Wire.encode!(%{name: opts.name, env: opts.env}),
+         state: state!(opts.state, caps),
+         tools: opts.tools,
+         capabilities: opts.capabilities,
+         keep?: opts.globals == :keep
+       }}
+    end
+  end
+
+  @doc "What guests and registered processes have in common."
+  @spec entry(Config.t(), String.t(), map()) :: Entry.t()
+  def entry(platform, name, opts) do
+    known!(:ontologies, opts.ontologies, platform.ontologies)
+    Entry.entry(name: name, max_mailbox: opts.max_mailbox, policy: opts.policy, ontologies: opts.ontologies)
+  end
+
+  @spec name(t()) :: String.t()
+  def name(spec), do: Entry.entry(spec.entry, :name)
+
+  @spec module(map(), Caps.t()) :: {:ok, Caxton.Module.t()} | {:error, Exception.t()}
+  def module(opts, caps) do
+    with {:ok, module} <-
+           read(for({key, value} <- Map.take(opts, [:source, :path, :module]), value, do: {key, value}), caps) do
+      if module.exports -- ["default", "migrate", "shutdown"] == [],
+        do:
+          {:error,
+           %CompileError{message: "an agent must export onMessage, handle_message, onTimer, behaviours or init"}},
+        else: {:ok, module}
+    end
+  end
+
+  defp read([module: module], _caps), do: {:ok, module}
+  defp read([source: source], caps), do: Loader.compile(source, caps)
+
+  defp read([path: path], caps) do
+    case File.read(path) do
+      {:ok, source} -> Loader.compile(source, caps)
+      {:error, reason} -> {:error, %File.Error{reason: reason, action: "read the agent's code from", path: path}}
+    end
+  end
+
+  defp read(_given, _caps), do: raise(ArgumentError, "give exactly one of the options :source, :path and :module")
+
+  defp state!(state, caps) do
+    case Wire.encode(state, "state", 0, caps.max_output) do
+      {:ok, wire} -> wire
+      {:error, %{kind: :input_too_large}} -> raise ArgumentError, "the option :state is larger than max_output"
+      {:error, error} -> raise ArgumentError, "the option :state must be JSON data: #{error.message}"
+    end
+  end
+
+  defp known!(option, names, known) do
+    for name <- names, not is_map_key(known, name) do
+      raise ArgumentError,
+            "the option #{inspect(option)} names #{inspect(name)}, which the platform lacks" <>
+              Options.suggest(name, Map.keys(known))
+    end
+  end
+end

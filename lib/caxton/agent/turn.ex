@@ -1,0 +1,229 @@
+defmodule Caxton.Agent.Turn do
+  @moduledoc false
+  # A turn as a function: from a core and a job to a new core and the messages to send. It touches no platform.
+
+  alias Caxton.{Message, Options, RuntimeError}
+  alias Caxton.Agent.{Core, Spec}
+  alias Caxton.Message.Fields
+  alias Caxton.Platform.{Address, Capabilities, Router}
+  alias Caxton.Sandbox.{Call, Helpers, Wire}
+
+  defstruct [:core, :mail, :now, :spec, sends: [], stop?: false]
+
+  @type job :: {:mail, Router.envelope()} | {:timer, String.t()} | {:event, :init | :resume | :migrate | :shutdown}
+  @type code :: {Caxton.Module.t(), globals :: reference() | nil}
+  @type send :: {[Address.local()], Message.t(), Router.role()}
+  @type t :: %__MODULE__{
+          core: Core.t(),
+          mail: Router.envelope() | nil,
+          now: integer(),
+          spec: Spec.t(),
+          sends: [send()],
+          stop?: boolean()
+        }
+
+  @max_timers 1_000
+  @max_groups 1_000
+  @max_capabilities 100
+  @longest_timer 10 * 366 * 86_400_000
+
+  @questions ~w(request request_when request_whenever query query_if query_ref cfp subscribe accept_proposal cancel)a
+
+  @spec call(Spec.t(), code(), Core.t(), job(), Helpers.serve()) :: Call.t()
+  def call(spec, {module, globals}, core, job, serve) do
+    %Call{
+      mode: if(spec.keep?, do: :kept_turn, else: :turn),
+      module: module,
+      globals: globals,
+      input: input(job),
+      state: core.state,
+      context: spec.context,
+      caps: spec.caps,
+      serve: serve,
+      metadata: [caxton_agent: Spec.name(spec)]
+    }
+  end
+
+  @doc "Applies what the guest did. One wrong effect fails the whole turn."
+  @spec conclude(Spec.t(), Core.t(), job(), binary() | nil, list(), integer()) ::
+          {:ok, t()} | {:error, RuntimeError.t()}
+  def conclude(spec, core, job, state, effects, now) do
+    mail = with {:mail, envelope} <- job, do: envelope, else: (_ -> nil)
+    apply_all(%__MODULE__{core: %{core | state: state || core.state}, mail: mail, now: now, spec: spec}, effects)
+  end
+
+  @doc "What the sender of a message is told when its turn fails."
+  @spec failure(job(), Exception.t()) :: [send()]
+  def failure({:mail, {%{performative: performative, sender: sender} = head, _wire, asked?}}, error)
+      when performative not in [:failure, :not_understood] and sender not in ["ams", "df"] do
+    content = %{"error" => "#{Map.get(error, :kind, :trap)}", "message" => Exception.message(error)}
+    [{[sender], Message.reply(head, :failure, content), if(asked?, do: :answer, else: :plain)}]
+  end
+
+  def failure(_job, _error), do: []
+
+  defp input({:mail, {_head, wire, _asked?}}), do: wire
+  defp input({:timer, name}), do: Wire.encode!(%{name: :timer, argument: name})
+  defp input({:event, event}), do: Wire.encode!(%{name: event})
+
+  defp apply_all(turn, [effect | effects]) do
+    case effect(turn, effect) do
+      {:ok, turn} -> apply_all(turn, effects)
+      {:error, why} -> {:error, %RuntimeError{kind: :invalid_output, message: "#{blame(effect)}: #{why}"}}
+    end
+  end
+
+  defp apply_all(%{core: %{timers: timers, groups: groups}} = turn, []) do
+    cond do
+      map_size(timers) > @max_timers ->
+        too_many("#{@max_timers} timers")
+
+      map_size(groups) > @max_groups ->
+        too_many("#{@max_groups} subscriptions, watches and capabilities")
+
+      map_size(groups) > @max_capabilities and Enum.count(groups, &elem(&1, 1)) > @max_capabilities ->
+        too_many("#{@max_capabilities} capabilities")
+
+      true ->
+        {:ok, %{turn | sends: Enum.reverse(turn.sends)}}
+    end
+  end
+
+  defp too_many(what),
+    do: {:error, %RuntimeError{kind: :output_too_large, message: "an agent may have #{what}, and no more"}}
+
+  defp blame(["return" | _]), do: "the returned value"
+  defp blame(["message" | _]), do: "the message from handle_message"
+  defp blame(["describe" | _]), do: "the export capabilities"
+  defp blame([operation | _]) when is_binary(operation) and byte_size(operation) < 32, do: "ctx.#{operation}"
+  defp blame(_malformed), do: "the engine"
+
+  defp effect(%{mail: {head, _wire, _asked?}} = turn, ["return", content]) do
+    if question?(turn.mail),
+      do: reply(turn, if(head.performative == :cfp, do: :propose, else: :inform), content),
+      else: {:ok, turn}
+  end
+
+  defp effect(turn, ["send", to, fields]) do
+    with {:ok, addresses} <- Address.from_guest(to),
+         {:ok, message} <- Fields.merge(%Message{}, fields),
+         do: post(turn, addresses, message)
+  end
+
+  defp effect(%{mail: nil}, ["reply", _performative, _content]), do: {:error, "this turn has no message to reply to"}
+
+  defp effect(turn, ["reply", performative, content]),
+    do: with({:ok, performative} <- Fields.performative(performative), do: reply(turn, performative, content))
+
+  defp effect(%{mail: {_head, _wire, _asked?}} = turn, ["unhandled"]) do
+    content = %{"error" => "not_understood", "message" => "the agent has no handler for this message"}
+    if question?(turn.mail), do: reply(turn, :not_understood, content), else: {:ok, turn}
+  end
+
+  # With no receiver, or with the sender as its receiver, it is a reply, and gets the fields of one that it lacks.
+  defp effect(%{mail: {head, _wire, asked?}} = turn, ["message", %{} = fields]) do
+    if fields["receiver"] in [nil, head.sender] do
+      with {:ok, message} <- Fields.merge(Message.reply(head, :inform), fields) do
+        # Many such agents answer with the message's id, which an asker is not waiting for.
+        message =
+          if asked? and message.in_reply_to == head.id, do: %{message | in_reply_to: head.reply_with}, else: message
+
+        post(turn, List.wrap(message.receiver), message)
+      end
+    else
+      effect(turn, ["send", fields["receiver"], fields])
+    end
+  end
+
+  defp effect(turn, ["publish", topic, content]),
+    do: effect(turn, ["send", %{"topic" => topic}, %{performative: :inform, content: content}])
+
+  defp effect(turn, ["subscribe", topic]), do: join(turn, :topic, topic)
+  defp effect(turn, ["unsubscribe", topic]), do: leave(turn, :topic, topic)
+  defp effect(turn, ["watch", name]), do: join(turn, :watch, name)
+  defp effect(turn, ["unwatch", name]), do: leave(turn, :watch, name)
+  defp effect(turn, ["withdraw", name]), do: leave(turn, :capability, name)
+
+  defp effect(turn, ["advertise", capability]) do
+    case Capabilities.validate(capability) do
+      {:ok, capability} -> {:ok, put_in(turn.core.groups[{:capability, capability["name"]}], capability)}
+      {:error, expected} -> {:error, "a capability must be #{expected}"}
+    end
+  end
+
+  # New code says anew what the agent offers.
+  defp effect(turn, ["describe", exported]) when is_list(exported) do
+    turn = update_in(turn.core.groups, &Map.reject(&1, fn {{kind, _key}, _data} -> kind == :capability end))
+
+    Enum.reduce_while(Enum.take(exported, @max_capabilities + 1) ++ turn.spec.capabilities, {:ok, turn}, fn capability,
+                                                                                                            {:ok, turn} ->
+      with {:ok, turn} <- effect(turn, ["advertise", capability]),
+           do: {:cont, {:ok, turn}},
+           else: (error -> {:halt, error})
+    end)
+  end
+
+  defp effect(turn, ["setTimer", name, %{} = times]) do
+    with :ok <- label(name),
+         {:ok, first, every} <- times(times),
+         do: {:ok, put_in(turn.core.timers[name], {turn.now + first, every})}
+  end
+
+  defp effect(turn, ["cancelTimer", name]),
+    do: with(:ok <- label(name), do: {:ok, update_in(turn.core.timers, &Map.delete(&1, name))})
+
+  defp effect(turn, ["stop"]), do: {:ok, %{turn | stop?: true}}
+  defp effect(_turn, ["setTimer", _name, other]), do: times(other)
+  defp effect(_turn, ["describe", other]), do: {:error, "expected an array, got: #{Options.show(other)}"}
+  defp effect(_turn, ["message", other]), do: {:error, "expected an object, got: #{Options.show(other)}"}
+  defp effect(_turn, _malformed), do: {:error, "not an effect that this turn can have"}
+
+  # A reply has a reply_with too, so that alone does not make it a question, or two echoes would never stop.
+  defp question?({head, _wire, asked?}) do
+    asked? or head.performative in @questions or
+      (head.in_reply_to == nil and head.performative not in [:failure, :not_understood] and
+         (head.reply_with != nil or head.performative == :propose))
+  end
+
+  defp reply(%{mail: {head, _wire, _asked?}} = turn, performative, content) do
+    message = Fields.put_content(Message.reply(head, performative), content)
+    post(turn, List.wrap(message.receiver), message)
+  end
+
+  defp post(turn, addresses, message) do
+    answer? =
+      match?(
+        {%{sender: sender, reply_with: token}, _wire, true} when [sender] == addresses and token == message.in_reply_to,
+        turn.mail
+      )
+
+    {:ok, %{turn | sends: [{addresses, message, if(answer?, do: :answer, else: :plain)} | turn.sends]}}
+  end
+
+  defp join(turn, kind, key),
+    do: with({:ok, group} <- group(kind, key), do: {:ok, put_in(turn.core.groups[group], nil)})
+
+  defp leave(turn, kind, key),
+    do: with({:ok, group} <- group(kind, key), do: {:ok, update_in(turn.core.groups, &Map.delete(&1, group))})
+
+  defp group(:watch, nil), do: {:ok, {:watch, :all}}
+  defp group(kind, key), do: with(:ok <- label(key), do: {:ok, {kind, key}})
+
+  defp label(name),
+    do:
+      if(Fields.label?(name),
+        do: :ok,
+        else: {:error, "expected a string of at most 1024 bytes, got: #{Options.show(name)}"}
+      )
+
+  defp times(times) do
+    with %{} <- times,
+         [] <- Map.keys(times) -- ["after", "every"],
+         first when is_number(first) and first >= 0 and first <= @longest_timer <- times["after"] || times["every"],
+         every when every == nil or (is_number(every) and every >= 1 and every <= @longest_timer) <- times["every"] do
+      {:ok, ceil(first), every && ceil(every)}
+    else
+      _ -> {:error, "expected {after} or {every} in milliseconds, up to ten years, got: #{Options.show(times)}"}
+    end
+  end
+end

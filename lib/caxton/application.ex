@@ -1,0 +1,12 @@
+defmodule Caxton.Application do
+  @moduledoc false
+  # Runtimes, platforms and agents live in the user's own tree. This holds only what must outlive their crashes.
+
+  use Application
+
+  @impl true
+  def start(_type, _args) do
+    Caxton.Telemetry.load()
+    Supervisor.start_link([Caxton.Platform.Tables], strategy: :one_for_one, name: __MODULE__)
+  end
+end

@@ -1,0 +1,62 @@
+defmodule Caxton.Message.Guest do
+  @moduledoc false
+  # A message as a guest reads it.
+
+  alias Caxton.Message
+  alias Caxton.Message.Fields
+  alias Caxton.Sandbox.{Bytes, Wire}
+
+  # As in native/caxton_wire/src/abi.rs.
+  @order ~w(id performative sender receiver content conversation_id reply_with in_reply_to reply_to reply_by protocol
+            ontology language encoding timestamp params)a
+
+  @doc "Its fields, without the empty ones."
+  @spec fields(Message.t()) :: map()
+  def fields(%Message{} = message) do
+    message = %{
+      message
+      | performative: Fields.spell(message.performative),
+        content: content(message.content, message.encoding)
+    }
+
+    :maps.filter(
+      fn key, value -> value != nil and key != :__struct__ and not (key == :params and value == %{}) end,
+      message
+    )
+  end
+
+  @doc "As it enters a turn: the list of its fields."
+  @spec encode(Message.t(), pos_integer()) :: {:ok, binary()} | {:error, Caxton.RuntimeError.t()}
+  def encode(message, limit) do
+    # The list's error would name a field by its place.
+    with {:error, _} = error <- Wire.encode(row(message), "message", 1, limit),
+         {:ok, _wire} <- Wire.encode(fields(message), "message", 1, limit),
+         do: error
+  end
+
+  @doc "The other way, for a message that we encoded."
+  @spec decode(binary()) :: Message.t()
+  def decode(wire) do
+    fields = Enum.zip(@order, Wire.decode!(wire))
+    {:ok, message} = Fields.merge(%Message{}, fields)
+    {:ok, timestamp, 0} = DateTime.from_iso8601(fields[:timestamp])
+    %{message | id: fields[:id], sender: fields[:sender], timestamp: timestamp}
+  end
+
+  variables = Enum.map(@order, &Macro.var(&1, nil))
+
+  defp row(%{unquote_splicing(Enum.zip(@order, variables))}) do
+    {performative, content, params} =
+      {Fields.spell(performative), content(content, encoding), if(params != %{}, do: params)}
+
+    unquote(variables)
+  end
+
+  defp content(content, encoding) when is_binary(content) do
+    if encoding == "binary" or not is_binary(:unicode.characters_to_binary(content)),
+      do: %Bytes{data: content},
+      else: content
+  end
+
+  defp content(content, _encoding), do: content
+end

@@ -1,0 +1,27 @@
+defmodule Caxton.Module do
+  @moduledoc """
+  A compiled program, as plain data that `:erlang.term_to_binary/1` round-trips.
+
+  It holds the source and no machine state. A node that has not seen it loads it on its first call, so it still runs
+  after an upgrade of the bundled engine.
+
+    * `version` is the format of this struct.
+    * `source` is UTF-8 text, and `id` is its SHA-256.
+    * `engine_sha256` is that of the engine which compiled it.
+    * `exports` lists the entry points that it has, and is empty for a script.
+    * `caps` are those of its top level.
+  """
+
+  @derive {Inspect, only: [:version, :exports]}
+  @enforce_keys [:id, :source, :engine_sha256, :caps]
+  defstruct [version: 1, exports: []] ++ @enforce_keys
+
+  @type t :: %__MODULE__{
+          version: pos_integer(),
+          id: <<_::256>>,
+          source: binary(),
+          engine_sha256: String.t(),
+          exports: [String.t()],
+          caps: %{timeout: timeout(), fuel: pos_integer() | :infinity, max_memory: pos_integer()}
+        }
+end

@@ -1,0 +1,91 @@
+defmodule Caxton.Native do
+  @moduledoc false
+  # The NIFs of native/caxton_nif. One that gives `:slow` has a twin for dirty schedulers.
+
+  @on_load :load
+
+  @type fault :: {Caxton.RuntimeError.kind() | :syntax, message :: String.t(), stack :: String.t() | nil}
+  @type logs :: [{Logger.level(), String.t()}]
+  @type mode :: :load | :json | :raw | :turn | :kept_turn
+  @type limits ::
+          {fuel :: pos_integer() | :infinity, max_memory :: pos_integer(), max_input :: pos_integer(),
+           max_output :: pos_integer(), seed :: integer() | nil, now :: integer() | nil}
+  @type request ::
+          {mode(), program :: binary() | reference(), input :: term(), state :: binary(), context :: binary(), limits()}
+  @type step ::
+          {:ok, term(), logs(), fuel :: non_neg_integer(), memory :: non_neg_integer()}
+          | {:error, fault(), logs()}
+          | {:more, reference()}
+          | {:wait, reference(), [{size :: pos_integer(), request :: term()}], milliseconds :: non_neg_integer() | nil}
+  @type answers :: [{request_size :: pos_integer(), binary()}]
+
+  defp load do
+    :caxton_ex |> :code.priv_dir() |> :filename.join(~c"native/libcaxton_nif") |> :erlang.load_nif(0)
+  end
+
+  @spec boot(binary(), pos_integer(), pos_integer(), Path.t() | nil) :: {:ok, [String.t()]} | {:error, String.t()}
+  def boot(_wasm, _pool_size, _program_cache, _cache_dir), do: :erlang.nif_error(:not_loaded)
+
+  @spec engine_sha256() :: String.t() | nil
+  def engine_sha256, do: :erlang.nif_error(:not_loaded)
+
+  @spec usage() :: {instances :: non_neg_integer(), programs :: non_neg_integer(), bytes :: non_neg_integer()}
+  def usage, do: :erlang.nif_error(:not_loaded)
+
+  @spec read_source(binary()) :: {:ok, {text :: String.t(), id :: binary()}} | {:error, String.t()}
+  def read_source(_bytes), do: :erlang.nif_error(:not_loaded)
+
+  @spec program(binary()) :: {exports :: [String.t()], fuel :: integer(), memory :: integer()} | nil
+  def program(_id), do: :erlang.nif_error(:not_loaded)
+
+  @spec start(request(), reference() | nil) :: step() | :missing | :busy | :slow
+  def start(_request, _gate), do: :erlang.nif_error(:not_loaded)
+
+  @spec start_slow(request(), reference() | nil) :: step() | :missing | :busy
+  def start_slow(_request, _gate), do: :erlang.nif_error(:not_loaded)
+
+  @spec resume(reference(), answers()) :: step() | :slow
+  def resume(_call, _answers), do: :erlang.nif_error(:not_loaded)
+
+  @spec resume_slow(reference(), answers()) :: step()
+  def resume_slow(_call, _answers), do: :erlang.nif_error(:not_loaded)
+
+  @spec cancel(reference()) :: logs()
+  def cancel(_call), do: :erlang.nif_error(:not_loaded)
+
+  @spec release(reference()) :: :ok
+  def release(_globals), do: :erlang.nif_error(:not_loaded)
+
+  @spec gate(pos_integer()) :: reference()
+  def gate(_places), do: :erlang.nif_error(:not_loaded)
+
+  @spec enter(reference(), integer()) :: {entered? :: boolean(), place :: reference()}
+  def enter(_gate, _tag), do: :erlang.nif_error(:not_loaded)
+
+  @spec leave(reference()) :: :ok
+  def leave(_place), do: :erlang.nif_error(:not_loaded)
+
+  @spec encode(term(), String.t(), non_neg_integer(), pos_integer()) :: {:ok, binary()} | {:error, fault()} | :slow
+  def encode(_term, _root, _envelope, _limit), do: :erlang.nif_error(:not_loaded)
+
+  @spec encode_slow(term(), String.t(), non_neg_integer(), pos_integer()) :: {:ok, binary()} | {:error, fault()}
+  def encode_slow(_term, _root, _envelope, _limit), do: :erlang.nif_error(:not_loaded)
+
+  @spec decode(binary()) :: {:ok, term()} | {:error, fault()} | :slow
+  def decode(_wire), do: :erlang.nif_error(:not_loaded)
+
+  @spec decode_slow(binary()) :: {:ok, term()} | {:error, fault()}
+  def decode_slow(_wire), do: :erlang.nif_error(:not_loaded)
+
+  @spec decode_json(binary()) :: {:ok, term()} | {:error, fault()}
+  def decode_json(_text), do: :erlang.nif_error(:not_loaded)
+
+  @spec uuid() :: String.t()
+  def uuid, do: :erlang.nif_error(:not_loaded)
+
+  @spec schema(binary(), binary()) :: {:ok, reference()} | {:error, String.t()}
+  def schema(_schema, _siblings), do: :erlang.nif_error(:not_loaded)
+
+  @spec violation(reference(), binary()) :: {pointer :: String.t(), message :: String.t()} | nil
+  def violation(_schema, _wire), do: :erlang.nif_error(:not_loaded)
+end

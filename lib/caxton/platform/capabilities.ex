@@ -1,0 +1,109 @@
+defmodule Caxton.Platform.Capabilities do
+  @moduledoc false
+  # The directory: what agents can do, and who wants to hear when that changes.
+
+  import Caxton.Platform.Entry
+
+  alias Caxton.{Message, Options, Template}
+  alias Caxton.Message.Fields
+  alias Caxton.Platform.{Address, Config, Entry, Index, Mailbox, Router}
+  alias Caxton.Sandbox.Wire
+
+  @typedoc "String keys, so that Elixir and guests see the same: name, input, output, cost and properties."
+  @type t :: %{String.t() => term()}
+
+  @blank %{"name" => nil, "input" => nil, "output" => nil, "cost" => nil, "properties" => %{}}
+  @query ~w(name agent max_cost properties)
+  @max_bytes 16 * 1024
+
+  @spec validate(term()) :: {:ok, t()} | {:error, String.t()}
+  def validate(name) when is_binary(name) or is_atom(name), do: validate(%{name: name})
+  def validate([{key, _} | _] = fields) when is_atom(key), do: fields |> Map.new() |> validate()
+
+  def validate(fields) do
+    with {:ok, wire} <- Wire.encode(fields, "capability", 0, @max_bytes),
+         %{} = fields <- Wire.decode!(wire),
+         capability = Map.merge(@blank, fields),
+         true <- valid?(capability) do
+      {:ok, capability}
+    else
+      _ ->
+        {:error,
+         "a name, or a map of at most #{@max_bytes} bytes with name and any of input, output, cost and properties"}
+    end
+  end
+
+  @spec advertise(Config.t(), Entry.t(), t()) :: :ok
+  def advertise(platform, entry(name: agent, pid: pid, tenant: tenant), capability) do
+    Index.join(platform, {:capability, capability["name"]}, pid, agent, {tenant, capability})
+    notify(platform, "registered", agent, tenant, capability)
+  end
+
+  @spec withdraw(Config.t(), pid(), String.t()) :: :ok
+  def withdraw(platform, pid, name) do
+    case Index.leave(platform, {:capability, name}, pid) do
+      {agent, {tenant, capability}} -> notify(platform, "deregistered", agent, tenant, capability)
+      nil -> :ok
+    end
+  end
+
+  @doc "The least loaded first. Those that are not running come after them, and the asker itself last."
+  @spec providers(Config.t(), Entry.t(), String.t()) :: [Entry.t()]
+  def providers(platform, from, name) do
+    for({provider, _data} <- Address.members(platform, from, {:capability, name}), do: provider)
+    |> Enum.sort_by(fn entry(name: agent, pid: pid) = provider ->
+      # Ties are broken differently each time, without touching the caller's own random state.
+      {agent == entry(from, :name), Mailbox.status(provider) != :running, Mailbox.load(provider),
+       :erlang.phash2({pid, System.unique_integer()})}
+    end)
+  end
+
+  @doc "The cheapest first."
+  @spec search(Config.t(), Entry.t(), term()) :: {:ok, [t()]} | {:error, String.t()}
+  def search(platform, from, query) do
+    with {:ok, query} <- query(query) do
+      found =
+        for {entry(name: agent), {_tenant, capability}} <-
+              Address.members(platform, from, {:capability, query["name"] || :_}),
+            query["agent"] in [nil, agent],
+            query["max_cost"] == nil or (capability["cost"] || 0) <= query["max_cost"],
+            Template.contains?(query["properties"] || %{}, capability["properties"]),
+            do: Map.put(capability, "agent", agent)
+
+      {:ok, Enum.sort_by(found, &{&1["cost"] || 0, &1["name"], &1["agent"]})}
+    end
+  end
+
+  defp valid?(%{"name" => name, "input" => input, "output" => output, "cost" => cost, "properties" => properties} = all) do
+    map_size(all) == map_size(@blank) and Fields.label?(name, 255) and name != "" and is_map(properties) and
+      (cost == nil or is_number(cost)) and Enum.all?([input, output], &(is_map(&1) or &1 in [nil, true, false]))
+  end
+
+  defp query(name) when is_binary(name), do: {:ok, %{"name" => name}}
+
+  defp query(query) do
+    with {:ok, query} <- Options.cast({:named, :any}, query),
+         {:ok, query} <- Wire.normalize(query, "query"),
+         [] <- Map.keys(query) -- @query,
+         true <-
+           (query["name"] == nil or is_binary(query["name"])) and
+             (query["max_cost"] == nil or is_number(query["max_cost"])) do
+      {:ok, query}
+    else
+      [unknown | _] -> {:error, "a search has no field #{Options.show(unknown)}#{Options.suggest(unknown, @query)}"}
+      _ -> {:error, "a search is a name, or a map with any of name, agent, max_cost and properties"}
+    end
+  end
+
+  defp notify(platform, event, agent, tenant, capability) do
+    provider = entry(name: agent, tenant: tenant)
+    watchers = Enum.flat_map([capability["name"], :all], &Address.members(platform, provider, {:watch, &1}))
+    content = %{"event" => event, "agent" => agent, "capability" => capability}
+
+    for {entry(name: name), _data} <- Enum.uniq(watchers) do
+      Router.send(platform, Entry.system("df"), [name], %Message{performative: :inform, content: content})
+    end
+
+    :ok
+  end
+end

@@ -1,0 +1,66 @@
+defmodule Caxton.Platform.Mailbox do
+  @moduledoc false
+  # The counters by which senders keep a guest's mailbox within its bounds, without asking its process.
+
+  import Caxton.Platform.Entry
+
+  alias Caxton.Platform.Entry
+
+  @type t :: :atomics.atomics_ref()
+
+  @waiting 1
+  @bytes 2
+  @status 3
+  @busy 4
+  @statuses [:starting, :running, :suspended, :stopping]
+  @stopping 3
+
+  @spec new() :: t()
+  def new, do: :atomics.new(4, [])
+
+  @doc "Takes a place for a message. The first is never too large, since `max_input` has its own say."
+  @spec admit(Entry.t(), non_neg_integer()) :: :ok | {:error, :mailbox_full | :noproc}
+  def admit(entry(mailbox: mailbox, max_mailbox: max_waiting, max_bytes: max_bytes), size) do
+    waiting = :atomics.add_get(mailbox, @waiting, 1)
+    bytes = :atomics.add_get(mailbox, @bytes, size)
+
+    cond do
+      :atomics.get(mailbox, @status) == @stopping -> refuse(mailbox, size, :noproc)
+      waiting > max_waiting or (bytes > max_bytes and waiting > 1) -> refuse(mailbox, size, :mailbox_full)
+      true -> :ok
+    end
+  end
+
+  @spec take(t(), non_neg_integer()) :: :ok
+  def take(mailbox, size) do
+    :atomics.sub(mailbox, @waiting, 1)
+    :atomics.sub(mailbox, @bytes, size)
+  end
+
+  @spec waiting(Entry.t()) :: non_neg_integer()
+  def waiting(entry(mailbox: nil, pid: pid)) do
+    with {:message_queue_len, length} <- Process.info(pid, :message_queue_len), do: length, else: (nil -> 0)
+  end
+
+  def waiting(entry(mailbox: mailbox)), do: :atomics.get(mailbox, @waiting)
+
+  @doc "What waits, and the turn under way."
+  @spec load(Entry.t()) :: non_neg_integer()
+  def load(entry(mailbox: nil) = entry), do: waiting(entry)
+  def load(entry(mailbox: mailbox) = entry), do: waiting(entry) + :atomics.get(mailbox, @busy)
+
+  @spec busy(t(), boolean()) :: :ok
+  def busy(mailbox, busy?), do: :atomics.put(mailbox, @busy, if(busy?, do: 1, else: 0))
+
+  @spec status(Entry.t()) :: atom()
+  def status(entry(mailbox: nil)), do: :running
+  def status(entry(mailbox: mailbox)), do: Enum.at(@statuses, :atomics.get(mailbox, @status))
+
+  @spec put_status(t(), atom()) :: :ok
+  def put_status(mailbox, status), do: :atomics.put(mailbox, @status, Enum.find_index(@statuses, &(&1 == status)))
+
+  defp refuse(mailbox, size, reason) do
+    take(mailbox, size)
+    {:error, reason}
+  end
+end

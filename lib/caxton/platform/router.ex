@@ -1,0 +1,155 @@
+defmodule Caxton.Platform.Router do
+  @moduledoc false
+  # Delivers a message, in the sender's own process.
+
+  import Caxton.Platform.Entry
+
+  alias Caxton.{DeliveryError, Message, Native, Ontology, Telemetry}
+  alias Caxton.Message.Guest
+  alias Caxton.Platform.{Address, Asks, Config, Entry, Followers, Mailbox, Policy}
+
+  @typedoc "`:ask` marks a message whose sender is waiting, and `:answer` a guest's reply to one."
+  @type role :: :plain | :ask | :answer
+
+  @typedoc "What a guest's process receives. `head` is the message without its content and params."
+  @type envelope :: {head :: Message.t(), wire :: binary(), asked? :: boolean()}
+
+  @doc "Sends to each receiver, and gives the errors."
+  @spec send(Config.t(), Entry.t(), [Address.local()], Message.t(), role()) :: [DeliveryError.t()]
+  def send(platform, from, addresses, message, role \\ :plain) do
+    deliver_all(platform, from, Address.resolve(platform, from, addresses), stamp(message, from), role)
+  end
+
+  @doc "Sends for an agent, which hears of each error by a `failure` from `ams`."
+  @spec send_or_report(Config.t(), Entry.t(), [Address.local()], Message.t(), role()) :: :ok
+  def send_or_report(platform, from, addresses, message, role \\ :plain) do
+    message = stamp(message, from)
+
+    platform
+    |> deliver_all(from, Address.resolve(platform, from, addresses), message, role)
+    |> Enum.each(&if(role != :answer or &1.reason == :invalid_message, do: report(platform, message, &1)))
+  end
+
+  @spec stamp(Message.t(), Entry.t()) :: Message.t()
+  def stamp(message, entry(name: sender)), do: %{message | id: Native.uuid(), sender: sender, timestamp: now()}
+
+  @spec deliver_all(Config.t(), Entry.t(), [Address.target()], Message.t(), role()) :: [DeliveryError.t()]
+  def deliver_all(platform, from, targets, message, role) do
+    for target <- targets, {:error, error} <- [deliver(platform, from, target, message, role)], do: error
+  end
+
+  @spec deliver(Config.t(), Entry.t(), Address.target(), Message.t(), role()) :: :ok | {:error, DeliveryError.t()}
+  def deliver(platform, _from, {:unknown, address}, message, _role),
+    do: {:error, dead_letter(platform, message, address, :unknown_receiver)}
+
+  def deliver(platform, from, {:ok, entry(name: name) = to, topic}, message, role) do
+    message =
+      if topic,
+        do: %{message | receiver: name, params: Map.put(message.params, "topic", topic)},
+        else: %{message | receiver: name}
+
+    case route(platform, from, to, message, role) do
+      :ok -> :ok
+      {:error, reason} -> {:error, dead_letter(platform, message, name, reason)}
+      {:error, reason, detail} -> {:error, dead_letter(platform, message, name, reason, detail)}
+    end
+  end
+
+  @spec dead_letter(Config.t(), Message.t(), term(), DeliveryError.reason(), String.t() | nil) :: DeliveryError.t()
+  def dead_letter(platform, message, receiver, reason, detail \\ nil) do
+    Telemetry.dead_letter(platform.name, message, receiver, reason)
+    %DeliveryError{reason: reason, receiver: receiver, detail: detail}
+  end
+
+  @doc "Tells the sender of a stamped message that it was not delivered."
+  @spec report(Config.t(), Message.t(), DeliveryError.t()) :: term()
+  def report(platform, message, error) do
+    receiver = with {kind, name} <- error.receiver, do: %{"#{kind}" => name}
+    content = %{"error" => "#{error.reason}", "message" => Exception.message(error), "receiver" => receiver}
+    complain(platform, Entry.system("ams"), message, :failure, content)
+  end
+
+  @doc "Answers with `failure` or `not-understood`, unless the message is one itself."
+  @spec complain(Config.t(), Entry.t(), Message.t(), :failure | :not_understood, term(), role()) :: term()
+  def complain(platform, from, message, performative, content, role \\ :plain) do
+    if message.performative not in [:failure, :not_understood] and message.sender not in ["ams", "df"],
+      do: send(platform, from, [message.sender], Message.reply(message, performative, content), role)
+  end
+
+  # Working out the date is most of the cost of a timestamp, and it stays the same for a second.
+  defp now do
+    microseconds = :os.system_time(:microsecond)
+    second = div(microseconds, 1_000_000)
+
+    case Process.get(__MODULE__) do
+      {^second, moment} ->
+        %{moment | microsecond: {rem(microseconds, 1_000_000), 6}}
+
+      _other ->
+        moment = DateTime.from_unix!(microseconds, :microsecond)
+        Process.put(__MODULE__, {second, moment})
+        moment
+    end
+  end
+
+  defp route(platform, from, entry(name: name) = to, message, role) do
+    case Asks.classify(platform, name, message) do
+      :none when role != :answer ->
+        with :ok <- Policy.check(platform, from, to, message) do
+          if misunderstanding(platform, to, message), do: :ok, else: post(platform, to, message, role)
+        end
+
+      {how, inbox, mode} ->
+        fault = misunderstanding(platform, to, message)
+        # Whoever waits for a reply that makes no sense is told so too.
+        message = if fault, do: %{message | performative: :not_understood, content: fault}, else: message
+        Asks.answered(platform, message, mode)
+        Followers.tell(platform, message)
+        send(inbox, {inbox, message})
+        if how == :both and fault == nil, do: post(platform, to, message, role), else: :ok
+
+      :late_bid ->
+        send(platform, to, [message.sender], Message.reply(message, :reject_proposal, %{"reason" => "late"}))
+        :ok
+
+      _late ->
+        dead_letter(platform, message, name, :timeout)
+        :ok
+    end
+  end
+
+  defp misunderstanding(_platform, entry(ontologies: []), %{ontology: nil}), do: nil
+
+  defp misunderstanding(platform, entry(ontologies: spoken) = to, message) do
+    case Ontology.check_message(platform.ontologies, spoken, message) do
+      :ok -> nil
+      {:error, fault} -> tap(fault, &complain(platform, to, message, :not_understood, &1))
+    end
+  end
+
+  defp post(platform, entry(mailbox: nil, pid: pid, max_mailbox: limit), message, _role) do
+    case Process.info(pid, :message_queue_len) do
+      nil ->
+        {:error, :unknown_receiver}
+
+      {:message_queue_len, waiting} when waiting >= limit ->
+        {:error, :mailbox_full}
+
+      _room ->
+        Followers.tell(platform, message)
+        send(pid, {:caxton, message})
+        :ok
+    end
+  end
+
+  defp post(platform, entry(pid: pid, max_input: limit) = to, message, role) do
+    with {:ok, wire} <- Guest.encode(message, limit), :ok <- Mailbox.admit(to, byte_size(wire)) do
+      Followers.tell(platform, message)
+      send(pid, {:caxton_mail, {%{message | content: nil, params: %{}}, wire, role == :ask}})
+      :ok
+    else
+      {:error, %{message: detail}} -> {:error, :invalid_message, detail}
+      refused -> refused
+    end
+  end
+end

@@ -1,0 +1,85 @@
+defmodule Caxton.Protocols.Guests do
+  @moduledoc false
+  # The protocols as a guest calls them, through `js/protocols.js`.
+
+  import Caxton.Platform.Entry
+
+  alias Caxton.{Native, Options, ProtocolError}
+  alias Caxton.Message.Guest
+  alias Caxton.Platform.{Address, Config, Entry, Index}
+  alias Caxton.Protocols.{Auction, Dialogue}
+
+  @protocols Map.new(Dialogue.protocols(), &{Atom.to_string(&1), &1})
+  @max_open_nets 64
+
+  @spec serve(Config.t(), Entry.t(), list(), (() -> term())) :: {:ok, term()} | {:error, Exception.t() | String.t()}
+  def serve(platform, from, ["protocol", name, to, content, opts], started) when is_map_key(@protocols, name) do
+    opts = opts |> Options.from_guest!(Dialogue.options()) |> Map.put(:sent, started)
+
+    with {:ok, addresses} <- Address.from_guest(to) do
+      case Dialogue.run(platform, from, @protocols[name], addresses, content, opts) do
+        {:ok, message} ->
+          {:ok, [nil, Guest.fields(message)]}
+
+        {:error, %ProtocolError{} = error} ->
+          {:ok, [[error.reason, Exception.message(error)], Guest.fields(error.reply)]}
+
+        {:error, error} ->
+          {:error, error}
+      end
+    end
+  end
+
+  def serve(platform, from, ["contractNet", to, content, opts], started) do
+    opts = Options.from_guest!(opts, Auction.options())
+    # The process that drives the turn, and ends with it.
+    [turn | _] = Process.get(:"$callers")
+
+    with {:ok, addresses} <- Address.from_guest(to),
+         true <-
+           length(Index.members(platform, nets(from))) < @max_open_nets || {:error, "too many contract nets are open"} do
+      {auction, id} = {Auction.start(platform, from, addresses, content, opts, turn), Native.uuid()}
+      Index.join(platform, nets(from), auction, id)
+      step(platform, from, {auction, id}, :open, started)
+    end
+  end
+
+  def serve(platform, from, ["award", id, names], started) when is_list(names),
+    do: decide(platform, from, id, {:award, names}, started)
+
+  def serve(platform, from, ["again", id, names, content], started) when is_list(names),
+    do: decide(platform, from, id, {:again, names, content}, started)
+
+  def serve(_platform, _from, _request, _started), do: {:error, "the host has no such call"}
+
+  defp nets(entry(name: name)), do: {:nets, name}
+
+  defp decide(platform, from, id, decision, started) do
+    case List.keyfind(Index.members(platform, nets(from)), id, 1) do
+      {auction, ^id, _data} -> step(platform, from, {auction, id}, decision, started)
+      nil -> {:error, "the contract net has ended"}
+    end
+  end
+
+  defp step(platform, from, {auction, id}, event, started) do
+    started.()
+
+    with {:choose, bids, round} <- Auction.step(auction, event) do
+      {:ok, %{net: id, round: round, bids: Enum.map(bids, &Guest.fields/1)}}
+    else
+      ended ->
+        Index.leave(platform, nets(from), auction)
+
+        with {:ok, award} <- ended,
+             do:
+               {:ok,
+                Map.merge(
+                  award,
+                  Map.new(
+                    [:bids, :accepted, :results],
+                    &{&1, Enum.map(award[&1], fn message -> Guest.fields(message) end)}
+                  )
+                )}
+    end
+  end
+end

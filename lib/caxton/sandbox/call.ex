@@ -1,0 +1,133 @@
+defmodule Caxton.Sandbox.Call do
+  @moduledoc false
+  # Drives one call in the process that wants its result.
+  #
+  # `start/1` never waits, and most calls end within it. `await/1` does the rest: it loads the program, queues for an
+  # instance, runs slices on dirty schedulers, serves the guest's requests and keeps the deadline.
+
+  alias Caxton.{Native, RuntimeError}
+  alias Caxton.Sandbox.{Caps, Deadline, Gate, Helpers, Loader, Log}
+
+  @enforce_keys [:mode, :module, :input, :caps, :serve]
+  defstruct [globals: nil, state: "", context: "", metadata: []] ++ @enforce_keys
+
+  @type t :: %__MODULE__{
+          mode: Native.mode(),
+          module: Caxton.Module.t(),
+          input: term(),
+          caps: Caps.t(),
+          serve: Helpers.serve(),
+          globals: reference() | nil,
+          state: binary(),
+          context: binary(),
+          metadata: keyword()
+        }
+
+  @type usage :: %{fuel: non_neg_integer(), memory: non_neg_integer(), logs: Native.logs()}
+  @type result :: {:ok, term(), usage()} | {:error, Caxton.error() | %RuntimeError{kind: :syntax}}
+  @opaque pending :: {t(), Deadline.t(), term()}
+
+  # Calls queue apart once they have had this many slices, so endless loops do not hold up work that is merely long.
+  @young_slices 10
+
+  @spec run(t()) :: result()
+  def run(call) do
+    case start(call) do
+      {:done, result} -> result
+      {:pending, pending} -> await(pending)
+    end
+  end
+
+  @spec start(t()) :: {:done, result()} | {:pending, pending()}
+  def start(%__MODULE__{module: %{version: 1}} = call) do
+    deadline = Deadline.new(call.caps.timeout)
+
+    case Native.start(request(call), call.caps.gate) do
+      step when elem(step, 0) in [:ok, :error] -> {:done, finish(call, step)}
+      step -> {:pending, {call, deadline, step}}
+    end
+  end
+
+  def start(call), do: {:done, Loader.restore(call.module, call.caps)}
+
+  @spec await(pending()) :: result()
+  def await({call, deadline, :slow}), do: await({call, deadline, Native.start_slow(request(call), call.caps.gate)})
+
+  # Loading runs under the module's own caps, and its time is not the call's.
+  def await({call, deadline, :missing}) do
+    left = Deadline.left(deadline)
+    with {:ok, _exports} <- Loader.restore(call.module, call.caps), do: restart(call, Deadline.new(left))
+  end
+
+  def await({call, deadline, :busy}) do
+    with :late <- Gate.through(call.caps.gate, deadline, fn -> restart(put_in(call.caps.gate, nil), deadline) end) do
+      message = "no instance came free within #{call.caps.timeout} ms; see the runtime's :max_instances"
+      {:error, %RuntimeError{kind: :overloaded, message: message}}
+    end
+  end
+
+  def await({call, deadline, step}), do: drive(step, %{call: call, deadline: deadline, slices: 0, helpers: nil})
+
+  defp restart(call, deadline), do: await({call, deadline, Native.start(request(call), call.caps.gate)})
+
+  defp request(call) do
+    {call.mode, call.globals || call.module.id, call.input, call.state, call.context, Caps.limits(call.caps)}
+  end
+
+  defp drive({:more, running}, drive), do: slow_slice(running, [], drive)
+
+  defp drive({:wait, running, requests, milliseconds}, drive) do
+    drive = %{drive | helpers: Helpers.serve(drive.helpers, requests, drive.call)}
+    answers = Helpers.await(drive.helpers, min(milliseconds || :infinity, Deadline.left(drive.deadline)))
+
+    if Deadline.passed?(drive.deadline) do
+      time_out(running, drive)
+    else
+      case Native.resume(running, answers) do
+        :slow -> slow_slice(running, answers, drive)
+        step -> drive(step, drive)
+      end
+    end
+  end
+
+  defp drive(last, drive) do
+    Helpers.stop(drive.helpers, if(elem(last, 0) == :ok, do: Deadline.left(drive.deadline), else: 0))
+    finish(drive.call, last)
+  end
+
+  defp slow_slice(running, answers, drive) do
+    gate = Gate.cpu(if drive.slices < @young_slices, do: :young, else: :old)
+    slice = fn -> Native.resume_slow(running, answers) end
+
+    case if(Deadline.passed?(drive.deadline), do: :late, else: Gate.through(gate, drive.deadline, slice)) do
+      :late -> time_out(running, drive)
+      step -> drive(step, %{drive | slices: drive.slices + 1})
+    end
+  end
+
+  defp time_out(running, drive) do
+    drive(
+      {:error, {:timeout, "the call took longer than #{drive.call.caps.timeout} ms", nil}, Native.cancel(running)},
+      drive
+    )
+  end
+
+  defp finish(call, {:ok, value, logs, fuel, memory}) do
+    log(call, logs)
+    {:ok, value, %{fuel: fuel, memory: memory, logs: logs}}
+  end
+
+  defp finish(call, {:error, {kind, message, stack}, logs}) do
+    log(call, logs)
+    {:error, %RuntimeError{kind: kind, message: message, stack: stack, logs: Enum.map(logs, &elem(&1, 1))}}
+  end
+
+  defp log(_call, []), do: :ok
+
+  defp log(call, logs) do
+    Log.write(
+      logs,
+      [caxton_module: call.module.id |> binary_part(0, 6) |> Base.encode16(case: :lower)] ++ call.metadata
+    )
+  end
+end

@@ -1,0 +1,57 @@
+defmodule Caxton.Sandbox.Engine do
+  @moduledoc false
+  # Starts the node's one engine when it is first needed.
+
+  require Logger
+
+  alias Caxton.{Native, Options}
+
+  @options [
+    pool_size: [type: :count, default: 4096, doc: "How many instances the node can hold, over all tiers."],
+    program_cache: [
+      type: :count,
+      default: 512 * 1024 * 1024,
+      doc: "Bytes for loaded programs. One that was evicted is loaded again on its next call."
+    ],
+    cache_dir: [
+      type: {:custom, __MODULE__, :validate_dir},
+      doc:
+        "Where machine code is kept between runs, or `false` for nowhere. " <>
+          "The default is `CAXTON_CACHE_DIR`, or else `caxton_ex` in the user's cache folder."
+    ]
+  ]
+
+  @spec options() :: Options.schema()
+  def options, do: @options
+
+  @doc "Gives the engine's SHA-256."
+  @spec ensure!() :: String.t()
+  def ensure!, do: Native.engine_sha256() || boot!()
+
+  @spec validate_dir(term()) :: {:ok, Path.t() | false} | {:error, String.t()}
+  def validate_dir(dir) when is_binary(dir) or dir == false, do: {:ok, dir}
+  def validate_dir(_other), do: {:error, "a path or false"}
+
+  defp boot! do
+    settings =
+      :caxton_ex |> Application.get_all_env() |> Keyword.take(Keyword.keys(@options)) |> Options.complete!(@options)
+
+    wasm = :caxton_ex |> Application.app_dir("priv/caxton_engine.wasm") |> File.read!()
+
+    case Native.boot(wasm, min(settings.pool_size, 1_000_000), settings.program_cache, cache_dir(settings.cache_dir)) do
+      {:ok, warnings} -> Enum.each(warnings, &Logger.warning("Caxton: " <> &1))
+      {:error, message} -> raise "the Caxton engine could not start: #{message}"
+    end
+
+    Native.engine_sha256()
+  end
+
+  defp cache_dir(false), do: nil
+  defp cache_dir(nil), do: System.get_env("CAXTON_CACHE_DIR") || user_cache()
+  defp cache_dir(dir), do: dir
+
+  # Erlang finds no cache folder for a user with no home.
+  defp user_cache do
+    if System.get_env("HOME") || System.get_env("XDG_CACHE_HOME"), do: :filename.basedir(:user_cache, "caxton_ex")
+  end
+end

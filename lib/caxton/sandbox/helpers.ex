@@ -1,0 +1,148 @@
+defmodule Caxton.Sandbox.Helpers do
+  @moduledoc false
+  # Serves a call's requests, each in a process of its own, so that one which crashes or hangs cannot harm the caller.
+  #
+  # A keeper, started by the first request, is linked to them and watches the caller. None of them outlives it.
+
+  alias Caxton.Options
+  alias Caxton.Sandbox.{Call, Wire}
+
+  @typedoc "Gets a request, and a function to call once the next request may start."
+  @type serve :: (list(), (() -> term()) -> {:ok, term()} | {:error, code :: atom(), message :: String.t()})
+
+  @type t :: {keeper :: pid(), inbox :: reference()} | nil
+
+  # The longest that a request which nobody waits for goes on after its call.
+  @grace 5_000
+
+  @spec serve(t(), [{pos_integer(), term()}], Call.t()) :: t()
+  def serve(helpers, [], _call), do: helpers
+  def serve(nil, requests, call), do: serve(start(call.serve, call.caps.max_input), requests, call)
+
+  def serve({keeper, _inbox} = helpers, requests, _call) do
+    Enum.each(requests, &send(keeper, {:request, &1}))
+    helpers
+  end
+
+  @doc "The answers that have come, after waiting up to `timeout` for the first."
+  @spec await(t(), timeout()) :: Caxton.Native.answers()
+  def await(nil, timeout) do
+    Process.sleep(timeout)
+    []
+  end
+
+  def await({_keeper, inbox} = helpers, timeout) do
+    receive do
+      {^inbox, answer} -> [answer | await(helpers, 0)]
+    after
+      timeout -> []
+    end
+  end
+
+  @doc "Drops the answers still to come, and ends what is still running after `timeout`."
+  @spec stop(t(), timeout()) :: :ok
+  def stop(nil, _timeout), do: :ok
+
+  def stop({keeper, inbox} = helpers, timeout) do
+    send(keeper, {:stop, min(timeout, @grace)})
+    :erlang.unalias(inbox)
+    await(helpers, 0)
+    :ok
+  end
+
+  defp start(serve, limit) do
+    {caller, inbox} = {self(), :erlang.alias()}
+    inherited = {[caller | Process.get(:"$callers", [])], Logger.metadata()}
+
+    keeper =
+      spawn(fn ->
+        Process.flag(:trap_exit, true)
+
+        keep(%{
+          serve: serve,
+          limit: limit,
+          inbox: inbox,
+          inherited: inherited,
+          caller: Process.monitor(caller),
+          jobs: %{}
+        })
+      end)
+
+    {keeper, inbox}
+  end
+
+  defp keep(%{caller: nil, jobs: jobs}) when jobs == %{}, do: :ok
+
+  defp keep(%{caller: caller} = keeper) do
+    receive do
+      {:request, {size, [id | request]}} when is_integer(id) ->
+        keeper |> begin(size, id, request) |> keep()
+
+      {tag, _pid, _answer_or_reason} = ended when tag in [:answer, :EXIT] ->
+        keeper |> deliver(ended) |> keep()
+
+      {:stop, timeout} ->
+        Process.demonitor(caller, [:flush])
+        Process.send_after(self(), :end, timeout)
+        keep(%{keeper | caller: nil})
+
+      message when message == :end or elem(message, 0) == :DOWN ->
+        for {pid, _job} <- keeper.jobs, do: Process.exit(pid, :kill)
+
+      _malformed ->
+        keep(keeper)
+    end
+  end
+
+  # Waits until the request has started, which keeps the order of a guest's asks.
+  defp begin(keeper, size, id, request) do
+    %{serve: serve, limit: limit, inherited: {callers, metadata}} = keeper
+    parent = self()
+
+    pid =
+      spawn_link(fn ->
+        Process.put(:"$callers", callers)
+        Logger.metadata(metadata)
+        me = self()
+        answer = encode(id, serve.(request, fn -> send(parent, {:started, me}) end), limit)
+        send(parent, {:answer, me, answer})
+      end)
+
+    keeper = put_in(keeper.jobs[pid], {size, id})
+
+    receive do
+      {:started, ^pid} -> keeper
+      {tag, ^pid, _answer_or_reason} = ended when tag in [:answer, :EXIT] -> deliver(keeper, ended)
+    end
+  end
+
+  defp deliver(keeper, {tag, pid, result}) do
+    {job, jobs} = Map.pop(keeper.jobs, pid)
+
+    with {size, id} <- job do
+      answer =
+        if tag == :answer,
+          do: result,
+          else: encode(id, {:error, :exited, "the host call exited: #{Options.show(result)}"}, 0)
+
+      send(keeper.inbox, {keeper.inbox, {size, answer}})
+    end
+
+    %{keeper | jobs: jobs}
+  end
+
+  defp encode(id, {:ok, value}, limit) do
+    # The deepest envelope is a bid's, in a list, in a contract net's award.
+    envelope = 3
+
+    case Wire.encode(value, "result", envelope, limit) do
+      {:ok, wire} -> Wire.list([Wire.encode!(id), Wire.encode!(true), wire])
+      {:error, error} -> encode(id, {:error, error.kind, error.message}, limit)
+    end
+  end
+
+  defp encode(id, {:error, code, message}, _limit) do
+    text = String.slice(message, 0, 2000)
+    Wire.encode!([id, false, [code, if(String.valid?(text), do: text, else: Options.show(text))]])
+  end
+end

@@ -1,0 +1,226 @@
+defmodule Caxton.Testing do
+  require Caxton.Platform.Entry, as: Entry
+
+  alias Caxton.{Message, Native, Options, Template}
+  alias Caxton.Agent.{Core, Spec, Turn}
+  alias Caxton.Message.{Fields, Guest}
+  alias Caxton.Platform.Address
+  alias Caxton.Sandbox.{Call, Caps, Tools, Wire}
+
+  @options [
+             name: [type: :string, default: "agent", doc: "The agent's name."],
+             tools: [type: {:custom, Tools, :validate}, default: %{}, doc: "`name: fun`, all of which it may call."],
+             ask: [
+               type: {:fun, 1},
+               doc: "Answers `ctx.ask`. Gets the message, and gives `{performative, content}` or `{:error, reason}`."
+             ],
+             find: [type: {:fun, 1}, doc: "Answers `ctx.find`. Gets the capability, and gives names."]
+           ] ++ Keyword.take(Spec.options(), [:source, :path, :module, :state, :env, :globals]) ++ Caps.options()
+
+  @moduledoc """
+  Runs an agent's turns in the test's own process, with no runtime, no platform and a clock that you move.
+
+      iex> import Caxton.Testing
+      iex> agent = start!(source: "export const onMessage = (msg, ctx) => ctx.state.last = msg.content * 2")
+      iex> agent = turn(agent, content: 21)
+      iex> agent.state
+      %{"last" => 42}
+      iex> assert_message(agent, performative: :inform, content: 42).receiver
+      "test"
+
+  Each function gives a new value, with these fields:
+
+    * `state`, `timers` (names and the milliseconds left), `subscriptions` and `capabilities`, as last committed
+    * `messages`, `logs` and `error`, from that step alone
+    * `stopped?`, once the agent has called `ctx.stop()`
+
+  ## Options
+
+  #{Options.docs(@options)}
+  """
+
+  @derive {Inspect, except: [:private]}
+  defstruct [
+    :state,
+    :error,
+    :private,
+    timers: %{},
+    subscriptions: [],
+    capabilities: [],
+    messages: [],
+    logs: [],
+    stopped?: false
+  ]
+
+  @type t :: %__MODULE__{
+          state: term(),
+          timers: %{optional(String.t()) => non_neg_integer()},
+          subscriptions: [String.t()],
+          capabilities: [String.t()],
+          messages: [Message.t()],
+          logs: [String.t()],
+          error: Exception.t() | nil,
+          stopped?: boolean(),
+          private: term()
+        }
+
+  @max_rings 100_000
+
+  @doc "Compiles the agent and runs its `init`. Raises if either fails."
+  @spec start!(keyword()) :: t()
+  def start!(given) do
+    opts = Options.complete!(given, @options)
+    all = Map.merge(opts, %{platform: nil, tools: [], capabilities: [], max_mailbox_bytes: nil, tenant: nil})
+
+    with {:ok, spec} <- Spec.build(given, all, Entry.entry(name: opts.name), %Caps{}),
+         now = opts.now || System.system_time(:millisecond),
+         private = %{spec: spec, opts: opts, core: %Core{state: spec.state}, code: {spec.module, nil}, now: now},
+         agent = run(%__MODULE__{private: private}, {:event, :init}),
+         :ok <- if(agent.error, do: {:error, agent.error}, else: :ok) do
+      agent
+    else
+      {:error, error} -> raise error
+    end
+  end
+
+  @doc "Runs one turn. The message's sender is `\"test\"` unless it has another."
+  @spec turn(t(), Message.fields()) :: t()
+  def turn(%{private: %{spec: spec, now: now}} = agent, fields) do
+    with {:ok, message} <- Fields.merge(%Message{}, fields),
+         sender = sender(fields) || "test",
+         message = %{stamp(message, sender, now) | receiver: Spec.name(spec)},
+         {:ok, wire} <- Guest.encode(message, spec.caps.max_input) do
+      agent |> clear() |> run({:mail, {message, wire, false}})
+    else
+      {:error, why} -> raise ArgumentError, if(is_binary(why), do: why, else: why.message)
+    end
+  end
+
+  @doc "Moves the clock on, and runs each timer that comes due on the way. `error` is that of the last which failed."
+  @spec advance(t(), non_neg_integer()) :: t()
+  def advance(agent, milliseconds) when is_integer(milliseconds) and milliseconds >= 0,
+    do: ring(clear(agent), agent.private.now + milliseconds, 0)
+
+  @doc """
+  Gives the first message that fits a `Caxton.Template`, and fails the test if none does.
+
+  Given an agent from this module, it looks at the messages of its last step. Given only a template, and perhaps a
+  timeout, it waits for a message to the test's own process from a real platform.
+  """
+  @spec assert_message(t() | Template.source(), Template.source() | timeout()) :: Message.t()
+  def assert_message(agent_or_template, template_or_timeout \\ 1_000)
+
+  def assert_message(%__MODULE__{} = agent, template) do
+    Enum.find(agent.messages, &Template.matches?(template, &1)) || fail(template, agent.messages, agent.error)
+  end
+
+  def assert_message(template, timeout) do
+    case Caxton.Agent.receive(template, timeout) do
+      {:ok, message} ->
+        message
+
+      {:error, _timeout} ->
+        fail(template, for({:caxton, message} <- elem(Process.info(self(), :messages), 1), do: message), nil)
+    end
+  end
+
+  @spec fail(term(), [Message.t()], Exception.t() | nil) :: no_return()
+  defp fail(template, messages, error) do
+    seen =
+      Enum.map_join(
+        messages,
+        &"\n  #{&1.performative} from #{&1.sender} to #{inspect(&1.receiver)}: #{inspect(&1.content)}"
+      )
+
+    failed = if error, do: "\nThe turn failed: #{Exception.message(error)}"
+    # ExUnit is not there in a release, so it is not named at compile time.
+    raise struct(Module.concat(ExUnit, AssertionError),
+            message: "no message fits #{inspect(template)}. There were #{length(messages)}:#{seen}#{failed}"
+          )
+  end
+
+  defp sender(%{sender: sender}), do: sender
+  defp sender(fields), do: fields[:sender]
+
+  defp clear(agent), do: %{agent | messages: [], logs: [], error: nil}
+
+  defp ring(_agent, _until, @max_rings), do: raise("the agent's timers rang #{@max_rings} times in one advance")
+
+  defp ring(%{private: private} = agent, until, rings) do
+    case Core.next_timer(private.core) do
+      {name, due} when due <= until and not agent.stopped? ->
+        %{agent | private: %{private | now: due, core: Core.ring(private.core, name, due)}}
+        |> run({:timer, name})
+        |> ring(until, rings + 1)
+
+      _later ->
+        show(put_in(agent.private.now, until))
+    end
+  end
+
+  defp run(%{private: %{spec: spec, core: core, code: {module, _globals} = code, now: now} = private} = agent, job) do
+    call = Turn.call(put_in(spec.caps.now, now), code, core, job, &serve(private, &1, &2))
+
+    with {:ok, {state, effects, globals}, usage} <- Call.run(call),
+         {:ok, turn} <- Turn.conclude(spec, core, job, state, effects, now) do
+      agent = %{
+        agent
+        | private: %{private | core: turn.core, code: {module, globals}},
+          stopped?: agent.stopped? or turn.stop?
+      }
+
+      record(agent, turn.sends, Enum.map(usage.logs, &elem(&1, 1)))
+    else
+      {:error, error} -> record(%{agent | error: error}, Turn.failure(job, error), Map.get(error, :logs, []))
+    end
+  end
+
+  defp record(%{private: private} = agent, sends, logs) do
+    messages = for {addresses, message, _role} <- sends, address <- addresses, do: outgoing(private, message, address)
+    show(%{agent | messages: agent.messages ++ messages, logs: agent.logs ++ logs})
+  end
+
+  defp outgoing(private, message, address) do
+    message = %{stamp(message, Spec.name(private.spec), private.now) | receiver: address}
+    with {:topic, topic} <- address, do: put_in(message.params["topic"], topic), else: (_ -> message)
+  end
+
+  defp show(%{private: %{core: core, now: now}} = agent) do
+    %{
+      agent
+      | state: Wire.decode!(core.state),
+        timers: Map.new(core.timers, fn {name, {due, _every}} -> {name, due - now} end),
+        subscriptions: Enum.sort(for {{:topic, topic}, _} <- core.groups, do: topic),
+        capabilities: Enum.sort(for {{:capability, name}, _} <- core.groups, do: name)
+    }
+  end
+
+  defp stamp(message, sender, now),
+    do: %{message | id: Native.uuid(), sender: sender, timestamp: DateTime.from_unix!(now, :millisecond)}
+
+  defp serve(%{opts: %{ask: ask}} = private, ["ask", to, fields, _opts], _started) when ask != nil do
+    with {:ok, addresses} <- Address.from_guest(to),
+         {:ok, message} <- Fields.merge(%Message{}, fields),
+         message = outgoing(private, message, with([one] <- addresses, do: one)),
+         {performative, content} when performative != :error <- ask.(message) do
+      {:ok,
+       message
+       |> Message.reply(performative, content)
+       |> stamp(if(is_binary(to), do: to, else: "test"), private.now)
+       |> Guest.fields()}
+    else
+      {:error, reason} when is_atom(reason) -> {:error, reason, Atom.to_string(reason)}
+      {:error, why} -> {:error, :invalid_message, "invalid_message: #{why}"}
+    end
+  end
+
+  defp serve(%{opts: %{find: find}}, ["find", capability], _started),
+    do: {:ok, if(find, do: find.(capability), else: [])}
+
+  defp serve(private, ["tool" | _] = request, started), do: Tools.serve(private.opts.tools, request, started)
+
+  defp serve(_private, [operation | _], _started),
+    do:
+      {:error, :unavailable,
+       "Caxton.Testing answers ask, given the option :ask, and find and tools; #{Options.show(operation)} needs a platform"}
+end

@@ -1,0 +1,65 @@
+defmodule Caxton.Sandbox.EngineTest do
+  # The engine starts once in a node, so each of these has a node of its own.
+  use Caxton.Case
+
+  @moduletag :tmp_dir
+  @moduletag timeout: 300_000
+
+  @run ~S"""
+  Caxton.Runtime.start_link()
+  Caxton.Runtime.start_link(name: :second)
+  {:ok, module} = Caxton.compile("export default (n) => new Uint8Array(n).fill(1).length")
+  IO.inspect({Caxton.run(module, 30_000_000), elem(Caxton.run(module, 99_000_000), 1).kind})
+  """
+  @ran "{{:ok, 30000000}, :oom}"
+
+  test "machine code is cached in a private folder, and a cache that is damaged or open to others is bypassed", %{
+    tmp_dir: tmp
+  } do
+    folder = Path.join(tmp, "cache")
+    boot = fn -> tap(other_node(@run, "", CAXTON_CACHE_DIR: folder), &assert(&1 =~ @ran)) end
+
+    refute boot.() =~ "warning"
+    [file] = Enum.map(File.ls!(folder), &Path.join(folder, &1))
+    assert Bitwise.band(File.stat!(folder).mode, 0o777) == 0o700
+
+    %{inode: inode} = File.stat!(file)
+    refute boot.() =~ "warning"
+    assert File.stat!(file).inode == inode
+
+    <<start::binary-100_000, byte, rest::binary>> = good = File.read!(file)
+    File.write!(file, [start, Bitwise.bxor(byte, 1), rest])
+    assert boot.() =~ "is damaged"
+    assert File.read!(file) == good
+
+    File.chmod!(folder, 0o777)
+    assert boot.() =~ "other users can write to it"
+    assert other_node(@run, "", CAXTON_CACHE_DIR: Path.join(file, "below")) =~ @ran
+  end
+
+  test "with no room for the pool, memory is mapped on demand, and the log says so once" do
+    output = other_node(@run, "ulimit -v 8000000")
+    assert output =~ @ran
+    assert length(String.split(output, "pool cannot be reserved")) == 2
+  end
+
+  test "10,000 programs run with 1,024 descriptors, and again after they were evicted" do
+    code = ~S"""
+    Application.put_env(:caxton_ex, :program_cache, 64 * 1024 * 1024)
+    Caxton.Runtime.start_link()
+
+    modules =
+      for n <- 1..10_000 do
+        # Every tenth is large enough for an image of its own.
+        {:ok, module} = Caxton.compile("const a = Array(#{if rem(n, 10) == 0, do: 20_000, else: 1}).fill(#{n}); export default () => a[0]")
+        module
+      end
+
+    for {module, n} <- Enum.with_index(modules, 1), do: {:ok, ^n} = Caxton.run(module, nil)
+    {0, programs, bytes} = Caxton.Native.usage()
+    IO.inspect({programs < 10_000, bytes <= 64 * 1024 * 1024})
+    """
+
+    assert other_node(code, "ulimit -n 1024") =~ "{true, true}"
+  end
+end

@@ -1,0 +1,50 @@
+defmodule Caxton.TestingTest do
+  use Caxton.Case, async: true
+
+  import Caxton.Testing
+
+  doctest Caxton.Testing
+
+  test "gives a turn's state and effects, with stand-ins for the world" do
+    source = """
+    export async function onMessage(msg, ctx) {
+      const [stock] = await ctx.find("stock");
+      const { content } = await ctx.ask(stock, { content: await ctx.tools.call("sku") });
+      console.log(msg.sender);
+      ctx.state = { content, at: Date.now() };
+      ctx.subscribe("news"); ctx.publish("stock", content); ctx.setTimer("later", { after: 50 }); ctx.stop();
+    }
+    """
+
+    world = [
+      tools: [sku: fn _ -> "A" end],
+      find: fn "stock" -> ["depot"] end,
+      ask: &{:inform, [&1.receiver, &1.content]},
+      now: 1_000
+    ]
+
+    agent = start!([source: source] ++ world) |> advance(500) |> turn(sender: "ui")
+
+    assert %{
+             state: %{"content" => ["depot", "A"], "at" => 1_500},
+             subscriptions: ["news"],
+             timers: %{"later" => 50},
+             logs: ["ui"],
+             stopped?: true
+           } = agent
+
+    assert assert_message(agent, topic: "stock").content == ["depot", "A"]
+  end
+
+  test "assert_message says what there was instead" do
+    agent = turn(start!(source: "export function onMessage() { throw new Error('oops') }"), [])
+    error = assert_raise ExUnit.AssertionError, fn -> assert_message(agent, performative: :inform) end
+    assert error.message =~ "failure from agent" and error.message =~ "The turn failed: Error: oops"
+  end
+
+  test "assert_message also waits for a real platform" do
+    Agent.send(agent!("export const onMessage = () => 1"), [])
+    assert assert_message(performative: :inform).content == 1
+    assert_raise ExUnit.AssertionError, fn -> assert_message([content: 2], 0) end
+  end
+end

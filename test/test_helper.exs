@@ -1,0 +1,5 @@
+{:ok, _} = :pg.start_link(Caxton.TestEvents)
+{:ok, _} = Supervisor.start_link([Caxton.Runtime, Caxton.Platform], strategy: :one_for_one)
+
+# `scripts/test --all` includes the tests that need servers or other toolchains.
+ExUnit.start(exclude: [:external], capture_log: true, assert_receive_timeout: 5_000)
