@@ -1,0 +1,78 @@
+import Measure
+
+order = order()
+echo = compile!("export default (x) => x")
+call = fn -> {:ok, _} = Caxton.run(echo, order) end
+
+spin = compile!("export default () => { for (;;); }")
+endless = fn -> time(fn -> {:error, %{kind: :timeout}} = Caxton.run(spin, nil, timeout: 6_000, fuel: :infinity) end) end
+loops = for _ <- 1..200, do: Task.async(endless)
+Process.sleep(1_000)
+row("Among 200 endless loops: quick calls, back to back", latency(20_000, call))
+row("  a quick call every millisecond", summary(for _ <- 1..500, :ok == Process.sleep(1), do: time(call)))
+row("  Process.sleep(1)", latency(300, fn -> Process.sleep(1) end))
+row("  File.read!", latency(300, fn -> File.read!(__ENV__.file) end))
+
+row(
+  "  the latest loop ended past its deadline by",
+  "#{number(Enum.max(Task.await_many(loops, :infinity)) / 1000 - 6_000)} ms"
+)
+
+# The operating system's own pauses count too, so each kind of work runs alone.
+large = for n <- 1..100_000, do: %{"n" => n, "text" => String.duplicate("x", 50)}
+
+run = fn source, input ->
+  fn -> Caxton.run(compile!("export default async (input) => { #{source} }"), input, timeout: 300) end
+end
+
+work = [
+  {"an endless loop", run.("for (;;);", nil)},
+  {"filling memory", run.("for (const all = []; ; ) all.push(new Uint8Array(3e7).fill(1))", nil)},
+  {"endless recursion", run.("(function f() { f() })()", nil)},
+  {"7 MB in and out", fn -> {:ok, _} = Caxton.run(echo, large) end},
+  {"logs and random bytes", run.("for (;;) console.debug(crypto.getRandomValues(new Uint8Array(65536)))", nil)},
+  {"compiling 6 MB",
+   fn -> compile!("#{String.duplicate("globalThis.n = [1, 2];", 300_000)} //#{System.unique_integer()}") end}
+]
+
+for {name, fun} <- work do
+  :erlang.system_monitor(self(), long_schedule: 1)
+  %{pid: worker} = task = Task.async(fn -> repeat(5, fun) end)
+  Task.await(task, :infinity)
+  :erlang.system_monitor(:undefined)
+
+  reports =
+    Enum.take_while(
+      Stream.repeatedly(fn -> receive do: ({:monitor, pid, _, info} -> {pid, info}), after: (50 -> nil) end),
+      & &1
+    )
+
+  held = for {^worker, info} <- reports, do: info[:timeout]
+
+  row(
+    "Schedules of 1 ms or more, 5 times #{name}",
+    if(held == [], do: "none", else: "#{length(held)}, the longest #{Enum.max(held)} ms")
+  )
+end
+
+nap = compile!("export default () => new Promise((done) => setTimeout(done, 1000))")
+napping = time(fn -> throughput(2_000, 1, fn _ -> {:ok, nil} = Caxton.run(nap, nil) end) end)
+row("2,000 calls that each wait a second", "#{number(napping / 1000)} ms in all")
+
+throughput(2, 50_000, fn _ -> call.() end)
+row("Before a million calls", footprint())
+throughput(2, 500_000, fn _ -> call.() end)
+row("After them", footprint())
+
+boot =
+  "{:ok, _} = Application.ensure_all_started(:caxton_ex); IO.write(elem(:timer.tc(&Caxton.Runtime.start_link/0), 0))"
+
+cache = Path.join(System.tmp_dir!(), "caxton-bench-#{System.pid()}")
+
+start = fn ->
+  System.cmd("elixir", ["-pa", Application.app_dir(:caxton_ex, "ebin"), "-e", boot], env: [{"CAXTON_CACHE_DIR", cache}])
+end
+
+[first | later] = for _ <- 1..6, do: String.to_integer(elem(start.(), 0)) / 1000
+File.rm_rf!(cache)
+row("Starting a runtime: first boot, and later ones", "#{number(first)} ms and #{number(median(later))} ms")
