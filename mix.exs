@@ -5,18 +5,70 @@ defmodule Caxton.MixProject do
 
   @version "0.1.0"
 
+  # A release fills both files. A checkout has no Hex dependencies, and builds the NIF with cargo.
+  @release? __DIR__ |> Path.join("checksum-Elixir.Caxton.Native.exs") |> File.read!() =~ "sha256:"
+  @source_url __DIR__ |> Path.join("SOURCE_URL") |> File.read!() |> String.trim()
+
+  @crates ~w(caxton_nif caxton_sandbox caxton_schema caxton_sqlite caxton_wire)
+  @guides ~w(phoenix javascript agents protocols testing security performance releasing)
+
   def project do
+    precompiled? = @release? and System.get_env("CAXTON_BUILD") not in ["1", "true"]
+
     [
       app: :caxton_ex,
+      name: "Caxton",
       version: @version,
+      description:
+        "Runs untrusted JavaScript as supervised agents, each message in a fresh, capped WebAssembly instance.",
       elixir: "~> 1.14",
-      compilers: [:caxton_nif | Mix.compilers()],
+      compilers: if(precompiled?, do: [], else: [:caxton_nif]) ++ Mix.compilers(),
       elixirc_paths: if(Mix.env() == :test, do: ["lib", "test/support"], else: ["lib"]),
-      deps: []
+      deps: deps(),
+      package: package(),
+      docs: docs(),
+      caxton_nif: [
+        crates: @crates,
+        precompiled?: precompiled?,
+        base_url: "#{@source_url}/releases/download/v#{@version}"
+      ]
     ]
   end
 
   def application do
     [mod: {Caxton.Application, []}, extra_applications: [:crypto, :logger]]
+  end
+
+  defp deps do
+    for dep <- [
+          {:rustler_precompiled, "~> 0.8"},
+          {:telemetry, "~> 1.0"},
+          {:rustler, "~> 0.36", optional: true},
+          {:plug, "~> 1.14", optional: true},
+          {:ex_doc, "~> 0.34", only: :dev, runtime: false}
+        ],
+        @release?,
+        do: dep
+  end
+
+  defp package do
+    [
+      licenses: ["MIT"],
+      links: if(@source_url == "", do: %{}, else: %{"Source" => @source_url}),
+      files:
+        ~w(lib mix/compile_nif.exs mix.exs checksum-Elixir.Caxton.Native.exs SOURCE_URL README.md LICENSE docs
+           priv/caxton_engine.wasm sdk/javascript native/Cargo.toml native/Cargo.lock) ++
+          for(crate <- @crates, part <- ["Cargo.toml", "src"], do: "native/#{crate}/#{part}")
+    ]
+  end
+
+  defp docs do
+    [
+      main: "readme",
+      source_url: if(@source_url != "", do: @source_url),
+      source_ref: "v#{@version}",
+      extras: ["README.md" | Enum.map(@guides, &"docs/#{&1}.md")] ++ ["LICENSE"],
+      groups_for_modules: [Sandbox: [Caxton, Caxton.Module, Caxton.Runtime], Errors: ~r/Error$/]
+    ]
   end
 end

@@ -6,14 +6,13 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
 
   @root Path.expand("..", __DIR__)
   @native Path.join(@root, "native")
-  @crates ~w(caxton_nif caxton_sandbox caxton_schema caxton_wire)
   @library Path.join(@root, "priv/native/libcaxton_nif.so")
   @stamp @library <> ".source"
 
   @impl true
   @spec run([String.t()]) :: {:ok | :noop, []}
   def run(_args) do
-    hashes = Map.new(@crates, &{&1, hash(&1)})
+    hashes = Map.new(Mix.Project.config()[:caxton_nif][:crates], &{&1, hash(&1)})
 
     if File.exists?(@library) and File.read(@stamp) == {:ok, inspect(hashes)} do
       {:noop, []}

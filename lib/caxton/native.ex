@@ -2,9 +2,10 @@ defmodule Caxton.Native do
   @moduledoc false
   # The NIFs of native/caxton_nif. One that gives `:slow` has a twin for dirty schedulers.
 
-  @on_load :load
+  use Caxton.Native.Loading
 
   @type fault :: {Caxton.RuntimeError.kind() | :syntax, message :: String.t(), stack :: String.t() | nil}
+  @type gate :: non_neg_integer()
   @type logs :: [{Logger.level(), String.t()}]
   @type mode :: :load | :json | :raw | :turn | :kept_turn
   @type limits ::
@@ -18,10 +19,6 @@ defmodule Caxton.Native do
           | {:more, reference()}
           | {:wait, reference(), [{size :: pos_integer(), request :: term()}], milliseconds :: non_neg_integer() | nil}
   @type answers :: [{request_size :: pos_integer(), binary()}]
-
-  defp load do
-    :caxton_ex |> :code.priv_dir() |> :filename.join(~c"native/libcaxton_nif") |> :erlang.load_nif(0)
-  end
 
   @spec boot(binary(), pos_integer(), pos_integer(), Path.t() | nil) :: {:ok, [String.t()]} | {:error, String.t()}
   def boot(_wasm, _pool_size, _program_cache, _cache_dir), do: :erlang.nif_error(:not_loaded)
@@ -38,10 +35,10 @@ defmodule Caxton.Native do
   @spec program(binary()) :: {exports :: [String.t()], fuel :: integer(), memory :: integer()} | nil
   def program(_id), do: :erlang.nif_error(:not_loaded)
 
-  @spec start(request(), reference() | nil) :: step() | :missing | :busy | :slow
+  @spec start(request(), gate() | nil) :: step() | :missing | :busy | :slow
   def start(_request, _gate), do: :erlang.nif_error(:not_loaded)
 
-  @spec start_slow(request(), reference() | nil) :: step() | :missing | :busy
+  @spec start_slow(request(), gate() | nil) :: step() | :missing | :busy
   def start_slow(_request, _gate), do: :erlang.nif_error(:not_loaded)
 
   @spec resume(reference(), answers()) :: step() | :slow
@@ -56,10 +53,10 @@ defmodule Caxton.Native do
   @spec release(reference()) :: :ok
   def release(_globals), do: :erlang.nif_error(:not_loaded)
 
-  @spec gate(pos_integer()) :: reference()
+  @spec gate(pos_integer()) :: gate()
   def gate(_places), do: :erlang.nif_error(:not_loaded)
 
-  @spec enter(reference(), integer()) :: {entered? :: boolean(), place :: reference()}
+  @spec enter(gate(), integer()) :: {entered? :: boolean(), place :: reference()}
   def enter(_gate, _tag), do: :erlang.nif_error(:not_loaded)
 
   @spec leave(reference()) :: :ok

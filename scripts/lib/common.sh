@@ -52,6 +52,10 @@ need_node() {
   install_packages "install Node.js 20 or later: https://nodejs.org" nodejs npm
 }
 
+need_go() {
+  have go || install_packages "install Go 1.24 or later: https://go.dev/dl" golang-go
+}
+
 # need_npm_packages DIR: installs the packages locked in DIR, unless they are there already.
 need_npm_packages() {
   need_node

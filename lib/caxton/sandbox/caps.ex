@@ -17,7 +17,7 @@ defmodule Caxton.Sandbox.Caps do
   defstruct [gate: nil] ++ for({name, spec} <- @options, do: {name, spec[:default]})
 
   @type t :: %__MODULE__{
-          gate: reference() | nil,
+          gate: Caxton.Native.gate() | nil,
           timeout: timeout(),
           fuel: pos_integer() | :infinity,
           max_memory: pos_integer(),

@@ -5,11 +5,11 @@ defmodule Caxton.Sandbox.Gate do
   alias Caxton.Native
   alias Caxton.Sandbox.Deadline
 
-  @spec new(pos_integer()) :: reference()
+  @spec new(pos_integer()) :: Native.gate()
   def new(places), do: Native.gate(places)
 
   @doc "One of the node's own gates, with a place for each dirty CPU scheduler."
-  @spec cpu(atom()) :: reference()
+  @spec cpu(atom()) :: Native.gate()
   def cpu(name) do
     with nil <- :persistent_term.get({__MODULE__, name}, nil) do
       gate = new(:erlang.system_info(:dirty_cpu_schedulers_online))
@@ -18,7 +18,7 @@ defmodule Caxton.Sandbox.Gate do
     end
   end
 
-  @spec through(reference(), Deadline.t(), (() -> result)) :: result | :late when result: term()
+  @spec through(Native.gate(), Deadline.t(), (() -> result)) :: result | :late when result: term()
   def through(gate, deadline, fun) do
     tag = System.unique_integer()
     {entered?, place} = Native.enter(gate, tag)

@@ -4,7 +4,7 @@ use crate::{
     atoms, decode,
     encode::{self, QUICK_BYTES},
     engine,
-    gate::{GateResource, Place},
+    gate::{GateId, Place},
 };
 use caxton_sandbox::{
     Call, Caps, Engine, Fault, Job, Kind, Lane, Log, Mode, Outcome, Snapshot, Step, drop_elsewhere, lock,
@@ -80,12 +80,12 @@ impl Resource for Globals {
 }
 
 #[rustler::nif]
-fn start<'a>(env: Env<'a>, request: Request<'a>, gate: Option<ResourceArc<GateResource>>) -> NifResult<Term<'a>> {
+fn start<'a>(env: Env<'a>, request: Request<'a>, gate: Option<GateId>) -> NifResult<Term<'a>> {
     begin(env, &request, gate, Lane::Quick)
 }
 
 #[rustler::nif(schedule = "DirtyCpu")]
-fn start_slow<'a>(env: Env<'a>, request: Request<'a>, gate: Option<ResourceArc<GateResource>>) -> NifResult<Term<'a>> {
+fn start_slow<'a>(env: Env<'a>, request: Request<'a>, gate: Option<GateId>) -> NifResult<Term<'a>> {
     begin(env, &request, gate, Lane::Slow)
 }
 
@@ -119,12 +119,7 @@ fn release(globals: ResourceArc<Globals>) -> Atom {
     atoms::ok()
 }
 
-fn begin<'a>(
-    env: Env<'a>,
-    request: &Request<'a>,
-    gate: Option<ResourceArc<GateResource>>,
-    lane: Lane,
-) -> NifResult<Term<'a>> {
+fn begin<'a>(env: Env<'a>, request: &Request<'a>, gate: Option<GateId>, lane: Lane) -> NifResult<Term<'a>> {
     let started = Instant::now();
     let Some(engine) = engine::get() else { return Ok(atoms::missing().to_term(env)) };
     let Some((mode, snapshot)) = resolve(engine, request)? else { return Ok(atoms::missing().to_term(env)) };

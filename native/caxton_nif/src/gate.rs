@@ -2,21 +2,29 @@
 
 use crate::atoms;
 use caxton_sandbox::{Gate, Ticket, lock};
-use rustler::{Env, LocalPid, Resource, ResourceArc};
-use std::sync::Mutex;
+use rustler::{Decoder, Env, Error, LocalPid, NifResult, Resource, ResourceArc, Term};
+use std::sync::{Mutex, PoisonError, RwLock};
 
 /// The process, and the tag that it waits for.
 type Waiter = (LocalPid, i64);
 
-pub struct GateResource(Gate<Waiter>);
+/// A gate is a number and not a resource, so that a runtime outlives a reload of the NIF's module.
+static GATES: RwLock<Vec<&Gate<Waiter>>> = RwLock::new(Vec::new());
 
-#[rustler::resource_impl]
-impl Resource for GateResource {}
+#[derive(Clone, Copy)]
+pub struct GateId(&'static Gate<Waiter>);
 
-pub struct Place(ResourceArc<GateResource>, Ticket);
+impl Decoder<'_> for GateId {
+    fn decode(term: Term<'_>) -> NifResult<Self> {
+        let gates = GATES.read().unwrap_or_else(PoisonError::into_inner);
+        gates.get(term.decode::<usize>()?).copied().map(Self).ok_or(Error::BadArg)
+    }
+}
+
+pub struct Place(GateId, Ticket);
 
 impl Place {
-    pub fn try_take(gate: ResourceArc<GateResource>) -> Option<Self> {
+    pub fn try_take(gate: GateId) -> Option<Self> {
         gate.0.try_enter().map(|ticket| Self(gate, ticket))
     }
 
@@ -46,13 +54,15 @@ impl Resource for PlaceResource {
 }
 
 #[rustler::nif]
-fn gate(places: usize) -> ResourceArc<GateResource> {
-    ResourceArc::new(GateResource(Gate::new(places)))
+fn gate(places: usize) -> usize {
+    let mut gates = GATES.write().unwrap_or_else(PoisonError::into_inner);
+    gates.push(Box::leak(Box::new(Gate::new(places))));
+    gates.len() - 1
 }
 
 /// Unless it says that the caller entered, `{:caxton_admitted, tag}` follows.
 #[rustler::nif]
-fn enter(env: Env<'_>, gate: ResourceArc<GateResource>, tag: i64) -> (bool, ResourceArc<PlaceResource>) {
+fn enter(env: Env<'_>, gate: GateId, tag: i64) -> (bool, ResourceArc<PlaceResource>) {
     let (ticket, entered) = gate.0.enter((env.pid(), tag));
     (entered, ResourceArc::new(PlaceResource(Mutex::new(Some(Place(gate, ticket))))))
 }

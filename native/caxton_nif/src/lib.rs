@@ -13,4 +13,18 @@ mod gate;
 mod schema;
 mod value;
 
-rustler::init!("Elixir.Caxton.Native");
+rustler::init!("Elixir.Caxton.Native", load = stay_loaded);
+
+/// The BEAM unloads a library when its module is purged. Our threads and signal
+/// handlers would then run code that is gone, so the library is pinned.
+fn stay_loaded(_: rustler::Env<'_>, _: rustler::Term<'_>) -> bool {
+    let mut library = std::mem::MaybeUninit::<libc::Dl_info>::uninit();
+    // SAFETY: `dladdr` fills `library` when it succeeds, with the name of this
+    // library, and opening one that is open already runs none of its code.
+    unsafe {
+        if libc::dladdr(stay_loaded as *const _, library.as_mut_ptr()) != 0 {
+            libc::dlopen(library.assume_init().dli_fname, libc::RTLD_NOW | libc::RTLD_NOLOAD | libc::RTLD_NODELETE);
+        }
+    }
+    true
+}

@@ -62,4 +62,24 @@ defmodule Caxton.Sandbox.EngineTest do
 
     assert other_node(code, "ulimit -n 1024") =~ "{true, true}"
   end
+
+  test "runtimes and agents outlive a reload of the NIF's module" do
+    code = ~S"""
+    Supervisor.start_link([Caxton.Runtime, Caxton.Platform], strategy: :one_for_one)
+    counter = "export async function onMessage(m, ctx) { await new Promise(setTimeout); return ctx.state.n = (ctx.state.n ?? 0) + 1 }"
+    Caxton.Agent.start(name: "a", source: counter)
+
+    counts =
+      for _ <- 1..3 do
+        for step <- [:purge, :delete, :purge], do: apply(:code, step, [Caxton.Native])
+        Enum.each(Process.list(), &:erlang.garbage_collect/1)
+        {:error, %{kind: :stack_overflow}} = Caxton.compile("(function f() { f() })(); export default 1")
+        elem(Caxton.Agent.ask("a", []), 1).content
+      end
+
+    IO.inspect(counts)
+    """
+
+    assert other_node(code) =~ "[1, 2, 3]"
+  end
 end

@@ -1,0 +1,41 @@
+defmodule Caxton.Native.Loading do
+  @moduledoc false
+  # Where the NIF comes from: a release's download, or the build in priv/native. Mix is read at compile time only.
+
+  @targets ~w(aarch64-apple-darwin x86_64-apple-darwin aarch64-unknown-linux-gnu x86_64-unknown-linux-gnu
+              aarch64-unknown-linux-musl x86_64-unknown-linux-musl)
+
+  defmacro __using__(_opts) do
+    project = Mix.Project.config()
+    precompiled? = project[:caxton_nif][:precompiled?] == true
+
+    quote do
+      unquote(if precompiled?, do: download(project), else: built())
+
+      @spec __mix_recompile__?() :: boolean()
+      def __mix_recompile__?, do: apply(Mix.Project, :config, [])[:caxton_nif][:precompiled?] != unquote(precompiled?)
+    end
+  end
+
+  defp download(project) do
+    quote do
+      use RustlerPrecompiled,
+        otp_app: :caxton_ex,
+        crate: "caxton_nif",
+        version: unquote(project[:version]),
+        base_url: unquote(System.get_env("CAXTON_NIF_URL") || project[:caxton_nif][:base_url]),
+        targets: unquote(@targets),
+        nif_versions: ["2.15"]
+    end
+  end
+
+  defp built do
+    quote do
+      @on_load :load
+
+      defp load do
+        :caxton_ex |> :code.priv_dir() |> :filename.join(~c"native/libcaxton_nif") |> :erlang.load_nif(0)
+      end
+    end
+  end
+end
