@@ -18,12 +18,15 @@ defmodule Caxton.Native.Loading do
   end
 
   defp download(project) do
+    # rustler_precompiled fails on an address with no path.
+    base_url = String.trim_trailing(System.get_env("CAXTON_NIF_URL") || project[:caxton_nif][:base_url], "/") <> "/"
+
     quote do
       use RustlerPrecompiled,
         otp_app: :caxton_ex,
         crate: "caxton_nif",
         version: unquote(project[:version]),
-        base_url: unquote(System.get_env("CAXTON_NIF_URL") || project[:caxton_nif][:base_url]),
+        base_url: unquote(base_url),
         targets: unquote(@targets),
         nif_versions: ["2.15"]
     end
