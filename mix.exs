@@ -10,7 +10,7 @@ defmodule Caxton.MixProject do
   @source_url __DIR__ |> Path.join("SOURCE_URL") |> File.read!() |> String.trim()
 
   @crates ~w(caxton_nif caxton_sandbox caxton_schema caxton_sqlite caxton_wire)
-  @guides ~w(phoenix javascript agents protocols testing security performance releasing)
+  @guides ~w(phoenix javascript agents protocols state tools testing security performance releasing)
 
   def project do
     precompiled? = @release? and System.get_env("CAXTON_BUILD") not in ["1", "true"]
@@ -24,6 +24,7 @@ defmodule Caxton.MixProject do
       elixir: "~> 1.14",
       compilers: if(precompiled?, do: [], else: [:caxton_nif]) ++ Mix.compilers(),
       elixirc_paths: if(Mix.env() == :test, do: ["lib", "test/support"], else: ["lib"]),
+      xref: [exclude: [:pgsql, :eredis]],
       deps: deps(),
       package: package(),
       docs: docs(),
@@ -36,7 +37,7 @@ defmodule Caxton.MixProject do
   end
 
   def application do
-    [mod: {Caxton.Application, []}, extra_applications: [:crypto, :logger]]
+    [mod: {Caxton.Application, []}, extra_applications: [:crypto, :inets, :logger, :public_key, :ssl]]
   end
 
   defp deps do

@@ -45,8 +45,9 @@ row("Contract net, 100 bidders and 1,000", "#{number(few)} ms and #{number(many)
 {:ok, platform} = Caxton.Platform.start_link(name: :idle)
 
 memory = fn ->
-  Process.sleep(1_500)
-  Enum.each(Process.list(), &:erlang.garbage_collect/1)
+  # Idle processes hibernate after a second.
+  Process.sleep(3_000)
+  :erlang.garbage_collect()
   :erlang.memory(:total)
 end
 
@@ -61,4 +62,4 @@ row(
   "#{number((memory.() - before) / 100_000)} bytes each, started in #{number(starting / 1.0e6)} s"
 )
 
-Supervisor.stop(platform)
+row("  and stopped in", "#{number(time(fn -> Supervisor.stop(platform) end) / 1.0e6)} s")

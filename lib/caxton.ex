@@ -45,7 +45,8 @@ defmodule Caxton do
                    tools: [
                      type: {:custom, Tools, :validate},
                      default: [],
-                     doc: "`name: fun`, for the guest to call with `await ctx.tools.call(name, args)`."
+                     doc:
+                       "`name: tool`, each a `Caxton.Tool`, for the guest to call with `await ctx.tools.call(name, args)`."
                    ]
                  ]
 

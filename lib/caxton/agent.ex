@@ -44,6 +44,11 @@ defmodule Caxton.Agent do
                     [canary: [type: {:options, Canary.options()}, doc: "Try the new code on a share of the turns."]]
 
   @stop_options [
+    erase: [
+      type: :boolean,
+      default: false,
+      doc: "Whether to remove what a durable agent has stored, apart from `ctx.store`."
+    ],
     drain: [type: :boolean, default: true, doc: "Whether to handle the mail that is waiting."],
     timeout: [type: :timeout, default: 5_000, doc: "Milliseconds after which the rest is given up."]
   ]
@@ -65,14 +70,15 @@ defmodule Caxton.Agent do
 
   @doc "Starts an agent under its platform, and returns once its `init` has committed."
   @spec start(keyword()) :: {:ok, pid()} | {:error, start_error()}
-  def start(opts), do: with({:ok, spec} <- Spec.new(opts), do: Control.start(spec))
+  def start(opts), do: with({:ok, spec} <- Spec.new(opts), do: Control.start(spec, opts))
 
   @doc "Sends a message to its own `receiver`, as with one from `Caxton.Message.reply/3`."
   @spec send(Message.fields()) :: :ok | {:error, DeliveryError.t()}
   def send(message), do: send(nil, message, [])
 
   @doc """
-  Sends a message, and returns once it is in the receiver's mailbox. Replies arrive as `{:caxton, message}`.
+  Sends a message, and returns once it is in the receiver's mailbox, or stored if the receiver is durable.
+  Replies arrive as `{:caxton, message}`.
 
   With several receivers, each is tried and the error is that of the first which failed.
 
@@ -242,10 +248,11 @@ defmodule Caxton.Agent do
   @doc """
   Stops an agent, and returns once it has gone. It takes no new mail, handles what is waiting, and runs its `shutdown`.
   The sender of each message that it gives up gets a `failure` from `ams`. A registered process only loses its name.
+  A durable agent no longer comes back with its platform, and its state and mail wait for its next start.
 
   #{Options.docs(@stop_options)}
   """
-  @spec stop(name(), keyword()) :: :ok | {:error, DeliveryError.t()}
+  @spec stop(name(), keyword()) :: :ok | {:error, DeliveryError.t() | Caxton.StoreError.t()}
   def stop(name, opts \\ []), do: Control.stop(name, Options.complete!(opts, @stop_options))
 
   defp prepare(to, fields, opts) do

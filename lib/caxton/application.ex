@@ -7,6 +7,7 @@ defmodule Caxton.Application do
   @impl true
   def start(_type, _args) do
     Caxton.Telemetry.load()
-    Supervisor.start_link([Caxton.Platform.Tables], strategy: :one_for_one, name: __MODULE__)
+    children = [{Registry, keys: :unique, name: Caxton.Registry}, Caxton.Sandbox.Secrets, Caxton.Platform.Tables]
+    Supervisor.start_link(children, strategy: :one_for_one, name: __MODULE__)
   end
 end

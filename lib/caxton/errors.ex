@@ -101,3 +101,31 @@ defmodule Caxton.ProtocolError do
   def message(%{reason: reason, reply: reply}),
     do: "#{reason}: #{inspect(reply.sender)} answered #{reply.performative} with #{Caxton.Options.show(reply.content)}"
 end
+
+defmodule Caxton.StoreError do
+  @moduledoc """
+  A store could not do what it was asked.
+
+  | `reason` | Cause |
+  |---|---|
+  | `:backend` | It is down, full or failing |
+  | `:conflict` | A conditional write found another version |
+  | `:damaged` | What is stored cannot be read |
+  | `:fenced` | Another process has taken over the durable agent |
+  | `:invalid` | The key or the value is not valid |
+  | `:unsupported` | The store cannot do that |
+  """
+
+  defexception [:reason, :detail]
+
+  @type t :: %__MODULE__{
+          reason: :backend | :conflict | :damaged | :fenced | :invalid | :unsupported,
+          detail: String.t() | nil
+        }
+
+  @impl true
+  def message(%{reason: :backend, detail: detail}), do: "the store failed: #{detail}"
+  def message(%{reason: :conflict}), do: "conflict: the key has another version"
+  def message(%{reason: :fenced}), do: "another process has taken over this durable agent"
+  def message(%{reason: reason, detail: detail}), do: "#{reason}: #{detail || "the store cannot do that"}"
+end

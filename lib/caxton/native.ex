@@ -29,8 +29,11 @@ defmodule Caxton.Native do
   @spec usage() :: {instances :: non_neg_integer(), programs :: non_neg_integer(), bytes :: non_neg_integer()}
   def usage, do: :erlang.nif_error(:not_loaded)
 
-  @spec read_source(binary()) :: {:ok, {text :: String.t(), id :: binary()}} | {:error, String.t()}
+  @spec read_source(binary()) :: {:ok, {text :: String.t(), id :: binary()}} | {:error, String.t()} | :slow
   def read_source(_bytes), do: :erlang.nif_error(:not_loaded)
+
+  @spec read_source_slow(binary()) :: {:ok, {text :: String.t(), id :: binary()}} | {:error, String.t()}
+  def read_source_slow(_bytes), do: :erlang.nif_error(:not_loaded)
 
   @spec program(binary()) :: {exports :: [String.t()], fuel :: integer(), memory :: integer()} | nil
   def program(_id), do: :erlang.nif_error(:not_loaded)
@@ -74,6 +77,9 @@ defmodule Caxton.Native do
   @spec decode_slow(binary()) :: {:ok, term()} | {:error, fault()}
   def decode_slow(_wire), do: :erlang.nif_error(:not_loaded)
 
+  @spec to_json(binary()) :: binary()
+  def to_json(_wire), do: :erlang.nif_error(:not_loaded)
+
   @spec decode_json(binary()) :: {:ok, term()} | {:error, fault()}
   def decode_json(_text), do: :erlang.nif_error(:not_loaded)
 
@@ -85,4 +91,19 @@ defmodule Caxton.Native do
 
   @spec violation(reference(), binary()) :: {pointer :: String.t(), message :: String.t()} | nil
   def violation(_schema, _wire), do: :erlang.nif_error(:not_loaded)
+
+  @spec sqlite_open(Path.t(), pos_integer() | nil) :: {:ok, reference()} | {:error, String.t()}
+  def sqlite_open(_path, _max_pages), do: :erlang.nif_error(:not_loaded)
+
+  @spec sqlite_apply(reference(), [tuple() | :sweep], integer()) :: {:ok, list()} | {:error, String.t()}
+  def sqlite_apply(_database, _operations, _now), do: :erlang.nif_error(:not_loaded)
+
+  @spec sqlite_close(reference()) :: :ok
+  def sqlite_close(_database), do: :erlang.nif_error(:not_loaded)
+
+  @spec lock_file(Path.t()) :: {:ok, reference() | nil} | {:error, String.t()}
+  def lock_file(_path), do: :erlang.nif_error(:not_loaded)
+
+  @spec unlock_file(reference()) :: :ok
+  def unlock_file(_lock), do: :erlang.nif_error(:not_loaded)
 end

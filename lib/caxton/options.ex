@@ -20,8 +20,8 @@ defmodule Caxton.Options do
   @doc "As `validate!/2`, and with the defaults of the rest."
   @spec complete!(term(), schema()) :: map()
   def complete!(opts, schema) do
-    defaults = for {name, spec} <- schema, into: %{}, do: {name, spec[:default]}
-    Map.merge(defaults, validate!(opts, schema))
+    defaults = for {name, spec} <- schema, do: List.keyfind(spec, :default, 0, {:default, nil}) |> put_elem(0, name)
+    Map.merge(Map.new(defaults), validate!(opts, schema))
   end
 
   @doc "As `complete!/2`, for an object from a guest. Its keys may be in camel case."
@@ -88,7 +88,7 @@ defmodule Caxton.Options do
   def cast!(name, value, type) do
     case cast(type, value) do
       {:ok, cast} -> cast
-      {:error, expected} -> raise ArgumentError, "the option #{inspect(name)} must be #{expected}, got: #{show(value)}"
+      {:error, expected} -> raise ArgumentError, "the option #{inspect(name)} must be #{expected}#{got(type, value)}"
     end
   end
 
@@ -145,6 +145,10 @@ defmodule Caxton.Options do
 
   def cast({:named, _type}, _value), do: {:error, "a keyword list or a map"}
   def cast(:env, value), do: cast({:named, :string}, value)
+
+  # An environment or a header may hold a secret.
+  defp got(:env, _value), do: ""
+  defp got(_type, value), do: ", got: #{show(value)}"
 
   defp whole(milliseconds, :timeout) when is_float(milliseconds), do: ceil(milliseconds)
   defp whole(value, _type), do: value

@@ -1,14 +1,21 @@
 defmodule Caxton.Platform do
   alias Caxton.{Ontology, Options}
   alias Caxton.Platform.{Config, Janitor, Tables}
+  alias Caxton.Agent.Durable.Revival
   alias Caxton.Sandbox.Tools
+  alias Caxton.Store.Opened
 
   @options [
     name: [type: :name, default: __MODULE__, doc: "What `platform:` options and `{platform, name}` addresses call it."],
+    store: [
+      type: {:custom, Opened, :validate},
+      default: Caxton.Stores.Memory,
+      doc: "A `Caxton.Store`, for `ctx.store` and for durable agents."
+    ],
     tools: [
       type: {:custom, Tools, :validate},
       default: %{},
-      doc: "`name: fun`. An agent may call those that its own `:tools` option names."
+      doc: "`name: tool`, each a `Caxton.Tool`. An agent may call those that its own `:tools` option names."
     ],
     ontologies: [
       type: {:list, {:struct, Ontology}},
@@ -28,7 +35,7 @@ defmodule Caxton.Platform do
       ]
 
   Messages go straight from sender to receiver, and never through a platform's process. If a platform crashes, the
-  agents that it supervised end with it. Those declared beside it, and registered processes, keep their names,
+  agents that it supervised end with it, and the durable ones come back. Those declared beside it, and registered processes, keep their names,
   state and subscriptions.
 
   ## Options
@@ -41,7 +48,13 @@ defmodule Caxton.Platform do
   @doc "A child specification whose id is the platform's name."
   @spec child_spec(keyword()) :: Supervisor.child_spec()
   def child_spec(opts) do
-    %{id: Options.complete!(opts, @options).name, start: {__MODULE__, :start_link, [opts]}, type: :supervisor}
+    complete = Options.complete!(opts, @options)
+    # Once checked, the store's options are hidden from the reports that print a child's arguments.
+    %{
+      id: complete.name,
+      start: {__MODULE__, :start_link, [Keyword.put(opts, :store, complete.store)]},
+      type: :supervisor
+    }
   end
 
   @doc "Starts a platform."
@@ -53,17 +66,21 @@ defmodule Caxton.Platform do
 
   @impl true
   def init(opts) do
-    platform = struct!(Config, Map.merge(opts, Tables.of(opts.name)))
+    platform = struct!(Config, Map.merge(Map.delete(opts, :store), Tables.of(opts.name)))
     platform = Config.put(%{platform | ontologies: Map.new(opts.ontologies, &{&1.name, &1})})
 
     # An agent is restarted only when something kills it, and that must not end the others.
-    agents = {DynamicSupervisor, :start_link, [[strategy: :one_for_one, max_restarts: 10_000, max_seconds: 1]]}
+    agents =
+      {DynamicSupervisor, :start_link,
+       [[strategy: :one_for_one, max_restarts: 10_000, max_seconds: 1, hibernate_after: 1_000]]}
 
     children = [
-      Config.part(platform, :janitor, {Janitor, :start_link, [platform]}, :worker),
-      Config.part(platform, :agents, agents, :supervisor)
+      {Caxton.Store, name: opts.name, store: opts.store},
+      Config.part(platform, :agents, agents, :supervisor),
+      {Revival, opts.name},
+      Config.part(platform, :janitor, {Janitor, :start_link, [platform]}, :worker)
     ]
 
-    Supervisor.init(children, strategy: :one_for_one, max_restarts: 10)
+    Supervisor.init(children, strategy: :rest_for_one, max_restarts: 10)
   end
 end

@@ -5,6 +5,7 @@ defmodule Caxton.Testing do
   alias Caxton.Agent.{Core, Spec, Turn}
   alias Caxton.Message.{Fields, Guest}
   alias Caxton.Platform.Address
+  alias Caxton.Store.Guests
   alias Caxton.Sandbox.{Call, Caps, Tools, Wire}
 
   @options [
@@ -14,6 +15,7 @@ defmodule Caxton.Testing do
                type: {:fun, 1},
                doc: "Answers `ctx.ask`. Gets the message, and gives `{performative, content}` or `{:error, reason}`."
              ],
+             store: [type: :name, doc: "A running `Caxton.Store`, for `ctx.store`."],
              find: [type: {:fun, 1}, doc: "Answers `ctx.find`. Gets the capability, and gives names."]
            ] ++ Keyword.take(Spec.options(), [:source, :path, :module, :state, :env, :globals]) ++ Caps.options()
 
@@ -70,7 +72,9 @@ defmodule Caxton.Testing do
   @spec start!(keyword()) :: t()
   def start!(given) do
     opts = Options.complete!(given, @options)
-    all = Map.merge(opts, %{platform: nil, tools: [], capabilities: [], max_mailbox_bytes: nil, tenant: nil})
+
+    all =
+      Map.merge(opts, %{platform: nil, tools: [], capabilities: [], max_mailbox_bytes: nil, tenant: nil, durable: false})
 
     with {:ok, spec} <- Spec.build(given, all, Entry.entry(name: opts.name), %Caps{}),
          now = opts.now || System.system_time(:millisecond),
@@ -150,7 +154,7 @@ defmodule Caxton.Testing do
     case Core.next_timer(private.core) do
       {name, due} when due <= until and not agent.stopped? ->
         %{agent | private: %{private | now: due, core: Core.ring(private.core, name, due)}}
-        |> run({:timer, name})
+        |> run({:timer, name, due})
         |> ring(until, rings + 1)
 
       _later ->
@@ -198,7 +202,7 @@ defmodule Caxton.Testing do
   defp stamp(message, sender, now),
     do: %{message | id: Native.uuid(), sender: sender, timestamp: DateTime.from_unix!(now, :millisecond)}
 
-  defp serve(%{opts: %{ask: ask}} = private, ["ask", to, fields, _opts], _started) when ask != nil do
+  defp serve(%{opts: %{ask: ask}} = private, ["ask", to, fields, _opts], _job) when ask != nil do
     with {:ok, addresses} <- Address.from_guest(to),
          {:ok, message} <- Fields.merge(%Message{}, fields),
          message = outgoing(private, message, with([one] <- addresses, do: one)),
@@ -214,13 +218,22 @@ defmodule Caxton.Testing do
     end
   end
 
-  defp serve(%{opts: %{find: find}}, ["find", capability], _started),
+  defp serve(%{opts: %{find: find}}, ["find", capability], _job),
     do: {:ok, if(find, do: find.(capability), else: [])}
 
-  defp serve(private, ["tool" | _] = request, started), do: Tools.serve(private.opts.tools, request, started)
+  defp serve(private, ["tool" | _] = request, job),
+    do:
+      Tools.serve(private.opts.tools, request, job, %{
+        agent: private.opts.name,
+        tenant: nil,
+        idempotency_key: Native.uuid()
+      })
 
-  defp serve(_private, [operation | _], _started),
+  defp serve(%{opts: %{store: store} = opts} = private, ["store" | request], _job) when store != nil,
+    do: Guests.serve(store, Guests.prefix(nil, opts.name), request, private.spec.caps.max_input)
+
+  defp serve(_private, [operation | _], _job),
     do:
       {:error, :unavailable,
-       "Caxton.Testing answers ask, given the option :ask, and find and tools; #{Options.show(operation)} needs a platform"}
+       "Caxton.Testing answers tools and find, and ask and store given those options; #{Options.show(operation)} needs a platform"}
 end

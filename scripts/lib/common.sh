@@ -52,6 +52,19 @@ need_node() {
   install_packages "install Node.js 20 or later: https://nodejs.org" nodejs npm
 }
 
+# need_python_packages FILE: installs the requirements in FILE into our own environment, and puts that on the PATH.
+need_python_packages() {
+  local environment=$CACHE/python
+  if ! cmp -s "$1" "$environment/requirements.txt"; then
+    python3 -c 'import ensurepip' 2>/dev/null || install_packages "install Python 3.11 or later" python3 python3-venv
+    say "Installing the Python packages of ${1#"$ROOT"/}"
+    python3 -m venv "$environment"
+    "$environment/bin/pip" install --quiet --requirement "$1" >&2
+    cp "$1" "$environment/requirements.txt"
+  fi
+  PATH=$PATH:$environment/bin
+}
+
 need_go() {
   have go || install_packages "install Go 1.24 or later: https://go.dev/dl" golang-go
 }

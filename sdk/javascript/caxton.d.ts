@@ -99,6 +99,27 @@ export interface Context<State = any> extends CallContext {
   find(capability: string): Promise<string[]>;
   search(query?: Query): Promise<(Required<Capability> & { agent: string })[]>;
   readonly protocols: Protocols;
+  readonly store: Store;
+}
+
+/** The agent's own keys in its platform's store. A TTL is in milliseconds. */
+export interface Store {
+  store(key: string, value: unknown, options?: { ttl?: number }): Promise<void>;
+  /** null if the key is absent. */
+  retrieve(key: string): Promise<any>;
+  delete(key: string): Promise<void>;
+  exists(key: string): Promise<boolean>;
+  /** Sorted, and at most 10,000. */
+  list(prefix?: string): Promise<string[]>;
+  listPage(
+    prefix?: string,
+    options?: { cursor?: string | null; limit?: number },
+  ): Promise<{ keys: string[]; cursor: string | null }>;
+  batchStore(items: [key: string, value: unknown][], options?: { ttl?: number }): Promise<void>;
+  batchRetrieve(keys: string[]): Promise<any[]>;
+  retrieveVersioned(key: string): Promise<{ value: any; version: string | null }>;
+  /** Gives the new version, or rejects with the code "conflict". A null version means that the key must be absent. */
+  storeIf(key: string, value: unknown, version: string | null, options?: { ttl?: number }): Promise<string>;
 }
 
 export interface Query {

@@ -4,7 +4,7 @@ defmodule Caxton.Agent.Control do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.Agent.{Server, Spec}
+  alias Caxton.Agent.{Durable, Server, Spec}
   alias Caxton.DeliveryError
   alias Caxton.Platform.{Address, Config, Entry, Janitor, Names}
   alias Caxton.Sandbox.Wire
@@ -13,6 +13,21 @@ defmodule Caxton.Agent.Control do
 
   @spec start_link(Spec.t()) :: started()
   def start_link(spec), do: await_init(&Server.start_link(spec, &1))
+
+  @doc "As `start/1`, and has the platform bring a durable agent back."
+  @spec start(Spec.t(), keyword()) :: started()
+  def start(%{durable: false} = spec, _opts), do: start(spec)
+
+  def start(spec, opts) do
+    stored = [module: spec.module] ++ Keyword.drop(opts, [:source, :path, :module, :state, :platform])
+
+    with {:ok, pid} <- start(spec) do
+      case Durable.enlist(spec.platform, Spec.name(spec), stored) do
+        :ok -> {:ok, pid}
+        error -> tap(error, fn _ -> halt(pid, %{drain: false, timeout: 0}) end)
+      end
+    end
+  end
 
   @spec start(Spec.t()) :: started()
   def start(spec) do
@@ -50,20 +65,33 @@ defmodule Caxton.Agent.Control do
   def details(entry),
     do: with({:ok, details} <- call_entry(entry, :details), do: {:ok, Map.update!(details, :state, &Wire.decode!/1)})
 
-  @spec stop(Caxton.Agent.name(), map()) :: :ok | {:error, DeliveryError.t()}
+  @spec stop(Caxton.Agent.name(), map()) :: :ok | {:error, Exception.t()}
   def stop(name, opts) do
     case find(name) do
       {:ok, platform, entry(mailbox: nil, pid: pid)} ->
         Janitor.forget(platform, pid)
 
-      {:ok, _platform, entry(pid: pid)} ->
-        monitor = Process.monitor(pid)
-        GenServer.cast(pid, {:stop, opts})
-        receive do: ({:DOWN, ^monitor, _, _, _} -> :ok)
+      {:ok, _platform, entry(pid: pid, inbox: nil)} ->
+        halt(pid, opts)
+
+      {:ok, platform, entry(pid: pid, name: name)} ->
+        halt(pid, opts)
+        if opts.erase, do: Durable.erase(platform.name, name), else: Durable.delist(platform.name, name)
+
+      # It may be stopped already, or too damaged to start.
+      {:error, %{reason: :unknown_receiver}} when opts.erase ->
+        {platform, name} = Address.one!(name)
+        Durable.erase(platform, name)
 
       {:error, error} ->
         {:error, error}
     end
+  end
+
+  defp halt(pid, opts) do
+    monitor = Process.monitor(pid)
+    GenServer.cast(pid, {:stop, opts})
+    receive do: ({:DOWN, ^monitor, _, _, _} -> :ok)
   end
 
   # `init` runs after the supervisor has the child, so that a slow one holds up nobody else.

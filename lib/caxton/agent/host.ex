@@ -4,16 +4,21 @@ defmodule Caxton.Agent.Host do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.{DeliveryError, Message, Options}
+  alias Caxton.{DeliveryError, Message, Options, Protocols, Store}
   alias Caxton.Agent.Spec
   alias Caxton.Message.{Fields, Guest}
   alias Caxton.Platform.{Address, Ask, Capabilities, Config}
-  alias Caxton.Protocols.Guests
-  alias Caxton.Sandbox.Tools
+  alias Caxton.Sandbox.{Helpers, Tools}
 
-  @spec serve(Spec.t(), list(), (() -> term())) :: {:ok, term()} | {:error, atom(), String.t()}
-  def serve(spec, request, started) do
-    case request(Config.get(spec.platform), spec, request, started) do
+  @doc "`turn` is anything that is the same when the turn is repeated, and different for every other turn."
+  @spec serve(Spec.t(), term(), list(), Helpers.job()) :: {:ok, term()} | {:error, atom(), String.t()}
+  def serve(spec, turn, request, job) do
+    key =
+      Base.encode16(binary_part(:crypto.hash(:sha256, Enum.join([Spec.name(spec), turn, job.id], "\n")), 0, 16),
+        case: :lower
+      )
+
+    case request(Config.get(spec.platform), spec, request, Map.put(job, :key, key)) do
       {:error, %DeliveryError{} = error} -> {:error, error.reason, Exception.message(error)}
       {:error, why} -> {:error, :invalid_message, "invalid_message: #{why}"}
       answer -> answer
@@ -22,25 +27,39 @@ defmodule Caxton.Agent.Host do
     error in ArgumentError -> {:error, :invalid_message, "invalid_message: #{error.message}"}
   end
 
-  defp request(platform, spec, ["tool" | _] = request, started),
-    do: Tools.serve(Map.take(platform.tools, spec.tools), request, started)
+  defp request(platform, %{entry: entry(name: name, tenant: tenant)} = spec, ["tool" | _] = request, job),
+    do:
+      Tools.serve(Map.take(platform.tools, spec.tools), request, job, %{
+        agent: name,
+        tenant: tenant,
+        idempotency_key: job.key
+      })
 
-  defp request(platform, spec, ["ask", to, fields, opts], started) do
+  # One at a time, so that a read sees the write before it.
+  defp request(platform, %{entry: entry(name: name, tenant: tenant)} = spec, ["store" | request], _job),
+    do: Store.Guests.serve(platform.name, Store.Guests.prefix(tenant, name), request, spec.caps.max_input)
+
+  defp request(platform, spec, ["ask", to, fields, opts], job) do
     opts = Options.from_guest!(opts, timeout: [type: :timeout, default: 5_000])
 
     with {:ok, addresses} <- Address.from_guest(to),
          {:ok, message} <- Fields.merge(%Message{}, fields),
-         {:ok, reply} <- Ask.ask(platform, spec.entry, addresses, message, Map.put(opts, :sent, started)) do
+         message = %{message | params: Map.merge(message.params, params(spec, job))},
+         {:ok, reply} <- Ask.ask(platform, spec.entry, addresses, message, Map.put(opts, :sent, job.started)) do
       {:ok, Guest.fields(reply)}
     end
   end
 
-  defp request(platform, spec, ["find", capability], _started) do
+  defp request(platform, spec, ["find", capability], _job) do
     if is_binary(capability),
       do: {:ok, for(entry(name: name) <- Capabilities.providers(platform, spec.entry, capability), do: name)},
       else: {:error, "ctx.find takes a capability's name"}
   end
 
-  defp request(platform, spec, ["search", query], _started), do: Capabilities.search(platform, spec.entry, query)
-  defp request(platform, spec, request, started), do: Guests.serve(platform, spec.entry, request, started)
+  defp request(platform, spec, ["search", query], _job), do: Capabilities.search(platform, spec.entry, query)
+
+  defp request(platform, spec, request, job),
+    do: Protocols.Guests.serve(platform, spec.entry, request, Map.put(job, :params, params(spec, job)))
+
+  defp params(spec, job), do: if(spec.durable, do: %{"idempotency_key" => job.key}, else: %{})
 end

@@ -7,18 +7,19 @@ defmodule Caxton.Agent.Life do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.{Native, Telemetry}
-  alias Caxton.Agent.{Canary, Core, Host, Spec, Turn}
+  alias Caxton.{Native, RuntimeError, Telemetry}
+  alias Caxton.Agent.{Canary, Core, Durable, Host, Spec, Turn}
   alias Caxton.Platform.{Capabilities, Config, Index, Router}
-  alias Caxton.Sandbox.{Call, Log}
+  alias Caxton.Sandbox.{Call, Log, Secrets}
 
-  defstruct [:spec, :core, :code, :canary, turns: 0, failures: 0, fuel: 0]
+  defstruct [:spec, :core, :code, :canary, :journal, turns: 0, failures: 0, fuel: 0]
 
   @type t :: %__MODULE__{
           spec: Spec.t(),
           core: Core.t(),
           code: Turn.code(),
           canary: Canary.t() | nil,
+          journal: Durable.t() | nil,
           turns: non_neg_integer(),
           failures: non_neg_integer(),
           fuel: non_neg_integer()
@@ -31,6 +32,25 @@ defmodule Caxton.Agent.Life do
   def new(spec),
     do: %__MODULE__{spec: %{spec | state: "", module: nil}, core: %Core{state: spec.state}, code: {spec.module, nil}}
 
+  @doc "Gives the agent's first task, if it has one, and the mail that was stored for it."
+  @spec wake(t()) :: {:ok, t(), task() | nil, [Durable.Inbox.mail()]} | {:error, Exception.t()}
+  def wake(%{spec: %{durable: false}} = life), do: {:ok, life, {{:event, :init}, :own}, []}
+
+  def wake(%{spec: spec, code: {declared, nil}} = life) do
+    case Durable.open(spec, declared) do
+      {:ok, {journal, nil}} ->
+        {:ok, %{life | journal: journal}, {{:event, :init}, :own}, []}
+
+      {:ok, {journal, {core, module, mail}}} ->
+        {changed?, journal} = Durable.redeclare(journal, declared)
+        life = enact(%{life | journal: journal, code: {module, nil}}, core, [])
+        {:ok, life, if(changed?, do: {{:event, :migrate}, :own}), mail}
+
+      {:error, error} ->
+        {:error, error}
+    end
+  end
+
   @spec assign(t(), Turn.job()) :: {task(), t()}
   def assign(%{canary: nil} = life, job), do: {{job, :own}, life}
 
@@ -39,35 +59,60 @@ defmodule Caxton.Agent.Life do
     {{job, if(canary?, do: :canary, else: :own)}, %{life | canary: canary}}
   end
 
+  @spec start(t(), task()) :: {:done, Call.result()} | {:pending, Call.pending()}
+  def start(life, {{:event, :init}, :own} = task) do
+    if Enum.any?(~w(init behaviours capabilities), &exports?(life, &1)),
+      do: Call.start(call(life, task)),
+      # What the guest would say, having nothing to run.
+      else: {:done, {:ok, {nil, [["describe", []]], nil}, %{fuel: 0, memory: 0, logs: []}}}
+  end
+
+  def start(life, task), do: Call.start(call(life, task))
+
   @spec call(t(), task()) :: Call.t()
   def call(%{spec: spec} = life, {job, whose}),
-    do: Turn.call(spec, code(life, whose), life.core, job, &Host.serve(spec, &1, &2))
+    do: Turn.call(spec, code(life, whose), life.core, job, &Host.serve(spec, turn_id(job), &1, &2))
 
-  @spec finish(t(), task(), Call.result()) :: {:ok | :stop | {:error, Exception.t()}, t()}
+  @doc "With `:unstored`, nothing has changed, and this can be tried again."
+  @spec finish(t(), task(), Call.result()) :: {:ok | :stop | {:error | :unstored, Exception.t()}, t()}
   def finish(life, {job, whose} = task, {:ok, {state, effects, globals}, usage}) do
-    case Turn.conclude(life.spec, life.core, job, state, effects, System.system_time(:millisecond)) do
-      {:ok, turn} ->
-        life =
-          %{life | turns: life.turns + 1, fuel: life.fuel + usage.fuel}
-          |> keep(whose, globals)
-          |> commit(turn.core, turn.sends)
+    with {:ok, turn} <- Turn.conclude(life.spec, life.core, job, state, effects, System.system_time(:millisecond)),
+         :ok <- room(life.journal, turn.sends),
+         {:ok, life, sends} <- store(life, turn.core, whose, turn.sends) do
+      life =
+        %{life | turns: life.turns + 1, fuel: life.fuel + usage.fuel} |> keep(whose, globals) |> enact(turn.core, sends)
 
-        {if(turn.stop?, do: :stop, else: :ok), judge(life, whose, true)}
+      {if(turn.stop?, do: :stop, else: :ok), judge(life, whose, true)}
+    else
+      {:unstored, error} ->
+        {{:unstored, error}, life}
 
       {:error, error} ->
         release({nil, globals})
-        finish(life, task, {:error, %{error | logs: Enum.map(usage.logs, &elem(&1, 1))}})
+
+        finish(
+          life,
+          task,
+          {:error, %{error | message: Secrets.redact(error.message, self()), logs: Enum.map(usage.logs, &elem(&1, 1))}}
+        )
     end
   end
 
-  def finish(life, {job, whose}, {:error, error}) do
-    sends = Turn.failure(job, error)
-    # Otherwise its sender or its caller is told.
-    if sends == [] and job not in [event: :init, event: :migrate],
-      do: warn(life, "a turn failed: #{Exception.message(error)}")
+  # These have a caller to tell, and leave nothing to store.
+  def finish(life, {{:event, event}, _whose}, {:error, error}) when event in [:init, :migrate],
+    do: {{:error, error}, failed(life)}
 
-    life = commit(%{life | turns: life.turns + 1, failures: life.failures + 1}, life.core, sends)
-    {{:error, error}, judge(life, whose, false)}
+  def finish(life, {job, whose}, {:error, error}) do
+    failure = Turn.failure(job, error)
+
+    case store(life, life.core, :own, failure) do
+      {:ok, life, sends} ->
+        if failure == [], do: warn(life, "a turn failed: #{Exception.message(error)}")
+        {{:error, error}, life |> failed() |> enact(life.core, sends) |> judge(whose, false)}
+
+      unstored ->
+        {unstored, life}
+    end
   end
 
   @spec put_canary(t(), Canary.t() | nil) :: t()
@@ -106,12 +151,46 @@ defmodule Caxton.Agent.Life do
 
   defp release({_module, globals}), do: if(globals, do: Native.release(globals))
 
+  defp failed(life), do: %{life | turns: life.turns + 1, failures: life.failures + 1}
+
+  defp turn_id({:mail, {head, _wire, _asked?}}), do: head.id
+  defp turn_id({:timer, name, due}), do: "#{due} #{name}"
+  defp turn_id({:event, :init}), do: "init"
+  defp turn_id({:event, event}), do: "#{event} #{inspect(self())}"
+
+  defp room(journal, sends) do
+    if journal && Durable.backlogged?(journal, sends),
+      do:
+        {:error,
+         %RuntimeError{
+           kind: :overloaded,
+           message: "the agent's outbox is full of mail that its receivers have not taken"
+         }},
+      else: :ok
+  end
+
+  defp store(%{journal: nil} = life, _core, _whose, sends), do: {:ok, life, sends}
+
+  defp store(life, core, whose, sends) do
+    {module, _globals} = code(life, with(:canary <- whose, do: :own))
+
+    case Durable.commit(life.journal, core, module, sends) do
+      {:ok, {journal, direct}} -> {:ok, %{life | journal: journal}, direct}
+      {:error, error} -> {:unstored, error}
+    end
+  end
+
   # Groups first, so that an answer to a message finds the agent subscribed.
-  defp commit(%{spec: spec} = life, core, sends) do
+  defp enact(%{spec: spec} = life, core, sends) do
     platform = Config.get(spec.platform)
     if core.groups != life.core.groups, do: regroup(platform, spec.entry, life.core.groups, core.groups)
-    for {addresses, message, role} <- sends, do: Router.send_or_report(platform, spec.entry, addresses, message, role)
-    %{life | core: core}
+
+    if life.journal do
+      %{life | core: core, journal: Durable.release(life.journal, sends)}
+    else
+      for {addresses, message, role} <- sends, do: Router.send_or_report(platform, spec.entry, addresses, message, role)
+      %{life | core: core}
+    end
   end
 
   defp regroup(platform, entry(name: name, pid: pid) = entry, old, new) do
@@ -138,7 +217,8 @@ defmodule Caxton.Agent.Life do
 
   defp judge(life, _whose, _good?), do: life
 
-  defp warn(life, text) do
+  @spec warn(t(), String.t()) :: :ok
+  def warn(life, text) do
     name = Spec.name(life.spec)
     Logger.warning(fn -> Log.escape("Caxton: agent #{inspect(name)}: #{text}") end, caxton_agent: name)
   end

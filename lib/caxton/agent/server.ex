@@ -7,19 +7,18 @@ defmodule Caxton.Agent.Server do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.Agent.{Canary, Core, Life, Spec}
-  alias Caxton.Message.Guest
-  alias Caxton.Platform.{Asks, Config, Janitor, Mailbox, Names, Router}
+  alias Caxton.Agent.{Canary, Core, Durable, Ending, Life, Spec}
+  alias Caxton.Platform.{Config, Mailbox, Names}
   alias Caxton.Sandbox.Call
   alias Caxton.Telemetry
 
-  # `urgent` changes go before the mail. `current` is `{worker, task, asker}`, and `alarm` is `{timer, due}` or `:queued`.
-  defstruct [:life, :current, :alarm, status: :starting, queue: :queue.new(), urgent: []]
+  # `urgent` changes go before the mail. `current` is `{worker, task, asker}`, with `{:unstored, result}` for its
+  # worker while the store is down. `alarm` is `{timer, due}` or `:queued`, and `chores` is a durable agent's timer.
+  defstruct [:life, :current, :alarm, :chores, status: :starting, queue: :queue.new(), urgent: []]
 
   # A busy agent has room for several turns' garbage, and an idle one gives it back.
   @process [hibernate_after: 1_000, spawn_opt: [min_heap_size: 4_000]]
-  # When a supervisor shuts it down, the turn under way and then `shutdown` each get this long.
-  @last_call 2_000
+  @chores_every 250
 
   @doc "`{inbox, :ok}` follows once `init` has committed, or else `{inbox, {:error, reason}}`."
   @spec start_link(Spec.t(), reference()) :: GenServer.on_start()
@@ -28,13 +27,15 @@ defmodule Caxton.Agent.Server do
   @impl true
   def init({spec, inbox}) do
     Process.flag(:trap_exit, true)
-    spec = %{spec | entry: entry(spec.entry, pid: self(), mailbox: Mailbox.new())}
+    {:ok, stored_mail} = if spec.durable, do: Durable.Inbox.start_link(spec.platform, Spec.name(spec)), else: {:ok, nil}
+    spec = %{spec | entry: entry(spec.entry, pid: self(), mailbox: Mailbox.new(), inbox: stored_mail)}
 
     case Names.claim(Config.get(spec.platform), spec.entry) do
       :ok ->
         {:ok, %__MODULE__{life: Life.new(spec)}, {:continue, inbox}}
 
       {:error, taken} ->
+        if stored_mail, do: GenServer.stop(stored_mail)
         send(inbox, {inbox, {:error, taken}})
         :ignore
     end
@@ -42,8 +43,18 @@ defmodule Caxton.Agent.Server do
 
   @impl true
   def handle_continue(inbox, server) do
-    with {:noreply, %{current: nil} = server} <- begin(server, {{:event, :init}, :own}, inbox),
-         do: {:noreply, server, :hibernate}
+    with {:ok, life, task, mail} <- Life.wake(server.life),
+         Enum.each(mail, fn {:stored, {_head, wire, _asked?}, _place, _origin} ->
+           Mailbox.restore(mailbox(server), byte_size(wire))
+         end),
+         server = %{server | life: life, queue: :queue.from_list(mail)},
+         {:noreply, %{current: nil} = server} <-
+           if(task, do: begin(server, task, inbox), else: conclude(server, inbox, :ok)) do
+      {:noreply, server, :hibernate}
+    else
+      {:error, error} -> conclude(server, inbox, {:error, error})
+      other -> other
+    end
   end
 
   @impl true
@@ -62,6 +73,25 @@ defmodule Caxton.Agent.Server do
   def handle_info({:caxton_mail, envelope}, server),
     do: work(%{server | queue: :queue.in({:mail, envelope}, server.queue)})
 
+  def handle_info({:stored, _envelope, _place, _origin} = mail, server),
+    do: work(%{server | queue: :queue.in(mail, server.queue)})
+
+  def handle_info(:chores, %{current: {{:unstored, result}, task, asker}} = server),
+    do: finish(%{server | current: nil, chores: nil}, task, asker, result, true)
+
+  def handle_info(:chores, %{current: nil, life: life} = server),
+    do: carry_on(%{server | chores: nil, life: %{life | journal: Durable.tidy(life.journal, life.core)}})
+
+  def handle_info(:chores, server), do: {:noreply, plan_chores(%{server | chores: nil})}
+
+  def handle_info(:fenced, server) do
+    Life.warn(server.life, "another process has taken it over, so this one stops")
+    {:stop, {:shutdown, :fenced}, server}
+  end
+
+  def handle_info({:EXIT, inbox, reason}, %{life: %{spec: %{entry: entry(inbox: inbox)}}} = server),
+    do: {:stop, reason, server}
+
   def handle_info(:work, server), do: work(server)
   def handle_info(:give_up, server), do: {:stop, :normal, server}
 
@@ -69,26 +99,14 @@ defmodule Caxton.Agent.Server do
     do: work(%{server | alarm: :queued, queue: :queue.in(:alarm, server.queue)})
 
   def handle_info({:EXIT, worker, reason}, %{current: {worker, task, asker}} = server),
-    do: finish(%{server | current: nil}, task, asker, worker_result(server, reason))
+    do: finish(%{server | current: nil}, task, asker, Ending.worker_result(server.life, reason))
 
   def handle_info(_stale, server), do: {:noreply, server}
 
   @impl true
-  def terminate(reason, %{life: %{spec: spec}} = server) do
+  def terminate(reason, server) do
     Mailbox.put_status(mailbox(server), :stopping)
-    platform = Config.get(spec.platform)
-    server = end_current(server, platform, if(reason == :normal, do: 0, else: @last_call))
-
-    if server.status != :starting and Life.exports?(server.life, "shutdown") do
-      task = {{:event, :shutdown}, :own}
-      call = Life.call(server.life, task)
-      call = if reason == :normal, do: call, else: update_in(call.caps.timeout, &min(&1, @last_call))
-      Life.finish(server.life, task, Call.run(call))
-    end
-
-    for {:mail, envelope} <- :queue.to_list(server.queue), do: return(server, platform, envelope)
-    return_stragglers(server, platform)
-    Janitor.forget(platform, self())
+    Ending.run(server.life, reason, server.status != :starting, server.current, :queue.to_list(server.queue))
     if server.status != :starting, do: announce(server, :stopped)
   end
 
@@ -120,12 +138,19 @@ defmodule Caxton.Agent.Server do
     run(server, job)
   end
 
+  defp take(server, {:stored, {_head, wire, _asked?} = envelope, place, origin}) do
+    {new?, journal} = Durable.take(server.life.journal, place, origin)
+    server = put_in(server.life.journal, journal)
+    if not new?, do: Mailbox.take(mailbox(server), byte_size(wire))
+    if new?, do: take(server, {:mail, envelope}), else: carry_on(server)
+  end
+
   defp take(server, :alarm) do
     now = System.system_time(:millisecond)
 
     case Core.next_timer(server.life.core) do
       {name, due} when due <= now and server.status == :running ->
-        run(%{update_in(server.life.core, &Core.ring(&1, name, now)) | alarm: nil}, {:timer, name})
+        run(%{update_in(server.life.core, &Core.ring(&1, name, now)) | alarm: nil}, {:timer, name, due})
 
       _none ->
         carry_on(%{server | alarm: nil})
@@ -161,7 +186,7 @@ defmodule Caxton.Agent.Server do
   end
 
   defp begin(server, task, asker) do
-    case Call.start(Life.call(server.life, task)) do
+    case Life.start(server.life, task) do
       {:done, result} -> finish(server, task, asker, result)
       {:pending, pending} -> {:noreply, %{server | current: {start_worker(pending), task, asker}}}
     end
@@ -170,38 +195,44 @@ defmodule Caxton.Agent.Server do
   @dialyzer {:no_return, start_worker: 1}
   defp start_worker(pending), do: spawn_link(fn -> exit({:done, Call.await(pending)}) end)
 
-  defp worker_result(%{life: %{spec: spec}}, reason) do
-    # Its asks end with the turn, even those that it did not wait for.
-    Asks.close_all(Config.get(spec.platform), Spec.name(spec))
+  defp finish(server, task, asker, result, again? \\ false) do
+    case Life.finish(server.life, task, result) do
+      {{:unstored, %{reason: :fenced}}, _life} when asker == nil ->
+        handle_info(:fenced, server)
 
-    case reason do
-      {:done, result} ->
-        result
+      {{:unstored, error}, life} when asker == nil ->
+        if not again?, do: Life.warn(life, "it waits until its turn can be stored: #{Exception.message(error)}")
+        {:noreply, plan_chores(%{server | current: {{:unstored, result}, task, nil}})}
 
-      crash ->
-        {:error, %Caxton.RuntimeError{kind: :trap, message: "the turn's process exited: #{Caxton.Options.show(crash)}"}}
+      {outcome, life} ->
+        Mailbox.busy(mailbox(server), false)
+        if outcome == :stop and life.journal, do: Durable.delist(life.spec.platform, Spec.name(life.spec))
+        conclude(%{server | life: life}, asker, with({:unstored, error} <- outcome, do: {:error, error}))
     end
   end
 
-  defp finish(server, {job, _whose} = task, asker, result) do
-    Mailbox.busy(mailbox(server), false)
-    {outcome, life} = Life.finish(server.life, task, result)
-    server = answer(%{server | life: life}, job, asker, with(:stop <- outcome, do: :ok))
+  defp conclude(server, asker, outcome) do
+    server = answer(server, asker, with(:stop <- outcome, do: :ok))
     if outcome == :stop or server.status == :starting, do: {:stop, :normal, server}, else: carry_on(server)
   end
 
-  defp answer(server, _job, nil, _outcome), do: server
+  defp answer(server, nil, _outcome), do: server
 
-  defp answer(server, {:event, :init}, inbox, outcome) do
+  # Whoever started it.
+  defp answer(server, inbox, outcome) when is_reference(inbox) do
     started = if outcome == :ok and server.status == :starting, do: put_status(server, :running), else: server
+
+    with {:error, %Caxton.StoreError{reason: :damaged} = error} <- outcome,
+         do: Life.warn(server.life, "it cannot start: #{Exception.message(error)}")
+
     if outcome == :ok, do: announce(server, :started)
     send(inbox, {inbox, outcome})
     if outcome == :ok, do: started, else: %{server | status: :starting}
   end
 
-  defp answer(server, {:event, :migrate}, from, outcome) do
+  defp answer(server, reloader, outcome) do
     if outcome == :ok, do: announce(server, :reloaded)
-    GenServer.reply(from, outcome)
+    GenServer.reply(reloader, outcome)
     server
   end
 
@@ -211,8 +242,16 @@ defmodule Caxton.Agent.Server do
          (server.status == :running and not :queue.is_empty(server.queue)),
        do: send(self(), :work)
 
-    {:noreply, set_alarm(server, Core.next_timer(server.life.core))}
+    {:noreply, server |> set_alarm(Core.next_timer(server.life.core)) |> plan_chores()}
   end
+
+  defp plan_chores(%{chores: nil, life: %{journal: %{} = journal}} = server) do
+    if server.current || Durable.untidy?(journal),
+      do: %{server | chores: Process.send_after(self(), :chores, @chores_every)},
+      else: server
+  end
+
+  defp plan_chores(server), do: server
 
   defp set_alarm(%{alarm: :queued} = server, _next), do: server
   defp set_alarm(%{alarm: {_timer, due}} = server, {_name, due}), do: server
@@ -226,41 +265,6 @@ defmodule Caxton.Agent.Server do
     do: %{server | alarm: {:erlang.start_timer(max(due - System.system_time(:millisecond), 0), self(), :alarm), due}}
 
   defp set_alarm(server, _next), do: server
-
-  defp end_current(%{current: nil} = server, _platform, _timeout), do: server
-
-  defp end_current(%{current: {worker, {job, _whose} = task, _asker}} = server, platform, timeout) do
-    receive do
-      {:EXIT, ^worker, reason} ->
-        %{server | life: elem(Life.finish(server.life, task, worker_result(server, reason)), 1)}
-    after
-      timeout ->
-        Process.exit(worker, :kill)
-        with {:mail, envelope} <- job, do: report(platform, envelope)
-        server
-    end
-  end
-
-  defp return_stragglers(server, platform) do
-    receive do
-      {:caxton_mail, envelope} ->
-        return(server, platform, envelope)
-        return_stragglers(server, platform)
-    after
-      if(waiting(server) > 0, do: 100, else: 0) -> :ok
-    end
-  end
-
-  defp return(server, platform, {_head, wire, _asked?} = envelope) do
-    Mailbox.take(mailbox(server), byte_size(wire))
-    report(platform, envelope)
-  end
-
-  # An asker sees the process go, and needs no message.
-  defp report(platform, {head, wire, asked?}) do
-    error = Router.dead_letter(platform, Guest.decode(wire), head.receiver, :noproc)
-    if not asked?, do: Router.report(platform, head, error)
-  end
 
   defp put_status(server, status) do
     Mailbox.put_status(mailbox(server), status)

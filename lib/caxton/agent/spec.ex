@@ -8,7 +8,19 @@ defmodule Caxton.Agent.Spec do
   alias Caxton.Platform.{Capabilities, Config, Names, Policy}
   alias Caxton.Sandbox.{Caps, Loader, Wire}
 
-  defstruct [:platform, :entry, :module, :caps, :compile_caps, :context, :state, :tools, :capabilities, :keep?]
+  defstruct [
+    :platform,
+    :entry,
+    :module,
+    :caps,
+    :compile_caps,
+    :context,
+    :state,
+    :tools,
+    :capabilities,
+    :keep?,
+    :durable
+  ]
 
   @type t :: %__MODULE__{
           platform: atom(),
@@ -20,7 +32,8 @@ defmodule Caxton.Agent.Spec do
           state: binary(),
           tools: [String.t()],
           capabilities: [Capabilities.t()],
-          keep?: boolean()
+          keep?: boolean(),
+          durable: boolean() | :revived
         }
 
   @options [
@@ -44,6 +57,11 @@ defmodule Caxton.Agent.Spec do
                type: {:in, [:reset, :keep]},
                default: :reset,
                doc: "With `:keep`, what a good turn leaves in module variables is there in the next. In memory only."
+             ],
+             durable: [
+               type: :boolean,
+               default: false,
+               doc: "Keeps its mail, state, timers and subscriptions in the platform's store. See [State](state.md)."
              ],
              policy: [
                type: {:options, Policy.options()},
@@ -85,7 +103,8 @@ defmodule Caxton.Agent.Spec do
          state: state!(opts.state, caps),
          tools: opts.tools,
          capabilities: opts.capabilities,
-         keep?: opts.globals == :keep
+         keep?: opts.globals == :keep,
+         durable: opts.durable
        }}
     end
   end
@@ -104,7 +123,7 @@ defmodule Caxton.Agent.Spec do
   def module(opts, caps) do
     with {:ok, module} <-
            read(for({key, value} <- Map.take(opts, [:source, :path, :module]), value, do: {key, value}), caps) do
-      if module.exports -- ["default", "migrate", "shutdown"] == [],
+      if module.exports -- ~w(capabilities default migrate shutdown) == [],
         do:
           {:error,
            %CompileError{message: "an agent must export onMessage, handle_message, onTimer, behaviours or init"}},

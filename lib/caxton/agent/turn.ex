@@ -10,7 +10,8 @@ defmodule Caxton.Agent.Turn do
 
   defstruct [:core, :mail, :now, :spec, sends: [], stop?: false]
 
-  @type job :: {:mail, Router.envelope()} | {:timer, String.t()} | {:event, :init | :resume | :migrate | :shutdown}
+  @type job ::
+          {:mail, Router.envelope()} | {:timer, String.t(), due :: integer()} | {:event, :init | :migrate | :shutdown}
   @type code :: {Caxton.Module.t(), globals :: reference() | nil}
   @type send :: {[Address.local()], Message.t(), Router.role()}
   @type t :: %__MODULE__{
@@ -63,7 +64,7 @@ defmodule Caxton.Agent.Turn do
   def failure(_job, _error), do: []
 
   defp input({:mail, {_head, wire, _asked?}}), do: wire
-  defp input({:timer, name}), do: Wire.encode!(%{name: :timer, argument: name})
+  defp input({:timer, name, _due}), do: Wire.encode!(%{name: :timer, argument: name})
   defp input({:event, event}), do: Wire.encode!(%{name: event})
 
   defp apply_all(turn, [effect | effects]) do

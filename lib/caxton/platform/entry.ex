@@ -8,6 +8,7 @@ defmodule Caxton.Platform.Entry do
     name: nil,
     pid: nil,
     mailbox: nil,
+    inbox: nil,
     max_mailbox: 10_000,
     max_bytes: nil,
     max_input: nil,
@@ -16,12 +17,13 @@ defmodule Caxton.Platform.Entry do
     ontologies: []
   )
 
-  @typedoc "Only a guest has a `mailbox`. An Elixir process with no tenant has `:host`, and a guest with none `nil`."
+  @typedoc "Only a guest has a `mailbox`, and only a durable one an `inbox`. An Elixir process with no tenant has `:host`, and a guest with none `nil`."
   @type t ::
           record(:entry,
             name: String.t(),
             pid: pid() | nil,
             mailbox: Caxton.Platform.Mailbox.t() | nil,
+            inbox: pid() | nil,
             max_mailbox: pos_integer(),
             max_bytes: pos_integer() | nil,
             max_input: pos_integer() | nil,

@@ -31,9 +31,13 @@ defmodule Caxton.Platform.Mailbox do
     end
   end
 
-  @spec take(t(), non_neg_integer()) :: :ok
-  def take(mailbox, size) do
-    :atomics.sub(mailbox, @waiting, 1)
+  @doc "For mail that was accepted before a restart, and cannot be refused."
+  @spec restore(t(), non_neg_integer()) :: :ok
+  def restore(mailbox, size), do: take(mailbox, -size, -1)
+
+  @spec take(t(), integer(), integer()) :: :ok
+  def take(mailbox, size, count \\ 1) do
+    :atomics.sub(mailbox, @waiting, count)
     :atomics.sub(mailbox, @bytes, size)
   end
 

@@ -8,8 +8,8 @@ defmodule Caxton.Platform.Router do
   alias Caxton.Message.Guest
   alias Caxton.Platform.{Address, Asks, Config, Entry, Followers, Mailbox, Policy}
 
-  @typedoc "`:ask` marks a message whose sender is waiting, and `:answer` a guest's reply to one."
-  @type role :: :plain | :ask | :answer
+  @typedoc "`:ask` marks a message whose sender is waiting, and `:answer` a guest's reply to one. `:once` is for an outbox."
+  @type role :: :plain | :ask | :answer | {:once, origin :: list()}
 
   @typedoc "What a guest's process receives. `head` is the message without its content and params."
   @type envelope :: {head :: Message.t(), wire :: binary(), asked? :: boolean()}
@@ -23,12 +23,19 @@ defmodule Caxton.Platform.Router do
   @doc "Sends for an agent, which hears of each error by a `failure` from `ams`."
   @spec send_or_report(Config.t(), Entry.t(), [Address.local()], Message.t(), role()) :: :ok
   def send_or_report(platform, from, addresses, message, role \\ :plain) do
-    message = stamp(message, from)
+    deliver_or_report(platform, from, Address.resolve(platform, from, addresses), stamp(message, from), role)
+  end
 
+  @spec deliver_or_report(Config.t(), Entry.t(), [Address.target()], Message.t(), role()) :: :ok
+  def deliver_or_report(platform, from, targets, message, role) do
     platform
-    |> deliver_all(from, Address.resolve(platform, from, addresses), message, role)
+    |> deliver_all(from, targets, message, role)
     |> Enum.each(&if(role != :answer or &1.reason == :invalid_message, do: report(platform, message, &1)))
   end
+
+  @spec address(Message.t(), String.t(), String.t() | nil) :: Message.t()
+  def address(message, name, nil), do: %{message | receiver: name}
+  def address(message, name, topic), do: %{message | receiver: name, params: Map.put(message.params, "topic", topic)}
 
   @spec stamp(Message.t(), Entry.t()) :: Message.t()
   def stamp(message, entry(name: sender)), do: %{message | id: Native.uuid(), sender: sender, timestamp: now()}
@@ -43,15 +50,21 @@ defmodule Caxton.Platform.Router do
     do: {:error, dead_letter(platform, message, address, :unknown_receiver)}
 
   def deliver(platform, from, {:ok, entry(name: name) = to, topic}, message, role) do
-    message =
-      if topic,
-        do: %{message | receiver: name, params: Map.put(message.params, "topic", topic)},
-        else: %{message | receiver: name}
+    message = address(message, name, topic)
 
     case route(platform, from, to, message, role) do
-      :ok -> :ok
-      {:error, reason} -> {:error, dead_letter(platform, message, name, reason)}
-      {:error, reason, detail} -> {:error, dead_letter(platform, message, name, reason, detail)}
+      :ok ->
+        :ok
+
+      # An outbox tries again, so its letter is not dead.
+      refused when is_tuple(role) and elem(refused, 1) in [:mailbox_full, :rate_limited, :noproc] ->
+        {:error, %DeliveryError{reason: elem(refused, 1)}}
+
+      {:error, reason} ->
+        {:error, dead_letter(platform, message, name, reason)}
+
+      {:error, reason, detail} ->
+        {:error, dead_letter(platform, message, name, reason, detail)}
     end
   end
 
@@ -63,10 +76,13 @@ defmodule Caxton.Platform.Router do
 
   @doc "Tells the sender of a stamped message that it was not delivered."
   @spec report(Config.t(), Message.t(), DeliveryError.t()) :: term()
-  def report(platform, message, error) do
+  def report(platform, message, error), do: complain(platform, Entry.system("ams"), message, :failure, explain(error))
+
+  @doc "The content of a `failure` from `ams`."
+  @spec explain(DeliveryError.t()) :: map()
+  def explain(error) do
     receiver = with {kind, name} <- error.receiver, do: %{"#{kind}" => name}
-    content = %{"error" => "#{error.reason}", "message" => Exception.message(error), "receiver" => receiver}
-    complain(platform, Entry.system("ams"), message, :failure, content)
+    %{"error" => "#{error.reason}", "message" => Exception.message(error), "receiver" => receiver}
   end
 
   @doc "Answers with `failure` or `not-understood`, unless the message is one itself."
@@ -142,14 +158,32 @@ defmodule Caxton.Platform.Router do
     end
   end
 
-  defp post(platform, entry(pid: pid, max_input: limit) = to, message, role) do
+  defp post(platform, entry(max_input: limit) = to, message, role) do
     with {:ok, wire} <- Guest.encode(message, limit), :ok <- Mailbox.admit(to, byte_size(wire)) do
       Followers.tell(platform, message)
-      send(pid, {:caxton_mail, {%{message | content: nil, params: %{}}, wire, role == :ask}})
-      :ok
+      hand_over(to, {%{message | content: nil, params: %{}}, wire, role == :ask}, role)
     else
       {:error, %{message: detail}} -> {:error, :invalid_message, detail}
       refused -> refused
     end
+  end
+
+  defp hand_over(entry(inbox: nil, pid: pid), envelope, _role) do
+    send(pid, {:caxton_mail, envelope})
+    :ok
+  end
+
+  defp hand_over(entry(inbox: inbox, mailbox: mailbox), {_head, wire, _asked?} = envelope, role) do
+    with {:error, error} <-
+           GenServer.call(
+             inbox,
+             {:accept, envelope, with({:once, origin} <- role, do: origin, else: (_ -> nil))},
+             :infinity
+           ) do
+      Mailbox.take(mailbox, byte_size(wire))
+      {:error, :noproc, Exception.message(error)}
+    end
+  catch
+    :exit, _stopped -> {:error, :noproc}
   end
 end

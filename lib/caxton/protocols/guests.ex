@@ -12,9 +12,10 @@ defmodule Caxton.Protocols.Guests do
   @protocols Map.new(Dialogue.protocols(), &{Atom.to_string(&1), &1})
   @max_open_nets 64
 
-  @spec serve(Config.t(), Entry.t(), list(), (() -> term())) :: {:ok, term()} | {:error, Exception.t() | String.t()}
-  def serve(platform, from, ["protocol", name, to, content, opts], started) when is_map_key(@protocols, name) do
-    opts = opts |> Options.from_guest!(Dialogue.options()) |> Map.put(:sent, started)
+  @spec serve(Config.t(), Entry.t(), list(), %{:started => (() -> term()), :params => map(), optional(atom()) => term()}) ::
+          {:ok, term()} | {:error, Exception.t() | String.t()}
+  def serve(platform, from, ["protocol", name, to, content, opts], job) when is_map_key(@protocols, name) do
+    opts = opts |> Options.from_guest!(Dialogue.options()) |> with_params(job) |> Map.put(:sent, job.started)
 
     with {:ok, addresses} <- Address.from_guest(to) do
       case Dialogue.run(platform, from, @protocols[name], addresses, content, opts) do
@@ -30,8 +31,8 @@ defmodule Caxton.Protocols.Guests do
     end
   end
 
-  def serve(platform, from, ["contractNet", to, content, opts], started) do
-    opts = Options.from_guest!(opts, Auction.options())
+  def serve(platform, from, ["contractNet", to, content, opts], job) do
+    opts = opts |> Options.from_guest!(Auction.options()) |> with_params(job)
     # The process that drives the turn, and ends with it.
     [turn | _] = Process.get(:"$callers")
 
@@ -40,29 +41,31 @@ defmodule Caxton.Protocols.Guests do
            length(Index.members(platform, nets(from))) < @max_open_nets || {:error, "too many contract nets are open"} do
       {auction, id} = {Auction.start(platform, from, addresses, content, opts, turn), Native.uuid()}
       Index.join(platform, nets(from), auction, id)
-      step(platform, from, {auction, id}, :open, started)
+      step(platform, from, {auction, id}, :open, job)
     end
   end
 
-  def serve(platform, from, ["award", id, names], started) when is_list(names),
-    do: decide(platform, from, id, {:award, names}, started)
+  def serve(platform, from, ["award", id, names], job) when is_list(names),
+    do: decide(platform, from, id, {:award, names}, job)
 
-  def serve(platform, from, ["again", id, names, content], started) when is_list(names),
-    do: decide(platform, from, id, {:again, names, content}, started)
+  def serve(platform, from, ["again", id, names, content], job) when is_list(names),
+    do: decide(platform, from, id, {:again, names, content}, job)
 
-  def serve(_platform, _from, _request, _started), do: {:error, "the host has no such call"}
+  def serve(_platform, _from, _request, _job), do: {:error, "the host has no such call"}
+
+  defp with_params(opts, job), do: %{opts | params: Map.merge(opts.params || %{}, job.params)}
 
   defp nets(entry(name: name)), do: {:nets, name}
 
-  defp decide(platform, from, id, decision, started) do
+  defp decide(platform, from, id, decision, job) do
     case List.keyfind(Index.members(platform, nets(from)), id, 1) do
-      {auction, ^id, _data} -> step(platform, from, {auction, id}, decision, started)
+      {auction, ^id, _data} -> step(platform, from, {auction, id}, decision, job)
       nil -> {:error, "the contract net has ended"}
     end
   end
 
-  defp step(platform, from, {auction, id}, event, started) do
-    started.()
+  defp step(platform, from, {auction, id}, event, job) do
+    job.started.()
 
     with {:choose, bids, round} <- Auction.step(auction, event) do
       {:ok, %{net: id, round: round, bids: Enum.map(bids, &Guest.fields/1)}}

@@ -6,10 +6,10 @@ defmodule Caxton.Sandbox.Call do
   # instance, runs slices on dirty schedulers, serves the guest's requests and keeps the deadline.
 
   alias Caxton.{Native, RuntimeError}
-  alias Caxton.Sandbox.{Caps, Deadline, Gate, Helpers, Loader, Log}
+  alias Caxton.Sandbox.{Caps, Deadline, Gate, Helpers, Loader, Log, Secrets}
 
   @enforce_keys [:mode, :module, :input, :caps, :serve]
-  defstruct [globals: nil, state: "", context: "", metadata: []] ++ @enforce_keys
+  defstruct [owner: nil, globals: nil, state: "", context: "", metadata: []] ++ @enforce_keys
 
   @type t :: %__MODULE__{
           mode: Native.mode(),
@@ -17,6 +17,7 @@ defmodule Caxton.Sandbox.Call do
           input: term(),
           caps: Caps.t(),
           serve: Helpers.serve(),
+          owner: pid() | nil,
           globals: reference() | nil,
           state: binary(),
           context: binary(),
@@ -44,7 +45,7 @@ defmodule Caxton.Sandbox.Call do
 
     case Native.start(request(call), call.caps.gate) do
       step when elem(step, 0) in [:ok, :error] -> {:done, finish(call, step)}
-      step -> {:pending, {call, deadline, step}}
+      step -> {:pending, {%{call | owner: self()}, deadline, step}}
     end
   end
 
@@ -113,21 +114,21 @@ defmodule Caxton.Sandbox.Call do
   end
 
   defp finish(call, {:ok, value, logs, fuel, memory}) do
-    log(call, logs)
-    {:ok, value, %{fuel: fuel, memory: memory, logs: logs}}
+    {:ok, value, %{fuel: fuel, memory: memory, logs: log(call, logs)}}
   end
 
   defp finish(call, {:error, {kind, message, stack}, logs}) do
-    log(call, logs)
-    {:error, %RuntimeError{kind: kind, message: message, stack: stack, logs: Enum.map(logs, &elem(&1, 1))}}
+    [message, stack] = Enum.map([message, stack], &redact(call, &1))
+    {:error, %RuntimeError{kind: kind, message: message, stack: stack, logs: Enum.map(log(call, logs), &elem(&1, 1))}}
   end
 
-  defp log(_call, []), do: :ok
+  defp redact(call, text), do: Secrets.redact(text, call.owner || self())
+
+  defp log(_call, []), do: []
 
   defp log(call, logs) do
-    Log.write(
-      logs,
-      [caxton_module: call.module.id |> binary_part(0, 6) |> Base.encode16(case: :lower)] ++ call.metadata
-    )
+    logs = for {level, line} <- logs, do: {level, redact(call, line)}
+    Log.write(logs, [{:caxton_module, Base.encode16(binary_part(call.module.id, 0, 6), case: :lower)} | call.metadata])
+    logs
   end
 end

@@ -26,7 +26,7 @@ defmodule Caxton.Sandbox.Engine do
 
   @doc "Gives the engine's SHA-256."
   @spec ensure!() :: String.t()
-  def ensure!, do: Native.engine_sha256() || boot!()
+  def ensure!, do: :persistent_term.get(__MODULE__, nil) || boot!()
 
   @spec validate_dir(term()) :: {:ok, Path.t() | false} | {:error, String.t()}
   def validate_dir(dir) when is_binary(dir) or dir == false, do: {:ok, dir}
@@ -43,7 +43,9 @@ defmodule Caxton.Sandbox.Engine do
       {:error, message} -> raise "the Caxton engine could not start: #{message}"
     end
 
-    Native.engine_sha256()
+    # As a persistent term, it takes no room in the modules that hold it.
+    :persistent_term.put(__MODULE__, Native.engine_sha256())
+    :persistent_term.get(__MODULE__)
   end
 
   defp cache_dir(false), do: nil

@@ -7,8 +7,9 @@ defmodule Caxton.Sandbox.Helpers do
   alias Caxton.Options
   alias Caxton.Sandbox.{Call, Wire}
 
-  @typedoc "Gets a request, and a function to call once the next request may start."
-  @type serve :: (list(), (() -> term()) -> {:ok, term()} | {:error, code :: atom(), message :: String.t()})
+  @typedoc "`started` lets the next request start. `id` is the request's number in its call, and `owner` is the call's."
+  @type job :: %{id: integer(), owner: pid(), started: (() -> term())}
+  @type serve :: (list(), job() -> {:ok, term()} | {:error, code :: atom(), message :: String.t()})
 
   @type t :: {keeper :: pid(), inbox :: reference()} | nil
 
@@ -17,7 +18,7 @@ defmodule Caxton.Sandbox.Helpers do
 
   @spec serve(t(), [{pos_integer(), term()}], Call.t()) :: t()
   def serve(helpers, [], _call), do: helpers
-  def serve(nil, requests, call), do: serve(start(call.serve, call.caps.max_input), requests, call)
+  def serve(nil, requests, call), do: serve(start(call), requests, call)
 
   def serve({keeper, _inbox} = helpers, requests, _call) do
     Enum.each(requests, &send(keeper, {:request, &1}))
@@ -50,7 +51,7 @@ defmodule Caxton.Sandbox.Helpers do
     :ok
   end
 
-  defp start(serve, limit) do
+  defp start(%{serve: serve, caps: %{max_input: limit}, owner: owner}) do
     {caller, inbox} = {self(), :erlang.alias()}
     inherited = {[caller | Process.get(:"$callers", [])], Logger.metadata()}
 
@@ -59,7 +60,7 @@ defmodule Caxton.Sandbox.Helpers do
         Process.flag(:trap_exit, true)
 
         keep(%{
-          serve: serve,
+          serve: &serve.(&1, Map.put(&2, :owner, owner)),
           limit: limit,
           inbox: inbox,
           inherited: inherited,
@@ -104,7 +105,7 @@ defmodule Caxton.Sandbox.Helpers do
         Process.put(:"$callers", callers)
         Logger.metadata(metadata)
         me = self()
-        answer = encode(id, serve.(request, fn -> send(parent, {:started, me}) end), limit)
+        answer = encode(id, serve.(request, %{id: id, started: fn -> send(parent, {:started, me}) end}), limit)
         send(parent, {:answer, me, answer})
       end)
 

@@ -5,10 +5,12 @@ defmodule Caxton.Sandbox.Loader do
   alias Caxton.{CompileError, Module, Native}
   alias Caxton.Sandbox.{Call, Caps, Engine, Syntax}
 
+  @usual Map.take(%Caps{}, [:timeout, :fuel, :max_memory])
+
   @spec compile(binary(), Caps.t()) :: {:ok, Module.t()} | {:error, Caxton.error()}
   def compile(source, caps) do
     with {:ok, {text, id}} <- read(source, caps.max_input) do
-      top_level = Map.take(caps, [:timeout, :fuel, :max_memory])
+      top_level = top_level(%{timeout: caps.timeout, fuel: caps.fuel, max_memory: caps.max_memory})
       module = %Module{id: id, source: text, engine_sha256: Engine.ensure!(), caps: top_level}
       with {:ok, exports} <- cached(id, caps) || load(module, caps), do: {:ok, %{module | exports: exports}}
     end
@@ -20,7 +22,7 @@ defmodule Caxton.Sandbox.Loader do
     Engine.ensure!()
 
     # Otherwise its source would be cached as another program, and run for everyone who calls that.
-    case Native.read_source(module.source) do
+    case read_source(module.source) do
       {:ok, {_text, ^id}} -> load(module, Map.merge(caps, module.caps))
       _ -> {:error, %CompileError{message: "the module is damaged: its source does not match its id"}}
     end
@@ -30,16 +32,22 @@ defmodule Caxton.Sandbox.Loader do
     {:error, %CompileError{message: "the module has format version #{inspect(version)}; upgrade caxton_ex to run it"}}
   end
 
+  # The same value, but as a constant, which processes share.
+  defp top_level(caps) when caps == @usual, do: @usual
+  defp top_level(caps), do: caps
+
   # UTF-16 takes at most twice the room, so nothing larger is even read.
   defp read(source, limit) when byte_size(source) > 2 * limit + 2, do: too_large(limit)
 
   defp read(source, limit) do
-    case Native.read_source(source) do
+    case read_source(source) do
       {:ok, {text, _id}} when byte_size(text) > limit -> too_large(limit)
       {:ok, read} -> {:ok, read}
       {:error, message} -> {:error, %CompileError{message: message}}
     end
   end
+
+  defp read_source(bytes), do: with(:slow <- Native.read_source(bytes), do: Native.read_source_slow(bytes))
 
   defp too_large(limit), do: {:error, %CompileError{message: "the source is larger than max_input, #{limit} bytes"}}
 
@@ -70,5 +78,5 @@ defmodule Caxton.Sandbox.Loader do
     Call.run(%Call{mode: :load, module: module, input: module.source, caps: caps, serve: &refuse/2})
   end
 
-  defp refuse(_request, _started), do: {:error, :unavailable, "a module's top level cannot call the host"}
+  defp refuse(_request, _job), do: {:error, :unavailable, "a module's top level cannot call the host"}
 end

@@ -41,6 +41,9 @@ defmodule Caxton.Sandbox.Wire do
   @spec normalize(term(), String.t()) :: {:ok, term()} | {:error, RuntimeError.t()}
   def normalize(term, root), do: with({:ok, wire} <- encode(term, root), do: decode(wire))
 
+  @spec to_json(term()) :: {:ok, binary()} | {:error, RuntimeError.t()}
+  def to_json(term), do: with({:ok, wire} <- encode(term, "value"), do: {:ok, Native.to_json(wire)})
+
   @spec from_json(binary()) :: {:ok, term()} | {:error, RuntimeError.t()}
   def from_json(text), do: result(Native.decode_json(text))
 

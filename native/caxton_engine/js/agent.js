@@ -9,6 +9,7 @@ import { request } from "./loop.js";
 import { complete } from "./message.js";
 import { protocols } from "./protocols.js";
 import { Scheduler } from "./scheduler.js";
+import { store } from "./store.js";
 
 /** @typedef {import("./message.js").Message} Message */
 
@@ -68,13 +69,14 @@ export const ctx = {
   /** @type {(query?: object) => Promise<object[]>} */
   search: (query = {}) => request(["search"], "query", query),
   protocols,
+  store,
 };
 
 /** @type {(exports: Record<string, any>, entryPoints: string[]) => void} */
 export function adoptProgram(exports, entryPoints) {
   program = exports;
   for (const name of entryPoints) {
-    if (name !== "default" && name !== "behaviours" && typeof exports[name] !== "function") {
+    if (!["default", "behaviours", "capabilities"].includes(name) && typeof exports[name] !== "function") {
       throw new TypeError(`the export ${name} must be a function`);
     }
   }
@@ -128,8 +130,6 @@ const events = {
     describe();
     return program.init?.(ctx);
   },
-  /** The first turn of new code, or of an agent that comes back with its state. */
-  resume: describe,
   migrate() {
     describe();
     return whenDone(program.migrate?.(ctx.state, ctx), (migrated) => {

@@ -25,6 +25,7 @@ const SOURCES: &[(&str, &str)] = sources![
     "behaviours",
     "responder",
     "scheduler",
+    "store",
     "templates",
     "bytes",
     "caxton",

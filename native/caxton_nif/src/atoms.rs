@@ -1,5 +1,5 @@
 rustler::atoms! {
-    ok, error, slow, busy, missing, more, wait, infinity,
+    ok, error, conflict, slow, busy, missing, more, wait, infinity,
     load, json, raw, turn, kept_turn,
     debug, info, warning,
     syntax, fuel_exhausted, oom, stack_overflow, js_error, trap, overloaded,

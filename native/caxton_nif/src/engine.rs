@@ -1,9 +1,9 @@
 //! The node's one engine, and its programs.
 
-use crate::decode;
+use crate::{atoms, decode, encode::QUICK_BYTES};
 use caxton_sandbox::{Engine, ProgramId, Settings, source};
 use once_cell::sync::OnceCell;
-use rustler::{Binary, Env, Error, NifResult, Term};
+use rustler::{Binary, Encoder, Env, Error, NifResult, Term};
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
 
 static ENGINE: OnceCell<Engine> = OnceCell::new();
@@ -42,8 +42,17 @@ fn usage() -> (usize, usize, usize) {
     })
 }
 
+#[rustler::nif]
+fn read_source<'a>(env: Env<'a>, bytes: Binary<'a>) -> Term<'a> {
+    if bytes.len() > QUICK_BYTES { atoms::slow().encode(env) } else { read(env, bytes).encode(env) }
+}
+
 #[rustler::nif(schedule = "DirtyCpu")]
-fn read_source<'a>(env: Env<'a>, bytes: Binary<'a>) -> Result<(Term<'a>, Term<'a>), String> {
+fn read_source_slow<'a>(env: Env<'a>, bytes: Binary<'a>) -> Term<'a> {
+    read(env, bytes).encode(env)
+}
+
+fn read<'a>(env: Env<'a>, bytes: Binary<'a>) -> Result<(Term<'a>, Term<'a>), String> {
     let text = source::text(&bytes)?;
     // Most source is UTF-8 already, and then every copy of it can be shared.
     let same = text.as_bytes() == bytes.as_slice();

@@ -11,6 +11,7 @@ mod encode;
 mod engine;
 mod gate;
 mod schema;
+mod storage;
 mod value;
 
 rustler::init!("Elixir.Caxton.Native", load = stay_loaded);

@@ -7,7 +7,7 @@ use crate::{
     encode::{self, QUICK_BYTES},
 };
 use caxton_sandbox::{Fault, Kind, Lane, json};
-use rustler::{Binary, Encoder, Env, Term};
+use rustler::{Binary, Encoder, Env, Error, NifResult, Term};
 
 #[rustler::nif]
 fn encode<'a>(env: Env<'a>, term: Term<'a>, root: &str, envelope: usize, limit: usize) -> Term<'a> {
@@ -42,6 +42,11 @@ fn decode<'a>(env: Env<'a>, wire: Binary<'a>) -> Term<'a> {
 #[rustler::nif(schedule = "DirtyCpu")]
 fn decode_slow<'a>(env: Env<'a>, wire: Binary<'a>) -> Term<'a> {
     decoded(env, Ok(&wire))
+}
+
+#[rustler::nif(schedule = "DirtyCpu")]
+fn to_json<'a>(env: Env<'a>, wire: Binary<'a>) -> NifResult<Term<'a>> {
+    json::from_wire(&wire).map(|text| decode::binary(env, &text)).map_err(|_| Error::BadArg)
 }
 
 #[rustler::nif(schedule = "DirtyCpu")]

@@ -1,0 +1,101 @@
+defmodule Caxton.Agent.Ending do
+  @moduledoc false
+  # How an agent's process ends: its last turn, its `shutdown`, and the mail that it leaves.
+
+  import Caxton.Platform.Entry
+
+  alias Caxton.{Options, RuntimeError}
+  alias Caxton.Agent.{Durable, Life, Spec}
+  alias Caxton.Message.Guest
+  alias Caxton.Platform.{Asks, Config, Janitor, Mailbox, Router}
+  alias Caxton.Sandbox.Call
+
+  # When a supervisor shuts it down, the turn under way and then `shutdown` each get this long.
+  @last_call 2_000
+
+  @spec run(Life.t(), term(), boolean(), {term(), Life.task(), term()} | nil, list()) :: :ok
+  def run(%{spec: %{entry: entry(inbox: inbox)} = spec} = life, reason, started?, current, queue) do
+    platform = Config.get(spec.platform)
+    {whole?, life} = last_turn(life, current, if(reason == :normal, do: 0, else: @last_call))
+
+    # A durable agent that gave up a turn must store nothing more, or that turn's message would count as read.
+    if started? and reason != {:shutdown, :fenced} and (whole? or life.journal == nil) do
+      life = shutdown(life, if(reason == :normal, do: :infinity, else: @last_call))
+      if life.journal, do: Durable.tidy(life.journal, life.core)
+    end
+
+    if inbox do
+      close(inbox)
+    else
+      with {false, {_worker, {{:mail, envelope}, _whose}, _asker}} <- {whole?, current}, do: report(platform, envelope)
+      for {:mail, envelope} <- queue, do: return(platform, spec.entry, envelope)
+      return_stragglers(platform, spec.entry)
+    end
+
+    Janitor.forget(platform, self())
+  end
+
+  @doc "What a turn's worker exited with, as the turn's result."
+  @spec worker_result(Life.t(), term()) :: Call.result()
+  def worker_result(%{spec: spec}, reason) do
+    # Its asks end with the turn, even those that it did not wait for.
+    Asks.close_all(Config.get(spec.platform), Spec.name(spec))
+
+    case reason do
+      {:done, result} -> result
+      crash -> {:error, %RuntimeError{kind: :trap, message: "the turn's process exited: #{Options.show(crash)}"}}
+    end
+  end
+
+  defp last_turn(life, nil, _timeout), do: {true, life}
+  defp last_turn(life, {{:unstored, _result}, _task, _asker}, _timeout), do: {false, life}
+
+  defp last_turn(life, {worker, task, _asker}, timeout) do
+    receive do
+      {:EXIT, ^worker, reason} ->
+        {outcome, life} = Life.finish(life, task, worker_result(life, reason))
+        {not match?({:unstored, _error}, outcome), life}
+    after
+      timeout ->
+        Process.exit(worker, :kill)
+        {false, life}
+    end
+  end
+
+  defp shutdown(life, timeout) do
+    if Life.exports?(life, "shutdown") do
+      task = {{:event, :shutdown}, :own}
+      call = Life.call(life, task)
+      elem(Life.finish(life, task, Call.run(update_in(call.caps.timeout, &min(&1, timeout)))), 1)
+    else
+      life
+    end
+  end
+
+  defp close(inbox) do
+    GenServer.stop(inbox, :normal, 500)
+  catch
+    :exit, _stuck -> Process.exit(inbox, :kill)
+  end
+
+  defp return_stragglers(platform, entry) do
+    receive do
+      {:caxton_mail, envelope} ->
+        return(platform, entry, envelope)
+        return_stragglers(platform, entry)
+    after
+      if(Mailbox.waiting(entry) > 0, do: 100, else: 0) -> :ok
+    end
+  end
+
+  defp return(platform, entry(mailbox: mailbox), {_head, wire, _asked?} = envelope) do
+    Mailbox.take(mailbox, byte_size(wire))
+    report(platform, envelope)
+  end
+
+  # An asker sees the process go, and needs no message.
+  defp report(platform, {head, wire, asked?}) do
+    error = Router.dead_letter(platform, Guest.decode(wire), head.receiver, :noproc)
+    if not asked?, do: Router.report(platform, head, error)
+  end
+end

@@ -1,0 +1,33 @@
+defmodule Caxton.Tool do
+  @moduledoc """
+  Something of the host's that a guest may call with `await ctx.tools.call(name, args)`. See [Tools](tools.md).
+
+  In a `tools:` option, each tool is one of:
+
+    * a function of the arguments, or of the arguments and the `t:context/0`
+    * `{function, schema: json_schema}`, whose arguments are checked first
+    * a module of this behaviour, or `{module, options}`
+  """
+
+  @typedoc """
+  `agent` and `tenant` are `nil` under `Caxton.run/3`. In an agent's turn, `idempotency_key` is the same each time
+  that the turn is repeated after a crash.
+  """
+  @type context :: %{
+          tool: String.t(),
+          agent: String.t() | nil,
+          tenant: String.t() | nil,
+          idempotency_key: String.t() | nil
+        }
+
+  @typedoc "A bare value counts as `{:ok, value}`. A secret is given to the guest, and kept out of its logs and errors."
+  @type result :: {:ok, term()} | {:secret, String.t()} | {:error, term()} | term()
+
+  @doc "Runs in a process of its own. `args` is JSON data with string keys."
+  @callback call(args :: term(), context(), options :: keyword()) :: result()
+
+  @doc "The JSON Schema of the arguments. It is read once, and may raise for a wrong option."
+  @callback schema(options :: keyword()) :: map() | boolean()
+
+  @optional_callbacks schema: 1
+end
