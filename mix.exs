@@ -10,7 +10,7 @@ defmodule Caxton.MixProject do
   @source_url __DIR__ |> Path.join("SOURCE_URL") |> File.read!() |> String.trim()
 
   @crates ~w(caxton_nif caxton_sandbox caxton_schema caxton_sqlite caxton_wire)
-  @guides ~w(phoenix javascript agents protocols state tools testing security performance releasing)
+  @guides ~w(phoenix javascript agents protocols state tools languages abi plugins testing security performance releasing)
 
   def project do
     precompiled? = @release? and System.get_env("CAXTON_BUILD") not in ["1", "true"]
@@ -19,8 +19,7 @@ defmodule Caxton.MixProject do
       app: :caxton_ex,
       name: "Caxton",
       version: @version,
-      description:
-        "Runs untrusted JavaScript as supervised agents, each message in a fresh, capped WebAssembly instance.",
+      description: "Runs untrusted code as supervised agents, each message in a fresh, capped WebAssembly instance.",
       elixir: "~> 1.14",
       compilers: if(precompiled?, do: [], else: [:caxton_nif]) ++ Mix.compilers(),
       elixirc_paths: if(Mix.env() == :test, do: ["lib", "test/support"], else: ["lib"]),
@@ -58,7 +57,8 @@ defmodule Caxton.MixProject do
       links: if(@source_url == "", do: %{}, else: %{"Source" => @source_url}),
       files:
         ~w(lib mix/compile_nif.exs mix.exs checksum-Elixir.Caxton.Native.exs SOURCE_URL README.md LICENSE docs
-           priv/caxton_engine.wasm sdk/javascript native/Cargo.toml native/Cargo.lock) ++
+           priv/caxton_engine.wasm priv/javy_plugin.wasm sdk native/Cargo.toml native/Cargo.lock
+           native/caxton_engine native/caxton_javy) ++
           for(crate <- @crates, part <- ["Cargo.toml", "src"], do: "native/#{crate}/#{part}")
     ]
   end

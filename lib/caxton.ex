@@ -19,7 +19,7 @@ defmodule Caxton do
   """
 
   alias Caxton.{Options, Runtime}
-  alias Caxton.Sandbox.{Call, Caps, Loader, Tools, Wire}
+  alias Caxton.Sandbox.{Call, Caps, Loader, Plugin, Tools, Wire}
 
   @typedoc "JSON data. On the way in, atoms, dates and times become strings."
   @type value :: term()
@@ -30,8 +30,14 @@ defmodule Caxton do
                      runtime: [
                        type: :name,
                        doc: "A running tier whose defaults cap the top level. Without one, the built-in defaults do."
+                     ],
+                     plugin: [
+                       type: {:custom, Plugin, :validate},
+                       doc: "A [plugin](plugins.md) or its path, in place of the runtime's."
                      ]
                    ] ++ Keyword.take(Caps.options(), [:timeout, :fuel, :max_memory, :max_input])
+
+  @load_options Keyword.delete(@compile_options, :max_input)
 
   @run_options [runtime: [type: :name, default: Runtime, doc: "The tier, whose defaults replace those below."]] ++
                  Caps.options() ++
@@ -64,13 +70,24 @@ defmodule Caxton do
   @spec compile(binary(), keyword()) :: {:ok, Caxton.Module.t()} | {:error, error()}
   def compile(source, opts \\ [])
 
-  def compile(source, opts) when is_binary(source) do
-    opts = Options.validate!(opts, @compile_options)
-    defaults = if opts[:runtime], do: Runtime.caps!(opts.runtime), else: %Caps{}
-    Loader.compile(source, Caps.override(defaults, opts))
-  end
-
+  def compile(source, opts) when is_binary(source), do: Loader.compile(source, caps!(opts, @compile_options))
   def compile(source, _opts), do: raise(ArgumentError, "the source must be a binary, got: #{Options.show(source)}")
+
+  @doc """
+  Loads WebAssembly of up to 64 MiB: a WASI command or a module of Javy's for `run/3`, or an agent made with one of the
+  [SDKs](languages.md). This needs no running process.
+
+  What cannot run here is a `Caxton.CompileError` that names the cause. The module's start-up runs now, under the caps
+  below. They do not cover making its machine code, which takes seconds for a large module and is cached on disk.
+
+  ## Options
+
+  #{Options.docs(@load_options)}
+  """
+  @spec load(binary(), keyword()) :: {:ok, Caxton.Module.t()} | {:error, error()}
+  def load(wasm, opts \\ [])
+  def load(wasm, opts) when is_binary(wasm), do: Loader.load_wasm(wasm, caps!(opts, @load_options))
+  def load(wasm, _opts), do: raise(ArgumentError, "the WebAssembly must be a binary, got: #{Options.show(wasm)}")
 
   @doc """
   Calls a module with `input`, in a fresh instance.
@@ -103,5 +120,11 @@ defmodule Caxton do
 
   def run(module, _input, _opts) do
     raise ArgumentError, "expected a %Caxton.Module{} from Caxton.compile/2, got: #{Options.show(module)}"
+  end
+
+  defp caps!(opts, schema) do
+    opts = Options.validate!(opts, schema)
+    caps = Caps.override(if(opts[:runtime], do: Runtime.caps!(opts.runtime), else: %Caps{}), opts)
+    Map.merge(caps, Map.take(opts, [:plugin]))
   end
 end

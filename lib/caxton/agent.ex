@@ -3,7 +3,7 @@ defmodule Caxton.Agent do
   import Kernel, except: [send: 2]
 
   alias Caxton.{DeliveryError, Message, Options, Template}
-  alias Caxton.Agent.{Canary, Control, Spec}
+  alias Caxton.Agent.{Canary, Control, Manifest, Spec}
   alias Caxton.Message.Fields
   alias Caxton.Platform.{Address, Ask, Asks, Capabilities, Config, Index, Mailbox, Names, Router}
 
@@ -59,18 +59,21 @@ defmodule Caxton.Agent do
   """
   @spec child_spec(keyword()) :: Supervisor.child_spec()
   def child_spec(opts) do
-    %{name: name, platform: platform} = Options.complete!(opts, Spec.options())
+    expanded = with {:ok, expanded} <- Manifest.expand(opts), do: expanded, else: ({:error, error} -> raise error)
+    %{name: name, platform: platform} = Options.complete!(expanded, Spec.options())
     id = if platform == Caxton.Platform, do: name, else: {platform, name}
     %{id: id, start: {__MODULE__, :start_link, [opts]}, restart: :transient}
   end
 
   @doc "Starts an agent linked to the caller, and returns once its `init` has committed."
   @spec start_link(keyword()) :: {:ok, pid()} | {:error, start_error()}
-  def start_link(opts), do: with({:ok, spec} <- Spec.new(opts), do: Control.start_link(spec))
+  def start_link(opts),
+    do: with({:ok, opts} <- Manifest.expand(opts), {:ok, spec} <- Spec.new(opts), do: Control.start_link(spec))
 
   @doc "Starts an agent under its platform, and returns once its `init` has committed."
   @spec start(keyword()) :: {:ok, pid()} | {:error, start_error()}
-  def start(opts), do: with({:ok, spec} <- Spec.new(opts), do: Control.start(spec, opts))
+  def start(opts),
+    do: with({:ok, opts} <- Manifest.expand(opts), {:ok, spec} <- Spec.new(opts), do: Control.start(spec, opts))
 
   @doc "Sends a message to its own `receiver`, as with one from `Caxton.Message.reply/3`."
   @spec send(Message.fields()) :: :ok | {:error, DeliveryError.t()}
@@ -168,7 +171,7 @@ defmodule Caxton.Agent do
 
   All have `name`, `pid`, `node`, `kind` (`:guest` or `:process`), `tenant`, `status` (`:starting`, `:running`,
   `:suspended` or `:stopping`), `mailbox` (how many messages wait), `capabilities`, `subscriptions` and `state`. A guest
-  also has `timers`, `canary`, and the totals `turns`, `failures` and `fuel`.
+  also has `timers`, `canary`, `replicas`, and the totals `turns`, `failures` and `fuel`.
   """
   @spec info(name()) :: {:ok, map()} | {:error, DeliveryError.t()}
   def info(name) do

@@ -129,3 +129,19 @@ defmodule Caxton.StoreError do
   def message(%{reason: :fenced}), do: "another process has taken over this durable agent"
   def message(%{reason: reason, detail: detail}), do: "#{reason}: #{detail || "the store cannot do that"}"
 end
+
+defmodule Caxton.ManifestError do
+  @moduledoc "A manifest is invalid. `errors` has each field's path, such as `\"resources.cpu\"`, and what is wrong with it."
+
+  defexception [:errors]
+
+  @type t :: %__MODULE__{errors: [{String.t(), String.t()}]}
+
+  @impl true
+  def message(error) do
+    "the manifest is invalid: " <>
+      Enum.map_join(error.errors, "; ", fn {path, fault} ->
+        "#{if path == "", do: "it", else: inspect(path)} #{fault}"
+      end)
+  end
+end

@@ -6,18 +6,21 @@ defmodule Caxton.Module do
   after an upgrade of the bundled engine.
 
     * `version` is the format of this struct.
-    * `source` is UTF-8 text, and `id` is its SHA-256.
+    * `source` is UTF-8 text or WebAssembly, as `format` says, and `id` is a SHA-256 of it.
     * `engine_sha256` is that of the engine which compiled it.
-    * `exports` lists the entry points that it has, and is empty for a script.
+    * `plugin` is the WebAssembly of the [plugin](plugins.md) that it is tied to, if any.
+    * `exports` lists the entry points that it has, and is empty for a script or a WASI command.
     * `caps` are those of its top level.
   """
 
-  @derive {Inspect, only: [:version, :exports]}
+  @derive {Inspect, only: [:version, :format, :exports]}
   @enforce_keys [:id, :source, :engine_sha256, :caps]
-  defstruct [version: 1, exports: []] ++ @enforce_keys
+  defstruct [version: 1, format: :javascript, plugin: nil, exports: []] ++ @enforce_keys
 
   @type t :: %__MODULE__{
           version: pos_integer(),
+          format: :javascript | :wasm,
+          plugin: binary() | nil,
           id: <<_::256>>,
           source: binary(),
           engine_sha256: String.t(),

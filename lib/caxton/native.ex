@@ -11,8 +11,12 @@ defmodule Caxton.Native do
   @type limits ::
           {fuel :: pos_integer() | :infinity, max_memory :: pos_integer(), max_input :: pos_integer(),
            max_output :: pos_integer(), seed :: integer() | nil, now :: integer() | nil}
+  @type program ::
+          (id :: binary())
+          | (globals :: reference())
+          | {id :: binary(), compiled_or_plugin_id :: reference() | binary() | nil}
   @type request ::
-          {mode(), program :: binary() | reference(), input :: term(), state :: binary(), context :: binary(), limits()}
+          {mode(), program(), input :: term(), state :: binary(), context :: binary(), limits()}
   @type step ::
           {:ok, term(), logs(), fuel :: non_neg_integer(), memory :: non_neg_integer()}
           | {:error, fault(), logs()}
@@ -37,6 +41,9 @@ defmodule Caxton.Native do
 
   @spec program(binary()) :: {exports :: [String.t()], fuel :: integer(), memory :: integer()} | nil
   def program(_id), do: :erlang.nif_error(:not_loaded)
+
+  @spec compile_wasm(binary() | nil, binary(), pos_integer()) :: {:ok, reference()} | {:error, fault()}
+  def compile_wasm(_wasm, _plugin, _max_memory), do: :erlang.nif_error(:not_loaded)
 
   @spec start(request(), gate() | nil) :: step() | :missing | :busy | :slow
   def start(_request, _gate), do: :erlang.nif_error(:not_loaded)

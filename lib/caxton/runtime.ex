@@ -1,11 +1,15 @@
 defmodule Caxton.Runtime do
   alias Caxton.Options
-  alias Caxton.Sandbox.{Caps, Engine, Gate}
+  alias Caxton.Sandbox.{Caps, Engine, Gate, Plugin}
 
   @caps for name <- [:timeout, :fuel, :max_memory, :max_input, :max_output], do: {:"default_#{name}", name}
 
   @options [
              name: [type: :name, default: __MODULE__, doc: "What `runtime:` options call this tier."],
+             plugin_path: [
+               type: {:custom, Plugin, :validate},
+               doc: "Another JavaScript engine. See [Plugins](plugins.md)."
+             ],
              max_instances: [
                type: :count,
                default: 4096,
@@ -71,7 +75,7 @@ defmodule Caxton.Runtime do
     # After a crash the gate stays, so that the calls under way still count.
     if not match?({^opts, _caps}, :persistent_term.get(key, nil)) do
       caps = struct!(Caps, for({option, cap} <- @caps, do: {cap, opts[option]}))
-      :persistent_term.put(key, {opts, %{caps | gate: Gate.new(opts.max_instances)}})
+      :persistent_term.put(key, {opts, %{caps | gate: Gate.new(opts.max_instances), plugin: opts.plugin_path}})
     end
 
     {:ok, key}

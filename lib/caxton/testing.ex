@@ -96,7 +96,8 @@ defmodule Caxton.Testing do
          {:ok, wire} <- Guest.encode(message, spec.caps.max_input) do
       agent |> clear() |> run({:mail, {message, wire, false}})
     else
-      {:error, why} -> raise ArgumentError, if(is_binary(why), do: why, else: why.message)
+      {:error, %{message: why}} -> raise ArgumentError, why
+      {:error, why} -> raise ArgumentError, why
     end
   end
 

@@ -67,6 +67,29 @@ need_python_packages() {
 
 need_go() {
   have go || install_packages "install Go 1.24 or later: https://go.dev/dl" golang-go
+  [ "$(go env GOVERSION | cut -d. -f2 | tr -dc 0-9)" -lt 24 ] || return 0
+  # Debian 12's Go cannot export functions, or fetch a newer Go by itself.
+  local toolchain
+  toolchain=golang.org/toolchain@v0.0.1-go1.24.6.$(go env GOOS)-$(go env GOARCH)
+  (cd / && GOMODCACHE=$CACHE/go GOFLAGS=-modcacherw go mod download "$toolchain") || die "install Go 1.24 or later: https://go.dev/dl"
+  chmod -R +x "$CACHE/go/$toolchain"/{bin,pkg/tool}
+  PATH=$CACHE/go/$toolchain/bin:$PATH
+}
+
+with_javy() {
+  [ "${CAXTON_JAVY:-true}" = true ] && return
+  say "Leaving out native/caxton_javy, since CAXTON_JAVY is not true"
+  return 1
+}
+
+# need_toolchains: what builds the examples of every SDK.
+need_toolchains() {
+  need_npm_packages "$ROOT"
+  need_python_packages "$ROOT/test/requirements.txt"
+  need_go
+  install_packages "install clang 19 with wasi-libc and libc++, and Rust's wasm32-wasip1 target" \
+    build-essential rustc-web cargo-web rust-web-src clang-19 lld-19 llvm-19 libclang-19-dev wasi-libc \
+    libclang-rt-19-dev-wasm32 libc++-19-dev-wasm32 libc++abi-19-dev-wasm32
 }
 
 # need_npm_packages DIR: installs the packages locked in DIR, unless they are there already.

@@ -24,7 +24,7 @@ defmodule Caxton.PlatformTest do
   test "platforms have names of their own, and messages pass through no process of theirs" do
     [one, other] = [platform!(), platform!()]
     for platform <- [one, other], do: {:ok, _} = Agent.start(name: "same", source: @counter, platform: platform)
-    for {_id, pid, _, _} <- Supervisor.which_children(one), do: :sys.suspend(pid)
+    for {_id, pid, _, _} <- Supervisor.which_children(one), is_pid(pid), do: :sys.suspend(pid)
     :sys.suspend(one)
 
     assert [content!({one, "same"}), content!("same", nil, platform: one), content!({other, "same"})] == [1, 2, 1]

@@ -40,12 +40,14 @@ defmodule Caxton.Agent.Ending do
   def worker_result(%{spec: spec}, reason) do
     # Its asks end with the turn, even those that it did not wait for.
     Asks.close_all(Config.get(spec.platform), Spec.name(spec))
-
-    case reason do
-      {:done, result} -> result
-      crash -> {:error, %RuntimeError{kind: :trap, message: "the turn's process exited: #{Options.show(crash)}"}}
-    end
+    result(reason)
   end
+
+  @spec result(term()) :: Call.result()
+  def result({:done, result}), do: result
+
+  def result(crash),
+    do: {:error, %RuntimeError{kind: :trap, message: "the turn's process exited: #{Options.show(crash)}"}}
 
   defp last_turn(life, nil, _timeout), do: {true, life}
   defp last_turn(life, {{:unstored, _result}, _task, _asker}, _timeout), do: {false, life}

@@ -64,7 +64,7 @@ defmodule Caxton.Agent.Life do
     if Enum.any?(~w(init behaviours capabilities), &exports?(life, &1)),
       do: Call.start(call(life, task)),
       # What the guest would say, having nothing to run.
-      else: {:done, {:ok, {nil, [["describe", []]], nil}, %{fuel: 0, memory: 0, logs: []}}}
+      else: {:done, {:ok, {nil, [], nil}, %{fuel: 0, memory: 0, logs: []}}}
   end
 
   def start(life, task), do: Call.start(call(life, task))

@@ -7,14 +7,14 @@ defmodule Caxton.Agent.Server do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.Agent.{Canary, Core, Durable, Ending, Life, Spec}
+  alias Caxton.Agent.{Canary, Core, Durable, Ending, Life, Pace, Replicas, Spec}
   alias Caxton.Platform.{Config, Mailbox, Names}
   alias Caxton.Sandbox.Call
   alias Caxton.Telemetry
 
   # `urgent` changes go before the mail. `current` is `{worker, task, asker}`, with `{:unstored, result}` for its
   # worker while the store is down. `alarm` is `{timer, due}` or `:queued`, and `chores` is a durable agent's timer.
-  defstruct [:life, :current, :alarm, :chores, status: :starting, queue: :queue.new(), urgent: []]
+  defstruct [:life, :current, :alarm, :chores, :pace, status: :starting, queue: :queue.new(), urgent: []]
 
   # A busy agent has room for several turns' garbage, and an idle one gives it back.
   @process [hibernate_after: 1_000, spawn_opt: [min_heap_size: 4_000]]
@@ -32,7 +32,7 @@ defmodule Caxton.Agent.Server do
 
     case Names.claim(Config.get(spec.platform), spec.entry) do
       :ok ->
-        {:ok, %__MODULE__{life: Life.new(spec)}, {:continue, inbox}}
+        {:ok, %__MODULE__{life: Life.new(spec), pace: spec.pace}, {:continue, inbox}}
 
       {:error, taken} ->
         if stored_mail, do: GenServer.stop(stored_mail)
@@ -58,7 +58,11 @@ defmodule Caxton.Agent.Server do
   end
 
   @impl true
-  def handle_call(:details, _from, server), do: {:reply, {:ok, Life.details(server.life)}, server}
+  def handle_call(:details, _from, server),
+    do:
+      {:reply, {:ok, Map.put(Life.details(server.life), :replicas, if(server.pace, do: server.pace.size, else: 1))},
+       server}
+
   def handle_call(:compile_caps, _from, server), do: {:reply, {:ok, server.life.spec.compile_caps}, server}
   def handle_call(change, from, server), do: work(%{server | urgent: server.urgent ++ [{change, from}]})
 
@@ -101,12 +105,30 @@ defmodule Caxton.Agent.Server do
   def handle_info({:EXIT, worker, reason}, %{current: {worker, task, asker}} = server),
     do: finish(%{server | current: nil}, task, asker, Ending.worker_result(server.life, reason))
 
+  def handle_info({:EXIT, worker, reason}, %{pace: %{running: running}} = server) when is_map_key(running, worker) do
+    {outcome, life, pace} = Replicas.finish(server.pace, server.life, worker, reason)
+    Mailbox.busy(mailbox(server), not Replicas.idle?(pace))
+    server = %{server | life: life, pace: pace}
+    if outcome == :stop, do: handle_cast({:stop, %{drain: false, timeout: :infinity}}, server), else: carry_on(server)
+  end
+
+  def handle_info(:review, server), do: {:noreply, update_in(server.pace, &Replicas.review/1)}
   def handle_info(_stale, server), do: {:noreply, server}
 
   @impl true
   def terminate(reason, server) do
     Mailbox.put_status(mailbox(server), :stopping)
-    Ending.run(server.life, reason, server.status != :starting, server.current, :queue.to_list(server.queue))
+    abandoned = Replicas.abandon(server.pace)
+    for {:mail, {_head, wire, _asked?}} <- abandoned, do: Mailbox.restore(mailbox(server), byte_size(wire))
+
+    Ending.run(
+      server.life,
+      reason,
+      server.status != :starting,
+      server.current,
+      abandoned ++ :queue.to_list(server.queue)
+    )
+
     if server.status != :starting, do: announce(server, :stopped)
   end
 
@@ -114,23 +136,32 @@ defmodule Caxton.Agent.Server do
   def format_status(_reason, [_dictionary, server]), do: %{agent: Spec.name(server.life.spec), status: server.status}
 
   defp work(%{current: {_worker, _task, _asker}} = server), do: {:noreply, server}
-  defp work(%{status: :stopping} = server), do: {:stop, :normal, server}
+  defp work(%{status: :stopping} = server), do: stop_when_idle(server)
   defp work(%{urgent: [{change, from} | rest]} = server), do: change(%{server | urgent: rest}, change, from)
   defp work(%{status: :suspended} = server), do: {:noreply, server}
 
   defp work(server) do
     case :queue.out(server.queue) do
-      {{:value, job}, queue} ->
+      {{:value, job}, queue} when server.pace == nil ->
         take(%{server | queue: queue}, job)
+
+      {{:value, job}, queue} ->
+        case Replicas.admit(server.pace) do
+          {true, pace} -> take(%{server | queue: queue, pace: pace}, job)
+          {false, pace} -> {:noreply, %{server | pace: pace}}
+        end
 
       # A sender may have been admitted whose message is still on its way.
       {:empty, _} when server.status == :draining ->
-        if waiting(server) == 0, do: {:stop, :normal, server}, else: {:noreply, server}
+        if waiting(server) == 0, do: stop_when_idle(server), else: {:noreply, server}
 
       {:empty, _} ->
         {:noreply, server}
     end
   end
+
+  defp stop_when_idle(server),
+    do: if(Replicas.idle?(server.pace), do: {:stop, :normal, server}, else: {:noreply, server})
 
   defp take(server, {:mail, {_head, wire, _asked?}} = job) do
     Mailbox.busy(mailbox(server), true)
@@ -182,7 +213,10 @@ defmodule Caxton.Agent.Server do
 
   defp run(server, job) do
     {task, life} = Life.assign(server.life, job)
-    begin(%{server | life: life}, task, nil)
+
+    if match?({%Pace{scaling: %{}}, {:mail, _envelope}}, {server.pace, job}),
+      do: carry_on(%{server | life: life, pace: Replicas.start(server.pace, life, task)}),
+      else: begin(%{server | life: life}, task, nil)
   end
 
   defp begin(server, task, asker) do
@@ -207,7 +241,8 @@ defmodule Caxton.Agent.Server do
       {outcome, life} ->
         Mailbox.busy(mailbox(server), false)
         if outcome == :stop and life.journal, do: Durable.delist(life.spec.platform, Spec.name(life.spec))
-        conclude(%{server | life: life}, asker, with({:unstored, error} <- outcome, do: {:error, error}))
+        pace = if asker, do: server.pace, else: Replicas.charge(server.pace, result)
+        conclude(%{server | life: life, pace: pace}, asker, with({:unstored, error} <- outcome, do: {:error, error}))
     end
   end
 

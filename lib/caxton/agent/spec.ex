@@ -5,6 +5,7 @@ defmodule Caxton.Agent.Spec do
   require Caxton.Platform.Entry, as: Entry
 
   alias Caxton.{CompileError, Options, Runtime}
+  alias Caxton.Agent.Pace
   alias Caxton.Platform.{Capabilities, Config, Names, Policy}
   alias Caxton.Sandbox.{Caps, Loader, Wire}
 
@@ -19,7 +20,8 @@ defmodule Caxton.Agent.Spec do
     :tools,
     :capabilities,
     :keep?,
-    :durable
+    :durable,
+    :pace
   ]
 
   @type t :: %__MODULE__{
@@ -33,13 +35,14 @@ defmodule Caxton.Agent.Spec do
           tools: [String.t()],
           capabilities: [Capabilities.t()],
           keep?: boolean(),
-          durable: boolean() | :revived
+          durable: boolean() | :revived,
+          pace: Pace.t() | nil
         }
 
   @options [
              name: [required: true, type: {:custom, Names, :validate}, doc: "Its address on its platform."],
              source: [type: :binary, doc: "JavaScript."],
-             path: [type: :string, doc: "A file with its code."],
+             path: [type: :string, doc: "A file of JavaScript or WebAssembly, told apart by content."],
              module: [type: {:struct, Caxton.Module}, doc: "A compiled module."],
              platform: Config.option(),
              runtime: [type: :name, default: Runtime, doc: "The tier whose defaults cap each turn."],
@@ -69,12 +72,27 @@ defmodule Caxton.Agent.Spec do
                  "Any of `senders:` (the names allowed), `performatives:` (likewise) and `rate:` (messages a second " <>
                    "from each sender, or `{messages, milliseconds}`). Replies to its asks always pass."
              ],
+             manifest: [type: :any, doc: "A [manifest](languages.md#manifests): its path, its JSON text, or a map."],
+             fuel_rate: [type: :count, doc: "Fuel a second, for each replica. After using more, the agent waits."],
+             replicas: [
+               type:
+                 {:options,
+                  min: [type: {:custom, __MODULE__, :validate_min}, default: 1, doc: "The fewest."],
+                  max: [type: :count, default: 10, doc: "The most."],
+                  target: [type: :count, default: 70, doc: "The percentage in use at which one is added."]},
+               doc:
+                 "Handles several messages at once, in no fixed order, and keeps no change that they make to its state. " <>
+                   "Any of `min:` (1), `max:` (10) and `target:` (70, the percentage in use at which one is added)."
+             ],
              tenant: [type: :label, doc: "Agents of different tenants cannot see, find or reach each other."],
              ontologies: [type: {:list, :label}, default: [], doc: "The platform's ontologies that its mail must fit."]
            ] ++ Caps.options()
 
   @spec options() :: Options.schema()
   def options, do: @options
+
+  @spec validate_min(term()) :: {:ok, non_neg_integer()} | {:error, String.t()}
+  def validate_min(min), do: if(is_integer(min) and min >= 0, do: {:ok, min}, else: {:error, "an integer from 0"})
 
   @spec new(keyword()) :: {:ok, t()} | {:error, Exception.t()}
   def new(given) do
@@ -87,6 +105,9 @@ defmodule Caxton.Agent.Spec do
   @doc "With `defaults` for the caps that are not `given`."
   @spec build(keyword(), map(), Entry.t(), Caps.t()) :: {:ok, t()} | {:error, Exception.t()}
   def build(given, opts, entry, defaults) do
+    if opts[:replicas] && (opts.durable != false or opts.globals == :keep),
+      do: raise(ArgumentError, "replicas are stateless, so they go with neither durable: true nor globals: :keep")
+
     caps = Caps.override(defaults, Map.take(opts, Keyword.keys(given)))
     # Its source is no message, so a small max_input does not refuse it.
     compile_caps = if caps.max_input < %Caps{}.max_input, do: %{caps | max_input: %Caps{}.max_input}, else: caps
@@ -104,7 +125,8 @@ defmodule Caxton.Agent.Spec do
          tools: opts.tools,
          capabilities: opts.capabilities,
          keep?: opts.globals == :keep,
-         durable: opts.durable
+         durable: opts.durable,
+         pace: Pace.new(opts[:fuel_rate], opts[:replicas])
        }}
     end
   end
@@ -123,11 +145,13 @@ defmodule Caxton.Agent.Spec do
   def module(opts, caps) do
     with {:ok, module} <-
            read(for({key, value} <- Map.take(opts, [:source, :path, :module]), value, do: {key, value}), caps) do
-      if module.exports -- ~w(capabilities default migrate shutdown) == [],
-        do:
-          {:error,
-           %CompileError{message: "an agent must export onMessage, handle_message, onTimer, behaviours or init"}},
-        else: {:ok, module}
+      # WebAssembly, and a script on another plugin, can answer on stdout.
+      if module.format == :javascript and module.plugin == nil and
+           module.exports -- ~w(capabilities default migrate shutdown) == [],
+         do:
+           {:error,
+            %CompileError{message: "an agent must export onMessage, handle_message, onTimer, behaviours or init"}},
+         else: {:ok, module}
     end
   end
 
@@ -136,7 +160,7 @@ defmodule Caxton.Agent.Spec do
 
   defp read([path: path], caps) do
     case File.read(path) do
-      {:ok, source} -> Loader.compile(source, caps)
+      {:ok, bytes} -> Loader.either(bytes, caps)
       {:error, reason} -> {:error, %File.Error{reason: reason, action: "read the agent's code from", path: path}}
     end
   end

@@ -50,7 +50,11 @@ defmodule Caxton.Agent.Turn do
           {:ok, t()} | {:error, RuntimeError.t()}
   def conclude(spec, core, job, state, effects, now) do
     mail = with {:mail, envelope} <- job, do: envelope, else: (_ -> nil)
-    apply_all(%__MODULE__{core: %{core | state: state || core.state}, mail: mail, now: now, spec: spec}, effects)
+
+    apply_all(
+      %__MODULE__{core: %{core | state: state || core.state}, mail: mail, now: now, spec: spec},
+      described(job, effects)
+    )
   end
 
   @doc "What the sender of a message is told when its turn fails."
@@ -62,6 +66,10 @@ defmodule Caxton.Agent.Turn do
   end
 
   def failure(_job, _error), do: []
+
+  # A guest need not say what it offers.
+  defp described({:event, event}, effects) when event in [:init, :migrate], do: [["describe", []] | effects]
+  defp described(_job, effects), do: effects
 
   defp input({:mail, {_head, wire, _asked?}}), do: wire
   defp input({:timer, name, _due}), do: Wire.encode!(%{name: :timer, argument: name})
@@ -104,6 +112,8 @@ defmodule Caxton.Agent.Turn do
       do: reply(turn, if(head.performative == :cfp, do: :propose, else: :inform), content),
       else: {:ok, turn}
   end
+
+  defp effect(turn, ["return", _content]), do: {:ok, turn}
 
   defp effect(turn, ["send", to, fields]) do
     with {:ok, addresses} <- Address.from_guest(to),

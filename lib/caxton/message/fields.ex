@@ -74,6 +74,13 @@ defmodule Caxton.Message.Fields do
     do:
       {:error, "unknown performative #{Options.show(name)}#{Options.suggest(name, Enum.map(@performatives, &spell/1))}"}
 
+  # JSON has no bytes, so a guest that speaks it gives a list.
+  defp put_all(%{content: [_ | _] = bytes, encoding: "binary"} = message, []) do
+    if Enum.all?(bytes, &(&1 in 0..255)),
+      do: {:ok, %{message | content: :erlang.list_to_binary(bytes)}},
+      else: wrong(:content, ~s(bytes, as its encoding is "binary"), bytes)
+  end
+
   # Last, so that bytes decide the encoding.
   defp put_all(%{content: %Bytes{} = bytes} = message, []), do: {:ok, put_content(message, bytes)}
   defp put_all(message, []), do: {:ok, message}

@@ -6,7 +6,7 @@ defmodule Caxton.Sandbox.Call do
   # instance, runs slices on dirty schedulers, serves the guest's requests and keeps the deadline.
 
   alias Caxton.{Native, RuntimeError}
-  alias Caxton.Sandbox.{Caps, Deadline, Gate, Helpers, Loader, Log, Secrets}
+  alias Caxton.Sandbox.{Caps, Deadline, Gate, Helpers, Loader, Log, Plugin, Secrets, SourceMap}
 
   @enforce_keys [:mode, :module, :input, :caps, :serve]
   defstruct [owner: nil, globals: nil, state: "", context: "", metadata: []] ++ @enforce_keys
@@ -18,7 +18,7 @@ defmodule Caxton.Sandbox.Call do
           caps: Caps.t(),
           serve: Helpers.serve(),
           owner: pid() | nil,
-          globals: reference() | nil,
+          globals: reference() | binary() | nil,
           state: binary(),
           context: binary(),
           metadata: keyword()
@@ -43,7 +43,8 @@ defmodule Caxton.Sandbox.Call do
   def start(%__MODULE__{module: %{version: 1}} = call) do
     deadline = Deadline.new(call.caps.timeout)
 
-    case Native.start(request(call), call.caps.gate) do
+    case with(:ok <- Plugin.check(call.module, call.caps.plugin), do: Native.start(request(call), call.caps.gate)) do
+      {:error, error} -> {:done, {:error, error}}
       step when elem(step, 0) in [:ok, :error] -> {:done, finish(call, step)}
       step -> {:pending, {%{call | owner: self()}, deadline, step}}
     end
@@ -53,6 +54,11 @@ defmodule Caxton.Sandbox.Call do
 
   @spec await(pending()) :: result()
   def await({call, deadline, :slow}), do: await({call, deadline, Native.start_slow(request(call), call.caps.gate)})
+
+  def await({%{mode: :load} = call, deadline, :missing}) do
+    left = Deadline.left(deadline)
+    with {:ok, _exports} <- Loader.load_plugin(call.module), do: restart(call, Deadline.new(left))
+  end
 
   # Loading runs under the module's own caps, and its time is not the call's.
   def await({call, deadline, :missing}) do
@@ -72,8 +78,11 @@ defmodule Caxton.Sandbox.Call do
   defp restart(call, deadline), do: await({call, deadline, Native.start(request(call), call.caps.gate)})
 
   defp request(call) do
-    {call.mode, call.globals || call.module.id, call.input, call.state, call.context, Caps.limits(call.caps)}
+    {call.mode, program(call), call.input, call.state, call.context, Caps.limits(call.caps)}
   end
+
+  defp program(%{mode: :load} = call), do: {call.module.id, call.globals}
+  defp program(call), do: call.globals || call.module.id
 
   defp drive({:more, running}, drive), do: slow_slice(running, [], drive)
 
@@ -118,6 +127,11 @@ defmodule Caxton.Sandbox.Call do
   end
 
   defp finish(call, {:error, {kind, message, stack}, logs}) do
+    stack =
+      if kind == :js_error and call.module.format == :javascript,
+        do: SourceMap.translate(stack, call.module.source),
+        else: stack
+
     [message, stack] = Enum.map([message, stack], &redact(call, &1))
     {:error, %RuntimeError{kind: kind, message: message, stack: stack, logs: Enum.map(log(call, logs), &elem(&1, 1))}}
   end

@@ -1,6 +1,6 @@
 defmodule Caxton.Sandbox.Caps do
   @moduledoc false
-  # What one call may use. `gate` bounds the instances of its runtime.
+  # What one call may use. `gate` bounds the instances of its runtime, and `plugin` is its engine.
 
   @mib 1024 * 1024
 
@@ -14,10 +14,11 @@ defmodule Caxton.Sandbox.Caps do
     now: [type: :moment, doc: "Fixes the clock, as a `DateTime` or Unix milliseconds. Only timers then move it."]
   ]
 
-  defstruct [gate: nil] ++ for({name, spec} <- @options, do: {name, spec[:default]})
+  defstruct [gate: nil, plugin: nil] ++ for({name, spec} <- @options, do: {name, spec[:default]})
 
   @type t :: %__MODULE__{
           gate: Caxton.Native.gate() | nil,
+          plugin: Caxton.Sandbox.Plugin.t() | nil,
           timeout: timeout(),
           fuel: pos_integer() | :infinity,
           max_memory: pos_integer(),

@@ -10,9 +10,13 @@ defmodule Caxton.Sandbox.Gate do
 
   @doc "One of the node's own gates, with a place for each dirty CPU scheduler."
   @spec cpu(atom()) :: Native.gate()
-  def cpu(name) do
+  def cpu(name), do: shared(name, :erlang.system_info(:dirty_cpu_schedulers_online))
+
+  @doc "The node's one gate of this name."
+  @spec shared(atom(), pos_integer()) :: Native.gate()
+  def shared(name, places) do
     with nil <- :persistent_term.get({__MODULE__, name}, nil) do
-      gate = new(:erlang.system_info(:dirty_cpu_schedulers_online))
+      gate = new(places)
       :persistent_term.put({__MODULE__, name}, gate)
       gate
     end

@@ -8,7 +8,7 @@ defmodule Caxton.Sandbox.Helpers do
   alias Caxton.Sandbox.{Call, Wire}
 
   @typedoc "`started` lets the next request start. `id` is the request's number in its call, and `owner` is the call's."
-  @type job :: %{id: integer(), owner: pid(), started: (() -> term())}
+  @type job :: %{:id => integer(), :owner => pid(), :started => (() -> term()), optional(atom()) => term()}
   @type serve :: (list(), job() -> {:ok, term()} | {:error, code :: atom(), message :: String.t()})
 
   @type t :: {keeper :: pid(), inbox :: reference()} | nil

@@ -3,18 +3,23 @@ defmodule Caxton.Sandbox.Loader do
   # From source to a program in the node's cache.
 
   alias Caxton.{CompileError, Module, Native}
-  alias Caxton.Sandbox.{Call, Caps, Engine, Syntax}
+  alias Caxton.Sandbox.{Call, Caps, Engine, Plugin, Syntax, Wasm}
 
   @usual Map.take(%Caps{}, [:timeout, :fuel, :max_memory])
 
   @spec compile(binary(), Caps.t()) :: {:ok, Module.t()} | {:error, Caxton.error()}
   def compile(source, caps) do
     with {:ok, {text, id}} <- read(source, caps.max_input) do
-      top_level = top_level(%{timeout: caps.timeout, fuel: caps.fuel, max_memory: caps.max_memory})
-      module = %Module{id: id, source: text, engine_sha256: Engine.ensure!(), caps: top_level}
-      with {:ok, exports} <- cached(id, caps) || load(module, caps), do: {:ok, %{module | exports: exports}}
+      admit(%Module{id: id, source: text, engine_sha256: Engine.ensure!(), caps: top_level(caps)}, caps)
     end
   end
+
+  @spec load_wasm(binary(), Caps.t()) :: {:ok, Module.t()} | {:error, Caxton.error()}
+  def load_wasm(wasm, caps), do: with({:ok, module} <- Wasm.module(wasm, top_level(caps)), do: admit(module, caps))
+
+  @doc "JavaScript or WebAssembly, told apart by content."
+  @spec either(binary(), Caps.t()) :: {:ok, Module.t()} | {:error, Caxton.error()}
+  def either(bytes, caps), do: if(Wasm.wasm?(bytes), do: load_wasm(bytes, caps), else: compile(bytes, caps))
 
   @doc "Loads a module that was evicted, or that was compiled on another node or by another version."
   @spec restore(Module.t(), Caps.t()) :: {:ok, term()} | {:error, Caxton.error()}
@@ -22,8 +27,9 @@ defmodule Caxton.Sandbox.Loader do
     Engine.ensure!()
 
     # Otherwise its source would be cached as another program, and run for everyone who calls that.
-    case read_source(module.source) do
-      {:ok, {_text, ^id}} -> load(module, Map.merge(caps, module.caps))
+    with {:ok, {_source, own}} <- identify(module), ^id <- Plugin.tie(own, module.plugin) do
+      load(module, Map.merge(caps, module.caps))
+    else
       _ -> {:error, %CompileError{message: "the module is damaged: its source does not match its id"}}
     end
   end
@@ -32,9 +38,40 @@ defmodule Caxton.Sandbox.Loader do
     {:error, %CompileError{message: "the module has format version #{inspect(version)}; upgrade caxton_ex to run it"}}
   end
 
-  # The same value, but as a constant, which processes share.
-  defp top_level(caps) when caps == @usual, do: @usual
-  defp top_level(caps), do: caps
+  @spec load_plugin(Module.t()) :: {:ok, term()} | {:error, Caxton.error()}
+  def load_plugin(%{plugin: wasm} = module) do
+    {id, caps} = {Plugin.id(wasm), %Caps{}}
+
+    Wasm.load(
+      nil,
+      wasm,
+      caps,
+      fn -> cached(id, caps) end,
+      &run(%{module | format: :wasm, id: id, source: ""}, caps, &1)
+    )
+  end
+
+  defp admit(module, caps) do
+    module =
+      case caps.plugin do
+        nil ->
+          module
+
+        %{wasm: wasm, sha256: sha256} ->
+          %{module | id: Plugin.tie(module.id, wasm), plugin: wasm, engine_sha256: sha256}
+      end
+
+    with {:ok, exports} <- cached(module.id, caps) || load(module, caps), do: {:ok, %{module | exports: exports}}
+  end
+
+  defp identify(%{format: :wasm, source: wasm}), do: {:ok, {wasm, Wasm.id(wasm)}}
+  defp identify(module), do: read_source(module.source)
+
+  # The usual value as a constant, which processes share.
+  defp top_level(caps) do
+    own = Map.take(caps, [:timeout, :fuel, :max_memory])
+    if own == @usual, do: @usual, else: own
+  end
 
   # UTF-16 takes at most twice the room, so nothing larger is even read.
   defp read(source, limit) when byte_size(source) > 2 * limit + 2, do: too_large(limit)
@@ -59,13 +96,25 @@ defmodule Caxton.Sandbox.Loader do
     end
   end
 
+  defp load(%{format: :wasm} = module, caps),
+    do:
+      Wasm.load(
+        module.source,
+        module.plugin,
+        caps,
+        fn -> cached(module.id, caps) end,
+        &run(%{module | source: ""}, caps, &1)
+      )
+
   defp load(module, caps) do
-    case run(module, caps) do
+    plugin = module.plugin && Plugin.id(module.plugin)
+
+    case run(module, caps, plugin) do
       {:ok, exports, _usage} ->
         {:ok, exports}
 
       {:error, %{kind: :syntax} = error} ->
-        {:error, Syntax.locate(error, module.source, &run(%{module | source: &1}, caps))}
+        {:error, Syntax.locate(error, module.source, &run(%{module | source: &1}, caps, plugin))}
 
       {:error, error} ->
         {:error, error}
@@ -73,9 +122,9 @@ defmodule Caxton.Sandbox.Loader do
   end
 
   # The snapshot is shared, so one caller's seed and clock must not shape it.
-  defp run(module, caps) do
+  defp run(module, caps, base) do
     caps = %{caps | seed: nil, now: nil, max_output: %Caps{}.max_output}
-    Call.run(%Call{mode: :load, module: module, input: module.source, caps: caps, serve: &refuse/2})
+    Call.run(%Call{mode: :load, module: module, globals: base, input: module.source, caps: caps, serve: &refuse/2})
   end
 
   defp refuse(_request, _job), do: {:error, :unavailable, "a module's top level cannot call the host"}

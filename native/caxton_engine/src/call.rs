@@ -39,7 +39,7 @@ pub fn install(context: &Context) {
     context.runtime().set_host_promise_rejection_tracker(Some(Box::new(track_rejection)));
     // SAFETY: Javy never frees the context, and there is one thread to use it.
     let ctx = unsafe { Ctx::from_raw(context.as_raw()) };
-    match Prelude::load(&ctx) {
+    match Prelude::load(&ctx).and_then(|prelude| crate::extensions::register(&ctx).map(|()| prelude)) {
         Ok(prelude) => PRELUDE.set(Some(Box::leak(Box::new(prelude)))),
         Err(error) => host::fault("trap", &format!("{error}: {:?}", ctx.catch().as_exception()), ""),
     }

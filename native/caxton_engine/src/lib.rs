@@ -8,6 +8,7 @@ mod bindings;
 mod call;
 mod decode;
 mod encode;
+mod extensions;
 mod heap;
 mod host;
 mod modules;

@@ -31,7 +31,7 @@ struct Limits<'a> {
 #[derive(NifTuple)]
 struct Request<'a> {
     mode: Atom,
-    /// A program's id, or kept globals.
+    /// A program's id, or kept globals. To load, its id and what it starts from.
     program: Term<'a>,
     input: Term<'a>,
     state: Binary<'a>,
@@ -64,9 +64,17 @@ impl Resource for CallResource {
     }
 }
 
-struct Globals(Mutex<Option<Arc<Snapshot>>>);
+pub struct Globals(Mutex<Option<Arc<Snapshot>>>);
 
 impl Globals {
+    pub fn new(snapshot: Snapshot) -> ResourceArc<Self> {
+        ResourceArc::new(Self(Mutex::new(Some(Arc::new(snapshot)))))
+    }
+
+    fn get(term: Term<'_>) -> NifResult<Arc<Snapshot>> {
+        lock(&term.decode::<ResourceArc<Self>>()?.0).clone().ok_or(Error::BadArg)
+    }
+
     fn release(&self) {
         lock(&self.0).take().into_iter().for_each(drop_elsewhere);
     }
@@ -147,14 +155,21 @@ fn begin<'a>(env: Env<'a>, request: &Request<'a>, gate: Option<GateId>, lane: La
 /// `None` when the program has to be loaded first.
 fn resolve(engine: &'static Engine, request: &Request<'_>) -> NifResult<Option<(Mode, Option<Arc<Snapshot>>)>> {
     let turn = Mode::Turn { keep: request.mode == atoms::kept_turn() };
+    if request.mode == atoms::load() {
+        let (id, base): (Term<'_>, Term<'_>) = request.program.decode()?;
+        let load = Mode::Load(engine::program_id(id)?);
+        return Ok(if base.is_atom() {
+            Some((load, None))
+        } else if base.is_binary() {
+            engine.program(&engine::program_id(base)?).map(|plugin| (load, Some(engine.snapshot(plugin))))
+        } else {
+            Some((load, Some(Globals::get(base)?)))
+        });
+    }
     if !request.program.is_binary() {
-        let snapshot = lock(&request.program.decode::<ResourceArc<Globals>>()?.0).clone();
-        return Ok(Some((turn, Some(snapshot.ok_or(Error::BadArg)?))));
+        return Ok(Some((turn, Some(Globals::get(request.program)?))));
     }
     let id = engine::program_id(request.program)?;
-    if request.mode == atoms::load() {
-        return Ok(Some((Mode::Load(id), None)));
-    }
     Ok(engine.program(&id).map(|program| {
         let raw = request.mode == atoms::raw();
         let mode = if raw || request.mode == atoms::json() { Mode::Run { script: program.script, raw } } else { turn };
@@ -247,8 +262,7 @@ fn success<'a>(env: Env<'a>, mode: Mode, outcome: Outcome, logs: &[Log]) -> Resu
             let effects =
                 outcome.effects.iter().map(|effect| decode::term(env, effect)).collect::<Result<Vec<_>, _>>()?;
             let state = outcome.state.map(|state| decode::binary(env, &state));
-            let globals =
-                outcome.snapshot.map(|snapshot| ResourceArc::new(Globals(Mutex::new(Some(Arc::new(snapshot))))));
+            let globals = outcome.snapshot.map(Globals::new);
             (state, effects, globals).encode(env)
         }
     };

@@ -1,7 +1,12 @@
 //! The node's one engine, and its programs.
 
-use crate::{atoms, decode, encode::QUICK_BYTES};
-use caxton_sandbox::{Engine, ProgramId, Settings, source};
+use crate::{
+    atoms,
+    call::{Globals, fault_term},
+    decode,
+    encode::QUICK_BYTES,
+};
+use caxton_sandbox::{Engine, ProgramId, Settings, Wasm, source};
 use once_cell::sync::OnceCell;
 use rustler::{Binary, Encoder, Env, Error, NifResult, Term};
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
@@ -66,4 +71,17 @@ fn program<'a>(env: Env<'a>, id: Term<'a>) -> NifResult<Option<(Term<'a>, u64, u
     let id = program_id(id)?;
     let Some(program) = get().and_then(|engine| engine.program(&id)) else { return Ok(None) };
     Ok(decode::term(env, &program.exports).ok().map(|exports| (exports, program.fuel, program.memory())))
+}
+
+/// Compiles a plugin, or with `wasm` a program. On a thread for I/O, since it may take minutes.
+#[rustler::nif(schedule = "DirtyIo")]
+fn compile_wasm<'a>(
+    env: Env<'a>,
+    wasm: Option<Binary<'a>>,
+    plugin: Binary<'a>,
+    max_memory: usize,
+) -> NifResult<Term<'a>> {
+    let given = wasm.as_deref().map_or(Wasm::Plugin(&plugin), |wasm| Wasm::Program { wasm, plugin: &plugin });
+    let compiled = get().ok_or(Error::BadArg)?.compile(given, max_memory);
+    Ok(compiled.map(Globals::new).map_err(|fault| fault_term(env, &fault)).encode(env))
 }

@@ -5,11 +5,12 @@
 
 use crate::{
     Engine, Fault, Kind, Log, ProgramId, Snapshot,
-    guest::{CONVERSION, Exchange, Guest, Inputs, LIGHT_COPYING, World, pause},
+    code::{Form, refusal},
+    entry,
+    guest::{self, CONVERSION, Exchange, Guest, Inputs, LIGHT_COPYING, World, pause},
     instance::Instance,
     json, lock,
 };
-use caxton_wire::abi::{STACK_BYTES, mode};
 use std::{
     pin::Pin,
     sync::{Arc, Mutex},
@@ -18,8 +19,11 @@ use std::{
 };
 
 /// One instruction can fill a whole memory, so a larger one is heavy from the start.
-const LIGHT_MEMORY: usize = STACK_BYTES + (5 << 20);
+const LIGHT_MEMORY: usize = 5 << 20;
 const LIGHT_OVERLAY: usize = 1 << 20;
+/// How a list begins and ends on the wire.
+const LIST: u8 = 0x9f;
+const END: u8 = 0xff;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Caps {
@@ -100,7 +104,8 @@ impl Call {
         let snapshot = job.snapshot.take().unwrap_or_else(|| engine.bare.clone());
         let mut exchange = Exchange::default();
         exchange.heavy = matches!(job.mode, Mode::Load(_))
-            || snapshot.size > LIGHT_MEMORY
+            || snapshot.code.heavy
+            || snapshot.memory() > LIGHT_MEMORY
             || snapshot.overlay_footprint() > LIGHT_OVERLAY
             || job.input.len() > LIGHT_COPYING / CONVERSION * 2;
         let exchange = Arc::new(Mutex::new(exchange));
@@ -146,33 +151,35 @@ async fn execute(
     exchange: Arc<Mutex<Exchange>>,
 ) -> Result<Outcome, Fault> {
     let Job { mode, caps, mut input, state, context, .. } = job;
-    let fault = |error| Fault::from_error(&error, caps.fuel);
+    let fault = |error: &wasmtime::Error| Fault::from_error(error, caps.fuel);
+    let form = &snapshot.code.form;
+    // A command that is an agent reads each message's content, and writes its reply's.
+    let command_turn = matches!((form, mode), (Form::Command | Form::Plugin | Form::Linked(_), Mode::Turn { .. }));
     let json_streams = mode == Mode::Run { script: true, raw: false };
-    if json_streams {
+    if command_turn && input.first() != Some(&LIST) {
+        return Ok(Outcome::default());
+    } else if command_turn {
+        input = guest::abi::event(&input, Some("content"))?;
+    } else if json_streams {
         input = json::from_wire(&input)?;
     }
-    let number = match mode {
-        Mode::Load(_) => mode::LOAD,
-        Mode::Run { script: true, .. } => mode::SCRIPT,
-        Mode::Run { raw: true, .. } => mode::RAW,
-        Mode::Run { .. } => mode::VALUE,
-        Mode::Turn { keep: true } => mode::KEPT_TURN,
-        Mode::Turn { .. } => mode::TURN,
-    };
-    let (mut world, mut seed) = (World::new(job.seed, job.now), [0; 8]);
-    world.fill(&mut seed);
-    let bytes_out = [mode::SCRIPT, mode::RAW].contains(&number);
-    let guest = Guest::new(caps, Inputs { input, state, context }, bytes_out, world, exchange.clone());
+    let bytes_out = command_turn || matches!(mode, Mode::Run { script: true, .. } | Mode::Run { raw: true, .. });
+    let guest =
+        Guest::new(caps, Inputs { input, state, context }, bytes_out, World::new(job.seed, job.now), exchange.clone());
 
-    let mut instance = Instance::new(&engine.code, &snapshot, guest).await.map_err(fault)?;
-    let clamp = |size: usize| u32::try_from(size).unwrap_or(u32::MAX);
-    let arguments = (number, u64::from_le_bytes(seed), clamp(caps.max_output), clamp(caps.max_memory));
-    let ended = instance.call(&engine.code.call, arguments).await;
+    let instance = Instance::new(&engine.compiler, &snapshot, guest).await;
+    // An import of the wrong type shows only now.
+    let mut instance = instance.map_err(|error| {
+        Some(fault(&error))
+            .filter(|fault| !(snapshot.blank && fault.kind == Kind::Trap))
+            .unwrap_or_else(|| refusal(&error))
+    })?;
+    let ended = entry::enter(&mut instance, &snapshot, mode).await;
     if lock(&exchange).heavy {
         // What is left takes time in proportion to the memory.
         pause().await;
     }
-    ended.map_err(|error| fault(instance.explain(&engine.code, error)))?;
+    let bytecode = ended.map_err(|error| fault(&error))?;
     hand_over_requests(&exchange).await;
 
     let outputs = std::mem::take(&mut instance.store.data_mut().outputs);
@@ -181,15 +188,20 @@ async fn execute(
         state: outputs.state,
         effects: outputs.effects,
         snapshot: None,
-        fuel: caps.fuel - instance.store.get_fuel().map_err(fault)?,
-        memory: instance.memory().len() - STACK_BYTES,
+        fuel: caps.fuel - instance.store.get_fuel().map_err(|error| fault(&error))?,
+        memory: instance.store.data().allocated - snapshot.code.stack,
     };
     match mode {
         Mode::Load(id) => {
-            engine.remember(id, instance.memory(), outcome.result.clone(), outcome.fuel).await.map_err(fault)?
+            let mut loaded = engine.capture(&snapshot, &mut instance).await.map_err(|error| fault(&error))?;
+            loaded.bytecode = bytecode.unwrap_or_default();
+            engine.remember(id, loaded, instance.memory(), outcome.result.clone(), outcome.fuel);
         }
-        Mode::Turn { keep: true } => {
-            outcome.snapshot = Some(engine.overlay(&snapshot, instance.memory()).await.map_err(fault)?)
+        _ if command_turn && !outcome.result.trim_ascii().is_empty() => {
+            outcome.effects.push([&[LIST][..], b"\x66return", &read_stdout(&outcome.result)?, &[END]].concat());
+        }
+        Mode::Turn { keep: true } if !command_turn => {
+            outcome.snapshot = Some(engine.capture(&snapshot, &mut instance).await.map_err(|error| fault(&error))?);
         }
         _ if json_streams => outcome.result = read_stdout(&outcome.result)?,
         _ => {}

@@ -10,6 +10,7 @@ pub const HOST_STACK: usize = 512 << 10;
 /// Up to this much of what a call wrote is reset by copying, which is several
 /// times cheaper than unmapping it and taking the page faults again.
 const KEEP_RESIDENT: usize = 2 << 20;
+pub const MAX_TABLE: usize = 1 << 17;
 const WARM_SLOTS: u32 = 256;
 
 fn common() -> Config {
@@ -31,11 +32,18 @@ fn common() -> Config {
 pub fn pooled(slots: u32) -> Result<wasmtime::Engine> {
     let mut pool = PoolingAllocationConfig::new();
     pool.total_memories(slots)
-        .total_tables(slots)
+        .total_tables(slots.saturating_mul(2))
+        .max_tables_per_module(4)
         .total_stacks(slots)
-        // A call has two: its image and the engine.
-        .total_core_instances(slots.saturating_mul(2))
-        .table_elements(4096)
+        // A call has two, its image and its code, and a component has dozens.
+        .total_core_instances(slots.saturating_mul(16))
+        .total_component_instances(slots)
+        .max_core_instances_per_component(256)
+        .max_memories_per_component(4)
+        .max_tables_per_component(16)
+        .max_core_instance_size(16 << 20)
+        .max_component_instance_size(16 << 20)
+        .table_elements(MAX_TABLE)
         .max_unused_warm_slots(WARM_SLOTS)
         .linear_memory_keep_resident(KEEP_RESIDENT)
         .table_keep_resident(KEEP_RESIDENT)

@@ -10,22 +10,59 @@ use std::{
     path::Path,
     time::Duration,
 };
-use wasmtime::{Engine, Module, Result};
+use wasmtime::{Engine, Module, Result, component::Component};
 
 const EXTENSION: &str = "cwasm";
 /// Files of other versions are removed once they are this old.
 const STALE: Duration = Duration::from_secs(30 * 24 * 3600);
+/// Past this, the oldest are.
+const MAX_BYTES: u64 = 2 << 30;
+
+pub trait Artifact: Sized {
+    fn compile(engine: &Engine, wasm: &[u8]) -> Result<Self>;
+    fn save(&self) -> Result<Vec<u8>>;
+    /// # Safety
+    ///
+    /// `code` is what `save` gave.
+    unsafe fn restore(engine: &Engine, code: &[u8]) -> Result<Self>;
+}
+
+macro_rules! artifact {
+    ($($type:ty),*) => {$(
+        impl Artifact for $type {
+            fn compile(engine: &Engine, wasm: &[u8]) -> Result<Self> {
+                Self::from_binary(engine, wasm)
+            }
+
+            fn save(&self) -> Result<Vec<u8>> {
+                self.serialize()
+            }
+
+            unsafe fn restore(engine: &Engine, code: &[u8]) -> Result<Self> {
+                // SAFETY: the caller's promise is the one that this needs.
+                unsafe { Self::deserialize(engine, code) }
+            }
+        }
+    )*};
+}
+
+artifact!(Module, Component);
 
 /// Compiles `wasm`, or loads what an earlier run compiled. A cache that cannot be
 /// used is bypassed, and `warnings` is told why.
-pub fn compile(engine: &Engine, wasm: &[u8], folder: Option<&Path>, warnings: &mut Vec<String>) -> Result<Module> {
-    let Some(folder) = folder else { return Module::new(engine, wasm) };
+pub fn compile<A: Artifact>(
+    engine: &Engine,
+    wasm: &[u8],
+    folder: Option<&Path>,
+    warnings: &mut Vec<String>,
+) -> Result<A> {
+    let Some(folder) = folder else { return A::compile(engine, wasm) };
     let mut warn = |what: &str, error: &dyn std::fmt::Display| {
         warnings.push(format!("the machine code cache in {folder:?} {what}: {error}"));
     };
     if let Err(error) = prepare(folder) {
         warn("is bypassed", &error);
-        return Module::new(engine, wasm);
+        return A::compile(engine, wasm);
     }
     let path = folder.join(key(engine, wasm)).with_extension(EXTENSION);
     match load(engine, &path) {
@@ -33,8 +70,8 @@ pub fn compile(engine: &Engine, wasm: &[u8], folder: Option<&Path>, warnings: &m
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}
         Err(error) => warn("is damaged, and is being replaced", &error),
     }
-    let module = Module::new(engine, wasm)?;
-    if let Err(error) = save(&module.serialize()?, &path) {
+    let module = A::compile(engine, wasm)?;
+    if let Err(error) = save(&module.save()?, &path) {
         warn("cannot be written", &error);
     }
     remove_stale(folder);
@@ -63,7 +100,7 @@ fn check_private(metadata: &Metadata) -> io::Result<()> {
     }
 }
 
-fn load(engine: &Engine, path: &Path) -> io::Result<Module> {
+fn load<A: Artifact>(engine: &Engine, path: &Path) -> io::Result<A> {
     let mut file = File::open(path)?;
     // The open file is checked, so nobody can swap it after the check.
     check_private(&file.metadata()?)?;
@@ -72,8 +109,8 @@ fn load(engine: &Engine, path: &Path) -> io::Result<Module> {
     match bytes.split_last_chunk::<32>() {
         Some((code, checksum)) if Sha256::digest(code)[..] == *checksum => {
             // SAFETY: only this user could write the file, and it is whole, so it
-            // is what `save` got from `Module::serialize`.
-            unsafe { Module::deserialize(engine, code) }.map_err(io::Error::other)
+            // is what was saved.
+            unsafe { A::restore(engine, code) }.map_err(io::Error::other)
         }
         _ => Err(io::Error::other("its checksum is wrong")),
     }
@@ -87,10 +124,21 @@ fn save(code: &[u8], path: &Path) -> io::Result<()> {
 }
 
 fn remove_stale(folder: &Path) {
-    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-        let age = entry.metadata().and_then(|metadata| metadata.modified()).ok().and_then(|time| time.elapsed().ok());
-        if entry.path().extension() == Some(EXTENSION.as_ref()) && age > Some(STALE) {
-            drop(fs::remove_file(entry.path()));
+    let entries = fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter(|entry| entry.path().extension() == Some(EXTENSION.as_ref()));
+    let described = entries.filter_map(|entry| {
+        let metadata = entry.metadata().ok()?;
+        Some((metadata.modified().ok()?.elapsed().unwrap_or_default(), metadata.len(), entry.path()))
+    });
+    let (mut files, mut kept) = (Vec::from_iter(described), 0);
+    files.sort();
+    for (age, size, path) in files {
+        kept += size;
+        if age > STALE || kept > MAX_BYTES {
+            drop(fs::remove_file(path));
         }
     }
 }

@@ -1,20 +1,20 @@
 use crate::{
-    Caps, Program, ProgramId, Snapshot, config, disk_cache,
+    Caps, Fault, Mode, Program, ProgramId, Snapshot, Wasm,
+    code::{Compiler, Form},
+    config, entry,
     guest::{self, Guest},
     hot::{self, Hot},
     instance::{Instance, finish_now},
     programs::Programs,
     reclaim::elsewhere,
-    rewrite::{self, CALL, INITIALIZE, STACK_POINTER},
     snapshot::Image,
 };
-use caxton_wire::abi::STACK_BYTES;
 use sha2::{Digest, Sha256};
 use std::{
     path::PathBuf,
     sync::{Arc, Mutex},
 };
-use wasmtime::{Linker, Module, ModuleExport, Result, format_err};
+use wasmtime::Result;
 
 /// A program whose overlay is larger gets an image of its own.
 const LARGEST_OVERLAY: usize = 48 << 10;
@@ -30,17 +30,9 @@ pub struct Settings {
     pub cache_dir: Option<PathBuf>,
 }
 
-pub(crate) struct Code {
-    pub wasmtime: wasmtime::Engine,
-    pub module: Module,
-    pub linker: Linker<Guest>,
-    pub call: ModuleExport,
-    pub stack_pointer: ModuleExport,
-}
-
 /// The JavaScript engine in machine code, and the programs loaded into it.
 pub struct Engine {
-    pub(crate) code: Code,
+    pub(crate) compiler: Compiler,
     /// The engine's memory with no program in it.
     pub(crate) bare: Arc<Snapshot>,
     programs: Programs,
@@ -67,22 +59,17 @@ impl Engine {
             ));
             config::on_demand()
         })?;
-        let parts = rewrite::split(wasm)?;
-        let module = disk_cache::compile(&wasmtime, &parts.code, settings.cache_dir.as_deref(), &mut warnings)?;
-        let export = |name| module.get_export_index(name).ok_or_else(|| format_err!("the engine lacks {name}"));
-        let (call, stack_pointer, initialize) = (export(CALL)?, export(STACK_POINTER)?, export(INITIALIZE)?);
-        let code = Code { linker: guest::linker(&wasmtime)?, wasmtime, module, call, stack_pointer };
-
-        let blank = Snapshot::of(Image::new(&code.wasmtime, &parts.memory)?);
+        let compiler = Compiler { linker: guest::linker(&wasmtime)?, wasmtime, cache_dir: settings.cache_dir.clone() };
+        let blank = compiler.compile(Wasm::Plugin(wasm), usize::MAX, &mut warnings)?;
         let bare = finish_now(async {
-            let mut instance = Instance::new(&code, &blank, Guest::idle(Caps::UNLIMITED)).await?;
-            instance.call::<()>(&initialize, ()).await?;
-            Image::new(&code.wasmtime, instance.memory())
+            let mut instance = Instance::new(&compiler, &blank, Guest::idle(Caps::UNLIMITED)).await?;
+            entry::enter(&mut instance, &blank, Mode::Load([0; 32])).await?;
+            Image::new(&compiler.wasmtime, instance.memory(), blank.code.stack)
         })?;
         let max_images = (descriptor_limit() / 8).clamp(2, 256);
         Ok(Self {
-            code,
-            bare: Arc::new(Snapshot::of(bare)),
+            compiler,
+            bare: Arc::new(blank.on(bare)),
             programs: Programs::new(settings.program_cache),
             hot: Mutex::default(),
             max_images,
@@ -90,6 +77,17 @@ impl Engine {
             image_weight: settings.program_cache / (max_images * 3 / 4),
             sha256: format!("{:x}", Sha256::digest(wasm)),
             warnings,
+        })
+    }
+
+    /// What to give a [`Mode::Load`] as its snapshot. This has no bound on its time.
+    pub fn compile(&self, wasm: Wasm<'_>, max_memory: usize) -> Result<Snapshot, Fault> {
+        // Cranelift wants more stack than a dirty scheduler has. The boot has told of any trouble with the cache.
+        let compile = || self.compiler.compile(wasm, max_memory, &mut Vec::new());
+        let failed = || Fault::new(crate::Kind::Overloaded, "the compiler could not run");
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new().stack_size(16 << 20).spawn_scoped(scope, compile);
+            thread.map_err(|_| failed())?.join().map_err(|_| failed())?
         })
     }
 
@@ -116,27 +114,33 @@ impl Engine {
         Instance::count()
     }
 
-    /// `memory` as an overlay on the image that its instance was made from.
-    pub(crate) async fn overlay(&self, start: &Snapshot, memory: &[u8]) -> Result<Snapshot> {
-        Instance::with_fresh_memory(&self.code, &start.image, |fresh| {
-            Snapshot::overlay(start.image.clone(), fresh, memory)
-        })
-        .await
+    /// The instance as it is now, as an overlay on the image that it was made from.
+    pub(crate) async fn capture(&self, start: &Snapshot, instance: &mut Instance) -> Result<Snapshot> {
+        let globals =
+            if matches!(start.code.form, Form::Engine(_)) { Box::default() } else { instance.globals(&start.code)? };
+        let memory = instance.memory();
+        let mut captured =
+            Instance::with_fresh_memory(&self.compiler, &start.image, |fresh| start.overlay(fresh, memory)).await?;
+        captured.globals = globals;
+        Ok(captured)
     }
 
-    /// Caches the program that has just been loaded into `memory`.
-    pub(crate) async fn remember(&self, id: ProgramId, memory: &[u8], exports: Vec<u8>, fuel: u64) -> Result<()> {
-        let overlay = self.overlay(&self.bare, memory).await?;
+    /// Caches a program that has just been loaded. `memory` is all that `overlay` stands for.
+    pub(crate) fn remember(&self, id: ProgramId, overlay: Snapshot, memory: &[u8], exports: Vec<u8>, fuel: u64) {
+        // Only programs on the bundled engine share their code and their image for good.
+        let shared = Arc::ptr_eq(&overlay.code, &self.bare.code);
         let large = overlay.has_grown() || overlay.overlay_bytes() > LARGEST_OVERLAY;
         // With no descriptor to spare, a large overlay is slow but right.
-        let image = (large && Image::count() < self.max_images).then(|| Image::new(&self.code.wasmtime, memory));
+        let image = (large && Image::count() < self.max_images)
+            .then(|| Image::new(&self.compiler.wasmtime, memory, overlay.code.stack));
+        // An image's bytes are held twice: by its module, and by the file that slots map.
+        let image_weight = (2 * overlay.memory()).max(self.image_weight);
+        let own = if shared { 0 } else { overlay.code.weight };
         let (weight, snapshot) = match image {
-            // Its bytes are held twice: by the module, and by the file that slots map.
-            Some(Ok(image)) => ((2 * (memory.len() - STACK_BYTES)).max(self.image_weight), Snapshot::of(image)),
-            _ => (overlay.overlay_bytes() + ENTRY_WEIGHT, overlay),
+            Some(Ok(image)) => (own + image_weight, overlay.on(image)),
+            _ => (overlay.overlay_bytes() + if shared { ENTRY_WEIGHT } else { own + image_weight }, overlay),
         };
         self.programs.insert(id, Arc::new(Program::new(snapshot, exports, fuel, weight)));
-        Ok(())
     }
 }
 

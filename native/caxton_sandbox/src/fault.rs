@@ -74,7 +74,10 @@ impl Fault {
             None if error.is::<PoolConcurrencyLimitError>() => {
                 Self::new(Kind::Overloaded, "every instance in the node's pool is in use; see :pool_size")
             }
-            None => Self::new(Kind::Overloaded, format!("the host could not make an instance: {error:#}")),
+            None if error.root_cause().to_string().contains("os error") => {
+                Self::new(Kind::Overloaded, format!("the host could not make an instance: {error:#}"))
+            }
+            None => Self::new(Kind::Trap, format!("{error:#}").chars().take(600).collect::<String>()),
         }
     }
 }

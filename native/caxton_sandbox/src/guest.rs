@@ -1,14 +1,19 @@
 //! What the host keeps for a running guest, and the functions that the guest imports.
 //! A guest that has broken into the engine can call them with anything.
 
+pub mod abi;
+pub mod component;
 mod exchange;
+mod streams;
+mod wasi;
 mod world;
 
 pub use exchange::{Exchange, Log};
+pub use wasi::Exit;
 pub use world::World;
 
 use crate::{Caps, Fault, Kind, lock};
-use caxton_wire::abi::{MAX_RANDOM, STACK_BYTES, channel, slot};
+use caxton_wire::abi::{MAX_RANDOM, channel, slot};
 use std::{
     ops::Range,
     sync::{Arc, Mutex},
@@ -54,16 +59,59 @@ pub struct Guest {
     light_memory: usize,
     copied: usize,
     effect_bytes: usize,
+    /// The bytes at the bottom of its memory that have a fixed size, like the fiber's, and are not counted.
+    pub stack: usize,
+    /// Of all its memories.
+    pub allocated: usize,
+    streams: streams::Streams,
+    /// The agent ABI's last answer, and how many requests it has made.
+    answer: Vec<u8>,
+    requests: u32,
 }
 
 impl Guest {
     pub fn new(caps: Caps, inputs: Inputs, bytes_out: bool, world: World, exchange: Arc<Mutex<Exchange>>) -> Self {
-        let (outputs, memory, light_memory) = (Outputs::default(), None, usize::MAX);
-        Self { caps, outputs, bytes_out, inputs, world, exchange, memory, light_memory, copied: 0, effect_bytes: 0 }
+        let (outputs, memory, streams, answer) = Default::default();
+        let (light_memory, copied, effect_bytes, stack, allocated, requests) = (usize::MAX, 0, 0, 0, 0, 0);
+        Self {
+            caps,
+            outputs,
+            bytes_out,
+            inputs,
+            world,
+            exchange,
+            memory,
+            light_memory,
+            copied,
+            effect_bytes,
+            stack,
+            allocated,
+            streams,
+            answer,
+            requests,
+        }
     }
 
     pub fn idle(caps: Caps) -> Self {
         Self::new(caps, Inputs::default(), false, World::new(None, None), Arc::default())
+    }
+
+    pub fn seed(&mut self) -> u64 {
+        let mut seed = [0; 8];
+        self.world.fill(&mut seed);
+        u64::from_le_bytes(seed)
+    }
+
+    pub fn take_input(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.inputs.input)
+    }
+
+    async fn sleep(&mut self, milliseconds: f64) {
+        lock(&self.exchange).waiting = Some(milliseconds);
+        pause().await;
+        if lock(&self.exchange).answers.is_empty() {
+            self.world.waited(milliseconds);
+        }
     }
 
     pub fn attach(&mut self, memory: Memory, size: usize) {
@@ -71,15 +119,14 @@ impl Guest {
         self.light_memory = size + LIGHT_GROWTH;
     }
 
-    /// Counts the host's work for the guest. Says whether to yield before doing it.
-    fn charge(&mut self, bytes: usize) -> bool {
+    /// Counts the host's work for the guest, and yields before doing too much of it at once.
+    async fn pace(&mut self, bytes: usize) {
         self.copied += bytes;
-        let pause = self.copied > LIGHT_COPYING;
-        if pause {
+        if self.copied > LIGHT_COPYING {
             self.copied = 0;
             lock(&self.exchange).heavy = true;
+            pause().await;
         }
-        pause
     }
 
     fn input_size(&self, slot: u32, capacity: usize) -> usize {
@@ -152,9 +199,9 @@ impl Guest {
 }
 
 impl ResourceLimiter for Guest {
-    fn memory_growing(&mut self, _: usize, desired: usize, _: Option<usize>) -> Result<bool> {
-        // The stack has a fixed size, like the fiber's, and is not counted.
-        if desired.saturating_sub(STACK_BYTES) > self.caps.max_memory {
+    fn memory_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> Result<bool> {
+        self.allocated = self.allocated.saturating_add(desired - current);
+        if self.allocated.saturating_sub(self.stack) > self.caps.max_memory {
             // An error traps. A refusal would be an exception that the guest could catch.
             return Err(Fault::oom(self.caps.max_memory).into());
         }
@@ -165,35 +212,45 @@ impl ResourceLimiter for Guest {
         Ok(true)
     }
 
-    fn table_growing(&mut self, current: usize, _: usize, _: Option<usize>) -> Result<bool> {
-        Ok(current == 0)
+    fn table_growing(&mut self, _: usize, desired: usize, _: Option<usize>) -> Result<bool> {
+        Ok(desired <= crate::config::MAX_TABLE)
+    }
+
+    fn tables(&self) -> usize {
+        16
+    }
+}
+
+pub fn offers(module: &str, name: &str) -> bool {
+    match module {
+        "caxton" => ["input", "output", "wait", "call", "answer"].contains(&name),
+        wasi::MODULE => wasi::offers(name),
+        _ => false,
     }
 }
 
 pub fn linker(engine: &Engine) -> Result<Linker<Guest>> {
     let mut linker = Linker::new(engine);
     linker
-        .func_wrap_async("caxton", "input", |caller, (slot, start, capacity)| {
-            Box::new(input(caller, slot, start, capacity))
+        .func_wrap_async("caxton", "input", |mut caller, (slot, start, capacity)| {
+            Box::new(async move { input(&mut caller, slot, start, capacity).await })
         })?
         .func_wrap_async("caxton", "output", |caller, (channel, start, length)| {
             Box::new(output(caller, channel, start, length))
         })?
-        .func_wrap_async("caxton", "wait", |caller, (milliseconds,)| Box::new(wait(caller, milliseconds)))?
-        // Rust's standard library seeds its hash maps with this.
-        .func_wrap_async("wasi_snapshot_preview1", "random_get", |caller, (start, length)| {
-            Box::new(async move { input(caller, slot::RANDOM, start, length).await.map(|_| 0) })
+        .func_wrap_async("caxton", "wait", |mut caller: Caller<'_, Guest>, (time,)| {
+            Box::new(async move { caller.data_mut().sleep(time).await })
         })?;
+    abi::define(&mut linker)?;
+    wasi::define(&mut linker)?;
     Ok(linker)
 }
 
-async fn input(mut caller: Caller<'_, Guest>, slot: u32, start: u32, capacity: u32) -> Result<u32> {
+async fn input(caller: &mut Caller<'_, Guest>, slot: u32, start: u32, capacity: u32) -> Result<u32> {
     let size = caller.data().input_size(slot, capacity as usize);
     if (1..=capacity as usize).contains(&size) {
-        if caller.data_mut().charge(size) {
-            pause().await;
-        }
-        let (target, guest) = region(&mut caller, start as usize..start as usize + size)?;
+        caller.data_mut().pace(size).await;
+        let (target, guest) = region(caller, start as usize..start as usize + size)?;
         guest.read(slot, target);
     }
     Ok(u32::try_from(size)?)
@@ -201,27 +258,15 @@ async fn input(mut caller: Caller<'_, Guest>, slot: u32, start: u32, capacity: u
 
 async fn output(mut caller: Caller<'_, Guest>, channel: u32, start: u32, length: u32) -> Result<u32> {
     let weight = if channel == channel::STATE { 1 } else { CONVERSION };
-    if caller.data_mut().charge(length as usize * weight) {
-        pause().await;
-    }
+    caller.data_mut().pace(length as usize * weight).await;
     let (bytes, guest) = region(&mut caller, start as usize..start as usize + length as usize)?;
     Ok(guest.write(channel, bytes)?.into())
-}
-
-async fn wait(mut caller: Caller<'_, Guest>, milliseconds: f64) -> Result<()> {
-    let guest = caller.data_mut();
-    lock(&guest.exchange).waiting = Some(milliseconds);
-    pause().await;
-    if lock(&guest.exchange).answers.is_empty() {
-        guest.world.waited(milliseconds);
-    }
-    Ok(())
 }
 
 fn region<'a>(caller: &'a mut Caller<'_, Guest>, range: Range<usize>) -> Result<(&'a mut [u8], &'a mut Guest)> {
     let memory = caller.data().memory.ok_or_else(|| format_err!("the guest has no memory"))?;
     let (bytes, guest) = memory.data_and_store_mut(caller);
-    let outside = || Fault::new(Kind::Trap, "the engine passed an address outside its memory");
+    let outside = || Fault::new(Kind::Trap, "the guest passed an address outside its memory");
     Ok((bytes.get_mut(range).ok_or_else(outside)?, guest))
 }
 

@@ -2,7 +2,7 @@
 //! written and reset on every call, and it makes a call half as slow again.
 
 use crate::{
-    Caps, Engine, Program, Snapshot,
+    Caps, Engine, Program,
     guest::Guest,
     instance::{Instance, finish_now},
     lock,
@@ -49,12 +49,13 @@ pub fn promote(engine: &Engine, program: &Arc<Program>) {
     if program.has_image() || !hot.has_room() || Image::count() >= engine.max_images {
         return;
     }
+    let snapshot = program.snapshot();
     let image = finish_now(async {
-        let instance = Instance::new(&engine.code, &program.snapshot(), Guest::idle(Caps::UNLIMITED)).await?;
-        Image::new(&engine.code.wasmtime, instance.memory())
+        let instance = Instance::new(&engine.compiler, &snapshot, Guest::idle(Caps::UNLIMITED)).await?;
+        Image::new(&engine.compiler.wasmtime, instance.memory(), snapshot.code.stack)
     });
     if let Ok(image) = image {
-        program.set_image(Some(Arc::new(Snapshot::of(image))));
+        program.set_image(Some(Arc::new(snapshot.on(image))));
         hot.programs.push((Arc::downgrade(program), 0));
     }
 }

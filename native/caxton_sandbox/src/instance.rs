@@ -1,15 +1,14 @@
 //! One fresh instance of the engine, from its making to the reset of its slot.
 
 use crate::{
-    Fault, Snapshot,
+    Caps, Snapshot,
+    code::{Code, Compiler, refusal},
     config::{HOST_STACK, WASM_STACK},
-    engine::Code,
     guest::Guest,
     reclaim::discard,
-    rewrite::PAGE,
+    rewrite::{IMAGE, MEMORY, PAGE},
     snapshot::Image,
 };
-use caxton_wire::abi::STACK_BYTES;
 use std::{
     cell::Cell,
     pin::pin,
@@ -17,7 +16,9 @@ use std::{
     task::{Context, Poll, Waker},
     time::{Duration, Instant},
 };
-use wasmtime::{Extern, Func, Memory, ModuleExport, Result, Store, Trap, WasmParams, format_err};
+use wasmtime::{
+    Extern, Func, Memory, Module, ModuleExport, Result, Store, Trap, Val, WasmParams, WasmResults, format_err,
+};
 
 /// The guest yields each time that it has used this much, some tens of microseconds.
 const FUEL_BETWEEN_YIELDS: u64 = 100_000;
@@ -36,39 +37,61 @@ thread_local!(static CALLS: Cell<u32> = const { Cell::new(0) });
 
 pub struct Instance {
     pub store: Store<Guest>,
-    engine: wasmtime::Instance,
-    memory: Memory,
+    /// A component is made when it is entered.
+    core: Option<(wasmtime::Instance, Memory)>,
+    stack: usize,
     born: Instant,
 }
 
 impl Instance {
-    pub async fn new(code: &Code, snapshot: &Snapshot, guest: Guest) -> Result<Self> {
-        let fuel = guest.caps.fuel;
-        let mut store = Store::new(&code.wasmtime, guest);
+    pub async fn new(compiler: &Compiler, snapshot: &Snapshot, guest: Guest) -> Result<Self> {
+        let (code, Caps { fuel, max_output, .. }) = (&snapshot.code, guest.caps);
+        let mut store = Store::new(&compiler.wasmtime, guest);
+        store.data_mut().stack = code.stack;
         store.limiter(|guest| guest);
         store.set_fuel(fuel)?;
         store.fuel_async_yield_interval(Some(FUEL_BETWEEN_YIELDS))?;
-
-        let memory = instantiate(&mut store, &snapshot.image).await?;
-        if snapshot.has_grown() {
-            let missing = snapshot.size - memory.data_size(&store);
-            memory.grow(&mut store, (missing / PAGE) as u64)?;
-        }
-        snapshot.lay_over(memory.data_mut(&mut store));
-        store.data_mut().attach(memory, snapshot.size);
-
-        let imports = code.module.imports().map(|import| match import.module() {
-            "image" => Ok(Extern::Memory(memory)),
-            module => code.linker.get(&mut store, module, import.name()),
-        });
-        let imports = imports.collect::<Result<Vec<_>>>()?;
-        let engine = wasmtime::Instance::new_async(&mut store, &code.module, &imports).await?;
+        let core = match &code.module {
+            Some(module) => Some(Self::core(&mut store, compiler, snapshot, module).await?),
+            None => {
+                // The most that one call to the host may copy out of a component.
+                store.set_hostcall_fuel(max_output.saturating_mul(2).saturating_add(1 << 20));
+                None
+            }
+        };
         INSTANCES.fetch_add(1, Relaxed);
-        Ok(Self { store, engine, memory, born: Instant::now() })
+        Ok(Self { store, core, stack: code.stack, born: Instant::now() })
     }
 
-    pub async fn with_fresh_memory<T>(code: &Code, image: &Image, read: impl FnOnce(&[u8]) -> T) -> Result<T> {
-        let mut store = Store::new(&code.wasmtime, ());
+    async fn core(
+        store: &mut Store<Guest>,
+        compiler: &Compiler,
+        snapshot: &Snapshot,
+        module: &Module,
+    ) -> Result<(wasmtime::Instance, Memory)> {
+        let memory = instantiate(store, &snapshot.image).await?;
+        if snapshot.has_grown() {
+            let missing = snapshot.size - memory.data_size(&*store);
+            memory.grow(&mut *store, (missing / PAGE) as u64)?;
+        }
+        snapshot.lay_over(memory.data_mut(&mut *store));
+        store.data_mut().attach(memory, snapshot.size);
+
+        let imports = module.imports().map(|import| match import.module() {
+            IMAGE => Ok(Extern::Memory(memory)),
+            module => compiler.linker.get(&mut *store, module, import.name()),
+        });
+        let imports = imports.collect::<Result<Vec<_>>>()?;
+        let instance = wasmtime::Instance::new_async(&mut *store, module, &imports).await?;
+        for (export, value) in snapshot.code.globals.iter().zip(&snapshot.globals) {
+            let global = instance.get_module_export(&mut *store, export).and_then(Extern::into_global);
+            global.ok_or_else(|| format_err!("a global is missing"))?.set(&mut *store, *value)?;
+        }
+        Ok((instance, memory))
+    }
+
+    pub async fn with_fresh_memory<T>(compiler: &Compiler, image: &Image, read: impl FnOnce(&[u8]) -> T) -> Result<T> {
+        let mut store = Store::new(&compiler.wasmtime, ());
         store.set_fuel(u64::MAX)?;
         let memory = instantiate(&mut store, image).await?;
         Ok(read(memory.data(&store)))
@@ -79,21 +102,74 @@ impl Instance {
     }
 
     pub fn memory(&self) -> &[u8] {
-        self.memory.data(&self.store)
+        self.core.map_or(&[], |(_, memory)| memory.data(&self.store))
     }
 
-    pub async fn call<P: WasmParams + Sync>(&mut self, export: &ModuleExport, arguments: P) -> Result<()> {
-        let function = self.engine.get_module_export(&mut self.store, export).and_then(Extern::into_func);
-        let function = function.ok_or_else(|| format_err!("the engine lacks a function"))?;
-        function.typed::<P, ()>(&self.store)?.call_async(&mut self.store, arguments).await
+    pub fn read(&self, start: u32, length: u32) -> Result<&[u8]> {
+        self.memory()
+            .get(start as usize..start as usize + length as usize)
+            .ok_or_else(|| Trap::MemoryOutOfBounds.into())
     }
 
-    /// The stack lies at the bottom of memory, so running off it is an access out of bounds.
-    pub fn explain(&mut self, code: &Code, error: wasmtime::Error) -> wasmtime::Error {
-        let global = self.engine.get_module_export(&mut self.store, &code.stack_pointer).and_then(Extern::into_global);
-        let pointer = global.and_then(|global| global.get(&mut self.store).i32()).unwrap_or(i32::MAX);
-        let overflowed = error.downcast_ref() == Some(&Trap::MemoryOutOfBounds) && pointer < SHALLOW as i32;
-        if overflowed { Fault::stack_overflow().into() } else { error }
+    pub fn write(&mut self, start: u32, bytes: &[u8]) -> Result<()> {
+        let (_, memory) = self.core.ok_or(Trap::MemoryOutOfBounds)?;
+        Ok(memory.write(&mut self.store, start as usize, bytes)?)
+    }
+
+    pub fn export(&mut self, name: &str) -> Option<Extern> {
+        let (instance, memory) = self.core?;
+        if name == MEMORY { Some(memory.into()) } else { instance.get_export(&mut self.store, name) }
+    }
+
+    pub fn check<P: WasmParams, R: WasmResults>(&mut self, name: &str) -> Result<()> {
+        let function = self
+            .export(name)
+            .and_then(Extern::into_func)
+            .filter(|function| function.typed::<P, R>(&self.store).is_ok());
+        function.map(drop).ok_or_else(|| refusal(&format_err!("its export {name:?} has the wrong type")).into())
+    }
+
+    pub async fn call<P: WasmParams + Sync, R: WasmResults + Sync>(&mut self, name: &str, arguments: P) -> Result<R> {
+        let export = self.export(name);
+        self.invoke(export, arguments).await
+    }
+
+    pub async fn call_export<P: WasmParams + Sync, R: WasmResults + Sync>(
+        &mut self,
+        export: &ModuleExport,
+        arguments: P,
+    ) -> Result<R> {
+        let export = self.by_index(export);
+        self.invoke(export, arguments).await
+    }
+
+    async fn invoke<P: WasmParams + Sync, R: WasmResults + Sync>(
+        &mut self,
+        export: Option<Extern>,
+        arguments: P,
+    ) -> Result<R> {
+        let function = export.and_then(Extern::into_func).ok_or_else(|| format_err!("a function is missing"))?;
+        function.typed::<P, R>(&self.store)?.call_async(&mut self.store, arguments).await
+    }
+
+    fn by_index(&mut self, export: &ModuleExport) -> Option<Extern> {
+        self.core?.0.get_module_export(&mut self.store, export)
+    }
+
+    fn global(&mut self, export: &ModuleExport) -> Option<Val> {
+        Some(self.by_index(export)?.into_global()?.get(&mut self.store))
+    }
+
+    /// A reference means nothing in another instance.
+    pub fn globals(&mut self, code: &Code) -> Result<Box<[Val]>> {
+        let numbers = code.globals.iter().map(|export| self.global(export).filter(|value| value.ref_().is_none()));
+        numbers
+            .collect::<Option<_>>()
+            .ok_or_else(|| refusal(&format_err!("it has a mutable global that holds a reference")).into())
+    }
+
+    pub fn stack_pointer(&mut self, code: &Code) -> Option<i32> {
+        self.global(code.globals.first()?)?.i32()
     }
 
     /// The pool keeps a fiber's stack as it was left, however deep that was.
@@ -116,11 +192,12 @@ impl Drop for Instance {
         let crowded = INSTANCES.fetch_sub(1, Relaxed) > CROWD && self.born.elapsed() > LONG_LIFE;
         let forget =
             CALLS.replace(CALLS.get().wrapping_add(1)) % CALLS_BETWEEN_FORGETTING == CALLS_BETWEEN_FORGETTING - 1;
-        let deep = self.memory()[STACK_BYTES - SHALLOW..][..1024] != [0; 1024];
-        if deep {
+        let deep = self.stack > 0 && self.memory()[self.stack - SHALLOW..][..1024] != [0; 1024];
+        // Of other code there is no telling, but going deep takes time.
+        if deep || (self.stack == 0 && self.born.elapsed() > LONG_LIFE / 8) {
             self.discard_fiber_stack();
         }
-        if deep || crowded || forget {
+        if (deep || crowded || forget) && self.core.is_some() {
             let memory = self.memory();
             // SAFETY: this is the instance's own memory, and nothing runs in it again.
             unsafe { discard(memory.as_ptr() as usize, memory.len()) };

@@ -11,7 +11,7 @@ pub fn from_wire(wire: &[u8]) -> Result<Vec<u8>, Malformed> {
     Ok(json)
 }
 
-fn write(item: Item<'_>, reader: &mut Reader<'_>, json: &mut Vec<u8>) -> Result<(), Malformed> {
+pub fn write(item: Item<'_>, reader: &mut Reader<'_>, json: &mut Vec<u8>) -> Result<(), Malformed> {
     // Writing to a `Vec` cannot fail.
     match item {
         Item::Null => json.extend(b"null"),
@@ -38,7 +38,8 @@ fn write(item: Item<'_>, reader: &mut Reader<'_>, json: &mut Vec<u8>) -> Result<
             }
             close(json, b'}');
         }
-        Item::Bytes(_) | Item::End => return Err(Malformed),
+        Item::Bytes(bytes) => drop(serde_json::to_writer(json, bytes)),
+        Item::End => return Err(Malformed),
     }
     Ok(())
 }
@@ -50,11 +51,25 @@ fn close(json: &mut Vec<u8>, bracket: u8) {
 
 /// The error says what is wrong, and where.
 pub fn to_wire(json: &[u8]) -> Result<Vec<u8>, String> {
+    parse(json, 2)
+}
+
+/// With room for two levels of ours around a user's value.
+pub fn envelope_to_wire(json: &[u8]) -> Result<Vec<u8>, String> {
+    parse(json, 0)
+}
+
+pub fn is_one_value(wire: &[u8]) -> bool {
+    let mut reader = Reader::new(wire);
+    reader.item().and_then(|item| write(item, &mut reader, &mut Vec::new())).is_ok() && reader.position() == wire.len()
+}
+
+fn parse(json: &[u8], depth: usize) -> Result<Vec<u8>, String> {
     let mut writer = Writer::new(usize::MAX);
     let mut parser = serde_json::Deserializer::from_slice(json);
     // `Copier` has a limit of its own.
     parser.disable_recursion_limit();
-    let copied = Copier { writer: &mut writer, depth: 0 }.deserialize(&mut parser);
+    let copied = Copier { writer: &mut writer, depth }.deserialize(&mut parser);
     copied.and_then(|()| parser.end()).map_err(|error| error.to_string())?;
     Ok(writer.finish())
 }
@@ -77,7 +92,7 @@ impl Copier<'_> {
     }
 
     fn open<E: Error>(&mut self, container: fn(&mut Writer) -> Result<(), TooLarge>) -> Result<(), E> {
-        if self.depth >= MAX_DEPTH {
+        if self.depth >= MAX_DEPTH + 2 {
             return Err(E::custom(format_args!("nested more than {MAX_DEPTH} deep")));
         }
         written(container(self.writer))

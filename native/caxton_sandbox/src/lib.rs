@@ -5,9 +5,11 @@
 //! which thread runs each slice, serves its requests, and drops it when it is late.
 
 mod call;
+mod code;
 mod config;
 mod disk_cache;
 mod engine;
+mod entry;
 mod fault;
 mod gate;
 mod guest;
@@ -21,6 +23,7 @@ mod snapshot;
 pub mod source;
 
 pub use call::{Call, Caps, Job, Lane, Mode, Outcome, Step};
+pub use code::Wasm;
 pub use engine::{Engine, Settings};
 pub use fault::{Fault, Kind};
 pub use gate::{Gate, Ticket};

@@ -2,7 +2,7 @@
 //! is evicted is loaded from its source when it is next called.
 
 use crate::{Snapshot, lock};
-use caxton_wire::{Item, Reader, abi::STACK_BYTES};
+use caxton_wire::{Item, Reader};
 use lru::LruCache;
 use std::sync::{
     Arc, Mutex,
@@ -33,7 +33,7 @@ impl Program {
     }
 
     pub fn memory(&self) -> usize {
-        self.loaded.size - STACK_BYTES
+        self.loaded.memory()
     }
 
     pub(crate) fn snapshot(&self) -> Arc<Snapshot> {

@@ -4,8 +4,10 @@
 //! An image holds a file descriptor, megabytes, and the pool slots that last ran
 //! it. So a small program has none of its own, and is an overlay on the bare engine's.
 
-use crate::rewrite::{self, MEMORY};
-use caxton_wire::abi::STACK_BYTES;
+use crate::{
+    code::Code,
+    rewrite::{self, MEMORY},
+};
 use std::{
     ops::Range,
     sync::{
@@ -13,7 +15,7 @@ use std::{
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
 };
-use wasmtime::{Module, ModuleExport, Result, format_err};
+use wasmtime::{Module, ModuleExport, Result, Val, format_err};
 
 const BLOCK: usize = 64;
 const HOST_PAGE: usize = 4096;
@@ -27,8 +29,8 @@ pub struct Image {
 }
 
 impl Image {
-    pub fn new(engine: &wasmtime::Engine, memory: &[u8]) -> Result<Arc<Self>> {
-        let module = Module::new(engine, rewrite::image(memory)?)?;
+    pub fn new(engine: &wasmtime::Engine, memory: &[u8], stack: usize) -> Result<Arc<Self>> {
+        let module = Module::new(engine, rewrite::image(memory, stack)?)?;
         // Now, since otherwise the first call would do it, on a normal scheduler.
         module.initialize_copy_on_write_image()?;
         let export = module.get_export_index(MEMORY).ok_or_else(|| format_err!("an image has no memory"))?;
@@ -48,6 +50,13 @@ impl Drop for Image {
 }
 
 pub struct Snapshot {
+    pub(crate) code: Arc<Code>,
+    /// Nothing has run in it yet.
+    pub(crate) blank: bool,
+    /// The values of `code.globals`, or none if they are as they began.
+    pub(crate) globals: Box<[Val]>,
+    /// Where a stock plugin has its script.
+    pub(crate) bytecode: (u32, u32),
     pub(crate) image: Arc<Image>,
     /// The size of the memory, which may have grown past the image's.
     pub(crate) size: usize,
@@ -56,15 +65,31 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub(crate) fn of(image: Arc<Image>) -> Self {
-        Self { size: image.size, image, runs: Box::default(), bytes: Box::default() }
+    pub(crate) fn blank(code: Arc<Code>, image: Arc<Image>) -> Self {
+        let (globals, runs, bytes) = Default::default();
+        Self { code, blank: true, globals, bytecode: (0, 0), size: image.size, image, runs, bytes }
     }
 
-    /// What `memory` has that `fresh`, an untouched instance of `image`, has not.
-    pub(crate) fn overlay(image: Arc<Image>, fresh: &[u8], memory: &[u8]) -> Self {
+    /// The same, with all of its memory in `image`.
+    pub(crate) fn on(&self, image: Arc<Image>) -> Self {
+        Self {
+            blank: false,
+            globals: self.globals.clone(),
+            bytecode: self.bytecode,
+            ..Self::blank(self.code.clone(), image)
+        }
+    }
+
+    /// The bytes that count against `max_memory`.
+    pub(crate) fn memory(&self) -> usize {
+        self.size - self.code.stack
+    }
+
+    /// What `memory` has that `fresh`, an untouched instance of our image, has not.
+    pub(crate) fn overlay(&self, fresh: &[u8], memory: &[u8]) -> Self {
         const ZEROS: [u8; HOST_PAGE] = [0; HOST_PAGE];
         let (mut runs, mut bytes) = (Vec::<Range<u32>>::new(), Vec::new());
-        for page in (STACK_BYTES..memory.len()).step_by(HOST_PAGE) {
+        for page in (self.code.stack..memory.len()).step_by(HOST_PAGE) {
             let (old, new) = (fresh.get(page..page + HOST_PAGE).unwrap_or(&ZEROS), &memory[page..page + HOST_PAGE]);
             if old == new {
                 continue;
@@ -80,7 +105,7 @@ impl Snapshot {
                 bytes.extend_from_slice(block);
             }
         }
-        Self { image, size: memory.len(), runs: runs.into(), bytes: bytes.into() }
+        Self { size: memory.len(), runs: runs.into(), bytes: bytes.into(), ..self.on(self.image.clone()) }
     }
 
     /// `memory` must be a fresh instance of the image, grown to `size`.
@@ -96,7 +121,7 @@ impl Snapshot {
 
     /// An upper bound on the bytes of the pages that laying it over writes to.
     pub(crate) fn overlay_footprint(&self) -> usize {
-        (self.bytes.len() + self.runs.len() * HOST_PAGE).min(self.size - STACK_BYTES)
+        (self.bytes.len() + self.runs.len() * HOST_PAGE).min(self.memory())
     }
 
     pub(crate) fn overlay_bytes(&self) -> usize {

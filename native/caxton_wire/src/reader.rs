@@ -54,6 +54,11 @@ impl<'a> Reader<'a> {
         })
     }
 
+    /// How many bytes have been read.
+    pub fn position(&self) -> usize {
+        self.decoder.position()
+    }
+
     /// The next item of a list, or `None` at its end.
     pub fn element(&mut self) -> Result<Option<Item<'a>>, Malformed> {
         Ok(Some(self.item()?).filter(|item| !matches!(item, Item::End)))

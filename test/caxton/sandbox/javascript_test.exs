@@ -153,4 +153,22 @@ defmodule Caxton.Sandbox.JavaScriptTest do
 
     assert body(code, input: signature) == {:ok, [true, false]}
   end
+
+  test "a stack follows an inline source map, and a wrong map leaves it as it was" do
+    stack = fn map ->
+      comment = "//# sourceMappingURL=data:application/json;base64,#{Base.encode64(map)}"
+      assert {:error, %{kind: :js_error, stack: stack}} = js("export default () => null.x;\n#{comment}\n")
+      stack
+    end
+
+    assert stack.(~s({"sources": ["a.ts"], "mappings": "AAgBE"})) =~ "a.ts:17:3"
+
+    for map <- [
+          "{",
+          "[]",
+          ~s({"sources": [1], "mappings": "AAAA"}),
+          ~s({"sources": ["a"], "mappings": "AKAA,////////"})
+        ],
+        do: assert(stack.(map) =~ "main.js:1")
+  end
 end

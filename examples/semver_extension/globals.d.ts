@@ -1,0 +1,4 @@
+declare const semver: {
+  /** Throws a TypeError if either does not parse. */
+  satisfies(version: string, requirement: string): boolean;
+};

@@ -1,0 +1,55 @@
+defmodule Caxton.Toolchains do
+  @moduledoc false
+  # Finds toolchains, and builds with them.
+
+  alias Caxton.{Options, Toolchain}
+  alias Caxton.Toolchains.{AssemblyScript, C, Executable, Go, JavaScript, Python, Rust, TypeScript}
+
+  @type t :: module() | Path.t()
+
+  # The scripts come last, since a project of any language may hold some.
+  @bundled [Rust, Go, AssemblyScript, TypeScript, Python, C, JavaScript]
+
+  @spec all() :: [t()]
+  def all, do: Application.get_env(:caxton_ex, :toolchains, []) ++ @bundled
+
+  @spec call(t(), atom(), list()) :: term()
+  def call(path, name, args) when is_binary(path), do: apply(Executable, name, [Path.expand(path) | args])
+
+  def call(module, name, args) do
+    if name == :clean and not function_exported?(Code.ensure_loaded!(module), :clean, 1),
+      do: :ok,
+      else: apply(module, name, args)
+  end
+
+  @spec pick(Path.t(), String.t() | nil) :: {:ok, t()} | {:error, String.t()}
+  def pick(dir, language) do
+    fits? = if language, do: &(language(&1) == language), else: &call(&1, :detect?, [dir])
+
+    cond do
+      not File.dir?(dir) -> {:error, "#{dir} is not a folder"}
+      toolchain = Enum.find(all(), fits?) -> {:ok, toolchain}
+      language -> {:error, "no toolchain is for #{inspect(language)}#{Options.suggest(language, languages())}"}
+      true -> {:error, "no toolchain knows #{dir}; give --lang, one of #{Enum.join(languages(), ", ")}"}
+    end
+  end
+
+  @doc "`output` changes only if the build succeeds, and then all at once."
+  @spec build(t(), Path.t(), Path.t(), Toolchain.level()) :: :ok | {:error, String.t()}
+  def build(toolchain, dir, output, level) do
+    draft = Path.join(Path.dirname(output), ".#{System.pid()}-#{Path.basename(output)}")
+    File.mkdir_p!(Path.dirname(output))
+
+    try do
+      with :ok <- call(toolchain, :check, [dir]),
+           :ok <- call(toolchain, :build, [dir, draft, [optimize: level]]),
+           {:error, reason} <- File.rename(draft, output),
+           do: {:error, "the build gave no #{output}: #{:file.format_error(reason)}"}
+    after
+      File.rm(draft)
+    end
+  end
+
+  defp language(toolchain), do: call(toolchain, :info, []).language
+  defp languages, do: all() |> Enum.map(&language/1) |> Enum.uniq() |> Enum.sort()
+end

@@ -1,0 +1,138 @@
+//! The agent ABI of `docs/abi.md`: a guest in any language makes requests as JSON.
+
+use super::{CONVERSION, Guest, pause, region};
+use crate::{Fault, Kind, json, lock};
+use caxton_wire::{
+    Item, Reader,
+    abi::{MESSAGE_FIELDS, channel},
+};
+use wasmtime::{Caller, Linker, Result};
+
+/// These are served at once. Any other that is not answered here is an effect.
+const REQUESTS: [&str; 9] = ["ask", "find", "search", "tool", "store", "protocol", "contractNet", "award", "again"];
+const LEVELS: [&str; 4] = ["debug", "info", "warning", "error"];
+
+/// JSON either way. An error is `[code, message]`.
+pub type Answer = Result<Vec<u8>, Vec<u8>>;
+
+pub fn define(linker: &mut Linker<Guest>) -> Result<()> {
+    linker
+        .func_wrap_async("caxton", "call", |mut caller: Caller<'_, Guest>, (start, length): (u32, u32)| {
+            Box::new(async move {
+                caller.data_mut().admit(length as usize).await?;
+                let (request, guest) = region(&mut caller, start as usize..start as usize + length as usize)?;
+                let (sign, answer) = guest.serve(request).await?.map_or_else(|error| (-1, error), |value| (1, value));
+                guest.answer = answer;
+                Ok(sign * i32::try_from(guest.answer.len())?)
+            })
+        })?
+        .func_wrap("caxton", "answer", |mut caller: Caller<'_, Guest>, start: u32| {
+            let answer = std::mem::take(&mut caller.data_mut().answer);
+            region(&mut caller, start as usize..start as usize + answer.len())
+                .map(|(target, _)| target.copy_from_slice(&answer))
+        })?;
+    Ok(())
+}
+
+impl Guest {
+    /// Before a request of this size is read.
+    pub(super) async fn admit(&mut self, size: usize) -> Result<(), Fault> {
+        // Escapes can make JSON six times as long as what it holds.
+        if size / 6 > self.caps.max_output {
+            return Err(Fault::too_large(Kind::OutputTooLarge, "a request", self.caps.max_output));
+        }
+        self.pace((size + 64) * CONVERSION).await;
+        Ok(())
+    }
+
+    pub(super) async fn serve(&mut self, request: &[u8]) -> Result<Answer, Fault> {
+        let invalid = |why: &str| {
+            Fault::new(
+                Kind::InvalidOutput,
+                format!("a request must be a JSON array that begins with its operation: {why}"),
+            )
+        };
+        let wire = json::envelope_to_wire(request).map_err(|why| invalid(&why))?;
+        let mut reader = Reader::new(&wire);
+        let (Item::List, Item::Text(operation)) = (reader.item()?, reader.item()?) else {
+            return Err(invalid("it is not"));
+        };
+        let rest = &wire[reader.position()..wire.len() - 1];
+        let mut text = || if let Ok(Item::Text(text)) = reader.item() { text } else { "" };
+        match operation {
+            "event" | "field" => {
+                self.pace(self.inputs.input.len() * CONVERSION).await;
+                return Ok(Ok(event(&self.inputs.input, (operation == "field").then(text))?));
+            }
+            "state" | "context" => {
+                self.pace((self.inputs.state.len() + self.inputs.context.len()) * CONVERSION).await;
+                return Ok(Ok(json::from_wire(if operation == "state" {
+                    &self.inputs.state
+                } else {
+                    &self.inputs.context
+                })?));
+            }
+            "setState" => {
+                // Exactly one value, since this is stored unread.
+                if !json::is_one_value(rest) {
+                    return Err(invalid("setState takes one value"));
+                }
+                self.write(channel::STATE, rest)?
+            }
+            "log" => {
+                let level = text();
+                let level = LEVELS.iter().position(|known| *known == level).unwrap_or(1);
+                self.write(channel::LOG + level as u32, text().as_bytes())?
+            }
+            "fail" => {
+                let [message, stack] = [text(), text()].map(|text| text[..text.floor_char_boundary(8192)].to_owned());
+                return Err(Fault { kind: Kind::JsError, message, stack });
+            }
+            _ if REQUESTS.contains(&operation) => return self.ask_host(&wire).await,
+            _ => self.write(channel::EFFECT, &wire)?,
+        };
+        Ok(Ok(b"null".into()))
+    }
+
+    async fn ask_host(&mut self, wire: &[u8]) -> Result<Answer, Fault> {
+        self.requests += 1;
+        // The list, with its number put first.
+        self.write(channel::REQUEST, &[&[wire[0], 0x1a], &self.requests.to_be_bytes()[..], &wire[1..]].concat())?;
+        let answer = loop {
+            lock(&self.exchange).waiting = Some(-1.0);
+            pause().await;
+            if let Some(answer) = lock(&self.exchange).answers.pop_front() {
+                break answer;
+            }
+        };
+        self.pace(answer.len() * CONVERSION).await;
+        let (mut reader, mut value) = (Reader::new(&answer), Vec::new());
+        let (_list, _id, ok) = (reader.item()?, reader.item()?, reader.item()?);
+        json::write(reader.item()?, &mut reader, &mut value)?;
+        Ok(if ok == Item::Bool(true) { Ok(value) } else { Err(value) })
+    }
+}
+
+/// `{"name", "argument"}`, or just one field of a message.
+pub fn event(input: &[u8], only: Option<&str>) -> Result<Vec<u8>, Fault> {
+    let mut reader = Reader::new(input);
+    if reader.item()? != Item::List {
+        return Ok(if only.is_some() { b"null".into() } else { json::from_wire(input)? });
+    }
+    let mut text = Vec::from(br#"{"name":"message","argument":{"#);
+    for name in MESSAGE_FIELDS {
+        text.extend([b"\"", name.as_bytes(), b"\":"].into_iter().flatten());
+        let start = text.len();
+        match reader.item()? {
+            Item::Null if name == "params" => text.extend(b"{}"),
+            item => json::write(item, &mut reader, &mut text)?,
+        }
+        if only == Some(name) {
+            return Ok(text.split_off(start));
+        }
+        text.push(b',');
+    }
+    text.pop();
+    text.extend(b"}}");
+    Ok(if only.is_some() { b"null".into() } else { text })
+}

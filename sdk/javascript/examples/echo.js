@@ -1,0 +1,2 @@
+/** @type {import("caxton").OnMessage} */
+export const onMessage = (msg) => msg.content;

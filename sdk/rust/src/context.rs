@@ -1,0 +1,117 @@
+use crate::{Message, Result, Value, host::Answer, json};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::{collections::HashMap, fmt, time::Duration};
+
+/// A request that failed. `code` is a reason such as `timeout` or `unknown_receiver`.
+#[derive(Debug, Deserialize)]
+pub struct HostError {
+    pub code: String,
+    pub message: String,
+}
+
+impl fmt::Display for HostError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for HostError {}
+
+#[derive(Deserialize)]
+struct Details {
+    name: String,
+    env: HashMap<String, String>,
+}
+
+/// What a turn can do. Methods that return nothing take effect when the turn commits, and the others at once.
+pub struct Context<'a> {
+    host: &'a mut dyn FnMut(&str) -> Answer,
+}
+
+impl<'a> Context<'a> {
+    pub(crate) fn new(host: &'a mut dyn FnMut(&str) -> Answer) -> Self {
+        Self { host }
+    }
+
+    /// Any request of the ABI, such as `("store", "retrieve", key)`.
+    pub fn request<T: DeserializeOwned>(&mut self, request: impl Serialize) -> Result<T> {
+        match (self.host)(&serde_json::to_string(&request)?) {
+            Ok(answer) => Ok(serde_json::from_str(&answer)?),
+            Err(error) => Err(serde_json::from_str::<HostError>(&error)?.into()),
+        }
+    }
+
+    /// Any effect of the ABI, such as `("watch", capability)`. Panics if it is not JSON data.
+    pub fn effect(&mut self, effect: impl Serialize) {
+        self.request::<()>(effect).expect("an effect must be JSON data");
+    }
+
+    pub fn name(&mut self) -> Result<String> {
+        Ok(self.request::<Details>(["context"])?.name)
+    }
+
+    pub fn env(&mut self, name: &str) -> Result<Option<String>> {
+        Ok(self.request::<Details>(["context"])?.env.remove(name))
+    }
+
+    /// The state as the turn found it, which is `{}` at first.
+    pub fn state<T: DeserializeOwned>(&mut self) -> Result<T> {
+        self.request(["state"])
+    }
+
+    pub fn set_state(&mut self, state: impl Serialize) {
+        self.effect(("setState", state));
+    }
+
+    pub fn log(&mut self, text: &str) {
+        self.effect(("log", "info", text));
+    }
+
+    pub fn send(&mut self, to: impl Serialize, fields: Value) {
+        self.effect(("send", to, fields));
+    }
+
+    pub fn reply(&mut self, performative: &str, content: impl Serialize) {
+        self.effect(("reply", performative, content));
+    }
+
+    pub fn publish(&mut self, topic: &str, content: impl Serialize) {
+        self.effect(("publish", topic, content));
+    }
+
+    pub fn subscribe(&mut self, topic: &str) {
+        self.effect(("subscribe", topic));
+    }
+
+    pub fn unsubscribe(&mut self, topic: &str) {
+        self.effect(("unsubscribe", topic));
+    }
+
+    pub fn advertise(&mut self, capability: impl Serialize) {
+        self.effect(("advertise", capability));
+    }
+
+    pub fn set_timer(&mut self, name: &str, after: Duration) {
+        self.effect(("setTimer", name, json!({ "after": after.as_secs_f64() * 1000.0 })));
+    }
+
+    pub fn cancel_timer(&mut self, name: &str) {
+        self.effect(("cancelTimer", name));
+    }
+
+    pub fn stop(&mut self) {
+        self.effect(["stop"]);
+    }
+
+    pub fn ask(&mut self, to: impl Serialize, fields: Value, timeout: Duration) -> Result<Message> {
+        self.request(("ask", to, fields, json!({ "timeout": u64::try_from(timeout.as_millis())? })))
+    }
+
+    pub fn find(&mut self, capability: &str) -> Result<Vec<String>> {
+        self.request(("find", capability))
+    }
+
+    pub fn tool<T: DeserializeOwned>(&mut self, name: &str, args: impl Serialize) -> Result<T> {
+        self.request(("tool", name, args))
+    }
+}

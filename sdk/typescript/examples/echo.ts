@@ -1,0 +1,3 @@
+import type { OnMessage } from "caxton";
+
+export const onMessage: OnMessage = (msg) => msg.content;

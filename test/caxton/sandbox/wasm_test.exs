@@ -1,0 +1,126 @@
+defmodule Caxton.Sandbox.WasmTest do
+  use Caxton.Case, async: true
+
+  import Caxton.Wasm
+
+  alias Caxton.CompileError
+
+  @moduletag :external
+
+  defp command(body, rest \\ "") do
+    wat("""
+    (module
+      (import "wasi_snapshot_preview1" "fd_read" (func $read (param i32 i32 i32 i32) (result i32)))
+      (import "wasi_snapshot_preview1" "fd_write" (func $write (param i32 i32 i32 i32) (result i32)))
+      (import "wasi_snapshot_preview1" "proc_exit" (func $exit (param i32)))
+      (memory (export "memory") 1) #{rest}
+      (func $main (export "_start") #{body}))
+    """)
+  end
+
+  defp cat do
+    command("""
+    (i32.store (i32.const 0) (i32.const 64)) (i32.store (i32.const 4) (i32.const 60000))
+    (drop (call $read (i32.const 0) (i32.const 0) (i32.const 1) (i32.const 4)))
+    (drop (call $write (i32.const 1) (i32.const 0) (i32.const 1) (i32.const 8)))
+    """)
+  end
+
+  # Adds one to a digit in its memory, and returns that.
+  defp counter(version \\ 1) do
+    wat("""
+    (module
+      (import "caxton" "call" (func $call (param i32 i32) (result i32)))
+      (memory (export "memory") 1) (data (i32.const 0) "[\\"return\\",0]")
+      (func $add (i32.store8 (i32.const 10) (i32.add (i32.load8_u (i32.const 10)) (i32.const 1))))
+      (func (export "_initialize") (call $add))
+      (func (export "caxton_abi_version") (result i32) (i32.const #{version}))
+      (func (export "caxton_turn") (call $add) (drop (call $call (i32.const 0) (i32.const 12)))))
+    """)
+  end
+
+  defp start!(wasm, opts \\ []) do
+    {:ok, module} = Caxton.load(wasm)
+    tap(unique(), &start_supervised!({Agent, [name: &1, module: module] ++ opts}))
+  end
+
+  test "a WASI command reads stdin and writes stdout, in a call or as an agent" do
+    {:ok, module} = Caxton.load(cat())
+    assert Caxton.run(module, %{a: [1, "é"]}) == {:ok, %{"a" => [1, "é"]}}
+    assert Caxton.run(module, <<0, 255>>, encoding: :raw) == {:ok, <<0, 255>>}
+    assert {:error, %{kind: :output_too_large}} = Caxton.run(module, String.duplicate("a", 100), max_output: 50)
+    assert content!(start!(cat()), %{n: 1}) == %{"n" => 1}
+  end
+
+  @tag :tmp_dir
+  test "a stored module runs on another node, and a damaged one does not", %{tmp_dir: dir} do
+    {:ok, module} = Caxton.load(cat())
+    File.write!("#{dir}/module", :erlang.term_to_binary(module))
+
+    assert other_node("""
+           Caxton.Runtime.start_link()
+           module = :erlang.binary_to_term(File.read!(#{inspect("#{dir}/module")}))
+           IO.inspect(Caxton.run(%{module | source: module.source <> <<0>>}, 7))
+           IO.inspect(Caxton.run(module, 7))
+           """) =~ ~r/damaged.*\{:ok, 7\}/s
+  end
+
+  test "has the caps of JavaScript" do
+    for {body, opts, kind} <- [
+          {"(loop br 0)", [fuel: 100_000], :fuel_exhausted},
+          {"(loop br 0)", [timeout: 50], :timeout},
+          {"(loop (drop (memory.grow (i32.const 100))) br 0)", [], :oom},
+          {"(call $main)", [], :stack_overflow},
+          {"unreachable", [], :trap},
+          {"(call $exit (i32.const 3))", [], :trap},
+          {"(drop (call $write (i32.const 1) (i32.const -8) (i32.const 9) (i32.const 0))) unreachable", [], :trap}
+        ] do
+      {:ok, module} = Caxton.load(command(body))
+      assert {^body, {:error, %RuntimeError{kind: ^kind}}} = {body, Caxton.run(module, nil, opts)}
+    end
+
+    assert {:error, %{kind: :fuel_exhausted}} =
+             Caxton.load(command("", "(func $spin (loop br 0)) (start $spin)"), fuel: 100_000)
+
+    assert {:error, %{kind: :oom}} =
+             Caxton.load(wat(~s[(module (memory (export "memory") 60000) (func (export "_start")))]))
+  end
+
+  test "start-up is in the snapshot, and each turn begins there unless globals are kept" do
+    {fresh, kept} = {start!(counter()), start!(counter(), globals: :keep)}
+    assert for(_ <- 1..3, do: content!(fresh)) == [2, 2, 2]
+    # Its init was a turn too.
+    assert for(_ <- 1..3, do: content!(kept)) == [3, 4, 5]
+  end
+
+  test "what cannot run is refused at load, by name" do
+    memory = ~s[(memory (export "memory") 1)]
+
+    for {wasm, cause} <- [
+          {"export default 1", "not WebAssembly"},
+          {binary_part(cat(), 0, 60), "end"},
+          {<<0, "asm", 0::size(64 * 1024 * 1024)-unit(8)>>, "64 MiB"},
+          {counter(2), "ABI version 2"},
+          {wat("(module #{memory})"), "_start"},
+          {wat(~s[(module #{memory} (func (export "caxton_turn")))]), "caxton_abi_version"},
+          {wat(~s[(module (import "env" "launch" (func)) #{memory} (func (export "_start")))]), "launch"},
+          {wat(~s[(module (import "caxton" "call" (func)) #{memory} (func (export "_start")))]), "call"},
+          {wat(~s[(component (import "caxton:agent/host@2.0.0" (instance)))]), "host@2.0.0"},
+          {wat("(component)"), "turn"}
+        ] do
+      assert {:error, %CompileError{message: message}} = Caxton.load(wasm)
+      assert message =~ cause
+    end
+  end
+
+  test "a file damaged at any byte is refused or runs within its caps" do
+    wasm = cat()
+
+    for at <- 4..(byte_size(wasm) - 1) do
+      <<before::binary-size(at), byte, rest::binary>> = wasm
+      damaged = <<before::binary, Bitwise.bxor(byte, 0x41), rest::binary>>
+      result = with {:ok, module} <- Caxton.load(damaged, fuel: 100_000), do: Caxton.run(module, 1, fuel: 100_000)
+      assert match?({:ok, _}, result) or elem(result, 1).__struct__ in [CompileError, RuntimeError]
+    end
+  end
+end
