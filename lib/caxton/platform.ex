@@ -70,9 +70,7 @@ defmodule Caxton.Platform do
     platform = Config.put(%{platform | ontologies: Map.new(opts.ontologies, &{&1.name, &1})})
 
     # An agent is restarted only when something kills it, and that must not end the others.
-    agents =
-      {DynamicSupervisor, :start_link,
-       [[strategy: :one_for_one, max_restarts: 10_000, max_seconds: 1, hibernate_after: 1_000]]}
+    agents = {Caxton.Agent.Supervisor, :start_link, []}
 
     children = [
       {Caxton.Store, name: opts.name, store: opts.store},

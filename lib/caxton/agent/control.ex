@@ -33,13 +33,7 @@ defmodule Caxton.Agent.Control do
   def start(spec) do
     supervisor = Config.whereis(Config.get(spec.platform), :agents)
 
-    await_init(
-      &DynamicSupervisor.start_child(supervisor, %{
-        id: Server,
-        start: {Server, :start_link, [spec, &1]},
-        restart: :transient
-      })
-    )
+    await_init(&with({:ok, :undefined} <- :supervisor.start_child(supervisor, [spec, &1]), do: :ignore))
   catch
     :exit, _platform_crashed -> {:error, %DeliveryError{reason: :noproc, detail: "the platform has stopped"}}
   end
