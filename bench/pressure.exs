@@ -25,14 +25,16 @@ run = fn source, input ->
   fn -> Caxton.run(compile!("export default async (input) => { #{source} }"), input, timeout: 300) end
 end
 
+# Made beforehand, since copying one takes milliseconds.
+{:ok, sources} = Agent.start_link(fn -> for n <- 1..5, do: String.duplicate("globalThis.n = [1, #{n}];", 300_000) end)
+
 work = [
   {"an endless loop", run.("for (;;);", nil)},
   {"filling memory", run.("for (const all = []; ; ) all.push(new Uint8Array(3e7).fill(1))", nil)},
   {"endless recursion", run.("(function f() { f() })()", nil)},
   {"7 MB in and out", fn -> {:ok, _} = Caxton.run(echo, large) end},
   {"logs and random bytes", run.("for (;;) console.debug(crypto.getRandomValues(new Uint8Array(65536)))", nil)},
-  {"compiling 6 MB",
-   fn -> compile!("#{String.duplicate("globalThis.n = [1, 2];", 300_000)} //#{System.unique_integer()}") end}
+  {"compiling 6 MB", fn -> compile!(Agent.get_and_update(sources, &List.pop_at(&1, 0))) end}
 ]
 
 for {name, fun} <- work do

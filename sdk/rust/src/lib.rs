@@ -64,6 +64,8 @@ macro_rules! export {
     ($agent:ty) => {
         #[unsafe(no_mangle)]
         extern "C" fn caxton_abi_version() -> u32 {
+            // This runs before the snapshot, so no turn has to grow the memory for its first allocation.
+            drop(::std::hint::black_box(::std::vec::Vec::<u8>::with_capacity(128 << 10)));
             1
         }
 
