@@ -90,14 +90,16 @@ defmodule Caxton.Testing do
   @doc "Runs one turn. The message's sender is `\"test\"` unless it has another."
   @spec turn(t(), Message.fields()) :: t()
   def turn(%{private: %{spec: spec, now: now}} = agent, fields) do
-    with {:ok, message} <- Fields.merge(%Message{}, fields),
-         sender = sender(fields) || "test",
-         message = %{stamp(message, sender, now) | receiver: Spec.name(spec)},
-         {:ok, wire} <- Guest.encode(message, spec.caps.max_input) do
-      agent |> clear() |> run({:mail, {message, wire, false}})
-    else
-      {:error, %{message: why}} -> raise ArgumentError, why
-      {:error, why} -> raise ArgumentError, why
+    message =
+      with {:ok, message} <- Fields.merge(%Message{}, fields),
+           do: message,
+           else: ({:error, why} -> raise ArgumentError, why)
+
+    message = %{stamp(message, sender(fields) || "test", now) | receiver: Spec.name(spec)}
+
+    case Guest.encode(message, spec.caps.max_input) do
+      {:ok, wire} -> agent |> clear() |> run({:mail, {message, wire, false}})
+      {:error, error} -> raise ArgumentError, error.message
     end
   end
 
