@@ -37,9 +37,7 @@ defmodule Caxton.Agent.Manifest do
   end
 
   defp read(%{} = manifest) do
-    with {:ok, wire} <- Wire.encode(manifest, "manifest"),
-         do: Wire.decode(wire),
-         else: ({:error, error} -> [{"", error.message}])
+    with {:error, error} <- Wire.normalize(manifest, "manifest"), do: [{"", error.message}]
   end
 
   defp read(given) when is_binary(given) do
@@ -57,10 +55,10 @@ defmodule Caxton.Agent.Manifest do
     do: raise(ArgumentError, "the option :manifest must be a path, JSON text or a map, got: #{Options.show(other)}")
 
   defp parse(bytes) do
-    with {:ok, {text, _id}} <- Native.read_source_slow(bytes), {:ok, manifest} <- Native.decode_json(text) do
+    with {:ok, {text, _id}} <- Native.read_source_slow(bytes), {:ok, manifest} <- Wire.from_json(text) do
       {:ok, manifest}
     else
-      {:error, {_kind, why, _stack}} -> [{"", "is not JSON: #{why}"}]
+      {:error, %{message: why}} -> [{"", "is not JSON: #{why}"}]
       {:error, why} -> [{"", "cannot be read: #{why}"}]
     end
   end

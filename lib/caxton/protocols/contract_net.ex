@@ -3,6 +3,7 @@ defmodule Caxton.Protocols.ContractNet do
   # The initiator of a contract net, iterated or not, as a state machine with no process.
 
   alias Caxton.Message
+  alias Caxton.Platform.Router
   alias Caxton.Protocols.Dialogue
 
   defstruct phase: :new, round: 0, waiting: %{}, bids: %{}, arrivals: 0, accepted: [], results: [], declined: %{}
@@ -75,16 +76,10 @@ defmodule Caxton.Protocols.ContractNet do
         )
 
   def handle(%{phase: :working, waiting: waiting} = net, {:lost, name, reason}) when is_map_key(waiting, name) do
-    content = %{
-      "error" => "#{reason}",
-      "message" => Exception.message(%Caxton.DeliveryError{reason: reason, receiver: name}),
-      "receiver" => name
-    }
-
     failure = %Message{
       performative: :failure,
       sender: "ams",
-      content: content,
+      content: Router.explain(%Caxton.DeliveryError{reason: reason, receiver: name}),
       conversation_id: waiting[name].conversation_id
     }
 

@@ -55,15 +55,11 @@ defmodule Caxton.Sandbox.Call do
   @spec await(pending()) :: result()
   def await({call, deadline, :slow}), do: await({call, deadline, Native.start_slow(request(call), call.caps.gate)})
 
-  def await({%{mode: :load} = call, deadline, :missing}) do
-    left = Deadline.left(deadline)
-    with {:ok, _exports} <- Loader.load_plugin(call.module), do: restart(call, Deadline.new(left))
-  end
-
   # Loading runs under the module's own caps, and its time is not the call's.
   def await({call, deadline, :missing}) do
     left = Deadline.left(deadline)
-    with {:ok, _exports} <- Loader.restore(call.module, call.caps), do: restart(call, Deadline.new(left))
+    loaded = if call.mode == :load, do: Loader.load_plugin(call.module), else: Loader.restore(call.module, call.caps)
+    with {:ok, _exports} <- loaded, do: restart(call, Deadline.new(left))
   end
 
   def await({call, deadline, :busy}) do

@@ -5,7 +5,7 @@ defmodule Caxton.Sandbox.SourceMap do
 
   import Bitwise
 
-  alias Caxton.Native
+  alias Caxton.Sandbox.Wire
 
   @marker "\n//# sourceMappingURL=data:application/json;base64,"
   @frame ~r/main\.js:(\d{1,9}):(\d{1,9})/
@@ -17,7 +17,7 @@ defmodule Caxton.Sandbox.SourceMap do
          [_code, encoded] <- :binary.split(source, @marker),
          {:ok, json} <- Base.decode64(String.trim_trailing(encoded)),
          {:ok, %{"sources" => [_ | _] = names, "mappings" => mappings}} when is_binary(mappings) <-
-           Native.decode_json(json) do
+           Wire.from_json(json) do
       wanted = for [_, line, column] <- Regex.scan(@frame, stack), do: {index(line), index(column)}
       found = walk(mappings, 0, {0, 0, 0, 0}, Enum.group_by(wanted, &elem(&1, 0), &elem(&1, 1)), %{})
       Regex.replace(@frame, stack, &(place(found[{index(&2), index(&3)}], names) || &1))

@@ -58,7 +58,7 @@ defmodule Caxton.Stores.Memory do
 
   @impl true
   def delete(store, keys),
-    do: write(store, &{:ok, &1 - sizes(Enum.flat_map(keys, fn key -> :ets.take(store.table, key) end))})
+    do: write(store, &remove(store, &1, keys))
 
   @impl true
   def list(store, prefix, cursor, limit) do
@@ -76,10 +76,7 @@ defmodule Caxton.Stores.Memory do
   def sweep(store) do
     expired = [{{:"$1", :_, :_, :"$2"}, [{:"=<", :"$2", Binaries.now()}], [:"$1"]}]
 
-    write(
-      store,
-      &{:ok, &1 - sizes(Enum.flat_map(:ets.select(store.table, expired), fn key -> :ets.take(store.table, key) end))}
-    )
+    write(store, &remove(store, &1, :ets.select(store.table, expired)))
   end
 
   defp get(store, key) do
@@ -101,6 +98,8 @@ defmodule Caxton.Stores.Memory do
       {answer, after_writing}
     end
   end
+
+  defp remove(store, used, keys), do: {:ok, used - sizes(Enum.flat_map(keys, &:ets.take(store.table, &1)))}
 
   defp sizes(rows), do: rows |> Enum.map(&size/1) |> Enum.sum()
   defp size({key, value, _version, _expiry}), do: byte_size(key) + byte_size(value) + @overhead

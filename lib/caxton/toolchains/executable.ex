@@ -2,13 +2,13 @@ defmodule Caxton.Toolchains.Executable do
   @moduledoc false
   # The callbacks of `Caxton.Toolchain`, for one that is a program.
 
-  alias Caxton.Native
+  alias Caxton.Sandbox.Wire
   alias Caxton.Toolchains.Command
 
   @spec info(Path.t()) :: Caxton.Toolchain.info()
   def info(path) do
     with {:ok, text} <- Command.output(path, ["info"], stderr_to_stdout: false),
-         {:ok, %{"language" => language} = info} when is_binary(language) <- Native.decode_json(text) do
+         {:ok, %{"language" => language} = info} when is_binary(language) <- Wire.from_json(text) do
       %{language: language, description: info["description"] || path, capabilities: info["capabilities"] || []}
     else
       _ ->

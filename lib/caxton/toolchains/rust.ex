@@ -50,7 +50,7 @@ defmodule Caxton.Toolchains.Rust do
 
   defp artifacts(report) do
     for line <- String.split(report, "\n"),
-        {:ok, %{"filenames" => paths}} <- [Caxton.Native.decode_json(line)],
+        {:ok, %{"filenames" => paths}} <- [Caxton.Sandbox.Wire.from_json(line)],
         path <- paths,
         Path.extname(path) == ".wasm",
         do: path
