@@ -10,14 +10,29 @@ names =
     language
   end
 
+# The part of a message that depends on the language: its fresh instance, and its handler.
+turn = fn name ->
+  {:ok, %{pid: pid}} = Caxton.Agent.info(name)
+  life = :sys.get_state(pid).life
+  message = %Caxton.Message{content: order, receiver: name, reply_with: Caxton.Platform.Asks.token("ask", name)}
+  message = Caxton.Platform.Router.stamp(message, life.spec.entry)
+  {:ok, wire} = Caxton.Message.Guest.encode(message, 1_000)
+  Caxton.Agent.Life.call(life, {{:mail, {message, wire, true}}, :own})
+end
+
 # Alternated, so that a slow spell of the machine falls on all.
 rounds =
   for _ <- 1..5, name <- names do
     ask = fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask(name, content: order) end
-    {name, latency(if(name in ~w(go python), do: 200, else: 3_000), ask).p50}
+    count = if name in ~w(go python), do: 200, else: 3_000
+    turn = turn.(name)
+    {name, latency(count, fn -> {:ok, _, _} = Caxton.Sandbox.Call.run(turn) end).p50, latency(count, ask).p50}
   end
 
-p50 = fn name -> median(for {^name, p50} <- rounds, do: p50) end
-for name <- names, do: row("Caxton.Agent.ask, #{name}", "p50 #{number(p50.(name))} µs")
-row("Rust against JavaScript", "#{number(p50.("javascript") / p50.("rust"))} times as fast")
+p50 =
+  Map.new(names, fn name -> {name, Enum.zip_with(for({^name, turn, ask} <- rounds, do: [turn, ask]), &median/1)} end)
+
+for name <- names, [turn, ask] = p50[name], do: row(name, "turn #{number(turn)} µs   ask #{number(ask)} µs")
+[turn, ask] = Enum.zip_with(p50["javascript"], p50["rust"], &number(&1 / &2))
+row("Rust against JavaScript", "turn #{turn} times as fast   ask #{ask} times")
 Enum.each(names, &Caxton.Agent.stop/1)

@@ -114,6 +114,12 @@ defmodule Caxton.SdkTest do
     assert content!(name, "ctx.ask('#{agent!("export const onMessage = (m) => m.content + 1")}', content=1).content") ==
              2
 
+    assert content!(name, "ctx.store('k', [1], ttl=60000) or ctx.retrieve('k')") == [1]
+    bidder = agent!("export const onMessage = () => 7")
+    assert [nil, %{"content" => 7}] = content!(name, "ctx.request('protocol', 'query', '#{bidder}', 1, {})")
+    net = "ctx.request('award', ctx.request('contractNet', '#{bidder}', 1, {})['net'], ['#{bidder}'])"
+    assert %{"accepted" => [%{"sender" => ^bidder}], "results" => [%{"content" => 7}]} = content!(name, net)
+
     last = "ctx.set_timer('#{register!()}', after=1) or 1"
     content!(name, last)
     assert_receive {:caxton, %{content: "rang"}}

@@ -63,6 +63,12 @@ defmodule Caxton.Native do
   @spec release(reference()) :: :ok
   def release(_globals), do: :erlang.nif_error(:not_loaded)
 
+  @spec export_globals(reference()) :: {:ok, binary()} | {:error, String.t()}
+  def export_globals(_globals), do: :erlang.nif_error(:not_loaded)
+
+  @spec import_globals(binary(), binary()) :: {:ok, reference()} | {:error, String.t()}
+  def import_globals(_program, _bytes), do: :erlang.nif_error(:not_loaded)
+
   @spec gate(pos_integer()) :: gate()
   def gate(_places), do: :erlang.nif_error(:not_loaded)
 

@@ -12,6 +12,8 @@ export enum Event {
   Init,
   Migrate,
   Shutdown,
+  /** `request("event")` gives its name and argument. */
+  Other,
 }
 
 /** When `ok` is false, `json` is `[code, message]`. */
@@ -54,7 +56,8 @@ export function begin(): Event {
   const event = request("event").json;
   if (event.includes('"name":"timer"')) return Event.Timer;
   if (event.includes('"name":"init"')) return Event.Init;
-  return event.includes('"name":"migrate"') ? Event.Migrate : Event.Shutdown;
+  if (event.includes('"name":"migrate"')) return Event.Migrate;
+  return event.includes('"name":"shutdown"') ? Event.Shutdown : Event.Other;
 }
 
 /** One field of the turn's message. */

@@ -95,7 +95,8 @@ __attribute__((noreturn)) static inline void caxton_fail(const char *message) {
   abort();
 }
 
-typedef enum { CAXTON_MESSAGE, CAXTON_TIMER, CAXTON_INIT, CAXTON_MIGRATE, CAXTON_SHUTDOWN } caxton_event;
+/* The request ["event"] gives the name of any other event, and the argument of each. */
+typedef enum { CAXTON_MESSAGE, CAXTON_TIMER, CAXTON_INIT, CAXTON_MIGRATE, CAXTON_SHUTDOWN, CAXTON_OTHER } caxton_event;
 
 static inline caxton_event caxton_current_event(void) {
   char *id = caxton_field("id");
@@ -103,10 +104,11 @@ static inline caxton_event caxton_current_event(void) {
   free(id);
   if (message) return CAXTON_MESSAGE;
   char *json = caxton_request("[\"event\"]").json;
-  caxton_event event = strstr(json, "\"name\":\"timer\"")     ? CAXTON_TIMER
-                       : strstr(json, "\"name\":\"init\"")    ? CAXTON_INIT
-                       : strstr(json, "\"name\":\"migrate\"") ? CAXTON_MIGRATE
-                                                              : CAXTON_SHUTDOWN;
+  caxton_event event = strstr(json, "\"name\":\"timer\"")      ? CAXTON_TIMER
+                       : strstr(json, "\"name\":\"init\"")     ? CAXTON_INIT
+                       : strstr(json, "\"name\":\"migrate\"")  ? CAXTON_MIGRATE
+                       : strstr(json, "\"name\":\"shutdown\"") ? CAXTON_SHUTDOWN
+                                                               : CAXTON_OTHER;
   free(json);
   return event;
 }

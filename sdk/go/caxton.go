@@ -37,6 +37,11 @@ type Agent struct {
 	Init      func(Context) error
 	Migrate   func(Context) error
 	Shutdown  func(Context) error
+	// An error from BeforeMove keeps the agent where it is. AfterMove gets the old node if the move failed.
+	BeforeMove  func(node string, ctx Context) error
+	AfterMove   func(node string, ctx Context) error
+	BeforeClone func(copy string, ctx Context) error
+	AfterClone  func(original string, ctx Context) error
 }
 
 var agent Agent
@@ -68,15 +73,22 @@ func dispatch(ctx Context) error {
 	if err := ctx.Request(&event, "event"); err != nil {
 		return err
 	}
+	named := map[string]func(string, Context) error{
+		"timer":       agent.OnTimer,
+		"beforeMove":  agent.BeforeMove,
+		"afterMove":   agent.AfterMove,
+		"beforeClone": agent.BeforeClone,
+		"afterClone":  agent.AfterClone,
+	}[event.Name]
 	switch {
 	case event.Name == "message":
 		return deliver(event.Argument, ctx)
-	case event.Name == "timer" && agent.OnTimer != nil:
+	case named != nil:
 		var name string
 		if err := json.Unmarshal(event.Argument, &name); err != nil {
 			return err
 		}
-		return agent.OnTimer(name, ctx)
+		return named(name, ctx)
 	case event.Name == "init" && agent.Init != nil:
 		return agent.Init(ctx)
 	case event.Name == "migrate" && agent.Migrate != nil:

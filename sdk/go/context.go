@@ -97,6 +97,16 @@ func (c Context) Find(capability string) (names []string, err error) {
 	return names, err
 }
 
+// Store writes to the agent's own keys in its platform's store.
+func (c Context) Store(key string, value any) error {
+	return c.Request(nil, "store", "store", key, value, struct{}{})
+}
+
+// Retrieve decodes null if the key is absent.
+func (c Context) Retrieve(result any, key string) error {
+	return c.Request(result, "store", "retrieve", key)
+}
+
 func (c Context) Tool(result any, name string, args any) error {
 	return c.Request(result, "tool", name, args)
 }

@@ -92,12 +92,24 @@ export interface Context<State = any> extends CallContext {
   setTimer(name: string, when: { after: number; every?: number } | { every: number }): void;
   cancelTimer(name: string): void;
   stop(): void;
+  /** These two need a grant. A copy's name is this agent's, a slash and `suffix`. */
+  move(node: string): void;
+  clone(suffix: string, node?: string): void;
+  /** Blocks moving and cloning for up to a minute. 0 lifts the block. */
+  pin(milliseconds: number): void;
+  readonly metrics: {
+    counter(name: string, increase?: number): void;
+    gauge(name: string, value: number): void;
+    histogram(name: string, value: number): void;
+  };
 
   /** These happen at once, and are not rolled back. */
   ask(to: Address, fields?: Fields, options?: { timeout?: number }): Promise<Message>;
   /** The providers' names, the least loaded first. */
   find(capability: string): Promise<string[]>;
   search(query?: Query): Promise<(Required<Capability> & { agent: string })[]>;
+  /** Where the agent could be, its own node first. It needs a grant to move or to clone. */
+  nodes(): Promise<string[]>;
   readonly protocols: Protocols;
   readonly store: Store;
 }

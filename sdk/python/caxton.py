@@ -89,6 +89,13 @@ class Context:
     def find(self, capability: str) -> list[str]:
         return list(self.request("find", capability))
 
+    def store(self, key: str, value: Any, *, ttl: int | None = None) -> None:
+        """In the agent's own keys of its platform's store."""
+        self.request("store", "store", key, value, {"ttl": ttl})
+
+    def retrieve(self, key: str) -> Any:
+        return self.request("store", "retrieve", key)
+
     def tool(self, name: str, args: Any = None) -> Any:
         return self.request("tool", name, args)
 
@@ -112,6 +119,18 @@ class Agent:
     def shutdown(self, ctx: Context) -> None:
         """Runs when the agent stops."""
 
+    def before_move(self, node: str, ctx: Context) -> None:
+        """An exception keeps the agent where it is."""
+
+    def after_move(self, node: str, ctx: Context) -> None:
+        """`node` is the old one if the move failed."""
+
+    def before_clone(self, copy: str, ctx: Context) -> None:
+        """Runs in the original."""
+
+    def after_clone(self, original: str, ctx: Context) -> None:
+        """Runs in the copy."""
+
 
 def export(agent: Agent) -> type:
     """Gives the class that componentize-py looks for."""
@@ -133,11 +152,18 @@ def export(agent: Agent) -> type:
 
 
 def _dispatch(agent: Agent, event: dict[str, Any], ctx: Context) -> None:
+    named = {
+        "timer": agent.on_timer,
+        "beforeMove": agent.before_move,
+        "afterMove": agent.after_move,
+        "beforeClone": agent.before_clone,
+        "afterClone": agent.after_clone,
+    }
     if event["name"] == "message":
         content = agent.on_message(Message(**event["argument"]), ctx)
         if content is not None:
             ctx.request("return", content)
-    elif event["name"] == "timer":
-        agent.on_timer(event["argument"], ctx)
-    else:
+    elif event["name"] in named:
+        named[event["name"]](event["argument"], ctx)
+    elif event["name"] in ("init", "migrate", "shutdown"):
         getattr(agent, event["name"])(ctx)

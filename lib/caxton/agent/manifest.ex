@@ -9,31 +9,33 @@ defmodule Caxton.Agent.Manifest do
   @fuel_per_millicore 1_000_000
   @scaling %{"min_instances" => 1, "max_instances" => 10, "target_cpu_utilization" => 70}
 
-  @schema %{
-    "name" => {:required, {~r/\A[a-z0-9-]{1,255}\z/, "lowercase letters, digits and hyphens"}},
-    "resources" =>
-      {:required,
-       %{
-         "memory" =>
-           {:required, {~r/\A0*[1-9]\d{0,8}(Mi|Gi|MB|GB)\z/, ~s(a size above zero, such as "10MB" or "256Mi")}},
-         "cpu" => {:required, {~r/\A0*[1-9]\d{0,8}m?\z/, ~s(cores or millicores above zero, such as "2" or "100m")}}
-       }},
-    "environment" => :strings,
-    "scaling" => %{"min_instances" => 0..10_000, "max_instances" => 1..10_000, "target_cpu_utilization" => 1..100}
-  }
-
   @doc "An option that is given wins over the manifest."
   @spec expand(keyword()) :: {:ok, keyword()} | {:error, Exception.t()}
   def expand(opts) do
     with true <- Keyword.keyword?(opts) and opts[:manifest] != nil,
          {:ok, manifest} <- read(opts[:manifest]),
-         [] <- faults(manifest, @schema, []) ++ order(manifest) do
+         [] <- faults(manifest, schema(), []) ++ order(manifest) do
       {:ok, Keyword.merge(options(manifest), Keyword.delete(opts, :manifest))}
     else
       false -> {:ok, opts}
       {:error, error} -> {:error, error}
       faults -> {:error, %ManifestError{errors: faults}}
     end
+  end
+
+  defp schema do
+    %{
+      "name" => {:required, {~r/\A[a-z0-9-]{1,255}\z/, "lowercase letters, digits and hyphens"}},
+      "resources" =>
+        {:required,
+         %{
+           "memory" =>
+             {:required, {~r/\A0*[1-9]\d{0,8}(Mi|Gi|MB|GB)\z/, ~s(a size above zero, such as "10MB" or "256Mi")}},
+           "cpu" => {:required, {~r/\A0*[1-9]\d{0,8}m?\z/, ~s(cores or millicores above zero, such as "2" or "100m")}}
+         }},
+      "environment" => :strings,
+      "scaling" => %{"min_instances" => 0..10_000, "max_instances" => 1..10_000, "target_cpu_utilization" => 1..100}
+    }
   end
 
   defp read(%{} = manifest) do

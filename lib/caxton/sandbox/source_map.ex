@@ -8,24 +8,26 @@ defmodule Caxton.Sandbox.SourceMap do
   alias Caxton.Sandbox.Wire
 
   @marker "\n//# sourceMappingURL=data:application/json;base64,"
-  @frame ~r/main\.js:(\d{1,9}):(\d{1,9})/
+  # Reading a map is the host's work, which no cap covers.
+  @max_bytes 4 * 1024 * 1024
   @digits Map.new(Enum.with_index(~c"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/"))
 
   @spec translate(String.t() | nil, binary()) :: String.t() | nil
   def translate(stack, source) do
     with true <- is_binary(stack),
-         [_code, encoded] <- :binary.split(source, @marker),
+         [_code, encoded] when byte_size(encoded) <= @max_bytes <- :binary.split(source, @marker),
          {:ok, json} <- Base.decode64(String.trim_trailing(encoded)),
          {:ok, %{"sources" => [_ | _] = names, "mappings" => mappings}} when is_binary(mappings) <-
            Wire.from_json(json) do
-      wanted = for [_, line, column] <- Regex.scan(@frame, stack), do: {index(line), index(column)}
+      wanted = for [_, line, column] <- Regex.scan(frame(), stack), do: {index(line), index(column)}
       found = walk(mappings, 0, {0, 0, 0, 0}, Enum.group_by(wanted, &elem(&1, 0), &elem(&1, 1)), %{})
-      Regex.replace(@frame, stack, &(place(found[{index(&2), index(&3)}], names) || &1))
+      Regex.replace(frame(), stack, &(place(found[{index(&2), index(&3)}], names) || &1))
     else
       _ -> stack
     end
   end
 
+  defp frame, do: ~r/main\.js:(\d{1,9}):(\d{1,9})/
   defp index(ordinal), do: String.to_integer(ordinal) - 1
 
   defp place({_generated, source, line, column}, names) do

@@ -50,6 +50,8 @@ defmodule Caxton.Toolchains.Starter do
        caxton = { path = "caxton" }
 
        [profile.release]
+       codegen-units = 1
+       lto = true
        strip = "debuginfo"
 
        [workspace]
@@ -57,7 +59,7 @@ defmodule Caxton.Toolchains.Starter do
        """}
       | copy(
           "rust",
-          ~w(Cargo.toml src/lib.rs src/context.rs src/host.rs src/testing.rs examples/echo.rs examples/bidder.rs),
+          ~w(Cargo.toml src/lib.rs src/context.rs src/data.rs src/host.rs src/testing.rs examples/echo.rs examples/bidder.rs),
           "caxton"
         )
     ]

@@ -27,6 +27,12 @@ let stateRead = false;
 /** @type {(operation: string, name: string) => (argument: unknown) => void} */
 const effect = (operation, name) => (argument) => host.effect([operation], name, argument);
 
+/** @type {(kind: string) => (name: string, value?: number) => void} */
+const metric =
+  (kind) =>
+  (name, value = 1) =>
+    host.effect(["metric", kind], "name", name, "value", value);
+
 export const ctx = {
   get name() {
     return details().name;
@@ -60,6 +66,11 @@ export const ctx = {
   setTimer: (name, when) => host.effect(["setTimer"], "name", name, "when", when),
   cancelTimer: effect("cancelTimer", "name"),
   stop: () => host.effect(["stop"]),
+  move: effect("move", "node"),
+  /** @type {(suffix: string, node?: string) => void} */
+  clone: (suffix, node) => host.effect(["clone"], "suffix", suffix, "node", node),
+  pin: effect("pin", "milliseconds"),
+  metrics: { counter: metric("counter"), gauge: metric("gauge"), histogram: metric("histogram") },
 
   /** @type {(to: unknown, fields?: Message, options?: { timeout?: number }) => Promise<Message>} */
   ask: (to, fields = {}, options = {}) =>
@@ -68,6 +79,8 @@ export const ctx = {
   find: (capability) => request(["find"], "capability", capability),
   /** @type {(query?: object) => Promise<object[]>} */
   search: (query = {}) => request(["search"], "query", query),
+  /** @type {() => Promise<string[]>} */
+  nodes: () => request(["nodes"]),
   protocols,
   store,
 };
@@ -120,7 +133,7 @@ function handle(message) {
 }
 
 function describe() {
-  host.effect(["describe"], "capabilities", program.capabilities ?? []);
+  if (program.capabilities !== undefined) host.effect(["describe"], "capabilities", program.capabilities ?? []);
 }
 
 /** @type {Record<string, (argument: any) => unknown>} */
@@ -142,7 +155,8 @@ const events = {
 /** @type {(message: Message, event?: { name: string, argument?: unknown }) => unknown} */
 export function turn(message, event) {
   let result;
-  if (event) result = events[event.name](event.argument);
+  if (event)
+    result = event.name in events ? events[event.name](event.argument) : program[event.name]?.(event.argument, ctx);
   else if (scheduler) result = scheduler.offer(message, answer).then((taken) => taken || handle(message));
   else result = handle(message);
   return (scheduler || afterTurn.length > 0) && event?.name !== "shutdown" ? finish(result) : result;

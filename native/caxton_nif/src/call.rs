@@ -5,6 +5,7 @@ use crate::{
     encode::{self, QUICK_BYTES},
     engine,
     gate::{GateId, Place},
+    globals::Globals,
 };
 use caxton_sandbox::{
     Call, Caps, Engine, Fault, Job, Kind, Lane, Log, Mode, Outcome, Snapshot, Step, drop_elsewhere, lock,
@@ -64,29 +65,6 @@ impl Resource for CallResource {
     }
 }
 
-pub struct Globals(Mutex<Option<Arc<Snapshot>>>);
-
-impl Globals {
-    pub fn new(snapshot: Snapshot) -> ResourceArc<Self> {
-        ResourceArc::new(Self(Mutex::new(Some(Arc::new(snapshot)))))
-    }
-
-    fn get(term: Term<'_>) -> NifResult<Arc<Snapshot>> {
-        lock(&term.decode::<ResourceArc<Self>>()?.0).clone().ok_or(Error::BadArg)
-    }
-
-    fn release(&self) {
-        lock(&self.0).take().into_iter().for_each(drop_elsewhere);
-    }
-}
-
-#[rustler::resource_impl]
-impl Resource for Globals {
-    fn destructor(self, _: Env<'_>) {
-        self.release();
-    }
-}
-
 #[rustler::nif]
 fn start<'a>(env: Env<'a>, request: Request<'a>, gate: Option<GateId>) -> NifResult<Term<'a>> {
     begin(env, &request, gate, Lane::Quick)
@@ -118,13 +96,6 @@ fn resume_slow<'a>(
 #[rustler::nif]
 fn cancel(env: Env<'_>, call: ResourceArc<CallResource>) -> Term<'_> {
     logs_term(env, &call.cancel(env))
-}
-
-/// The collector cannot see how large globals are, so those that are replaced are freed by hand.
-#[rustler::nif]
-fn release(globals: ResourceArc<Globals>) -> Atom {
-    globals.release();
-    atoms::ok()
 }
 
 fn begin<'a>(env: Env<'a>, request: &Request<'a>, gate: Option<GateId>, lane: Lane) -> NifResult<Term<'a>> {

@@ -6,14 +6,31 @@ use rustler::{BigInt, Encoder, Env, NewBinary, Term, types::atom::nil};
 
 pub fn term<'a>(env: Env<'a>, wire: &[u8]) -> Result<Term<'a>, Malformed> {
     let mut reader = Reader::new(wire);
-    value(env, reader.item()?, &mut reader)
+    value(env, reader.item()?, &mut reader, &mut Open::new())
 }
 
 pub fn binary<'a>(env: Env<'a>, bytes: &[u8]) -> Term<'a> {
     NewBinary::from_slice(env, bytes).into()
 }
 
-fn value<'a>(env: Env<'a>, item: Item<'_>, reader: &mut Reader<'_>) -> Result<Term<'a>, Malformed> {
+/// The parts of the containers that are being read, innermost last. They share these, to allocate once.
+struct Open<'a> {
+    keys: Vec<Term<'a>>,
+    values: Vec<Term<'a>>,
+}
+
+impl Open<'_> {
+    fn new() -> Self {
+        Self { keys: Vec::with_capacity(32), values: Vec::with_capacity(32) }
+    }
+}
+
+fn value<'a>(
+    env: Env<'a>,
+    item: Item<'_>,
+    reader: &mut Reader<'_>,
+    open: &mut Open<'a>,
+) -> Result<Term<'a>, Malformed> {
     Ok(match item {
         Item::Null => nil().to_term(env),
         Item::Bool(bool) => bool.encode(env),
@@ -26,19 +43,24 @@ fn value<'a>(env: Env<'a>, item: Item<'_>, reader: &mut Reader<'_>) -> Result<Te
             map(env, &keys, &[atoms::bytes().to_term(env), binary(env, bytes)])?
         }
         Item::List => {
-            let mut items = Vec::new();
+            let start = open.values.len();
             while let Some(item) = reader.element()? {
-                items.push(value(env, item, reader)?);
+                let element = value(env, item, reader, open)?;
+                open.values.push(element);
             }
-            items.encode(env)
+            open.values.drain(start..).rfold(Term::list_new_empty(env), Term::list_prepend)
         }
         Item::Map => {
-            let (mut keys, mut values) = (Vec::new(), Vec::new());
+            let (first_key, first_value) = (open.keys.len(), open.values.len());
             while let Some(key) = reader.key()? {
-                keys.push(binary(env, key.as_bytes()));
-                values.push(value(env, reader.item()?, reader)?);
+                open.keys.push(binary(env, key.as_bytes()));
+                let element = value(env, reader.item()?, reader, open)?;
+                open.values.push(element);
             }
-            map(env, &keys, &values)?
+            let map = map(env, &open.keys[first_key..], &open.values[first_value..])?;
+            open.keys.truncate(first_key);
+            open.values.truncate(first_value);
+            map
         }
         Item::End => return Err(Malformed),
     })

@@ -1,11 +1,6 @@
 //! The node's one engine, and its programs.
 
-use crate::{
-    atoms,
-    call::{Globals, fault_term},
-    decode,
-    encode::QUICK_BYTES,
-};
+use crate::{atoms, call::fault_term, decode, encode::QUICK_BYTES, globals::Globals};
 use caxton_sandbox::{Engine, ProgramId, Settings, Wasm, source};
 use once_cell::sync::OnceCell;
 use rustler::{Binary, Encoder, Env, Error, NifResult, Term};

@@ -10,6 +10,7 @@ mod decode;
 mod encode;
 mod engine;
 mod gate;
+mod globals;
 mod schema;
 mod storage;
 mod value;

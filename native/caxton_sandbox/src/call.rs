@@ -159,7 +159,7 @@ async fn execute(
     if command_turn && input.first() != Some(&LIST) {
         return Ok(Outcome::default());
     } else if command_turn {
-        input = guest::abi::event(&input, Some("content"))?;
+        input = guest::abi::field(&input, "content")?;
     } else if json_streams {
         input = json::from_wire(&input)?;
     }

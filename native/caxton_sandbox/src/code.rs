@@ -28,7 +28,7 @@ pub enum Form {
     /// A plugin, with a dynamic module of Javy's that imports it.
     Linked(Module),
     Command,
-    Agent,
+    Agent(ModuleExport),
     Component(InstancePre<Guest>),
 }
 
@@ -119,7 +119,8 @@ impl Compiler {
             }
             _ if module.get_export("_start").is_some() && module.get_export(TURN).is_none() => Form::Command,
             _ if module.get_export(ABI_VERSION).or(module.get_export(TURN)).is_some() => {
-                need(&[ABI_VERSION, TURN]).map(|()| Form::Agent)?
+                need(&[ABI_VERSION, TURN])?;
+                Form::Agent(module.get_export_index(TURN).expect("it has the export"))
             }
             _ => bail!("it lacks the export \"_start\" of a WASI command, and {TURN:?} of an agent"),
         };

@@ -12,7 +12,17 @@ use wasmtime::{Extern, Result, Trap, bail, format_err};
 
 const SUPPORTED_ABI: u32 = 1;
 /// What a JavaScript agent would export to be given the same events.
-const AGENT: [&str; 5] = ["init", "onMessage", "onTimer", "shutdown", "capabilities"];
+const AGENT: [&str; 9] = [
+    "init",
+    "onMessage",
+    "onTimer",
+    "shutdown",
+    "capabilities",
+    "beforeMove",
+    "afterMove",
+    "beforeClone",
+    "afterClone",
+];
 
 /// Gives where a plugin's bytecode lies, if it has just made some.
 pub async fn enter(instance: &mut Instance, snapshot: &Snapshot, mode: Mode) -> Result<Option<(u32, u32)>> {
@@ -33,13 +43,13 @@ pub async fn enter(instance: &mut Instance, snapshot: &Snapshot, mode: Mode) -> 
             linked.get_typed_func::<(), ()>(&mut instance.store, "_start")?.call_async(&mut instance.store, ()).await
         }
         (Form::Command, _) => instance.call("_start", ()).await,
-        (Form::Agent | Form::Component(_), Mode::Run { .. }) => {
+        (Form::Agent(_) | Form::Component(_), Mode::Run { .. }) => {
             Err(Fault::new(Kind::Trap, "the module is an agent; start it with Caxton.Agent").into())
         }
         (Form::Component(_), Mode::Turn { keep: true }) => {
             Err(Fault::new(Kind::Trap, "a component cannot have globals: :keep; use its state").into())
         }
-        (Form::Agent, _) => instance.call(TURN, ()).await,
+        (Form::Agent(turn), _) => instance.call_export(turn, ()).await,
         (Form::Component(ready), _) => {
             let component = ready.instantiate_async(&mut instance.store).await?;
             component.get_typed_func::<(), ()>(&mut instance.store, "turn")?.call_async(&mut instance.store, ()).await
@@ -78,7 +88,7 @@ async fn prepare(instance: &mut Instance, snapshot: &Snapshot) -> Result<()> {
     let mut exports = Writer::new(usize::MAX);
     let _ = exports.list();
     match &code.form {
-        Form::Agent => match instance.call(ABI_VERSION, ()).await? {
+        Form::Agent(_) => match instance.call(ABI_VERSION, ()).await? {
             SUPPORTED_ABI => instance.check::<(), ()>(TURN)?,
             other => {
                 return Err(
@@ -95,7 +105,7 @@ async fn prepare(instance: &mut Instance, snapshot: &Snapshot) -> Result<()> {
         Form::Linked(module) => drop(link(instance, module).await?),
         Form::Engine(_) | Form::Plugin => {}
     }
-    if matches!(code.form, Form::Agent | Form::Component(_)) {
+    if matches!(code.form, Form::Agent(_) | Form::Component(_)) {
         AGENT.iter().for_each(|name| drop(exports.text(name)));
     }
     exports.end();

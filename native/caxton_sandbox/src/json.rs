@@ -2,7 +2,7 @@
 
 use caxton_wire::{Item, MAX_DEPTH, MAX_DIGITS, Malformed, Reader, TooLarge, Writer};
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
-use std::{fmt, io::Write};
+use std::{borrow::Cow, fmt};
 
 pub fn from_wire(wire: &[u8]) -> Result<Vec<u8>, Malformed> {
     let mut reader = Reader::new(wire);
@@ -15,10 +15,17 @@ pub fn write(item: Item<'_>, reader: &mut Reader<'_>, json: &mut Vec<u8>) -> Res
     // Writing to a `Vec` cannot fail.
     match item {
         Item::Null => json.extend(b"null"),
-        Item::Bool(bool) => drop(write!(json, "{bool}")),
-        Item::Int(int) => drop(write!(json, "{int}")),
+        Item::Bool(bool) => drop(serde_json::to_writer(json, &bool)),
+        Item::Int(int) => drop(serde_json::to_writer(json, &int)),
         Item::Big(digits) => json.extend(digits.bytes()),
         Item::Float(float) => drop(serde_json::to_writer(json, &float)),
+        Item::Text(text)
+            if text.len() < 64 && text.bytes().all(|byte| byte >= b' ' && byte != b'"' && byte != b'\\') =>
+        {
+            json.push(b'"');
+            json.extend_from_slice(text.as_bytes());
+            json.push(b'"');
+        }
         Item::Text(text) => drop(serde_json::to_writer(json, text)),
         Item::List => {
             json.push(b'[');
@@ -66,7 +73,9 @@ pub fn is_one_value(wire: &[u8]) -> bool {
 
 fn parse(json: &[u8], depth: usize) -> Result<Vec<u8>, String> {
     let mut writer = Writer::new(usize::MAX);
-    let mut parser = serde_json::Deserializer::from_slice(json);
+    // Checked once, and not string by string.
+    let text = str::from_utf8(json).map_err(|error| format!("invalid UTF-8 at byte {}", error.valid_up_to()))?;
+    let mut parser = serde_json::Deserializer::from_str(text);
     // `Copier` has a limit of its own.
     parser.disable_recursion_limit();
     let copied = Copier { writer: &mut writer, depth }.deserialize(&mut parser);
@@ -76,6 +85,11 @@ fn parse(json: &[u8], depth: usize) -> Result<Vec<u8>, String> {
 
 /// How serde_json hands over a number that is not a 64-bit integer: as a map with this one key.
 const NUMBER: &str = "$serde_json::private::Number";
+
+/// Borrowed from the text, unless it has an escape.
+#[derive(serde::Deserialize)]
+#[serde(transparent)]
+struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 
 struct Copier<'a> {
     writer: &'a mut Writer,
@@ -156,7 +170,7 @@ impl<'de> Visitor<'de> for Copier<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<(), A::Error> {
-        let mut key = map.next_key::<String>()?;
+        let mut key = map.next_key::<Key>()?.map(|key| key.0);
         if key.as_deref() == Some(NUMBER) {
             return self.number(&map.next_value::<String>()?);
         }
@@ -164,7 +178,7 @@ impl<'de> Visitor<'de> for Copier<'_> {
         while let Some(name) = key {
             written(self.writer.text(&name))?;
             map.next_value_seed(self.inner())?;
-            key = map.next_key()?;
+            key = map.next_key::<Key>()?.map(|key| key.0);
         }
         self.writer.end();
         Ok(())

@@ -16,6 +16,7 @@ mod guest;
 mod hot;
 mod instance;
 pub mod json;
+mod portable;
 mod programs;
 mod reclaim;
 mod rewrite;

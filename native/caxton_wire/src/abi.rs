@@ -60,8 +60,21 @@ pub mod mode {
 }
 
 /// A module that exports none of these is a script.
-pub const ENTRY_POINTS: [&str; 9] =
-    ["default", "init", "onMessage", "handle_message", "onTimer", "behaviours", "capabilities", "migrate", "shutdown"];
+pub const ENTRY_POINTS: [&str; 13] = [
+    "default",
+    "init",
+    "onMessage",
+    "handle_message",
+    "onTimer",
+    "behaviours",
+    "capabilities",
+    "migrate",
+    "shutdown",
+    "beforeMove",
+    "afterMove",
+    "beforeClone",
+    "afterClone",
+];
 
 /// A message enters a turn as the list of these, in this order.
 pub const MESSAGE_FIELDS: [&str; 16] = [

@@ -38,7 +38,24 @@ impl<'a> Reader<'a> {
         Self { decoder: Decoder::new(bytes), depth: 0 }
     }
 
+    #[inline]
     pub fn item(&mut self) -> Result<Item<'a>, Malformed> {
+        // Most items are these, and the general decoder takes several times as long over them.
+        let start = self.decoder.position();
+        let (length, item) = match self.decoder.input().get(start..).unwrap_or_default() {
+            [small @ 0..24, ..] => (1, Item::Int((*small).into())),
+            [0xf6, ..] => (1, Item::Null),
+            [head @ 0x60..0x78, rest @ ..] => {
+                let bytes = rest.get(..usize::from(head - 0x60)).ok_or(Malformed)?;
+                (1 + bytes.len(), Item::Text(text(bytes)?))
+            }
+            _ => return self.any_item(),
+        };
+        self.decoder.set_position(start + length);
+        Ok(item)
+    }
+
+    fn any_item(&mut self) -> Result<Item<'a>, Malformed> {
         let decoder = &mut self.decoder;
         Ok(match decoder.datatype()? {
             Type::String => Item::Text(decoder.str()?),
@@ -60,11 +77,13 @@ impl<'a> Reader<'a> {
     }
 
     /// The next item of a list, or `None` at its end.
+    #[inline]
     pub fn element(&mut self) -> Result<Option<Item<'a>>, Malformed> {
         Ok(Some(self.item()?).filter(|item| !matches!(item, Item::End)))
     }
 
     /// The next key of a map, or `None` at its end.
+    #[inline]
     pub fn key(&mut self) -> Result<Option<&'a str>, Malformed> {
         match self.item()? {
             Item::Text(key) => Ok(Some(key)),
@@ -86,6 +105,16 @@ impl<'a> Reader<'a> {
         self.depth = depth.filter(|&depth| depth <= crate::MAX_WIRE_DEPTH).ok_or(Malformed)?;
         self.decoder.set_position(self.decoder.position() + 1);
         Ok(item)
+    }
+}
+
+#[inline]
+fn text(bytes: &[u8]) -> Result<&str, Malformed> {
+    if bytes.is_ascii() {
+        // SAFETY: ASCII is UTF-8.
+        Ok(unsafe { str::from_utf8_unchecked(bytes) })
+    } else {
+        str::from_utf8(bytes).map_err(|_| Malformed)
     }
 }
 

@@ -19,7 +19,7 @@ pub struct Writer {
 // Writing to a `Vec` cannot fail, so the encoder's results are dropped.
 impl Writer {
     pub fn new(limit: usize) -> Self {
-        Self { encoder: Encoder::new(Vec::with_capacity(256)), room: limit, separate: false }
+        Self { encoder: Encoder::new(Vec::with_capacity(512)), room: limit, separate: false }
     }
 
     pub fn finish(self) -> Vec<u8> {
@@ -63,8 +63,16 @@ impl Writer {
         Ok(())
     }
 
+    #[inline]
     pub fn text(&mut self, value: &str) -> Written {
-        let _ = self.spend(value.len() + 2)?.str(value);
+        let encoder = self.spend(value.len() + 2)?;
+        // Short text is most of what is written, and its head is one byte.
+        if let short @ 0..24 = value.len() {
+            encoder.writer_mut().push(0x60 + short as u8);
+            encoder.writer_mut().extend_from_slice(value.as_bytes());
+        } else {
+            let _ = encoder.str(value);
+        }
         Ok(())
     }
 

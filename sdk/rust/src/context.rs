@@ -25,17 +25,21 @@ struct Details {
 
 /// What a turn can do. Methods that return nothing take effect when the turn commits, and the others at once.
 pub struct Context<'a> {
-    host: &'a mut dyn FnMut(&str) -> Answer,
+    host: &'a mut dyn FnMut(&[u8]) -> Answer,
 }
 
 impl<'a> Context<'a> {
-    pub(crate) fn new(host: &'a mut dyn FnMut(&str) -> Answer) -> Self {
+    pub(crate) fn new(host: &'a mut dyn FnMut(&[u8]) -> Answer) -> Self {
         Self { host }
     }
 
     /// Any request of the ABI, such as `("store", "retrieve", key)`.
     pub fn request<T: DeserializeOwned>(&mut self, request: impl Serialize) -> Result<T> {
-        match (self.host)(&serde_json::to_string(&request)?) {
+        self.request_text(&to_text(request)?)
+    }
+
+    pub(crate) fn request_text<T: DeserializeOwned>(&mut self, request: &[u8]) -> Result<T> {
+        match (self.host)(request) {
             Ok(answer) => Ok(serde_json::from_str(&answer)?),
             Err(error) => Err(serde_json::from_str::<HostError>(&error)?.into()),
         }
@@ -43,7 +47,8 @@ impl<'a> Context<'a> {
 
     /// Any effect of the ABI, such as `("watch", capability)`. Panics if it is not JSON data.
     pub fn effect(&mut self, effect: impl Serialize) {
-        self.request::<()>(effect).expect("an effect must be JSON data");
+        // Its answer is always null.
+        drop((self.host)(&to_text(effect).expect("an effect must be JSON data")));
     }
 
     pub fn name(&mut self) -> Result<String> {
@@ -111,7 +116,22 @@ impl<'a> Context<'a> {
         self.request(("find", capability))
     }
 
+    /// In the agent's own keys of its platform's store.
+    pub fn store(&mut self, key: &str, value: impl Serialize) -> Result {
+        self.request(("store", "store", key, value, json!({})))
+    }
+
+    pub fn retrieve<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>> {
+        self.request(("store", "retrieve", key))
+    }
+
     pub fn tool<T: DeserializeOwned>(&mut self, name: &str, args: impl Serialize) -> Result<T> {
         self.request(("tool", name, args))
     }
+}
+
+fn to_text(request: impl Serialize) -> Result<Vec<u8>> {
+    let mut text = Vec::with_capacity(512);
+    serde_json::to_writer(&mut text, &request)?;
+    Ok(text)
 }

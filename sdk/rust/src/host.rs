@@ -7,13 +7,10 @@ use serde::Deserialize;
 pub type Answer = std::result::Result<String, String>;
 
 #[derive(Deserialize)]
-#[serde(tag = "name", content = "argument", rename_all = "lowercase")]
-enum Event {
-    Message(Box<Message>),
-    Timer(String),
-    Init,
-    Migrate,
-    Shutdown,
+struct Event {
+    name: String,
+    #[serde(default)]
+    argument: String,
 }
 
 pub fn turn<A: Agent>() {
@@ -25,33 +22,44 @@ pub fn turn<A: Agent>() {
 }
 
 fn dispatch<A: Agent>(ctx: &mut Context) -> Result {
-    match ctx.request(["event"])? {
-        Event::Message(message) => A::on_message(*message, ctx)?.into_iter().for_each(|it| ctx.effect(("return", it))),
-        Event::Timer(name) => A::on_timer(&name, ctx)?,
-        Event::Init => A::init(ctx)?,
-        Event::Migrate => A::migrate(ctx)?,
-        Event::Shutdown => A::shutdown(ctx)?,
+    if let Some(message) = ctx.request_text::<Option<Message>>(br#"["message"]"#)? {
+        A::on_message(message, ctx)?.into_iter().for_each(|content| ctx.effect(("return", content)));
+        return Ok(());
     }
-    Ok(())
+    let Event { name, argument } = ctx.request(["event"])?;
+    match name.as_str() {
+        "timer" => A::on_timer(&argument, ctx),
+        "init" => A::init(ctx),
+        "migrate" => A::migrate(ctx),
+        "shutdown" => A::shutdown(ctx),
+        "beforeMove" => A::before_move(&argument, ctx),
+        "afterMove" => A::after_move(&argument, ctx),
+        "beforeClone" => A::before_clone(&argument, ctx),
+        "afterClone" => A::after_clone(&argument, ctx),
+        _ => Ok(()),
+    }
 }
 
 #[cfg(target_arch = "wasm32")]
-fn request_of_host(request: &str) -> Answer {
+fn request_of_host(request: &[u8]) -> Answer {
     #[link(wasm_import_module = "caxton")]
     unsafe extern "C" {
         fn call(request: *const u8, length: usize) -> i32;
         fn answer(target: *mut u8);
     }
-    // SAFETY: the pointer and length are those of one string.
+    // SAFETY: the pointer and length are those of one slice.
     let length = unsafe { call(request.as_ptr(), request.len()) };
-    let mut bytes = vec![0; length.unsigned_abs() as usize];
-    // SAFETY: the host writes as many bytes as `call` gave.
-    unsafe { answer(bytes.as_mut_ptr()) };
-    let text = String::from_utf8(bytes).expect("the host answers in UTF-8");
+    let size = length.unsigned_abs() as usize;
+    let mut text = String::with_capacity(size);
+    // SAFETY: the host writes as many bytes as `call` gave, and they are UTF-8.
+    unsafe {
+        answer(text.as_mut_vec().as_mut_ptr());
+        text.as_mut_vec().set_len(size);
+    }
     if length < 0 { Err(text) } else { Ok(text) }
 }
 
 #[cfg(not(target_arch = "wasm32"))]
-fn request_of_host(_request: &str) -> Answer {
+fn request_of_host(_request: &[u8]) -> Answer {
     panic!("there is no host outside WebAssembly; use caxton::testing")
 }

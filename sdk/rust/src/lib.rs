@@ -1,11 +1,13 @@
 //! Agents for Caxton: implement [`Agent`], and name the type in [`export!`].
 
 mod context;
+mod data;
 #[doc(hidden)]
 pub mod host;
 pub mod testing;
 
 pub use context::{Context, HostError};
+pub use data::Json;
 pub use serde_json::{Value, json};
 
 use serde::Deserialize;
@@ -20,7 +22,7 @@ pub struct Message {
     pub performative: String,
     pub sender: String,
     pub receiver: String,
-    pub content: Value,
+    pub content: Json,
     pub conversation_id: Option<String>,
     pub reply_with: Option<String>,
     pub in_reply_to: Option<String>,
@@ -38,7 +40,7 @@ pub struct Message {
 #[allow(unused_variables)]
 pub trait Agent {
     /// What this returns is the reply, if the message expects one.
-    fn on_message(message: Message, ctx: &mut Context) -> Result<Option<Value>>;
+    fn on_message(message: Message, ctx: &mut Context) -> Result<Option<Json>>;
 
     fn init(ctx: &mut Context) -> Result {
         Ok(())
@@ -54,6 +56,25 @@ pub trait Agent {
     }
 
     fn shutdown(ctx: &mut Context) -> Result {
+        Ok(())
+    }
+
+    /// An error keeps the agent where it is.
+    fn before_move(node: &str, ctx: &mut Context) -> Result {
+        Ok(())
+    }
+
+    /// `node` is the old one if the move failed.
+    fn after_move(node: &str, ctx: &mut Context) -> Result {
+        Ok(())
+    }
+
+    fn before_clone(copy: &str, ctx: &mut Context) -> Result {
+        Ok(())
+    }
+
+    /// Runs in the copy.
+    fn after_clone(original: &str, ctx: &mut Context) -> Result {
         Ok(())
     }
 }

@@ -29,12 +29,12 @@ impl TestContext {
         Ok(value)
     }
 
-    fn serve(&mut self, request: &str, queued: &mut Vec<Value>) -> Answer {
-        let request: Value = serde_json::from_str(request).expect("the context writes JSON");
+    fn serve(&mut self, request: &[u8], queued: &mut Vec<Value>) -> Answer {
+        let request: Value = serde_json::from_slice(request).expect("the context writes JSON");
         let answer = match request[0].as_str().unwrap_or_default() {
             "state" => self.state.clone(),
             "context" => json!({ "name": "agent", "env": self.env }),
-            "ask" | "find" | "search" | "tool" | "store" | "protocol" | "contractNet" | "award" | "again" => {
+            "ask" | "find" | "search" | "nodes" | "tool" | "store" | "protocol" | "contractNet" | "award" | "again" => {
                 let missing = || json!(["unavailable", format!("the test has no answer for {request}")]).to_string();
                 self.answers.pop_front().ok_or_else(missing)?
             }

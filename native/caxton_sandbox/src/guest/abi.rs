@@ -9,7 +9,8 @@ use caxton_wire::{
 use wasmtime::{Caller, Linker, Result};
 
 /// These are served at once. Any other that is not answered here is an effect.
-const REQUESTS: [&str; 9] = ["ask", "find", "search", "tool", "store", "protocol", "contractNet", "award", "again"];
+const REQUESTS: [&str; 10] =
+    ["ask", "find", "search", "nodes", "tool", "store", "protocol", "contractNet", "award", "again"];
 const LEVELS: [&str; 4] = ["debug", "info", "warning", "error"];
 
 /// JSON either way. An error is `[code, message]`.
@@ -60,9 +61,14 @@ impl Guest {
         let rest = &wire[reader.position()..wire.len() - 1];
         let mut text = || if let Ok(Item::Text(text)) = reader.item() { text } else { "" };
         match operation {
-            "event" | "field" => {
+            "event" | "message" | "field" => {
                 self.pace(self.inputs.input.len() * CONVERSION).await;
-                return Ok(Ok(event(&self.inputs.input, (operation == "field").then(text))?));
+                let input = &self.inputs.input;
+                return Ok(Ok(match operation {
+                    "event" => event(input)?,
+                    "message" => message(input)?,
+                    _ => field(input, text())?,
+                }));
             }
             "state" | "context" => {
                 self.pace((self.inputs.state.len() + self.inputs.context.len()) * CONVERSION).await;
@@ -113,26 +119,43 @@ impl Guest {
     }
 }
 
-/// `{"name", "argument"}`, or just one field of a message.
-pub fn event(input: &[u8], only: Option<&str>) -> Result<Vec<u8>, Fault> {
+/// `{"name", "argument"}`.
+fn event(input: &[u8]) -> Result<Vec<u8>, Fault> {
+    if Reader::new(input).item()? != Item::List {
+        return Ok(json::from_wire(input)?);
+    }
+    Ok([br#"{"name":"message","argument":"#, &message(input)?[..], b"}"].concat())
+}
+
+/// Without its empty fields, which the guest would only have to parse. `null` in another event.
+fn message(input: &[u8]) -> Result<Vec<u8>, Fault> {
     let mut reader = Reader::new(input);
     if reader.item()? != Item::List {
-        return Ok(if only.is_some() { b"null".into() } else { json::from_wire(input)? });
+        return Ok(b"null".into());
     }
-    let mut text = Vec::from(br#"{"name":"message","argument":{"#);
+    let mut text = Vec::with_capacity(input.len() * 3 / 2 + 128);
     for name in MESSAGE_FIELDS {
-        text.extend([b"\"", name.as_bytes(), b"\":"].into_iter().flatten());
-        let start = text.len();
-        match reader.item()? {
-            Item::Null if name == "params" => text.extend(b"{}"),
-            item => json::write(item, &mut reader, &mut text)?,
+        let item = reader.item()?;
+        if item != Item::Null || name == "content" {
+            text.extend_from_slice(if text.is_empty() { b"{\"" } else { b",\"" });
+            text.extend_from_slice(name.as_bytes());
+            text.extend_from_slice(b"\":");
+            json::write(item, &mut reader, &mut text)?;
         }
-        if only == Some(name) {
-            return Ok(text.split_off(start));
-        }
-        text.push(b',');
     }
-    text.pop();
-    text.extend(b"}}");
-    Ok(if only.is_some() { b"null".into() } else { text })
+    text.push(b'}');
+    Ok(text)
+}
+
+/// `null` in another event.
+pub fn field(input: &[u8], wanted: &str) -> Result<Vec<u8>, Fault> {
+    let (mut reader, mut text) = (Reader::new(input), Vec::with_capacity(input.len()));
+    let (Item::List, Some(place)) = (reader.item()?, MESSAGE_FIELDS.iter().position(|name| *name == wanted)) else {
+        return Ok(b"null".into());
+    };
+    for _ in 0..=place {
+        text.clear();
+        json::write(reader.item()?, &mut reader, &mut text)?;
+    }
+    Ok(if wanted == "params" && text == b"null" { b"{}".into() } else { text })
 }
