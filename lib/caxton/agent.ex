@@ -3,9 +3,9 @@ defmodule Caxton.Agent do
   import Kernel, except: [send: 2]
 
   alias Caxton.{DeliveryError, Message, Options, Template}
-  alias Caxton.Agent.{Canary, Control, Manifest, Spec}
+  alias Caxton.Agent.{Canary, Control, Departure, Manifest, Spec}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Address, Ask, Asks, Capabilities, Config, Index, Mailbox, Names, Router}
+  alias Caxton.Platform.{Address, Ask, Asks, Capabilities, Config, Entry, Index, Names, Peers, Router}
 
   @moduledoc """
   Agents: sandboxed programs with a name, a mailbox and a state, whose every message runs in a fresh instance. Any
@@ -53,9 +53,13 @@ defmodule Caxton.Agent do
     timeout: [type: :timeout, default: 5_000, doc: "Milliseconds after which the rest is given up."]
   ]
 
+  @move_options Departure.options()
+  @clone_options [node: [type: :name, doc: "Where the copy runs. The original's node by default."]] ++ @move_options
+
   @doc """
   Declares an agent in a supervision tree, after its runtime and its platform. Its id is its name, or
-  `{platform, name}`. It is restarted if it is killed, and not if it is stopped.
+  `{platform, name}`. It is restarted if it is killed, and not if it is stopped. In a [cluster](cluster.md) one node
+  runs it, and the others that declare it stand by.
   """
   @spec child_spec(keyword()) :: Supervisor.child_spec()
   def child_spec(opts) do
@@ -65,15 +69,21 @@ defmodule Caxton.Agent do
     %{id: id, start: {__MODULE__, :start_link, [opts]}, restart: :transient}
   end
 
-  @doc "Starts an agent linked to the caller, and returns once its `init` has committed."
-  @spec start_link(keyword()) :: {:ok, pid()} | {:error, start_error()}
+  @doc "Starts an agent linked to the caller, and returns once its `init` has committed. Gives `:ignore` if another node runs it."
+  @spec start_link(keyword()) :: {:ok, pid()} | :ignore | {:error, start_error()}
   def start_link(opts),
     do: with({:ok, opts} <- Manifest.expand(opts), {:ok, spec} <- Spec.new(opts), do: Control.start_link(spec))
 
   @doc "Starts an agent under its platform, and returns once its `init` has committed."
   @spec start(keyword()) :: {:ok, pid()} | {:error, start_error()}
   def start(opts),
-    do: with({:ok, opts} <- Manifest.expand(opts), {:ok, spec} <- Spec.new(opts), do: Control.start(spec, opts))
+    do:
+      with(
+        {:ok, opts} <- Manifest.expand(opts),
+        {:ok, spec} <- Spec.new(opts),
+        {:ok, pid} <- Control.start(spec),
+        do: Control.enlist(spec, opts, pid)
+      )
 
   @doc "Sends a message to its own `receiver`, as with one from `Caxton.Message.reply/3`."
   @spec send(Message.fields()) :: :ok | {:error, DeliveryError.t()}
@@ -146,10 +156,12 @@ defmodule Caxton.Agent do
     opts = Options.complete!(opts, @register_options)
     platform = Config.running!(opts.platform)
     name = Options.cast!(:name, name, {:custom, Names, :validate})
-    entry = entry(Spec.entry(platform, name, opts), pid: self(), tenant: opts.tenant || :host)
+    entry = Entry.born(entry(Spec.entry(platform, name, opts), pid: self(), tenant: opts.tenant || :host))
 
-    with :ok <- Names.become(platform, entry),
-         do: Enum.each(opts.capabilities, &Capabilities.advertise(platform, entry, &1))
+    with :ok <- Names.become(platform, entry) do
+      Enum.each(opts.capabilities, &Capabilities.advertise(platform, entry, &1))
+      Peers.sync(platform)
+    end
   end
 
   @doc "Subscribes the calling process to a topic. Takes the option `:platform`."
@@ -157,13 +169,15 @@ defmodule Caxton.Agent do
   def subscribe(topic, opts \\ []) do
     platform = Config.chosen!(opts)
     Index.join(platform, {:topic, Options.cast!(:topic, topic, :label)}, self(), entry(Names.caller(platform), :name))
+    Peers.sync(platform)
   end
 
   @doc "Undoes `subscribe/2`."
   @spec unsubscribe(String.t(), keyword()) :: :ok
   def unsubscribe(topic, opts \\ []) do
-    Index.leave(Config.chosen!(opts), {:topic, Options.cast!(:topic, topic, :label)}, self())
-    :ok
+    platform = Config.chosen!(opts)
+    Index.leave(platform, {:topic, Options.cast!(:topic, topic, :label)}, self())
+    Peers.sync(platform)
   end
 
   @doc """
@@ -174,25 +188,9 @@ defmodule Caxton.Agent do
   also has `timers`, `canary`, `replicas`, and the totals `turns`, `failures` and `fuel`.
   """
   @spec info(name()) :: {:ok, map()} | {:error, DeliveryError.t()}
-  def info(name) do
-    with {:ok, platform, entry(pid: pid) = entry} <- Control.find(name), {:ok, details} <- Control.details(entry) do
-      owned = Index.owned(platform, pid)
+  def info(name), do: Control.info(name)
 
-      {:ok,
-       Map.merge(details, %{
-         name: entry(entry, :name),
-         pid: pid,
-         node: node(pid),
-         tenant: with(:host <- entry(entry, :tenant), do: nil),
-         status: Mailbox.status(entry),
-         mailbox: Mailbox.waiting(entry),
-         capabilities: for({:capability, capability} <- owned, do: capability),
-         subscriptions: for({:topic, topic} <- owned, do: topic)
-       })}
-    end
-  end
-
-  @doc "The names of a platform's agents, in order. Takes the options `:platform` and `:tenant`."
+  @doc "The names of a platform's agents on every node, in order. Takes the options `:platform` and `:tenant`."
   @spec list(keyword()) :: [String.t()]
   def list(opts \\ []) do
     opts = Options.complete!(opts, Keyword.take(Spec.options(), [:platform, :tenant]))
@@ -201,7 +199,6 @@ defmodule Caxton.Agent do
     Enum.sort(
       for entry(name: name, tenant: tenant) <- entries,
           opts.tenant in [nil, tenant],
-          not Names.anonymous?(name),
           do: name
     )
   end
@@ -247,6 +244,30 @@ defmodule Caxton.Agent do
   @doc "Ends the canary, and gives all turns to the old code."
   @spec roll_back(name()) :: :ok | {:error, :no_canary | DeliveryError.t()}
   def roll_back(name), do: Control.call(name, :roll_back)
+
+  @doc """
+  Moves a guest to another node with its code, state, kept globals, timers, subscriptions and mail. Senders wait for a
+  moment, and lose nothing. After an error it carries on where it was. See [Cluster](cluster.md#moving-agents).
+
+  #{Options.docs(@move_options)}
+  """
+  @spec migrate(name(), node(), keyword()) :: :ok | {:error, Caxton.MigrationError.t() | DeliveryError.t()}
+  def migrate(name, node, opts \\ []),
+    do: Control.migrate(name, Options.cast!(:node, node, :name), Options.complete!(opts, @move_options))
+
+  @doc """
+  Starts a copy of a guest under a new name. It has all that `migrate/3` moves but the mail, and `init` does not run.
+
+  #{Options.docs(@clone_options)}
+  """
+  @spec clone(name(), String.t(), keyword()) :: {:ok, pid()} | {:error, start_error()}
+  def clone(name, new_name, opts \\ []),
+    do:
+      Control.clone(
+        name,
+        Options.cast!(:name, new_name, {:custom, Names, :validate}),
+        Options.complete!(opts, @clone_options)
+      )
 
   @doc """
   Stops an agent, and returns once it has gone. It takes no new mail, handles what is waiting, and runs its `shutdown`.

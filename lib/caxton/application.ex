@@ -7,7 +7,14 @@ defmodule Caxton.Application do
   @impl true
   def start(_type, _args) do
     Caxton.Telemetry.load()
-    children = [{Registry, keys: :unique, name: Caxton.Registry}, Caxton.Sandbox.Secrets, Caxton.Platform.Tables]
+
+    children = [
+      {Registry, keys: :unique, name: Caxton.Registry},
+      Caxton.Sandbox.Secrets,
+      Caxton.Platform.Tables,
+      Caxton.Cluster.Mirror.scope()
+    ]
+
     Supervisor.start_link(children, strategy: :one_for_one, name: __MODULE__)
   end
 end

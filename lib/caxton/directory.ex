@@ -1,6 +1,6 @@
 defmodule Caxton.Directory do
   @moduledoc """
-  What agents can do. Send to `{:capability, name}` to reach the provider with the least to do.
+  What agents can do. Send to `{:capability, name}` to reach the provider with the least to do, on this node if it has one.
 
   A capability is a name, or a map or keyword list with `name` and any of `input` and `output` (JSON Schemas, which
   describe it and are not enforced), `cost` (a number) and `properties` (a map). A guest lists its own in
@@ -12,7 +12,7 @@ defmodule Caxton.Directory do
   import Caxton.Platform.Entry
 
   alias Caxton.Options
-  alias Caxton.Platform.{Capabilities, Config, Index, Names}
+  alias Caxton.Platform.{Capabilities, Config, Index, Names, Peers}
 
   @type capability :: String.t() | atom() | map() | keyword()
 
@@ -35,12 +35,17 @@ defmodule Caxton.Directory do
       Names.caller(platform),
       Options.cast!(:capability, capability, {:custom, Capabilities, :validate})
     )
+
+    Peers.sync(platform)
   end
 
   @doc "Stops offering a capability."
   @spec withdraw(String.t() | atom(), keyword()) :: :ok
-  def withdraw(name, opts \\ []),
-    do: Capabilities.withdraw(Config.chosen!(opts), self(), Options.cast!(:name, name, :label))
+  def withdraw(name, opts \\ []) do
+    platform = Config.chosen!(opts)
+    Capabilities.withdraw(platform, self(), Options.cast!(:name, name, :label))
+    Peers.sync(platform)
+  end
 
   @doc """
   The entries that fit, the cheapest first. The query is a capability's name, or any of `name`, `agent`, `max_cost`
@@ -67,13 +72,15 @@ defmodule Caxton.Directory do
   def watch(name, opts \\ []) do
     platform = Config.chosen!(opts)
     Index.join(platform, group(name), self(), entry(Names.caller(platform), :name))
+    Peers.sync(platform)
   end
 
   @doc "Undoes `watch/2`."
   @spec unwatch(String.t() | atom(), keyword()) :: :ok
   def unwatch(name, opts \\ []) do
-    Index.leave(Config.chosen!(opts), group(name), self())
-    :ok
+    platform = Config.chosen!(opts)
+    Index.leave(platform, group(name), self())
+    Peers.sync(platform)
   end
 
   defp group(:all), do: {:watch, :all}

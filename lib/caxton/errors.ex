@@ -130,6 +130,26 @@ defmodule Caxton.StoreError do
   def message(%{reason: reason, detail: detail}), do: "#{reason}: #{detail || "the store cannot do that"}"
 end
 
+defmodule Caxton.MigrationError do
+  @moduledoc """
+  An agent was not moved or copied, and carries on as it was.
+
+  | `reason` | Cause |
+  |---|---|
+  | `:unreachable` | The node is not of the platform, is draining, or failed midway |
+  | `:incompatible` | The node lacks the agent's runtime, tools, ontologies, engine or store |
+  | `:pinned` | The guest called `ctx.pin` |
+  | `:refused` | Its hook failed, or it has too many copies |
+  """
+
+  defexception [:reason, :detail]
+
+  @type t :: %__MODULE__{reason: :unreachable | :incompatible | :pinned | :refused, detail: String.t()}
+
+  @impl true
+  def message(error), do: "#{error.reason}: #{error.detail}"
+end
+
 defmodule Caxton.ManifestError do
   @moduledoc "A manifest is invalid. `errors` has each field's path, such as `\"resources.cpu\"`, and what is wrong with it."
 

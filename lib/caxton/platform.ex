@@ -1,7 +1,9 @@
 defmodule Caxton.Platform do
   alias Caxton.{Ontology, Options}
-  alias Caxton.Platform.{Config, Janitor, Tables}
-  alias Caxton.Agent.Durable.Revival
+  alias Caxton.Platform.{Config, Janitor, Peers, Tables}
+  alias Caxton.Agent.Durable.Lease
+  alias Caxton.Agent.Revival
+  alias Caxton.Cluster.{Drain, Health, Mirror}
   alias Caxton.Sandbox.Tools
   alias Caxton.Store.Opened
 
@@ -38,12 +40,22 @@ defmodule Caxton.Platform do
   agents that it supervised end with it, and the durable ones come back. Those declared beside it, and registered processes, keep their names,
   state and subscriptions.
 
+  Platforms of one name on connected nodes form one [cluster](cluster.md).
+
   ## Options
 
   #{Options.docs(@options)}
   """
 
   use Supervisor
+
+  @typedoc "`nodes` are those reached, this one included. `lost` were cut off, or died, in the last 15 minutes."
+  @type health :: %{
+          status: :healthy | :majority | :minority | :isolated,
+          nodes: [node()],
+          lost: [node()],
+          draining: [node()]
+        }
 
   @doc "A child specification whose id is the platform's name."
   @spec child_spec(keyword()) :: Supervisor.child_spec()
@@ -64,6 +76,18 @@ defmodule Caxton.Platform do
     Supervisor.start_link(__MODULE__, opts, name: opts.name)
   end
 
+  @doc "The cluster as this node sees it."
+  @spec health(atom()) :: health()
+  def health(name \\ __MODULE__), do: name |> Config.running!() |> Peers.view() |> Health.of()
+
+  @doc """
+  Moves every guest of this node to the others, and takes no more from them until the platform restarts. The error has
+  those that stay, each with its cause. Takes the options of `Caxton.Agent.migrate/3`.
+  """
+  @spec drain(atom(), keyword()) :: :ok | {:error, %{String.t() => Exception.t()}}
+  def drain(name \\ __MODULE__, opts \\ []),
+    do: Drain.run(Config.running!(name), Options.complete!(opts, Caxton.Agent.Departure.options()))
+
   @impl true
   def init(opts) do
     platform = struct!(Config, Map.merge(Map.delete(opts, :store), Tables.of(opts.name)))
@@ -74,8 +98,10 @@ defmodule Caxton.Platform do
 
     children = [
       {Caxton.Store, name: opts.name, store: opts.store},
+      Config.part(platform, :mirror, {Mirror, :start_link, [platform]}, :worker),
+      Config.part(platform, :lease, {Lease, :start_link, [opts.name]}, :worker),
       Config.part(platform, :agents, agents, :supervisor),
-      {Revival, opts.name},
+      Config.part(platform, :revival, {Revival, :start_link, [platform]}, :worker),
       Config.part(platform, :janitor, {Janitor, :start_link, [platform]}, :worker)
     ]
 

@@ -28,6 +28,11 @@ defmodule Caxton.Telemetry do
   def lifecycle(event, platform, agent),
     do: emit([:caxton, :agent, event], %{count: 1}, %{platform: platform, agent: agent})
 
+  @doc false
+  @spec cluster(atom(), atom(), map()) :: :ok
+  def cluster(event, platform, metadata),
+    do: emit([:caxton, :cluster, event], %{count: 1}, Map.put(metadata, :platform, platform))
+
   defp emit(event, measurements, metadata) do
     if function_exported?(:telemetry, :execute, 3), do: apply(:telemetry, :execute, [event, measurements, metadata])
     :ok

@@ -17,7 +17,9 @@ defmodule Caxton.Testing do
              ],
              store: [type: :name, doc: "A running `Caxton.Store`, for `ctx.store`."],
              find: [type: {:fun, 1}, doc: "Answers `ctx.find`. Gets the capability, and gives names."]
-           ] ++ Keyword.take(Spec.options(), [:source, :path, :module, :state, :env, :globals]) ++ Caps.options()
+           ] ++
+             Keyword.take(Spec.options(), [:source, :path, :module, :state, :env, :globals, :mobility]) ++
+             Caps.options()
 
   @moduledoc """
   Runs an agent's turns in the test's own process, with no runtime, no platform and a clock that you move.

@@ -6,12 +6,7 @@ defmodule Caxton.Servers do
 
   @leash ~S[ "$@" >/dev/null 2>&1 & server=$!; read -r _; kill -INT $server; kill $server 2>/dev/null; sleep 2; kill -KILL $server 2>/dev/null ]
 
-  def free_port do
-    {:ok, socket} = :gen_tcp.listen(0, ip: {127, 0, 0, 1})
-    {:ok, port} = :inet.port(socket)
-    :gen_tcp.close(socket)
-    port
-  end
+  defdelegate free_port, to: Caxton.Nodes
 
   def start([program | arguments], port, env \\ []) do
     path = System.find_executable(program) || raise "#{program} is not installed; scripts/test --all installs it"
@@ -56,6 +51,29 @@ defmodule Caxton.Servers do
     start(as_user ++ ["#{bin}/postgres", "-D", folder, "-h", "127.0.0.1", "-p", "#{port}", "-k", ""], port)
     port
   end
+
+  @doc "A store that nodes share, and what connects one of them to it."
+  def store(:redis) do
+    port = redis()
+
+    {{Caxton.Stores.Redis, command: &__MODULE__.redis_command/1},
+     &Caxton.Nodes.call(&1, __MODULE__, :connect_redis, [port])}
+  end
+
+  def store(:postgres) do
+    port = postgres()
+
+    {{Caxton.Stores.Postgres, repo: Caxton.TestRepo},
+     fn peer ->
+       Caxton.Nodes.call(peer, Caxton.TestRepo, :connect, [port])
+       {:ok, _} = Caxton.Nodes.call(peer, Caxton.TestRepo, :query, [Caxton.Stores.Postgres.up(), [], []])
+     end}
+  end
+
+  def connect_redis(port),
+    do: {:ok, _} = Agent.start(fn -> :eredis.start_link(~c"127.0.0.1", port) end, name: __MODULE__)
+
+  def redis_command(words), do: :eredis.q(Agent.get(__MODULE__, &elem(&1, 1)), words)
 
   def moto(env \\ []) do
     port = free_port()

@@ -4,38 +4,47 @@ defmodule Caxton.Agent.Control do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.Agent.{Durable, Server, Spec}
-  alias Caxton.DeliveryError
-  alias Caxton.Platform.{Address, Config, Entry, Janitor, Names}
-  alias Caxton.Sandbox.Wire
+  alias Caxton.Agent.{Arrival, Durable, Server, Spec, Standby}
+  alias Caxton.{DeliveryError, MigrationError}
+  alias Caxton.Platform.{Address, Config, Entry, Index, Janitor, Mailbox, Names, Peers, Remote}
+  alias Caxton.Sandbox.{Deadline, Wire}
 
   @type started :: {:ok, pid()} | {:error, Caxton.Agent.start_error()}
 
-  @spec start_link(Spec.t()) :: started()
-  def start_link(spec), do: await_init(&Server.start_link(spec, &1))
-
-  @doc "As `start/1`, and has the platform bring a durable agent back."
-  @spec start(Spec.t(), keyword()) :: started()
-  def start(%{durable: false} = spec, _opts), do: start(spec)
-
-  def start(spec, opts) do
-    stored = [module: spec.module] ++ Keyword.drop(opts, [:source, :path, :module, :state, :platform])
-
-    with {:ok, pid} <- start(spec) do
-      case Durable.enlist(spec.platform, Spec.name(spec), stored) do
-        :ok -> {:ok, pid}
-        error -> tap(error, fn _ -> halt(pid, %{drain: false, timeout: 0}) end)
-      end
+  @doc "Stands by if another node runs the agent."
+  @spec start_link(Spec.t()) :: started() | :ignore
+  def start_link(spec) do
+    case await_init(&Server.start_link(spec, &1), & &1) do
+      {:ok, pid} -> tap({:ok, pid}, fn _ -> Standby.declare(spec, pid) end)
+      {:error, {:already_started, pid}} when node(pid) != node() -> tap(:ignore, fn _ -> Standby.declare(spec, nil) end)
+      error -> error
     end
   end
 
-  @spec start(Spec.t()) :: started()
-  def start(spec) do
+  @doc "`greet` gets the process as soon as there is one."
+  @spec start(Spec.t(), Arrival.ticket() | nil, (pid() -> term())) :: started()
+  def start(spec, ticket \\ nil, greet \\ & &1) do
     supervisor = Config.whereis(Config.get(spec.platform), :agents)
 
-    await_init(&with({:ok, :undefined} <- :supervisor.start_child(supervisor, [spec, &1]), do: :ignore))
+    await_init(
+      &with({:ok, :undefined} <- :supervisor.start_child(supervisor, [spec, &1 | List.wrap(ticket)]), do: :ignore),
+      greet
+    )
   catch
     :exit, _platform_crashed -> {:error, %DeliveryError{reason: :noproc, detail: "the platform has stopped"}}
+  end
+
+  @doc "Has the platform bring back a durable agent that has just started."
+  @spec enlist(Spec.t(), keyword(), pid()) :: started()
+  def enlist(%{durable: false}, _opts, pid), do: {:ok, pid}
+
+  def enlist(spec, opts, pid) do
+    stored = [module: spec.module] ++ Keyword.drop(opts, [:source, :path, :module, :state, :platform])
+
+    case Durable.enlist(spec.platform, Spec.name(spec), stored) do
+      :ok -> {:ok, pid}
+      error -> tap(error, fn _ -> halt(pid, %{drain: false, timeout: 0}) end)
+    end
   end
 
   @spec find(Caxton.Agent.name()) :: {:ok, Config.t(), Entry.t()} | {:error, DeliveryError.t()}
@@ -51,26 +60,24 @@ defmodule Caxton.Agent.Control do
   end
 
   @spec call(Caxton.Agent.name(), term()) :: term()
-  def call(name, request), do: with({:ok, _platform, entry} <- find(name), do: call_entry(entry, request))
+  def call(name, request),
+    do: with({:ok, platform, entry} <- find(name), do: follow(platform, entry, &call_entry(&1, request)))
 
-  @spec details(Entry.t()) :: {:ok, map()} | {:error, DeliveryError.t()}
-  def details(entry(mailbox: nil)), do: {:ok, %{kind: :process, state: nil}}
+  @spec info(Caxton.Agent.name()) :: {:ok, map()} | {:error, DeliveryError.t()}
+  def info(name),
+    do: with({:ok, platform, entry} <- find(name), do: follow(platform, entry, &at_home(platform, &1, :describe, [])))
 
-  def details(entry),
-    do: with({:ok, details} <- call_entry(entry, :details), do: {:ok, Map.update!(details, :state, &Wire.decode!/1)})
+  @spec migrate(Caxton.Agent.name(), node(), map()) :: :ok | {:error, Exception.t()}
+  def migrate(name, node, opts), do: unpinned(name, {:move, node, opts}, Deadline.new(opts.timeout))
+
+  @spec clone(Caxton.Agent.name(), String.t(), map()) :: started()
+  def clone(name, copy, opts), do: unpinned(name, {:clone, copy, opts.node, opts}, Deadline.new(opts.timeout))
 
   @spec stop(Caxton.Agent.name(), map()) :: :ok | {:error, Exception.t()}
   def stop(name, opts) do
     case find(name) do
-      {:ok, platform, entry(mailbox: nil, pid: pid)} ->
-        Janitor.forget(platform, pid)
-
-      {:ok, _platform, entry(pid: pid, inbox: nil)} ->
-        halt(pid, opts)
-
-      {:ok, platform, entry(pid: pid, name: name)} ->
-        halt(pid, opts)
-        if opts.erase, do: Durable.erase(platform.name, name), else: Durable.delist(platform.name, name)
+      {:ok, platform, entry} ->
+        follow(platform, entry, &at_home(platform, &1, :dismiss, [opts]))
 
       # It may be stopped already, or too damaged to start.
       {:error, %{reason: :unknown_receiver}} when opts.erase ->
@@ -82,6 +89,74 @@ defmodule Caxton.Agent.Control do
     end
   end
 
+  @doc "Runs a function of this module on the entry's own node."
+  @spec at_home(Config.t() | atom(), Entry.t(), :describe | :dismiss, list()) :: term()
+  def at_home(platform, entry(node: nil) = entry, :describe, []), do: describe(platform, entry)
+
+  def at_home(platform, entry(node: nil) = entry, :dismiss, [opts]),
+    do: tap(dismiss(platform, entry, opts), &(&1 == :ok and Peers.sync(platform)))
+
+  def at_home(platform, entry(name: name, pid: pid), action, arguments) when is_atom(platform) do
+    case Names.local(Config.get(platform), name) do
+      entry(pid: ^pid) = entry -> at_home(Config.get(platform), entry, action, arguments)
+      _other -> gone(name)
+    end
+  end
+
+  def at_home(platform, entry, action, arguments),
+    do: Remote.at(entry, __MODULE__, :at_home, [platform.name, entry, action, arguments])
+
+  # What was asked of an agent as it moved is asked again.
+  defp follow(platform, entry, action) do
+    with {:error, %DeliveryError{reason: :noproc}} = error <- action.(entry),
+         do: if(moved = Names.successor(platform, entry), do: follow(platform, moved, action), else: error)
+  end
+
+  defp unpinned(name, request, deadline) do
+    with {:error, %MigrationError{reason: :pinned}} = error <- call(name, request) do
+      Process.sleep(min(Deadline.left(deadline), 50))
+      if Deadline.passed?(deadline), do: error, else: unpinned(name, request, deadline)
+    end
+  end
+
+  defp describe(platform, entry(pid: pid) = entry) do
+    with {:ok, details} <- details(entry) do
+      owned = Index.owned(platform, pid)
+
+      {:ok,
+       Map.merge(details, %{
+         name: entry(entry, :name),
+         pid: pid,
+         node: node(pid),
+         tenant: with(:host <- entry(entry, :tenant), do: nil),
+         status: Mailbox.status(entry),
+         mailbox: Mailbox.waiting(entry),
+         capabilities: for({:capability, capability} <- owned, do: capability),
+         subscriptions: for({:topic, topic} <- owned, do: topic)
+       })}
+    end
+  end
+
+  defp details(entry(mailbox: nil)), do: {:ok, %{kind: :process, state: nil}}
+
+  defp details(entry),
+    do: with({:ok, details} <- call_entry(entry, :details), do: {:ok, Map.update!(details, :state, &Wire.decode!/1)})
+
+  defp dismiss(platform, entry(mailbox: nil, pid: pid), _opts), do: Janitor.forget(platform, pid)
+
+  defp dismiss(platform, entry(pid: pid, name: name, inbox: inbox) = entry, opts) do
+    halt(pid, opts)
+
+    cond do
+      Mailbox.status(entry) == :moving -> gone(name)
+      inbox == nil -> :ok
+      opts.erase -> Durable.erase(platform.name, name)
+      true -> Durable.delist(platform.name, name)
+    end
+  end
+
+  defp gone(name), do: {:error, %DeliveryError{reason: :noproc, receiver: name}}
+
   defp halt(pid, opts) do
     monitor = Process.monitor(pid)
     GenServer.cast(pid, {:stop, opts})
@@ -89,12 +164,12 @@ defmodule Caxton.Agent.Control do
   end
 
   # `init` runs after the supervisor has the child, so that a slow one holds up nobody else.
-  defp await_init(start) do
+  defp await_init(start, greet) do
     inbox = :erlang.alias()
 
     try do
       case start.(inbox) do
-        {:ok, pid} -> await_init(inbox, pid, Process.monitor(pid))
+        {:ok, pid} -> await_init(inbox, tap(pid, greet), Process.monitor(pid))
         :ignore -> receive do: ({^inbox, error} -> error)
         {:error, reason} -> {:error, reason}
       end
@@ -124,6 +199,6 @@ defmodule Caxton.Agent.Control do
   defp call_entry(entry(pid: pid, name: name), request) do
     GenServer.call(pid, request, :infinity)
   catch
-    :exit, _reason -> {:error, %DeliveryError{reason: :noproc, receiver: name}}
+    :exit, _reason -> gone(name)
   end
 end

@@ -7,7 +7,7 @@ defmodule Caxton.Agent.Durable do
 
   alias Caxton.{Native, StoreError}
   alias Caxton.Agent.{Core, Spec, Turn}
-  alias Caxton.Agent.Durable.{Inbox, Outbox, Records}
+  alias Caxton.Agent.Durable.{Inbox, Lease, Outbox, Records}
   alias Caxton.Platform.{Config, Router}
   alias Caxton.Sandbox.Bytes
   alias Caxton.Store.{Binaries, Opened}
@@ -33,7 +33,7 @@ defmodule Caxton.Agent.Durable do
 
   @max_letters 10_000
   @discard_at 64
-  @kinds %{"topic" => :topic, "watch" => :watch, "capability" => :capability}
+  @kinds %{"topic" => :topic, "watch" => :watch, "capability" => :capability, "clone" => :clone}
 
   @doc "Takes the agent over from any other owner, and gives what was stored unless it is new."
   @spec open(Spec.t(), Caxton.Module.t()) :: Caxton.Store.result({t(), found() | nil})
@@ -54,6 +54,7 @@ defmodule Caxton.Agent.Durable do
              do: Records.damaged(key(journal, "journal"), "is missing"),
              else: :ok
            ),
+         :ok <- Lease.hold(store),
          {:ok, journal} <- claim(journal),
          {:ok, {journal, record}} <- fence(journal),
          {:ok, {mail, spent}} <- Inbox.load(store, name(journal), journal.read),
@@ -62,6 +63,15 @@ defmodule Caxton.Agent.Durable do
       {:ok, {%{journal | spent: spent}, record && {core(record), module, mail}}}
     end
   end
+
+  @doc "What tells the journal that is stored under this name from any other."
+  @spec stream(atom(), String.t()) :: Caxton.Store.result(String.t() | nil)
+  def stream(store, name),
+    do:
+      with(
+        {:ok, {record, _version}} <- Records.read(store, Records.key(name, "journal")),
+        do: {:ok, record["outbox"]["stream"]}
+      )
 
   @doc "Marks mail as read, for the next commit, and says whether it is new."
   @spec take(t(), String.t(), Inbox.origin()) :: {boolean(), t()}
@@ -150,7 +160,7 @@ defmodule Caxton.Agent.Durable do
              do: :ok,
              else: {:error, %StoreError{reason: :invalid, detail: "the stored agent of that name is another tenant's"}}
            ),
-         claimed = Records.pack(%{owner | "epoch" => epoch + 1}),
+         claimed = Records.pack(Map.merge(owner, %{"epoch" => epoch + 1, "node" => "#{node()}"})),
          {:ok, _version} <- Binaries.put_if(store, key(journal, "owner"), claimed, version) do
       # The same write again, which only a store that ignores conditions lets through.
       case Binaries.put_if(store, key(journal, "owner"), claimed, version) do

@@ -5,7 +5,7 @@ defmodule Caxton.Agent.Ending do
   import Caxton.Platform.Entry
 
   alias Caxton.{Options, RuntimeError}
-  alias Caxton.Agent.{Durable, Life, Spec}
+  alias Caxton.Agent.{Durable, Life, Spec, Standby}
   alias Caxton.Message.Guest
   alias Caxton.Platform.{Asks, Config, Janitor, Mailbox, Router}
   alias Caxton.Sandbox.Call
@@ -14,12 +14,19 @@ defmodule Caxton.Agent.Ending do
   @last_call 2_000
 
   @spec run(Life.t(), term(), boolean(), {term(), Life.task(), term()} | nil, list()) :: :ok
+  def run(%{spec: %{entry: entry(inbox: inbox, name: name)} = spec}, {:shutdown, why}, _started?, _current, _queue)
+      when why in [:moved, :called_off] do
+    platform = Config.get(spec.platform)
+    if inbox, do: close(inbox), else: return_stragglers(platform, spec.entry, 0)
+    Janitor.hand_over(platform, name, self())
+  end
+
   def run(%{spec: %{entry: entry(inbox: inbox)} = spec} = life, reason, started?, current, queue) do
     platform = Config.get(spec.platform)
     {whole?, life} = last_turn(life, current, if(reason == :normal, do: 0, else: @last_call))
 
     # A durable agent that gave up a turn must store nothing more, or that turn's message would count as read.
-    if started? and reason != {:shutdown, :fenced} and (whole? or life.journal == nil) do
+    if started? and reason not in [{:shutdown, :fenced}, {:shutdown, :duplicate}] and (whole? or life.journal == nil) do
       life = shutdown(life, if(reason == :normal, do: :infinity, else: @last_call))
       if life.journal, do: Durable.tidy(life.journal, life.core)
     end
@@ -29,9 +36,10 @@ defmodule Caxton.Agent.Ending do
     else
       with {false, {_worker, {{:mail, envelope}, _whose}, _asker}} <- {whole?, current}, do: report(platform, envelope)
       for {:mail, envelope} <- queue, do: return(platform, spec.entry, envelope)
-      return_stragglers(platform, spec.entry)
+      return_stragglers(platform, spec.entry, 100)
     end
 
+    if started?, do: Standby.ended(platform, Spec.name(spec), reason)
     Janitor.forget(platform, self())
   end
 
@@ -80,13 +88,13 @@ defmodule Caxton.Agent.Ending do
     :exit, _stuck -> Process.exit(inbox, :kill)
   end
 
-  defp return_stragglers(platform, entry) do
+  defp return_stragglers(platform, entry, patience) do
     receive do
       {:caxton_mail, envelope} ->
         return(platform, entry, envelope)
-        return_stragglers(platform, entry)
+        return_stragglers(platform, entry, patience)
     after
-      if(Mailbox.waiting(entry) > 0, do: 100, else: 0) -> :ok
+      if(Mailbox.waiting(entry) > 0, do: patience, else: 0) -> :ok
     end
   end
 

@@ -7,7 +7,7 @@ defmodule Caxton.Agent.Host do
   alias Caxton.{DeliveryError, Message, Options, Protocols, Store}
   alias Caxton.Agent.Spec
   alias Caxton.Message.{Fields, Guest}
-  alias Caxton.Platform.{Address, Ask, Capabilities, Config}
+  alias Caxton.Platform.{Address, Ask, Capabilities, Config, Peers}
   alias Caxton.Sandbox.{Helpers, Tools}
 
   @doc "`turn` is anything that is the same when the turn is repeated, and different for every other turn."
@@ -56,6 +56,10 @@ defmodule Caxton.Agent.Host do
       else: {:error, "ctx.find takes a capability's name"}
   end
 
+  defp request(_platform, %{mobility: []}, ["nodes"], _job),
+    do: {:error, :unauthorized, "unauthorized: the agent was granted no :mobility"}
+
+  defp request(platform, _spec, ["nodes"], _job), do: {:ok, Enum.uniq([node() | Peers.hosts(platform)])}
   defp request(platform, spec, ["search", query], _job), do: Capabilities.search(platform, spec.entry, query)
 
   defp request(platform, spec, request, job),

@@ -9,7 +9,7 @@ defmodule Caxton.Agent.Life do
 
   alias Caxton.{Native, RuntimeError, Telemetry}
   alias Caxton.Agent.{Canary, Core, Durable, Host, Spec, Turn}
-  alias Caxton.Platform.{Capabilities, Config, Index, Router}
+  alias Caxton.Platform.{Capabilities, Config, Index, Peers, Router}
   alias Caxton.Sandbox.{Call, Log, Secrets}
 
   defstruct [:spec, :core, :code, :canary, :journal, turns: 0, failures: 0, fuel: 0]
@@ -51,6 +51,23 @@ defmodule Caxton.Agent.Life do
     end
   end
 
+  @doc "For a copy, which begins with another's core and no mail."
+  @spec adopt(t(), Core.t()) :: {:ok, t(), []} | {:error, Exception.t()}
+  def adopt(life, core) do
+    with {:ok, life, _init, []} <- wake(life),
+         {:ok, life, []} <- with({:unstored, error} <- store(life, core, :own, []), do: {:error, error}),
+         do: {:ok, enact(life, core, []), []}
+  end
+
+  @doc "For one that has moved here with its core. Gives the mail that was stored for it."
+  @spec reopen(t()) :: {:ok, t(), [Durable.Inbox.mail()]} | {:error, Exception.t()}
+  def reopen(%{spec: %{durable: false}} = life), do: {:ok, life, []}
+
+  def reopen(%{spec: spec, code: {module, _globals}} = life) do
+    with {:ok, {journal, {core, _module, mail}}} <- Durable.open(%{spec | durable: :revived}, module),
+         do: {:ok, enact(%{life | journal: journal}, core, []), mail}
+  end
+
   @spec assign(t(), Turn.job()) :: {task(), t()}
   def assign(%{canary: nil} = life, job), do: {{job, :own}, life}
 
@@ -82,6 +99,7 @@ defmodule Caxton.Agent.Life do
       life =
         %{life | turns: life.turns + 1, fuel: life.fuel + usage.fuel} |> keep(whose, globals) |> enact(turn.core, sends)
 
+      for wish <- turn.wishes, do: send(self(), {:wish, wish})
       {if(turn.stop?, do: :stop, else: :ok), judge(life, whose, true)}
     else
       {:unstored, error} ->
@@ -155,6 +173,7 @@ defmodule Caxton.Agent.Life do
 
   defp turn_id({:mail, {head, _wire, _asked?}}), do: head.id
   defp turn_id({:timer, name, due}), do: "#{due} #{name}"
+  defp turn_id({:hook, _name, _argument}), do: Native.uuid()
   defp turn_id({:event, :init}), do: "init"
   defp turn_id({:event, event}), do: "#{event} #{inspect(self())}"
 
@@ -201,6 +220,8 @@ defmodule Caxton.Agent.Life do
     for {group, data} <- new, Map.fetch(old, group) != {:ok, data} do
       if data, do: Capabilities.advertise(platform, entry, data), else: Index.join(platform, group, pid, name)
     end
+
+    Peers.sync(platform)
   end
 
   defp judge(life, :canary, good?) do

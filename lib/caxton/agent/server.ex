@@ -7,8 +7,8 @@ defmodule Caxton.Agent.Server do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.Agent.{Canary, Core, Durable, Ending, Life, Pace, Replicas, Spec}
-  alias Caxton.Platform.{Config, Mailbox, Names}
+  alias Caxton.Agent.{Arrival, Canary, Core, Departure, Durable, Ending, Life, Pace, Replicas, Spec, Wishes}
+  alias Caxton.Platform.{Config, Entry, Mailbox, Names}
   alias Caxton.Sandbox.Call
   alias Caxton.Telemetry
 
@@ -21,18 +21,26 @@ defmodule Caxton.Agent.Server do
   @chores_every 250
 
   @doc "`{inbox, :ok}` follows once `init` has committed, or else `{inbox, {:error, reason}}`."
-  @spec start_link(Spec.t(), reference()) :: GenServer.on_start()
-  def start_link(spec, inbox), do: GenServer.start_link(__MODULE__, {spec, inbox}, @process)
+  @spec start_link(Spec.t(), reference(), Arrival.ticket() | nil) :: GenServer.on_start()
+  def start_link(spec, inbox, ticket \\ nil), do: GenServer.start_link(__MODULE__, {spec, inbox, ticket}, @process)
 
   @impl true
-  def init({spec, inbox}) do
+  def init({spec, inbox, ticket}) do
     Process.flag(:trap_exit, true)
     {:ok, stored_mail} = if spec.durable, do: Durable.Inbox.start_link(spec.platform, Spec.name(spec)), else: {:ok, nil}
-    spec = %{spec | entry: entry(spec.entry, pid: self(), mailbox: Mailbox.new(), inbox: stored_mail)}
+    arriving? = Arrival.redeem(ticket)
+    moving? = arriving? and entry(spec.entry, :born) != nil
 
-    case Names.claim(Config.get(spec.platform), spec.entry) do
+    entry =
+      entry(spec.entry, pid: self(), mailbox: Mailbox.new(if(moving?, do: :moving, else: :starting)), inbox: stored_mail)
+
+    spec = %{spec | entry: if(moving?, do: entry, else: Entry.born(entry))}
+    platform = Config.get(spec.platform)
+
+    case if(moving?, do: Names.take(platform, spec.entry), else: Names.claim(platform, spec.entry)) do
       :ok ->
-        {:ok, %__MODULE__{life: Life.new(spec), pace: spec.pace}, {:continue, inbox}}
+        {:ok, %__MODULE__{life: Life.new(spec), pace: spec.pace},
+         {:continue, if(arriving?, do: {ticket, inbox}, else: inbox)}}
 
       {:error, taken} ->
         if stored_mail, do: GenServer.stop(stored_mail)
@@ -42,12 +50,26 @@ defmodule Caxton.Agent.Server do
   end
 
   @impl true
+  def handle_continue({ticket, inbox}, server) do
+    case Arrival.settle(server.life, ticket, inbox) do
+      {:ok, life, status, jobs} ->
+        announce(server, if(entry(life.spec.entry, :moves) > 0, do: :moved, else: :cloned))
+        server = %{server | life: life} |> restore(jobs) |> put_status(status)
+        send(inbox, {inbox, :ok})
+        carry_on(server)
+
+      {:error, :called_off} ->
+        {:stop, {:shutdown, :called_off}, server}
+
+      {:error, error} ->
+        Life.warn(server.life, "it cannot start here: #{Exception.message(error)}")
+        conclude(server, inbox, {:error, error})
+    end
+  end
+
   def handle_continue(inbox, server) do
     with {:ok, life, task, mail} <- Life.wake(server.life),
-         Enum.each(mail, fn {:stored, {_head, wire, _asked?}, _place, _origin} ->
-           Mailbox.restore(mailbox(server), byte_size(wire))
-         end),
-         server = %{server | life: life, queue: :queue.from_list(mail)},
+         server = restore(%{server | life: life}, mail),
          {:noreply, %{current: nil} = server} <-
            if(task, do: begin(server, task, inbox), else: conclude(server, inbox, :ok)) do
       {:noreply, server, :hibernate}
@@ -93,6 +115,25 @@ defmodule Caxton.Agent.Server do
     {:stop, {:shutdown, :fenced}, server}
   end
 
+  def handle_info({:duplicate, winner}, %{life: life} = server) do
+    Life.warn(life, "#{winner} has an agent of the same name, so this one stops")
+
+    Telemetry.cluster(:conflict, life.spec.platform, %{
+      agent: Spec.name(life.spec),
+      node: winner,
+      state: Caxton.Sandbox.Wire.decode!(life.core.state)
+    })
+
+    {:stop, {:shutdown, :duplicate}, server}
+  end
+
+  def handle_info({:wish, wish}, server) do
+    case Wishes.change(server.life, wish) do
+      {:ok, change} -> work(%{server | urgent: server.urgent ++ [{change, :guest}]})
+      error -> settle(server, :guest, error)
+    end
+  end
+
   def handle_info({:EXIT, inbox, reason}, %{life: %{spec: %{entry: entry(inbox: inbox)}}} = server),
     do: {:stop, reason, server}
 
@@ -116,6 +157,9 @@ defmodule Caxton.Agent.Server do
   def handle_info(_stale, server), do: {:noreply, server}
 
   @impl true
+  def terminate({:shutdown, why} = reason, server) when why in [:moved, :called_off],
+    do: Ending.run(server.life, reason, false, nil, [])
+
   def terminate(reason, server) do
     Mailbox.put_status(mailbox(server), :stopping)
     abandoned = Replicas.abandon(server.pace)
@@ -137,6 +181,10 @@ defmodule Caxton.Agent.Server do
 
   defp work(%{current: {_worker, _task, _asker}} = server), do: {:noreply, server}
   defp work(%{status: :stopping} = server), do: stop_when_idle(server)
+
+  defp work(%{urgent: [{{:move, _node, _opts}, _from} | _], pace: %{running: running}} = server) when running != %{},
+    do: {:noreply, server}
+
   defp work(%{urgent: [{change, from} | rest]} = server), do: change(%{server | urgent: rest}, change, from)
   defp work(%{status: :suspended} = server), do: {:noreply, server}
 
@@ -176,6 +224,8 @@ defmodule Caxton.Agent.Server do
     if new?, do: take(server, {:mail, envelope}), else: carry_on(server)
   end
 
+  defp take(server, {:hook, _name, _argument} = job), do: begin(server, {job, :own}, nil)
+
   defp take(server, :alarm) do
     now = System.system_time(:millisecond)
 
@@ -188,13 +238,27 @@ defmodule Caxton.Agent.Server do
     end
   end
 
+  defp change(%{status: :draining} = server, change, from) when elem(change, 0) in [:status, :move],
+    do: settle(server, from, {:error, %Caxton.DeliveryError{reason: :noproc, receiver: Spec.name(server.life.spec)}})
+
   defp change(server, {:status, status}, from) do
-    if server.status == :draining do
-      settle(server, from, {:error, %Caxton.DeliveryError{reason: :noproc, receiver: Spec.name(server.life.spec)}})
-    else
-      if status != server.status, do: announce(server, if(status == :running, do: :resumed, else: :suspended))
-      settle(put_status(server, status), from, :ok)
+    if status != server.status, do: announce(server, if(status == :running, do: :resumed, else: :suspended))
+    settle(put_status(server, status), from, :ok)
+  end
+
+  defp change(server, {:move, node, _opts}, from) when node == node(), do: settle(server, from, :ok)
+
+  # Whoever asked hears nothing of a success: its call exits, and it finds the agent on the node that it wanted.
+  defp change(server, {:move, node, opts}, from) do
+    case Departure.move(server.life, :queue.to_list(server.queue), server.status, node, opts) do
+      {:ok, life, []} -> {:stop, {:shutdown, :moved}, %{server | life: life}}
+      {error, life, jobs} -> settle(%{server | life: life, queue: :queue.from_list(jobs)}, from, error)
     end
+  end
+
+  defp change(server, {:clone, name, node, opts}, from) do
+    {result, life} = Departure.clone(server.life, name, node || node(), opts)
+    settle(%{server | life: life}, from, result)
   end
 
   defp change(server, {:reload, module}, from), do: begin(server, {{:event, :migrate}, {:new, {module, nil}}}, from)
@@ -207,7 +271,7 @@ defmodule Caxton.Agent.Server do
   defp change(server, :roll_back, from), do: settle(update_in(server.life, &Life.put_canary(&1, nil)), from, :ok)
 
   defp settle(server, from, answer) do
-    GenServer.reply(from, answer)
+    if from == :guest, do: Wishes.report(server.life, answer), else: GenServer.reply(from, answer)
     carry_on(server)
   end
 
@@ -300,6 +364,12 @@ defmodule Caxton.Agent.Server do
     do: %{server | alarm: {:erlang.start_timer(max(due - System.system_time(:millisecond), 0), self(), :alarm), due}}
 
   defp set_alarm(server, _next), do: server
+
+  # Jobs that were accepted before this process began.
+  defp restore(server, jobs) do
+    for job <- jobs, {_head, wire, _asked?} <- [elem(job, 1)], do: Mailbox.restore(mailbox(server), byte_size(wire))
+    %{server | queue: :queue.from_list(jobs)}
+  end
 
   defp put_status(server, status) do
     Mailbox.put_status(mailbox(server), status)

@@ -21,7 +21,9 @@ defmodule Caxton.Agent.Spec do
     :capabilities,
     :keep?,
     :durable,
-    :pace
+    :pace,
+    :runtime,
+    :mobility
   ]
 
   @type t :: %__MODULE__{
@@ -36,7 +38,9 @@ defmodule Caxton.Agent.Spec do
           capabilities: [Capabilities.t()],
           keep?: boolean(),
           durable: boolean() | :revived,
-          pace: Pace.t() | nil
+          pace: Pace.t() | nil,
+          runtime: atom(),
+          mobility: [:move | :clone]
         }
 
   @options [
@@ -84,6 +88,11 @@ defmodule Caxton.Agent.Spec do
                  "Handles several messages at once, in no fixed order, and keeps no change that they make to its state. " <>
                    "Any of `min:` (1), `max:` (10) and `target:` (70, the percentage in use at which one is added)."
              ],
+             mobility: [
+               type: {:list, {:in, [:move, :clone]}},
+               default: [],
+               doc: "Whether the guest may ask to `:move` and to `:clone` itself. See [Cluster](cluster.md)."
+             ],
              tenant: [type: :label, doc: "Agents of different tenants cannot see, find or reach each other."],
              ontologies: [type: {:list, :label}, default: [], doc: "The platform's ontologies that its mail must fit."]
            ] ++ Caps.options()
@@ -126,9 +135,33 @@ defmodule Caxton.Agent.Spec do
          capabilities: opts.capabilities,
          keep?: opts.globals == :keep,
          durable: opts.durable,
-         pace: Pace.new(opts[:fuel_rate], opts[:replicas])
+         pace: Pace.new(opts[:fuel_rate], opts[:replicas]),
+         runtime: opts[:runtime],
+         mobility: opts.mobility
        }}
     end
+  end
+
+  @doc "The options that give this spec on any node, but for its code and state."
+  @spec to_options(t()) :: keyword()
+  def to_options(%{entry: entry} = spec) do
+    given = &for({key, value} <- &1, value != nil, do: {key, value})
+    fields = Entry.entry(entry)
+
+    given.(
+      [
+        env: Wire.decode!(spec.context)["env"],
+        max_mailbox_bytes: fields[:max_bytes],
+        globals: if(spec.keep?, do: :keep),
+        durable: spec.durable != false,
+        policy: fields[:policy] && given.(fields[:policy]),
+        fuel_rate: spec.pace && spec.pace.rate,
+        replicas: spec.pace && spec.pace.scaling && given.(spec.pace.scaling)
+      ] ++
+        Keyword.take(fields, [:name, :max_mailbox, :tenant, :ontologies]) ++
+        Map.to_list(Map.take(spec, [:platform, :runtime, :tools, :capabilities, :mobility])) ++
+        Map.to_list(Map.take(spec.caps, Keyword.keys(Caps.options())))
+    )
   end
 
   @doc "What guests and registered processes have in common."
@@ -147,7 +180,7 @@ defmodule Caxton.Agent.Spec do
            read(for({key, value} <- Map.take(opts, [:source, :path, :module]), value, do: {key, value}), caps) do
       # WebAssembly, and a script on another plugin, can answer on stdout.
       if module.format == :javascript and module.plugin == nil and
-           module.exports -- ~w(capabilities default migrate shutdown) == [],
+           module.exports -- ~w(capabilities default migrate shutdown beforeMove afterMove beforeClone afterClone) == [],
          do:
            {:error,
             %CompileError{message: "an agent must export onMessage, handle_message, onTimer, behaviours or init"}},

@@ -5,27 +5,34 @@ defmodule Caxton.Agent.Turn do
   alias Caxton.{Message, Options, RuntimeError}
   alias Caxton.Agent.{Core, Spec}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Address, Capabilities, Router}
+  alias Caxton.Platform.{Address, Capabilities, Names, Router}
   alias Caxton.Sandbox.{Call, Helpers, Wire}
 
-  defstruct [:core, :mail, :now, :spec, sends: [], stop?: false]
+  defstruct [:core, :mail, :now, :spec, sends: [], wishes: [], stop?: false]
 
   @type job ::
-          {:mail, Router.envelope()} | {:timer, String.t(), due :: integer()} | {:event, :init | :migrate | :shutdown}
+          {:mail, Router.envelope()}
+          | {:timer, String.t(), due :: integer()}
+          | {:event, :init | :migrate | :shutdown}
+          | {:hook, String.t(), String.t()}
   @type code :: {Caxton.Module.t(), globals :: reference() | nil}
   @type send :: {[Address.local()], Message.t(), Router.role()}
+  @type wish :: {:move, node :: String.t()} | {:clone, name :: String.t(), node :: String.t() | nil}
   @type t :: %__MODULE__{
           core: Core.t(),
           mail: Router.envelope() | nil,
           now: integer(),
           spec: Spec.t(),
           sends: [send()],
+          wishes: [wish()],
           stop?: boolean()
         }
 
   @max_timers 1_000
   @max_groups 1_000
   @max_capabilities 100
+  @max_wishes 16
+  @longest_pin 60_000
   @longest_timer 10 * 366 * 86_400_000
 
   @questions ~w(request request_when request_whenever query query_if query_ref cfp subscribe accept_proposal cancel)a
@@ -73,6 +80,7 @@ defmodule Caxton.Agent.Turn do
 
   defp input({:mail, {_head, wire, _asked?}}), do: wire
   defp input({:timer, name, _due}), do: Wire.encode!(%{name: :timer, argument: name})
+  defp input({:hook, name, argument}), do: Wire.encode!(%{name: name, argument: argument})
   defp input({:event, event}), do: Wire.encode!(%{name: event})
 
   defp apply_all(turn, [effect | effects]) do
@@ -183,6 +191,24 @@ defmodule Caxton.Agent.Turn do
   defp effect(turn, ["cancelTimer", name]),
     do: with(:ok <- label(name), do: {:ok, update_in(turn.core.timers, &Map.delete(&1, name))})
 
+  defp effect(turn, ["move", node]), do: with(:ok <- label(node), do: wish(turn, {:move, node}))
+  defp effect(turn, ["clone", suffix]), do: effect(turn, ["clone", suffix, nil])
+
+  defp effect(turn, ["clone", suffix, node]) do
+    with :ok <- label(suffix), :ok <- label(node || "") do
+      case Names.validate("#{Spec.name(turn.spec)}/#{suffix}") do
+        {:ok, name} -> wish(turn, {:clone, name, node || nil})
+        {:error, expected} -> {:error, "the copy's name must be #{expected}"}
+      end
+    end
+  end
+
+  defp effect(turn, ["pin", time]) when is_number(time) and time >= 0 and time <= @longest_pin,
+    do: {:ok, put_in(turn.core.pinned, turn.now + ceil(time))}
+
+  defp effect(_turn, ["pin", other]),
+    do: {:error, "expected 0 to #{@longest_pin} milliseconds, got: #{Options.show(other)}"}
+
   defp effect(turn, ["stop"]), do: {:ok, %{turn | stop?: true}}
   defp effect(_turn, ["setTimer", _name, other]), do: times(other)
   defp effect(_turn, ["describe", other]), do: {:error, "expected an array, got: #{Options.show(other)}"}
@@ -209,6 +235,15 @@ defmodule Caxton.Agent.Turn do
       )
 
     {:ok, %{turn | sends: [{addresses, message, if(answer?, do: :answer, else: :plain)} | turn.sends]}}
+  end
+
+  # A move comes last, since what is left undone stays behind.
+  defp wish(turn, wish) do
+    cond do
+      elem(wish, 0) not in turn.spec.mobility -> {:error, "unauthorized: the agent was not granted this by :mobility"}
+      length(turn.wishes) == @max_wishes -> {:error, "a turn may ask for #{@max_wishes} moves and copies, and no more"}
+      true -> {:ok, %{turn | wishes: Enum.sort_by(turn.wishes ++ [wish], &(elem(&1, 0) == :move))}}
+    end
   end
 
   defp join(turn, kind, key),

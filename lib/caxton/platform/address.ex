@@ -61,10 +61,15 @@ defmodule Caxton.Platform.Address do
   @doc "The living members of a group that `from` can see, each with its data."
   @spec members(Config.t(), Entry.t(), {atom(), String.t() | atom()}) :: [{Entry.t(), term()}]
   def members(platform, from, group) do
-    for {pid, name, data} <- Index.members(platform, group),
-        entry(pid: ^pid) = member <- [Names.lookup(platform, name)],
-        Entry.sees?(from, member),
-        do: {member, data}
+    members =
+      for {pid, name, data} <- Index.members(platform, group),
+          member = Names.lookup(platform, name),
+          Entry.owns?(member, pid) and Entry.sees?(from, member),
+          do: {member, data}
+
+    if Enum.any?(members, &(entry(elem(&1, 0), :moves) > 0)),
+      do: Enum.uniq_by(members, &entry(elem(&1, 0), :name)),
+      else: members
   end
 
   defp targets(platform, from, {:topic, topic} = group),

@@ -5,7 +5,7 @@ defmodule Caxton.Platform.Ask do
   import Caxton.Platform.Entry
 
   alias Caxton.{DeliveryError, Message}
-  alias Caxton.Platform.{Address, Asks, Config, Entry, Router}
+  alias Caxton.Platform.{Address, Asks, Config, Deadlock, Entry, Names, Remote, Router}
   alias Caxton.Sandbox.Deadline
 
   @type opts :: %{optional(:mode) => Asks.mode(), optional(:sent) => (() -> term()), timeout: timeout()}
@@ -15,30 +15,36 @@ defmodule Caxton.Platform.Ask do
   def ask(platform, entry(name: asker) = from, addresses, message, opts) do
     mode = Map.get(opts, :mode, :reply)
     targets = Address.resolve(platform, from, addresses)
-    names = for {:ok, entry(name: name), _topic} <- targets, do: name
+    reached = for {:ok, _entry, _topic} = target <- targets, do: target
     own_token? = message.reply_with != nil
     token = message.reply_with || Asks.token(if(mode == :reply, do: "ask", else: "sub"), asker)
     message = Router.stamp(%{message | reply_with: token}, from)
     receiver = with [one] <- addresses, do: one
-    blocked_on = with [one] <- names, do: one, else: (_ -> nil)
+    blocked_on = with [{:ok, one, _topic}] <- reached, do: one, else: (_ -> nil)
     key = {asker, token}
-    inbox = :erlang.alias()
+    {inbox, deadline} = {:erlang.alias(), Deadline.new(opts.timeout)}
+    nodes = for {:ok, entry(node: node), _topic} <- reached, node != nil, do: node
+    waiting = {if(nodes != [] and mode == :reply and not own_token?, do: Asks.copy(key, inbox)), deadline}
 
-    outcome =
-      with :ok <- open(platform, key, inbox, mode, if(own_token?, do: names, else: :anyone), blocked_on),
-           {:ok, monitors} <-
-             deliver(platform, from, targets, message, inbox, if(mode == :reply, do: :ask, else: :plain)) do
-        if opts[:sent], do: opts.sent.()
-        outcome = await(inbox, mode, length(monitors), Deadline.new(opts.timeout))
-        Enum.each(monitors, &Process.demonitor/1)
-        outcome
-      end
+    asking = %{
+      platform: platform,
+      from: from,
+      message: message,
+      inbox: inbox,
+      mode: mode,
+      waiting: waiting,
+      sent: opts[:sent]
+    }
+
+    answerers = if own_token?, do: Enum.map(reached, &entry(elem(&1, 1), :name)), else: :anyone
+    outcome = with :ok <- open(platform, key, inbox, mode, answerers, blocked_on), do: exchange(asking, targets)
 
     :erlang.unalias(inbox)
     flush(inbox)
 
     case outcome do
       {:ok, reply} ->
+        if nodes != [], do: Asks.close(platform, key)
         {:ok, reply}
 
       {:error, %DeliveryError{} = error} ->
@@ -54,6 +60,7 @@ defmodule Caxton.Platform.Ask do
           do: Asks.give_up(platform, key),
           else: Asks.close(platform, key)
 
+        for node <- nodes, node in Node.list(), do: :erpc.cast(node, Asks, :uproot, [platform.name, key])
         if reason in [:deadlock, :unknown_receiver], do: Router.dead_letter(platform, message, receiver, reason)
         {:error, %DeliveryError{reason: reason, receiver: receiver}}
     end
@@ -62,31 +69,69 @@ defmodule Caxton.Platform.Ask do
   # The row goes in first, so that of two asks that close a cycle at once, one at least sees it.
   defp open(platform, {asker, _token} = key, inbox, mode, from, blocked_on) do
     cond do
-      not Asks.open(platform, key, inbox, mode, from, blocked_on) -> {:error, :in_use}
-      blocked_on && Asks.deadlock?(platform, asker, blocked_on) -> {:error, :deadlock}
+      not Asks.open(platform, key, inbox, mode, from, blocked_on && entry(blocked_on, :name)) -> {:error, :in_use}
+      blocked_on && Deadlock.cycle?(platform, asker, blocked_on) -> {:error, :deadlock}
       true -> :ok
     end
   end
 
-  defp deliver(platform, from, targets, message, inbox, role) do
-    results = for target <- targets, do: {target, Router.deliver(platform, from, target, message, role)}
+  # This saves a round trip. A guest's asks cannot use it, since it may make several at once and they keep their order.
+  defp exchange(%{waiting: {row, _deadline}, sent: nil} = asking, [{:ok, entry(name: name) = to, topic}] = targets)
+       when row != nil do
+    %{platform: platform, inbox: inbox} = asking
+    {monitor, message} = {monitor(to, inbox), Router.address(asking.message, name, topic)}
+    Remote.offer(platform, asking.from, to, message, row, inbox)
 
-    case for({{:ok, entry(pid: pid), _topic}, :ok} <- results, do: :erlang.monitor(:process, pid, tag: inbox)) do
-      [] -> with {_target, error} <- List.first(results), do: error, else: (nil -> {:error, :unknown_receiver})
-      monitors -> {:ok, monitors}
+    case await(asking, [monitor]) do
+      {:ok, {:error, :moving}} -> exchange(%{asking | sent: fn -> :ok end}, targets)
+      {:ok, {:error, reason}} -> {:error, Router.dead_letter(platform, message, name, reason)}
+      {:ok, {:error, reason, detail}} -> {:error, Router.dead_letter(platform, message, name, reason, detail)}
+      outcome -> outcome
     end
   end
 
-  defp await(_inbox, _mode, 0, _deadline), do: {:error, :noproc}
+  defp exchange(%{platform: platform, from: from, message: message, inbox: inbox} = asking, targets) do
+    role = if asking.mode == :reply, do: :ask, else: :plain
+    results = for target <- targets, do: {target, Router.deliver(platform, from, target, message, role, asking.waiting)}
 
-  defp await(inbox, mode, living, deadline) do
-    receive do
-      {^inbox, %Message{performative: :agree}} when mode == :reply -> await(inbox, mode, living, deadline)
-      {^inbox, reply} -> {:ok, reply}
-      {^inbox, _monitor, :process, _pid, _reason} -> await(inbox, mode, living - 1, deadline)
-    after
-      Deadline.left(deadline) -> {:error, :timeout}
+    case for({{:ok, to, _topic}, :ok} <- results, do: monitor(to, inbox)) do
+      [] ->
+        with {_target, error} <- List.first(results), do: error, else: (nil -> {:error, :unknown_receiver})
+
+      monitors ->
+        if asking.sent, do: asking.sent.()
+        await(asking, monitors)
     end
+  end
+
+  defp monitor(entry(pid: pid) = to, inbox), do: {:erlang.monitor(:process, pid, tag: inbox), to}
+
+  defp await(_asking, []), do: {:error, :noproc}
+
+  defp await(%{inbox: inbox, mode: mode, waiting: {_row, deadline}} = asking, monitors) do
+    receive do
+      {^inbox, %Message{performative: :agree}} when mode == :reply ->
+        await(asking, monitors)
+
+      {^inbox, reply} ->
+        demonitor(monitors, {:ok, reply})
+
+      {^inbox, monitor, :process, _pid, _reason} ->
+        case List.keytake(monitors, monitor, 0) do
+          {{_monitor, gone}, others} ->
+            await(asking, Enum.map(List.wrap(Names.successor(asking.platform, gone)), &monitor(&1, inbox)) ++ others)
+
+          nil ->
+            await(asking, monitors)
+        end
+    after
+      Deadline.left(deadline) -> demonitor(monitors, {:error, :timeout})
+    end
+  end
+
+  defp demonitor(monitors, outcome) do
+    for {monitor, _entry} <- monitors, do: Process.demonitor(monitor)
+    outcome
   end
 
   defp flush(inbox) do

@@ -4,7 +4,7 @@ defmodule Caxton.Platform.Asks do
   # it aside to the waiting process. The same rows say who waits for whom, which finds deadlocks.
 
   alias Caxton.{Message, Native}
-  alias Caxton.Platform.Config
+  alias Caxton.Platform.{Config, Peers}
 
   @typedoc """
   `:reply` ends with the first reply other than `agree`. `:replies` takes all until it is closed. `:start` ends with
@@ -12,6 +12,7 @@ defmodule Caxton.Platform.Asks do
   """
   @type mode :: :reply | :replies | :start
   @type key :: {asker :: String.t(), token :: String.t()}
+  @opaque row :: {key(), reference(), mode(), [String.t()] | :anyone, String.t() | nil, pid()}
   @type verdict :: {:waiting | :both, inbox :: reference(), mode()} | :late | :late_bid | :none
 
   @remember_late 600_000
@@ -31,6 +32,19 @@ defmodule Caxton.Platform.Asks do
     :ets.insert_new(platform.asks, row) or
       (not Enum.any?(:ets.lookup(platform.asks, key), &waiting?/1) and :ets.insert(platform.asks, row))
   end
+
+  @doc "For the node of the one who is asked, so that the reply need not go through the asker's router."
+  @spec copy(key(), reference()) :: row()
+  def copy(key, inbox), do: {key, inbox, :reply, :anyone, nil, self()}
+
+  @spec plant(Config.t(), row()) :: true
+  def plant(platform, row), do: :ets.insert(platform.asks, row)
+
+  @spec uproot(atom(), key()) :: true
+  def uproot(platform, key), do: close(Config.get(platform), key)
+
+  @spec open?(atom(), key()) :: boolean()
+  def open?(platform, key), do: :ets.member(Config.get(platform).asks, key)
 
   @spec close(Config.t(), key()) :: true
   def close(platform, key), do: :ets.delete(platform.asks, key)
@@ -72,14 +86,14 @@ defmodule Caxton.Platform.Asks do
       do: close(platform, {message.receiver, message.in_reply_to})
   end
 
-  @doc "Whether `target` waits for `asker`, through any number of others."
-  @spec deadlock?(Config.t(), String.t(), String.t()) :: boolean()
-  def deadlock?(platform, asker, target), do: reaches?(platform, [target], asker, %{})
+  @doc "Those whom `name` is blocked on."
+  @spec awaited(Config.t(), String.t()) :: [String.t()]
+  def awaited(platform, name), do: targets(platform, name, {name, 0}, [])
 
   @spec sweep(Config.t()) :: :ok
   def sweep(platform) do
     now = System.monotonic_time(:millisecond)
-    stale? = fn row -> if tuple_size(row) == 2, do: elem(row, 1) < now, else: not waiting?(row) end
+    stale? = fn row -> if tuple_size(row) == 2, do: elem(row, 1) < now, else: not wanted?(platform, row) end
     for row <- :ets.tab2list(platform.asks), stale?.(row), do: :ets.delete_object(platform.asks, row)
     :ok
   end
@@ -90,19 +104,15 @@ defmodule Caxton.Platform.Asks do
   defp late(_token, _mark, _performative), do: :none
 
   # Always six characters.
-  defp mark(asker), do: Integer.to_string(:erlang.phash2(asker) + 36 ** 5, 36)
+  defp mark(asker), do: Integer.to_string(:erlang.phash2(asker) + unquote(36 ** 5), 36)
 
-  defp waiting?({_key, _inbox, _mode, _from, _target, pid}), do: Process.alive?(pid)
+  defp wanted?(platform, {key, _inbox, _mode, _from, _target, pid} = row),
+    do:
+      waiting?(row) or
+        (node(pid) != node() and Peers.call(node(pid), __MODULE__, :open?, [platform.name, key]) == {:ok, true})
+
+  defp waiting?({_key, _inbox, _mode, _from, _target, pid}), do: node(pid) == node() and Process.alive?(pid)
   defp waiting?(_given_up), do: false
-
-  defp reaches?(_platform, [], _goal, _seen), do: false
-  defp reaches?(_platform, [goal | _rest], goal, _seen), do: true
-
-  defp reaches?(platform, [name | rest], goal, seen) when is_map_key(seen, name),
-    do: reaches?(platform, rest, goal, seen)
-
-  defp reaches?(platform, [name | rest], goal, seen),
-    do: reaches?(platform, targets(platform, name, {name, 0}, rest), goal, Map.put(seen, name, true))
 
   defp targets(platform, name, after_key, found) do
     case :ets.next(platform.asks, after_key) do

@@ -6,7 +6,7 @@ defmodule Caxton.Platform.Capabilities do
 
   alias Caxton.{Message, Options, Template}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Address, Config, Entry, Index, Mailbox, Router}
+  alias Caxton.Platform.{Address, Config, Entry, Index, Mailbox, Peers, Router}
   alias Caxton.Sandbox.Wire
 
   @typedoc "String keys, so that Elixir and guests see the same: name, input, output, cost and properties."
@@ -47,14 +47,14 @@ defmodule Caxton.Platform.Capabilities do
     end
   end
 
-  @doc "The least loaded first. Those that are not running come after them, and the asker itself last."
+  @doc "The least loaded of this node first, and then those of other nodes. Then those that are not running, and the asker itself."
   @spec providers(Config.t(), Entry.t(), String.t()) :: [Entry.t()]
   def providers(platform, from, name) do
     for({provider, _data} <- Address.members(platform, from, {:capability, name}), do: provider)
     |> Enum.sort_by(fn entry(name: agent, pid: pid) = provider ->
       # Ties are broken differently each time, without touching the caller's own random state.
-      {agent == entry(from, :name), Mailbox.status(provider) != :running, Mailbox.load(provider),
-       :erlang.phash2({pid, System.unique_integer()})}
+      {agent == entry(from, :name), Mailbox.status(provider) != :running, entry(provider, :node) != nil,
+       Mailbox.load(provider), :erlang.phash2({pid, System.unique_integer()})}
     end)
   end
 
@@ -72,6 +72,15 @@ defmodule Caxton.Platform.Capabilities do
 
       {:ok, Enum.sort_by(found, &{&1["cost"] || 0, &1["name"], &1["agent"]})}
     end
+  end
+
+  @doc "Tells this node's watchers of rows that came or went with another node."
+  @spec announce(Config.t(), String.t(), [tuple()]) :: :ok
+  def announce(platform, event, rows) do
+    for {{:capability, _name, _pid}, agent, {tenant, capability}} <- rows,
+        do: notify(platform, event, agent, tenant, capability, true)
+
+    :ok
   end
 
   defp valid?(%{"name" => name, "input" => input, "output" => output, "cost" => cost, "properties" => properties} = all) do
@@ -95,12 +104,15 @@ defmodule Caxton.Platform.Capabilities do
     end
   end
 
-  defp notify(platform, event, agent, tenant, capability) do
+  defp notify(platform, event, agent, tenant, capability, only_here? \\ false) do
     provider = entry(name: agent, tenant: tenant)
     watchers = Enum.flat_map([capability["name"], :all], &Address.members(platform, provider, {:watch, &1}))
     content = %{"event" => event, "agent" => agent, "capability" => capability}
 
-    for {entry(name: name), _data} <- Enum.uniq(watchers) do
+    # So that a watcher on another node finds what it is told of.
+    if watchers != [] and not only_here?, do: Peers.sync(platform)
+
+    for {entry(name: name, node: node), _data} <- Enum.uniq(watchers), node == nil or not only_here? do
       Router.send(platform, Entry.system("df"), [name], %Message{performative: :inform, content: content})
     end
 

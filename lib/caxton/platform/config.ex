@@ -2,10 +2,12 @@ defmodule Caxton.Platform.Config do
   @moduledoc false
   # A platform's settings and tables, which every process reads directly.
 
-  defstruct [:name, :names, :index, :asks, tools: %{}, ontologies: %{}]
+  defstruct [:name, :prefix, :names, :remote, :index, :asks, tools: %{}, ontologies: %{}]
 
   @type t :: %__MODULE__{
           name: atom(),
+          prefix: String.t(),
+          remote: :ets.table(),
           names: :ets.table(),
           index: :ets.table(),
           asks: :ets.table(),

@@ -3,7 +3,7 @@ defmodule Caxton.Platform.Followers do
   # Processes that get a copy of each message in a conversation.
 
   alias Caxton.Message
-  alias Caxton.Platform.{Config, Index, Names}
+  alias Caxton.Platform.{Config, Index, Names, Peers}
 
   @max_backlog 10_000
 
@@ -14,6 +14,7 @@ defmodule Caxton.Platform.Followers do
     # A process has one janitor's watch for as long as it has a name.
     Names.caller(platform)
     Index.join(platform, group, follower, "", inbox)
+    Peers.sync(platform)
 
     Stream.resource(
       fn -> self() == follower || raise ArgumentError, "only the process that called follow/2 can read its stream" end,
@@ -36,7 +37,8 @@ defmodule Caxton.Platform.Followers do
   defp broadcast(platform, conversation_id, event) do
     if Index.any?(platform, {:follow, conversation_id}) do
       for {pid, _name, inbox} <- Index.members(platform, {:follow, conversation_id}),
-          event == :end or Process.info(pid, :message_queue_len) < {:message_queue_len, @max_backlog},
+          event == :end or node(pid) != node() or
+            Process.info(pid, :message_queue_len) < {:message_queue_len, @max_backlog},
           do: send(inbox, {inbox, event})
     end
 

@@ -29,6 +29,18 @@ defmodule Caxton.Platform.Janitor do
     :ok
   end
 
+  @doc "As `forget/2`, for an agent that goes on elsewhere. The name goes first, so that its groups never lack it."
+  @spec hand_over(Config.t(), String.t(), pid()) :: :ok
+  def hand_over(platform, name, pid) do
+    Names.release(platform, name, pid)
+    Enum.each(Index.owned(platform, pid), &Index.leave(platform, &1, pid))
+  end
+
+  @doc "`Caxton.Platform.Capabilities.announce/3`, for one who must not wait."
+  @spec announce(Config.t(), String.t(), [tuple()]) :: term()
+  def announce(platform, event, rows),
+    do: if(janitor = rows != [] && Config.whereis(platform, :janitor), do: send(janitor, {:announce, event, rows}))
+
   @impl true
   def init(platform) do
     # Before the scan, so that whoever it misses tells us.
@@ -50,6 +62,11 @@ defmodule Caxton.Platform.Janitor do
 
   def handle_info({:DOWN, _monitor, :process, pid, _reason}, platform) do
     forget(platform, pid)
+    {:noreply, platform}
+  end
+
+  def handle_info({:announce, event, rows}, platform) do
+    Capabilities.announce(platform, event, rows)
     {:noreply, platform}
   end
 

@@ -12,24 +12,32 @@ defmodule Caxton.Platform.Mailbox do
   @bytes 2
   @status 3
   @busy 4
-  @statuses [:starting, :running, :suspended, :stopping]
+  @statuses [:starting, :running, :suspended, :stopping, :moving]
   @stopping 3
+  @moving 4
 
-  @spec new() :: t()
-  def new, do: :atomics.new(4, [])
+  @spec new(atom()) :: t()
+  def new(status), do: tap(:atomics.new(4, []), &put_status(&1, status))
 
   @doc "Takes a place for a message. The first is never too large, since `max_input` has its own say."
-  @spec admit(Entry.t(), non_neg_integer()) :: :ok | {:error, :mailbox_full | :noproc}
+  @spec admit(Entry.t(), non_neg_integer()) :: :ok | {:error, :mailbox_full | :noproc | :moving}
   def admit(entry(mailbox: mailbox, max_mailbox: max_waiting, max_bytes: max_bytes), size) do
     waiting = :atomics.add_get(mailbox, @waiting, 1)
     bytes = :atomics.add_get(mailbox, @bytes, size)
 
+    status = :atomics.get(mailbox, @status)
+
     cond do
-      :atomics.get(mailbox, @status) == @stopping -> refuse(mailbox, size, :noproc)
+      status == @stopping -> refuse(mailbox, size, :noproc)
+      status == @moving -> refuse(mailbox, size, :moving)
       waiting > max_waiting or (bytes > max_bytes and waiting > 1) -> refuse(mailbox, size, :mailbox_full)
       true -> :ok
     end
   end
+
+  @doc "The most milliseconds for which a move keeps the mailbox closed, once the mail under way is in."
+  @spec longest_move() :: pos_integer()
+  def longest_move, do: 10_000
 
   @doc "For mail that was accepted before a restart, and cannot be refused."
   @spec restore(t(), non_neg_integer()) :: :ok
@@ -50,6 +58,7 @@ defmodule Caxton.Platform.Mailbox do
 
   @doc "What waits, and the turn under way."
   @spec load(Entry.t()) :: non_neg_integer()
+  def load(entry(node: node)) when node != nil, do: 0
   def load(entry(mailbox: nil) = entry), do: waiting(entry)
   def load(entry(mailbox: mailbox) = entry), do: waiting(entry) + :atomics.get(mailbox, @busy)
 
@@ -57,7 +66,7 @@ defmodule Caxton.Platform.Mailbox do
   def busy(mailbox, busy?), do: :atomics.put(mailbox, @busy, if(busy?, do: 1, else: 0))
 
   @spec status(Entry.t()) :: atom()
-  def status(entry(mailbox: nil)), do: :running
+  def status(entry(mailbox: mailbox)) when mailbox in [nil, :remote], do: :running
   def status(entry(mailbox: mailbox)), do: Enum.at(@statuses, :atomics.get(mailbox, @status))
 
   @spec put_status(t(), atom()) :: :ok

@@ -1,12 +1,12 @@
 defmodule Caxton.Platform.Names do
   @moduledoc false
-  # Who has which name.
+  # Who has which name. Those of other nodes are in a table apart, where an agent that is moving has two entries.
 
   import Caxton.Platform.Entry
 
   alias Caxton.Message.Fields
   alias Caxton.Native
-  alias Caxton.Platform.{Config, Entry, Index}
+  alias Caxton.Platform.{Config, Entry, Index, Peers}
 
   @reserved ["ams", "df"]
 
@@ -19,28 +19,55 @@ defmodule Caxton.Platform.Names do
       else: {:error, "a string of 1 to 255 bytes, with no control character and no ~ at its start"}
   end
 
+  @doc "On this node, or else on another."
   @spec lookup(Config.t(), String.t()) :: Entry.t() | nil
-  def lookup(platform, name) do
+  def lookup(platform, name), do: local(platform, name) || remote(platform, name)
+
+  @spec local(Config.t(), String.t()) :: Entry.t() | nil
+  def local(platform, name) do
     case :ets.lookup(platform.names, name) do
       [entry] -> entry
       [] -> nil
     end
   end
 
-  @spec all(Config.t()) :: [Entry.t()]
-  def all(platform), do: :ets.match_object(platform.names, entry(_: :_))
+  @doc "The agent whose process has gone, if it has only moved."
+  @spec successor(Config.t(), Entry.t()) :: Entry.t() | nil
+  def successor(platform, entry(name: name, pid: gone, born: born)) do
+    holders = :ets.lookup(platform.names, name) ++ :ets.lookup(platform.remote, name)
+    Enum.find(holders, &match?(entry(pid: pid, born: ^born) when pid != gone, &1))
+  end
 
-  @doc "Gives the name to the entry's process, unless a living one has it."
+  @doc "Those of this node that have a name."
+  @spec here(Config.t()) :: [Entry.t()]
+  def here(platform), do: named(:ets.match_object(platform.names, entry(_: :_)))
+
+  @spec all(Config.t()) :: [Entry.t()]
+  def all(platform), do: Enum.uniq_by(here(platform) ++ named(:ets.tab2list(platform.remote)), &entry(&1, :name))
+
+  @doc "Gives the name to the entry's process, unless a living one has it on any node."
   @spec claim(Config.t(), Entry.t()) :: :ok | {:error, {:already_started, pid()}}
-  def claim(platform, entry(name: name, pid: pid) = entry) do
+  def claim(platform, entry(name: name) = entry) do
+    Peers.exclusively(platform, name, fn ->
+      case Enum.find(:ets.lookup(platform.remote, name), &alive?/1) do
+        nil -> take(platform, entry)
+        entry(pid: holder) -> {:error, {:already_started, holder}}
+      end
+    end)
+  end
+
+  @doc "As `claim/2`, whatever other nodes have."
+  @spec take(Config.t(), Entry.t()) :: :ok | {:error, {:already_started, pid()}}
+  def take(platform, entry(name: name, pid: pid) = entry) do
     if :ets.insert_new(platform.names, entry) do
       Index.own(platform, pid, {:name, name})
+      publish(platform, name)
     else
-      with entry(pid: holder) <- lookup(platform, name),
+      with entry(pid: holder) <- local(platform, name),
            true <- Process.alive?(holder) || release(platform, name, holder) do
         {:error, {:already_started, holder}}
       else
-        _free -> claim(platform, entry)
+        _free -> take(platform, entry)
       end
     end
   end
@@ -48,13 +75,13 @@ defmodule Caxton.Platform.Names do
   @spec release(Config.t(), String.t(), pid()) :: :ok
   def release(platform, name, pid) do
     :ets.match_delete(platform.names, entry(name: name, pid: pid, _: :_))
-    :ok
+    publish(platform, name)
   end
 
   @doc "Makes the calling process send as `entry`."
   @spec become(Config.t(), Entry.t()) :: :ok | {:error, {:already_started, pid()}}
   def become(platform, entry(name: name) = entry) do
-    with :ok <- claim(platform, entry) do
+    with :ok <- if(anonymous?(name), do: take(platform, entry), else: claim(platform, entry)) do
       Process.put({__MODULE__, platform.name}, name)
       :ok
     end
@@ -65,17 +92,35 @@ defmodule Caxton.Platform.Names do
   def caller(platform) do
     name = Process.get({__MODULE__, platform.name})
 
-    case name && lookup(platform, name) do
+    case name && local(platform, name) do
       entry(pid: pid) = entry when pid == self() ->
         entry
 
       _none ->
-        entry = entry(name: "~" <> Native.uuid(), pid: self())
+        entry = entry(name: platform.prefix <> Native.uuid(), pid: self())
         :ok = become(platform, entry)
         entry
     end
   end
 
   @spec anonymous?(String.t()) :: boolean()
-  def anonymous?(name), do: String.starts_with?(name, "~")
+  def anonymous?(name), do: match?("~" <> _, name)
+
+  @doc "What begins the addresses of one node's unnamed processes. They come and go too fast to tell others of each."
+  @spec new_prefix() :: String.t()
+  def new_prefix, do: "~" <> Base.url_encode64(:crypto.strong_rand_bytes(6))
+
+  defp remote(platform, <<"~", tag::binary-8, _::binary>> = name),
+    do: with([node | _] <- :ets.lookup(platform.remote, "~" <> tag), do: entry(node, name: name), else: ([] -> nil))
+
+  defp remote(platform, name) do
+    case :ets.lookup(platform.remote, name) do
+      [] -> nil
+      holders -> Enum.min_by(holders, &{Entry.rank(&1), -entry(&1, :moves)})
+    end
+  end
+
+  defp named(entries), do: Enum.reject(entries, &anonymous?(entry(&1, :name)))
+  defp publish(platform, name), do: if(anonymous?(name), do: :ok, else: Peers.publish(platform, {:name, name}))
+  defp alive?(entry(node: node, pid: pid)), do: Peers.call(node, Process, :alive?, [pid]) != {:ok, false}
 end

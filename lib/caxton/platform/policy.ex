@@ -29,7 +29,6 @@ defmodule Caxton.Platform.Policy do
   def validate_rate(_other), do: {:error, "messages a second, or {messages, milliseconds}"}
 
   @spec check(Config.t(), Entry.t(), Entry.t(), Message.t()) :: :ok | {:error, :unauthorized | :rate_limited}
-  def check(_platform, _from, entry(policy: nil), _message), do: :ok
   def check(_platform, entry(name: system), _to, _message) when system in ["ams", "df"], do: :ok
 
   def check(platform, entry(name: sender), entry(policy: policy, pid: pid), message) do

@@ -6,13 +6,16 @@ defmodule Caxton.Platform.Router do
 
   alias Caxton.{DeliveryError, Message, Native, Ontology, Telemetry}
   alias Caxton.Message.Guest
-  alias Caxton.Platform.{Address, Asks, Config, Entry, Followers, Mailbox, Policy}
+  alias Caxton.Platform.{Address, Asks, Config, Entry, Followers, Mailbox, Names, Policy, Remote}
+  alias Caxton.Sandbox.Deadline
 
   @typedoc "`:ask` marks a message whose sender is waiting, and `:answer` a guest's reply to one. `:once` is for an outbox."
   @type role :: :plain | :ask | :answer | {:once, origin :: list()}
 
   @typedoc "What a guest's process receives. `head` is the message without its content and params."
   @type envelope :: {head :: Message.t(), wire :: binary(), asked? :: boolean()}
+
+  @type verdict :: :ok | {:error, DeliveryError.reason() | :moving} | {:error, DeliveryError.reason(), String.t()}
 
   @doc "Sends to each receiver, and gives the errors."
   @spec send(Config.t(), Entry.t(), [Address.local()], Message.t(), role()) :: [DeliveryError.t()]
@@ -45,20 +48,23 @@ defmodule Caxton.Platform.Router do
     for target <- targets, {:error, error} <- [deliver(platform, from, target, message, role)], do: error
   end
 
-  @spec deliver(Config.t(), Entry.t(), Address.target(), Message.t(), role()) :: :ok | {:error, DeliveryError.t()}
-  def deliver(platform, _from, {:unknown, address}, message, _role),
+  @spec deliver(Config.t(), Entry.t(), Address.target(), Message.t(), role(), Remote.waiting()) ::
+          :ok | :later | {:error, DeliveryError.t()}
+  def deliver(platform, from, target, message, role, waiting \\ nil)
+
+  def deliver(platform, _from, {:unknown, address}, message, _role, _waiting),
     do: {:error, dead_letter(platform, message, address, :unknown_receiver)}
 
-  def deliver(platform, from, {:ok, entry(name: name) = to, topic}, message, role) do
+  def deliver(platform, from, {:ok, entry(name: name) = to, topic}, message, role, waiting) do
     message = address(message, name, topic)
 
-    case route(platform, from, to, message, role) do
+    case reach(platform, from, to, message, role, waiting, nil) do
       :ok ->
         :ok
 
       # An outbox tries again, so its letter is not dead.
-      refused when is_tuple(role) and elem(refused, 1) in [:mailbox_full, :rate_limited, :noproc] ->
-        {:error, %DeliveryError{reason: elem(refused, 1)}}
+      refused when is_tuple(role) and elem(refused, 1) in [:mailbox_full, :rate_limited, :noproc, :unknown_receiver] ->
+        :later
 
       {:error, reason} ->
         {:error, dead_letter(platform, message, name, reason)}
@@ -108,10 +114,37 @@ defmodule Caxton.Platform.Router do
     end
   end
 
-  defp route(platform, from, entry(name: name) = to, message, role) do
+  # While the receiver moves, the sender waits, and then finds it anew.
+  defp reach(platform, from, entry(name: name) = to, message, role, waiting, patience) do
+    verdict =
+      if entry(to, :node) == nil or match?({:waiting, _inbox, :reply}, Asks.classify(platform, name, message)),
+        do: route(platform, from, to, message, role),
+        else: Remote.deliver(platform, from, to, message, role, waiting)
+
+    with {:error, :moving} <- verdict do
+      patience =
+        patience ||
+          Deadline.new(
+            min(Mailbox.longest_move() + 2_000, if(waiting, do: Deadline.left(elem(waiting, 1)), else: :infinity))
+          )
+
+      Process.sleep(1)
+      to = Names.lookup(platform, name)
+
+      cond do
+        to == nil or not Entry.sees?(from, to) -> {:error, :unknown_receiver}
+        Deadline.passed?(patience) -> {:error, if(waiting, do: :timeout, else: :noproc), "the receiver is still moving"}
+        true -> reach(platform, from, to, message, role, waiting, patience)
+      end
+    end
+  end
+
+  @doc "To an agent of this node, or to one who waits for this very message."
+  @spec route(Config.t(), Entry.t(), Entry.t(), Message.t(), role()) :: verdict()
+  def route(platform, from, entry(name: name) = to, message, role) do
     case Asks.classify(platform, name, message) do
       :none when role != :answer ->
-        with :ok <- Policy.check(platform, from, to, message) do
+        with :ok <- allow(platform, from, to, message) do
           if misunderstanding(platform, to, message), do: :ok, else: post(platform, to, message, role)
         end
 
@@ -133,6 +166,12 @@ defmodule Caxton.Platform.Router do
         :ok
     end
   end
+
+  defp allow(_platform, _from, entry(policy: nil), _message), do: :ok
+
+  # A sender who tries again must not use up its rate.
+  defp allow(platform, from, to, message),
+    do: if(Mailbox.status(to) == :moving, do: {:error, :moving}, else: Policy.check(platform, from, to, message))
 
   defp misunderstanding(_platform, entry(ontologies: []), %{ontology: nil}), do: nil
 

@@ -8,7 +8,7 @@ defmodule Caxton.Protocols.Auction do
 
   alias Caxton.{DeliveryError, Message}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Address, Asks, Capabilities, Config, Entry, Followers, Router}
+  alias Caxton.Platform.{Address, Asks, Capabilities, Config, Entry, Followers, Names, Router}
   alias Caxton.Protocols.{ContractNet, Dialogue}
 
   @options [
@@ -64,7 +64,7 @@ defmodule Caxton.Protocols.Auction do
     case Dialogue.opening(:cfp, protocol, nil, opts) do
       {:ok, opening} ->
         targets = Map.new(Enum.flat_map(addresses, &bidders(auction, &1)))
-        for {name, {:ok, entry(pid: pid), _topic}} <- targets, do: :erlang.monitor(:process, pid, tag: {:gone, name})
+        for {_name, {:ok, bidder, _topic}} <- targets, do: watch(bidder)
 
         feed(
           %{auction | opening: opening, targets: targets, caller: caller, first: nil},
@@ -88,13 +88,19 @@ defmodule Caxton.Protocols.Auction do
   def handle_info({inbox, %{performative: :propose} = bid}, %{inbox: inbox} = auction),
     do: {:noreply, act(auction, {:reject, bid, "late"})}
 
-  def handle_info({{:gone, name}, _monitor, :process, _pid, _reason}, auction),
-    do: feed(auction, {:lost, name, :noproc})
+  def handle_info({{:gone, bidder}, _monitor, :process, _pid, _reason}, auction) do
+    case Names.successor(auction.platform, bidder) do
+      nil -> feed(auction, {:lost, entry(bidder, :name), :noproc})
+      moved -> tap({:noreply, auction}, fn _ -> watch(moved) end)
+    end
+  end
 
   def handle_info({:lost, _name, _reason} = lost, auction), do: feed(auction, lost)
   def handle_info({:timeout, timer, :deadline}, %{timer: timer} = auction), do: feed(auction, :deadline)
   def handle_info({:DOWN, owner, _, _, _}, %{owner: owner} = auction), do: feed(auction, :abandon)
   def handle_info(_stale, auction), do: {:noreply, auction}
+
+  defp watch(entry(pid: pid) = bidder), do: :erlang.monitor(:process, pid, tag: {:gone, bidder})
 
   defp bidders(%{platform: platform, from: from}, {:capability, name}) do
     for entry(name: name) = provider <- Capabilities.providers(platform, from, name),

@@ -38,6 +38,10 @@ defmodule Caxton.Sandbox.Loader do
     {:error, %CompileError{message: "the module has format version #{inspect(version)}; upgrade caxton_ex to run it"}}
   end
 
+  @doc "As `restore/2`, unless it is loaded."
+  @spec ensure(Module.t(), Caps.t()) :: {:ok, term()} | {:error, Caxton.error()}
+  def ensure(module, caps), do: cached(module.id, Map.merge(caps, module.caps)) || restore(module, caps)
+
   @spec load_plugin(Module.t()) :: {:ok, term()} | {:error, Caxton.error()}
   def load_plugin(%{plugin: wasm} = module) do
     {id, caps} = {Plugin.id(wasm), %Caps{}}

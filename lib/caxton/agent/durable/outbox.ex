@@ -5,7 +5,7 @@ defmodule Caxton.Agent.Durable.Outbox do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.{DeliveryError, Message}
+  alias Caxton.Message
   alias Caxton.Agent.Durable.Records
   alias Caxton.Agent.Turn
   alias Caxton.Message.Guest
@@ -18,8 +18,6 @@ defmodule Caxton.Agent.Durable.Outbox do
   @type letter :: {number :: pos_integer(), origin :: String.t(), Message.t()}
   @type t :: %__MODULE__{stream: String.t(), sent: non_neg_integer(), letters: [letter()]}
   @type direct :: {Address.target(), Message.t(), Router.role()}
-
-  @transient [:mailbox_full, :rate_limited, :noproc]
 
   @spec dump(t()) :: map()
   def dump(outbox) do
@@ -124,18 +122,14 @@ defmodule Caxton.Agent.Durable.Outbox do
   end
 
   defp attempt(platform, from, %{receiver: to} = message, origin) do
-    with [{:ok, _entry, nil} = target] <- Address.resolve(platform, from, [to]),
-         {:error, %DeliveryError{reason: reason}} when reason in @transient <-
-           Router.deliver(platform, from, target, message, {:once, origin}) do
-      :later
-    else
+    case Address.resolve(platform, from, [to]) do
+      [{:ok, _entry, nil} = target] ->
+        Router.deliver(platform, from, target, message, {:once, origin})
+
       [{:unknown, _name}] ->
         if expected?(platform, from, to) == {:ok, false},
           do: {:error, Router.dead_letter(platform, message, to, :unknown_receiver)},
           else: :later
-
-      result ->
-        result
     end
   end
 end

@@ -3,10 +3,11 @@ defmodule Caxton.Agent.Durable.Records do
   # What a durable agent keeps in the store. A record is "CAXD", its format version, a CRC-32 and a wire value.
   #
   #     caxton/started/<agent>               its start options, if its platform is to bring it back
-  #     caxton/agents/<agent>/owner          the epoch of the one process that may write, and its tenant
+  #     caxton/agents/<agent>/owner          the epoch of the one process that may write, its tenant and its node
   #     caxton/agents/<agent>/journal        its core, its outbox, and how far it has read its inbox
   #     caxton/agents/<agent>/code           the code that it was reloaded with, under the code's id
   #     caxton/agents/<agent>/inbox/<place>  one accepted message
+  #     caxton/nodes/<node>                  that node's lease
 
   alias Caxton.{Store, StoreError}
   alias Caxton.Sandbox.{Bytes, Wire}
@@ -20,6 +21,9 @@ defmodule Caxton.Agent.Durable.Records do
 
   @spec started_key(String.t()) :: Store.key()
   def started_key(agent), do: @started <> Guests.step(agent)
+
+  @spec lease_key(String.t()) :: Store.key()
+  def lease_key(node), do: "caxton/nodes/" <> Guests.step(node)
 
   @spec started(Store.name()) :: Store.result([String.t()])
   def started(store) do

@@ -1,0 +1,31 @@
+defmodule Measure.Remote do
+  @moduledoc false
+  # Runs on one node of two.
+
+  import Measure
+
+  @behaviour GenServer
+
+  @doc "The p50 of a bare remote call, a local ask and a remote ask, timed in two ways; and of a move."
+  @spec run(node()) :: {[float()], [float()], float()}
+  def run(other) do
+    {order, echo} = {order(), "export const onMessage = (msg) => msg.content"}
+    {:ok, server} = :erpc.call(other, GenServer, :start, [__MODULE__, nil])
+    {:ok, _} = Caxton.Agent.start(name: "near", source: echo)
+    {:ok, _} = :erpc.call(other, Caxton.Agent, :start, [[name: "far", source: echo]])
+    asks = for name <- ~w(near far), do: fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask(name, content: order) end
+    calls = [fn -> ^order = GenServer.call(server, order) end | asks]
+
+    # In runs, each keeps the CPU's caches to itself. In turn, each finds them as a call after a wait does.
+    in_runs = Enum.zip_with(for(_ <- 1..7, do: Enum.map(calls, &latency(3_000, &1).p50)), &median/1)
+    in_turn = Enum.zip_with(for(_ <- 1..10_000, do: Enum.map(calls, &time/1)), &median/1)
+    there_and_back = latency(200, fn -> for node <- [other, node()], do: :ok = Caxton.Agent.migrate("near", node) end)
+    {in_runs, in_turn, there_and_back.p50 / 2}
+  end
+
+  @impl true
+  def init(nil), do: {:ok, nil}
+
+  @impl true
+  def handle_call(request, _from, nil), do: {:reply, request, nil}
+end

@@ -1,0 +1,94 @@
+defmodule Caxton.Agent.Arrival do
+  @moduledoc false
+  # The other end of `Caxton.Agent.Departure`.
+
+  import Caxton.Platform.Entry
+
+  alias Caxton.{MigrationError, StoreError}
+  alias Caxton.Agent.{Control, Durable, Life, Parcel, Revival, Spec}
+  alias Caxton.Platform.{Config, Index, Mailbox, Peers}
+
+  @typedoc "Good for one start. The supervisor keeps it, and a restart is no arrival."
+  @type ticket :: {:atomics.atomics_ref(), bearer :: pid()}
+
+  @spec prepare(Parcel.t()) :: :ok | {:error, MigrationError.t()}
+  def prepare(outline), do: with({:ok, _spec, _parcel} <- Parcel.open(outline), do: :ok)
+
+  @doc "Returns once every node knows of the process that is ready to take over."
+  @spec adopt(Parcel.t(), pid()) :: :ok | {:error, MigrationError.t()}
+  def adopt(parcel, escort) do
+    case with({:ok, spec, parcel} <- Parcel.open(parcel), do: start(spec, {parcel, escort})) do
+      {:ok, _pid} -> :ok
+      {:error, %MigrationError{} = error} -> {:error, error}
+      {:error, _other} -> {:error, %MigrationError{reason: :unreachable, detail: "#{node()} could not start the agent"}}
+    end
+  end
+
+  @spec copy(Parcel.t()) :: {:ok, pid()} | {:error, term()}
+  def copy(parcel) do
+    with {:ok, spec, parcel} <- Parcel.open(parcel),
+         {:ok, nil} <- if(spec.durable, do: Durable.stream(spec.platform, Spec.name(spec)), else: {:ok, nil}),
+         {:ok, pid} <- start(spec, {parcel, nil}),
+         do: Control.enlist(spec, parcel.opts, pid),
+         else:
+           (
+             {:ok, _stream} ->
+               {:error, %StoreError{reason: :invalid, detail: "a durable agent is stored under that name"}}
+
+             error ->
+               error
+           )
+  end
+
+  @doc "In the new process: whether this is an arrival."
+  @spec redeem(ticket() | nil) :: boolean()
+  def redeem(ticket), do: ticket != nil and :atomics.exchange(elem(ticket, 0), 1, 1) == 0
+
+  @doc "In the new process. Gives its life, status and jobs, once it is the agent. `inbox` hears that it is ready."
+  @spec settle(Life.t(), ticket(), reference()) :: {:ok, Life.t(), atom(), list()} | {:error, term()}
+  def settle(life, {_used, bearer}, inbox) do
+    monitor = Process.monitor(bearer)
+
+    receive do
+      {:parcel, parcel, escort} ->
+        Process.demonitor(monitor, [:flush])
+        life = struct!(%{life | code: {elem(life.code, 0), parcel.globals}, canary: parcel.canary}, parcel.totals)
+
+        with {:ok, life, mail} <-
+               if(escort, do: take_over(life, parcel, escort, inbox), else: Life.adopt(life, parcel.core)),
+             do: {:ok, life, parcel.status, parcel.jobs ++ mail}
+
+      {:DOWN, ^monitor, _, _, _} ->
+        {:error, :called_off}
+    end
+  end
+
+  defp start(spec, {parcel, escort}),
+    do: Control.start(spec, {:atomics.new(1, []), self()}, &send(&1, {:parcel, parcel, escort}))
+
+  defp take_over(
+         %{spec: %{entry: entry(name: name, tenant: tenant, mailbox: mailbox)} = spec} = life,
+         parcel,
+         escort,
+         inbox
+       ) do
+    {platform, monitor} = {Config.get(spec.platform), Process.monitor(escort)}
+    # Quietly: to those who watch the directory, nothing has changed.
+    for {group, data} <- parcel.core.groups, do: Index.join(platform, group, self(), name, data && {tenant, data})
+    Peers.sync(platform)
+    send(inbox, {inbox, :ok})
+    life = %{life | core: parcel.core}
+
+    receive do
+      {:DOWN, ^monitor, _, _, {:shutdown, :moved}} ->
+        with {:error, error} <- Life.reopen(life) do
+          Mailbox.put_status(mailbox, :stopping)
+          Revival.sweep(platform, 1_000)
+          {:error, error}
+        end
+
+      {:DOWN, ^monitor, _, _, _reason} ->
+        {:error, :called_off}
+    end
+  end
+end

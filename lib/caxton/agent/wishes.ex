@@ -1,0 +1,39 @@
+defmodule Caxton.Agent.Wishes do
+  @moduledoc false
+  # A guest's own requests to move or to be copied. It hears of one that fails by a `failure` from `ams`.
+
+  alias Caxton.{Message, MigrationError}
+  alias Caxton.Agent.{Life, Spec, Turn}
+  alias Caxton.Platform.{Config, Entry, Peers, Router}
+
+  @opts %{timeout: 60_000, force: false, by_guest: true}
+
+  @spec change(Life.t(), Turn.wish()) :: {:ok, tuple()} | {:error, MigrationError.t()}
+  def change(life, {:move, node}), do: with({:ok, node} <- find(life, node), do: {:ok, {:move, node, @opts}})
+
+  def change(life, {:clone, name, node}),
+    do: with({:ok, node} <- find(life, node || "#{node()}"), do: {:ok, {:clone, name, node, @opts}})
+
+  @spec report(Life.t(), term()) :: term()
+  def report(life, {:error, {:already_started, _pid}}),
+    do: report(life, {:error, %MigrationError{reason: :refused, detail: "an agent has the copy's name"}})
+
+  def report(%{spec: spec}, {:error, error}) do
+    content = %{"error" => "#{Map.get(error, :reason, :refused)}", "message" => Exception.message(error)}
+
+    Router.send(Config.get(spec.platform), Entry.system("ams"), [Spec.name(spec)], %Message{
+      performative: :failure,
+      content: content
+    })
+  end
+
+  def report(_life, _success), do: :ok
+
+  # By its text, so that a guest makes no atom.
+  defp find(life, text) do
+    case Enum.find([node() | Peers.view(Config.get(life.spec.platform)).nodes], &("#{&1}" == text)) do
+      nil -> {:error, %MigrationError{reason: :unreachable, detail: "#{inspect(text)} is no node of the platform"}}
+      node -> {:ok, node}
+    end
+  end
+end
