@@ -9,8 +9,8 @@ defmodule Caxton.MixProject do
   @release? __DIR__ |> Path.join("checksum-Elixir.Caxton.Native.exs") |> File.read!() =~ "sha256:"
   @source_url __DIR__ |> Path.join("SOURCE_URL") |> File.read!() |> String.trim()
 
-  @crates ~w(caxton_nif caxton_sandbox caxton_schema caxton_sqlite caxton_wire)
-  @guides ~w(phoenix javascript agents protocols state cluster tools languages abi plugins testing security performance releasing)
+  @crates ~w(caxton_fipa caxton_nif caxton_sandbox caxton_schema caxton_sqlite caxton_wire)
+  @guides ~w(phoenix javascript agents protocols state cluster jade tools languages abi plugins testing security performance releasing)
 
   def project do
     precompiled? = @release? and System.get_env("CAXTON_BUILD") not in ["1", "true"]

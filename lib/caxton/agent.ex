@@ -38,7 +38,15 @@ defmodule Caxton.Agent do
   @send_options [platform: Config.option()]
   @ask_options [timeout: [type: :timeout, default: 5_000, doc: "Milliseconds to wait."]] ++ @send_options
 
-  @register_options Keyword.take(Spec.options(), [:platform, :capabilities, :max_mailbox, :policy, :tenant, :ontologies])
+  @register_options Keyword.take(Spec.options(), [
+                      :platform,
+                      :capabilities,
+                      :max_mailbox,
+                      :policy,
+                      :tenant,
+                      :ontologies,
+                      :exported
+                    ])
 
   @reload_options Keyword.take(Spec.options(), [:source, :path, :module]) ++
                     [canary: [type: {:options, Canary.options()}, doc: "Try the new code on a share of the turns."]]

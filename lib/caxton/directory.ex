@@ -49,7 +49,8 @@ defmodule Caxton.Directory do
 
   @doc """
   The entries that fit, the cheapest first. The query is a capability's name, or any of `name`, `agent`, `max_cost`
-  and `properties`, which an entry's own must contain.
+  and `properties`, which an entry's own must contain. With `at`, the DF of that [FIPA peer](jade.md) is searched
+  instead, and `Caxton.DeliveryError` is raised if it does not answer.
   """
   @spec search(String.t() | keyword() | map(), keyword()) :: [entry()]
   def search(query \\ [], opts \\ []) do
@@ -58,6 +59,9 @@ defmodule Caxton.Directory do
     case Capabilities.search(platform, Names.caller(platform), query) do
       {:ok, found} ->
         for entry <- found, do: Map.new(~w(agent name input output cost properties)a, &{&1, entry["#{&1}"]})
+
+      {:error, error} when is_exception(error) ->
+        raise error
 
       {:error, why} ->
         raise ArgumentError, why

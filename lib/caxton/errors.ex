@@ -150,6 +150,17 @@ defmodule Caxton.MigrationError do
   def message(error), do: "#{error.reason}: #{error.detail}"
 end
 
+defmodule Caxton.DecodeError do
+  @moduledoc "FIPA text cannot be read. `position` counts bytes from 0."
+
+  defexception [:position, :detail]
+
+  @type t :: %__MODULE__{position: non_neg_integer(), detail: String.t()}
+
+  @impl true
+  def message(error), do: "at byte #{error.position}, #{error.detail}"
+end
+
 defmodule Caxton.ManifestError do
   @moduledoc "A manifest is invalid. `errors` has each field's path, such as `\"resources.cpu\"`, and what is wrong with it."
 

@@ -15,7 +15,7 @@ defmodule Caxton.HTTPClient do
     end
   end
 
-  @doc "`opts` has `timeout` and `cacertfile`."
+  @doc "`opts` has `timeout` and `cacertfile`, and perhaps a `certfile` to show."
   @spec request(atom(), URI.t(), [{String.t(), String.t()}], {String.t(), iodata()} | nil, map()) ::
           {:ok, response()} | {:error, String.t()}
   def request(method, uri, headers, body, opts) do
@@ -29,14 +29,17 @@ defmodule Caxton.HTTPClient do
         with({type, bytes} <- body, do: head ++ [to_charlist(type), IO.iodata_to_binary(bytes)], else: (nil -> head))
       )
 
-    tls = if uri.scheme == "https", do: [ssl: tls(opts.cacertfile)], else: []
+    tls =
+      if uri.scheme == "https",
+        do: [ssl: tls(opts.cacertfile) ++ for(path <- List.wrap(opts[:certfile]), do: {:certfile, to_charlist(path)})],
+        else: []
 
     case :httpc.request(
            method,
            request,
            [timeout: opts.timeout, autoredirect: false] ++ tls,
            [body_format: :binary],
-           profile(opts.cacertfile)
+           profile([opts.cacertfile || "", 0, opts[:certfile] || ""])
          ) do
       {:ok, {{_version, status, _phrase}, headers, body}} ->
         {:ok, %{status: status, headers: Map.new(headers, fn {name, value} -> {"#{name}", "#{value}"} end), body: body}}
@@ -46,9 +49,9 @@ defmodule Caxton.HTTPClient do
     end
   end
 
-  # A profile reuses its connections, so each set of authorities has its own, and none is the app's.
-  defp profile(cacertfile) do
-    profile = :"caxton_#{Base.encode16(:erlang.md5(cacertfile || ""))}"
+  # A profile reuses its connections, so each set of certificates has its own, and none is the app's.
+  defp profile(files) do
+    profile = :"caxton_#{Base.encode16(:erlang.md5(files))}"
 
     if Process.whereis(:"httpc_#{profile}") == nil do
       :inets.start(:httpc, profile: profile)

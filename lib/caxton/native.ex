@@ -22,6 +22,8 @@ defmodule Caxton.Native do
           | {:error, fault(), logs()}
           | {:more, reference()}
           | {:wait, reference(), [{size :: pos_integer(), request :: term()}], milliseconds :: non_neg_integer() | nil}
+  @type read :: {:ok, json :: binary()} | {:error, {position :: non_neg_integer(), String.t()}}
+  @type written :: {:ok, binary()} | {:error, String.t()}
   @type answers :: [{request_size :: pos_integer(), binary()}]
 
   @spec boot(binary(), pos_integer(), pos_integer(), Path.t() | nil) :: {:ok, [String.t()]} | {:error, String.t()}
@@ -98,6 +100,24 @@ defmodule Caxton.Native do
 
   @spec uuid() :: String.t()
   def uuid, do: :erlang.nif_error(:not_loaded)
+
+  @spec read_acl(binary(), integer()) :: read()
+  def read_acl(_text, _now), do: :erlang.nif_error(:not_loaded)
+
+  @spec read_sl(binary()) :: read()
+  def read_sl(_text), do: :erlang.nif_error(:not_loaded)
+
+  @spec read_envelope(binary(), binary()) :: read()
+  def read_envelope(_body, _boundary), do: :erlang.nif_error(:not_loaded)
+
+  @spec write_acl(binary()) :: written()
+  def write_acl(_json), do: :erlang.nif_error(:not_loaded)
+
+  @spec write_sl(binary()) :: written()
+  def write_sl(_json), do: :erlang.nif_error(:not_loaded)
+
+  @spec write_envelope(binary()) :: written()
+  def write_envelope(_json), do: :erlang.nif_error(:not_loaded)
 
   @spec schema(binary(), binary()) :: {:ok, reference()} | {:error, String.t()}
   def schema(_schema, _siblings), do: :erlang.nif_error(:not_loaded)

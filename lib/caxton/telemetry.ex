@@ -33,6 +33,11 @@ defmodule Caxton.Telemetry do
   def cluster(event, platform, metadata),
     do: emit([:caxton, :cluster, event], %{count: 1}, Map.put(metadata, :platform, platform))
 
+  @doc false
+  @spec refusal(atom(), atom(), map()) :: :ok
+  def refusal(platform, door, metadata),
+    do: emit([:caxton, :refusal], %{count: 1}, Map.merge(metadata, %{platform: platform, door: door}))
+
   defp emit(event, measurements, metadata) do
     if function_exported?(:telemetry, :execute, 3), do: apply(:telemetry, :execute, [event, measurements, metadata])
     :ok

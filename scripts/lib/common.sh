@@ -76,6 +76,17 @@ need_go() {
   PATH=$CACHE/go/$toolchain/bin:$PATH
 }
 
+# need_jade: JADE and the one library that it needs, from Maven Central, as CAXTON_JADE_CLASSPATH.
+need_jade() {
+  local artifact
+  { have javac && have mvn; } || install_packages "install a JDK and Maven" default-jdk-headless maven
+  for artifact in net.sf.ingenias:jade:4.3 commons-codec:commons-codec:1.15; do
+    [ -f "$CACHE/jade/$(echo "${artifact#*:}" | tr : -).jar" ] ||
+      (cd / && mvn --quiet --batch-mode dependency:copy -Dartifact="$artifact" -DoutputDirectory="$CACHE/jade" >&2)
+  done
+  export CAXTON_JADE_CLASSPATH="$CACHE/jade/*"
+}
+
 with_javy() {
   [ "${CAXTON_JAVY:-true}" = true ] && return
   say "Leaving out native/caxton_javy, since CAXTON_JAVY is not true"

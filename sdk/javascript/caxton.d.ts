@@ -138,6 +138,8 @@ export interface Query {
   name?: string;
   agent?: string;
   max_cost?: number;
+  /** A FIPA peer, whose DF is searched instead. */
+  at?: string;
   properties?: Record<string, any>;
 }
 

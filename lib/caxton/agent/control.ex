@@ -53,8 +53,8 @@ defmodule Caxton.Agent.Control do
 
     with {:ok, platform} <- Config.running(platform) do
       case Names.lookup(platform, name) do
-        nil -> {:error, %DeliveryError{reason: :unknown_receiver, receiver: name}}
-        entry -> {:ok, platform, entry}
+        entry(door: door) = entry when is_boolean(door) -> {:ok, platform, entry}
+        _none_of_ours -> {:error, %DeliveryError{reason: :unknown_receiver, receiver: name}}
       end
     end
   end

@@ -93,6 +93,11 @@ defmodule Caxton.Agent.Spec do
                default: [],
                doc: "Whether the guest may ask to `:move` and to `:clone` itself. See [Cluster](cluster.md)."
              ],
+             exported: [
+               type: :boolean,
+               default: false,
+               doc: "Whether [other FIPA platforms](jade.md) can find and reach it."
+             ],
              tenant: [type: :label, doc: "Agents of different tenants cannot see, find or reach each other."],
              ontologies: [type: {:list, :label}, default: [], doc: "The platform's ontologies that its mail must fit."]
            ] ++ Caps.options()
@@ -154,6 +159,7 @@ defmodule Caxton.Agent.Spec do
         max_mailbox_bytes: fields[:max_bytes],
         globals: if(spec.keep?, do: :keep),
         durable: spec.durable != false,
+        exported: fields[:door],
         policy: fields[:policy] && given.(fields[:policy]),
         fuel_rate: spec.pace && spec.pace.rate,
         replicas: spec.pace && spec.pace.scaling && given.(spec.pace.scaling)
@@ -168,7 +174,14 @@ defmodule Caxton.Agent.Spec do
   @spec entry(Config.t(), String.t(), map()) :: Entry.t()
   def entry(platform, name, opts) do
     known!(:ontologies, opts.ontologies, platform.ontologies)
-    Entry.entry(name: name, max_mailbox: opts.max_mailbox, policy: opts.policy, ontologies: opts.ontologies)
+
+    Entry.entry(
+      name: name,
+      max_mailbox: opts.max_mailbox,
+      policy: opts.policy,
+      ontologies: opts.ontologies,
+      door: opts.exported
+    )
   end
 
   @spec name(t()) :: String.t()

@@ -125,7 +125,7 @@ defmodule Caxton.Cluster.Mirror do
   defp greet(%{platform: platform} = mirror, pid) do
     peers = Map.put(mirror.peers, node(pid), {pid, Process.monitor(pid)})
     mirror = report(%{mirror | peers: peers, lost: Map.delete(mirror.lost, node(pid))}, :joined, node(pid))
-    entries = [entry(name: platform.prefix, pid: self()) | Names.here(platform)]
+    entries = [entry(name: platform.prefix, pid: self()) | Names.shared(platform)]
     names = for entry(name: name) = entry <- entries, do: {:name, name, abroad(entry)}
     draining = if node() in mirror.draining, do: [:draining], else: []
     send(pid, {:hello, self(), draining ++ names ++ [{:rows, Index.shared(platform)}]})

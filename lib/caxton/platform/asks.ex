@@ -4,7 +4,7 @@ defmodule Caxton.Platform.Asks do
   # it aside to the waiting process. The same rows say who waits for whom, which finds deadlocks.
 
   alias Caxton.{Message, Native}
-  alias Caxton.Platform.{Config, Peers}
+  alias Caxton.Platform.{Config, Names, Peers}
 
   @typedoc """
   `:reply` ends with the first reply other than `agree`. `:replies` takes all until it is closed. `:start` ends with
@@ -67,7 +67,7 @@ defmodule Caxton.Platform.Asks do
   def classify(platform, receiver, %{in_reply_to: token, sender: sender} = message) do
     case :ets.lookup(platform.asks, {receiver, token}) do
       [{_key, inbox, mode, from, _target, _pid}] ->
-        if from == :anyone or sender == "ams" or sender in from,
+        if from == :anyone or sender in from or Names.ams?(sender),
           do: {if(mode == :start and message.performative == :inform, do: :both, else: :waiting), inbox, mode},
           else: :none
 

@@ -4,16 +4,16 @@ defmodule Caxton.Platform.Capabilities do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.{Message, Options, Template}
+  alias Caxton.{DeliveryError, Message, Options, Template}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Address, Config, Entry, Index, Mailbox, Peers, Router}
+  alias Caxton.Platform.{Address, Config, Entry, Index, Mailbox, Names, Peers, Router}
   alias Caxton.Sandbox.Wire
 
   @typedoc "String keys, so that Elixir and guests see the same: name, input, output, cost and properties."
   @type t :: %{String.t() => term()}
 
   @blank %{"name" => nil, "input" => nil, "output" => nil, "cost" => nil, "properties" => %{}}
-  @query ~w(name agent max_cost properties)
+  @query ~w(name agent max_cost properties at)
   @max_bytes 16 * 1024
 
   @spec validate(term()) :: {:ok, t()} | {:error, String.t()}
@@ -59,16 +59,15 @@ defmodule Caxton.Platform.Capabilities do
   end
 
   @doc "The cheapest first."
-  @spec search(Config.t(), Entry.t(), term()) :: {:ok, [t()]} | {:error, String.t()}
+  @spec search(Config.t(), Entry.t(), term()) :: {:ok, [t()]} | {:error, String.t() | DeliveryError.t()}
   def search(platform, from, query) do
-    with {:ok, query} <- query(query) do
+    with {:ok, query} <- query(query), {:ok, offered} <- offered(platform, from, query["at"], query["name"]) do
       found =
-        for {entry(name: agent), {_tenant, capability}} <-
-              Address.members(platform, from, {:capability, query["name"] || :_}),
-            query["agent"] in [nil, agent],
+        for capability <- offered,
+            query["agent"] in [nil, capability["agent"]],
             query["max_cost"] == nil or (capability["cost"] || 0) <= query["max_cost"],
             Template.contains?(query["properties"] || %{}, capability["properties"]),
-            do: Map.put(capability, "agent", agent)
+            do: capability
 
       {:ok, Enum.sort_by(found, &{&1["cost"] || 0, &1["name"], &1["agent"]})}
     end
@@ -83,6 +82,18 @@ defmodule Caxton.Platform.Capabilities do
     :ok
   end
 
+  defp offered(platform, from, nil, name) do
+    members = Address.members(platform, from, {:capability, name || :_})
+    {:ok, for({entry(name: agent), {_tenant, capability}} <- members, do: Map.put(capability, "agent", agent))}
+  end
+
+  defp offered(platform, from, peer, name) do
+    case Names.lookup(platform, "df@" <> peer) do
+      entry(door: {:peer, directory}) -> directory.search(platform, from, peer, name)
+      _none -> {:error, %DeliveryError{reason: :unknown_receiver, receiver: "df@" <> peer}}
+    end
+  end
+
   defp valid?(%{"name" => name, "input" => input, "output" => output, "cost" => cost, "properties" => properties} = all) do
     map_size(all) == map_size(@blank) and Fields.label?(name, 255) and name != "" and is_map(properties) and
       (cost == nil or is_number(cost)) and Enum.all?([input, output], &(is_map(&1) or &1 in [nil, true, false]))
@@ -95,12 +106,12 @@ defmodule Caxton.Platform.Capabilities do
          {:ok, query} <- Wire.normalize(query, "query"),
          [] <- Map.keys(query) -- @query,
          true <-
-           (query["name"] == nil or is_binary(query["name"])) and
+           Enum.all?([query["name"], query["at"]], &(&1 == nil or is_binary(&1))) and
              (query["max_cost"] == nil or is_number(query["max_cost"])) do
       {:ok, query}
     else
       [unknown | _] -> {:error, "a search has no field #{Options.show(unknown)}#{Options.suggest(unknown, @query)}"}
-      _ -> {:error, "a search is a name, or a map with any of name, agent, max_cost and properties"}
+      _ -> {:error, "a search is a name, or a map with any of name, agent, max_cost, properties and at"}
     end
   end
 

@@ -17,12 +17,16 @@ defmodule Caxton.Platform.Entry do
     ontologies: [],
     node: nil,
     born: nil,
-    moves: 0
+    moves: 0,
+    door: false
   )
 
   @typedoc """
   Only a guest has a `mailbox`, and only a durable one an `inbox`. An Elixir process with no tenant has `:host`, and a
   guest with none `nil`. `node` is nil on the agent's own. `born` is when it started, and outlives its `moves`.
+
+  `door` is true for an exported agent. An entry named `@platform` stands for every name that ends so: with `:home` our
+  own agents, and with `:peer` another FIPA platform's.
   """
   @type t ::
           record(:entry,
@@ -38,7 +42,8 @@ defmodule Caxton.Platform.Entry do
             ontologies: [String.t()],
             node: node() | nil,
             born: integer() | nil,
-            moves: non_neg_integer()
+            moves: non_neg_integer(),
+            door: boolean() | :home | {:peer, directory :: module()}
           )
 
   @doc "The platform itself, as the sender `ams` or `df`."
@@ -55,8 +60,8 @@ defmodule Caxton.Platform.Entry do
 
   @doc "Whether a group's row of this pid is the agent's. Those of one that has moved follow it a moment later."
   @spec owns?(t(), pid()) :: boolean()
-  def owns?(entry(pid: own, moves: moves, node: node, born: born), pid),
-    do: pid == own or moves > 0 or (node == node(pid) and born == nil)
+  def owns?(entry(pid: own, moves: moves, node: node, born: born, door: door), pid),
+    do: pid == own or moves > 0 or is_tuple(door) or (node == node(pid) and born == nil)
 
   @spec sees?(t(), t()) :: boolean()
   def sees?(entry(tenant: one), entry(tenant: other)), do: same_side?(one, other)

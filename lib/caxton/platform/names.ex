@@ -11,17 +11,20 @@ defmodule Caxton.Platform.Names do
   @reserved ["ams", "df"]
 
   @spec validate(term()) :: {:ok, String.t()} | {:error, String.t()}
+  def validate(<<system::binary-3, _::binary>> = name) when system == "df@" or binary_part(name, 0, 4) == "ams@",
+    do: {:error, "a name other than that of a platform's ams or df"}
+
   def validate(name) when name in @reserved, do: {:error, "a name other than #{inspect(name)}, which is the platform's"}
 
   def validate(name) do
-    if Fields.label?(name, 255) and name =~ ~r/\A[^~\p{Cc}]\P{Cc}*\z/u,
+    if Fields.label?(name, 255) and name =~ ~r/\A[^~@\p{Cc}]\P{Cc}*\z/u,
       do: {:ok, name},
-      else: {:error, "a string of 1 to 255 bytes, with no control character and no ~ at its start"}
+      else: {:error, "a string of 1 to 255 bytes, with no control character and no ~ or @ at its start"}
   end
 
-  @doc "On this node, or else on another."
+  @doc "On this node, or else on another, or else on another platform."
   @spec lookup(Config.t(), String.t()) :: Entry.t() | nil
-  def lookup(platform, name), do: local(platform, name) || remote(platform, name)
+  def lookup(platform, name), do: known(platform, name) || through_door(platform, name)
 
   @spec local(Config.t(), String.t()) :: Entry.t() | nil
   def local(platform, name) do
@@ -38,9 +41,30 @@ defmodule Caxton.Platform.Names do
     Enum.find(holders, &match?(entry(pid: pid, born: ^born) when pid != gone, &1))
   end
 
-  @doc "Those of this node that have a name."
+  @doc "This node's entries that other nodes need."
+  @spec shared(Config.t()) :: [Entry.t()]
+  def shared(platform), do: Enum.reject(:ets.match_object(platform.names, entry(_: :_)), &anonymous?(entry(&1, :name)))
+
+  @doc "The agents of this node that have a name."
   @spec here(Config.t()) :: [Entry.t()]
-  def here(platform), do: named(:ets.match_object(platform.names, entry(_: :_)))
+  def here(platform), do: named(shared(platform))
+
+  @doc "For an entry named `@platform`. Each node may have its own, and they share a birth so as not to conflict."
+  @spec open_door(Config.t(), Entry.t()) :: :ok | {:stop, String.t()}
+  def open_door(platform, entry(name: name) = entry) do
+    with :ok <- take(platform, entry(entry, born: 0)),
+         do: Peers.sync(platform),
+         else: (_taken -> {:stop, "another transport serves #{name}"})
+  end
+
+  @doc "A full name's two parts."
+  @spec split(String.t()) :: {String.t(), String.t()} | nil
+  def split(name) do
+    case List.last(:binary.matches(name, "@")) do
+      {at, 1} when at > 0 -> {binary_part(name, 0, at), binary_part(name, at + 1, byte_size(name) - at - 1)}
+      _none -> nil
+    end
+  end
 
   @spec all(Config.t()) :: [Entry.t()]
   def all(platform), do: Enum.uniq_by(here(platform) ++ named(:ets.tab2list(platform.remote)), &entry(&1, :name))
@@ -103,12 +127,28 @@ defmodule Caxton.Platform.Names do
     end
   end
 
+  @doc "Ours or another platform's."
+  @spec ams?(String.t()) :: boolean()
+  def ams?(name), do: name == "ams" or match?("ams@" <> _, name)
+
   @spec anonymous?(String.t()) :: boolean()
   def anonymous?(name), do: match?("~" <> _, name)
 
   @doc "What begins the addresses of one node's unnamed processes. They come and go too fast to tell others of each."
   @spec new_prefix() :: String.t()
   def new_prefix, do: "~" <> Base.url_encode64(:crypto.strong_rand_bytes(6))
+
+  defp known(_platform, "@" <> _), do: nil
+  defp known(platform, name), do: local(platform, name) || remote(platform, name)
+
+  defp through_door(platform, name) do
+    with {short, home} <- split(name) do
+      case local(platform, "@" <> home) || remote(platform, "@" <> home) do
+        entry(door: :home) -> known(platform, short)
+        door -> door && entry(door, name: name)
+      end
+    end
+  end
 
   defp remote(platform, <<"~", tag::binary-8, _::binary>> = name),
     do: with([node | _] <- :ets.lookup(platform.remote, "~" <> tag), do: entry(node, name: name), else: ([] -> nil))
@@ -120,7 +160,7 @@ defmodule Caxton.Platform.Names do
     end
   end
 
-  defp named(entries), do: Enum.reject(entries, &anonymous?(entry(&1, :name)))
+  defp named(entries), do: Enum.reject(entries, &String.starts_with?(entry(&1, :name), ["~", "@"]))
   defp publish(platform, name), do: if(anonymous?(name), do: :ok, else: Peers.publish(platform, {:name, name}))
   defp alive?(entry(node: node, pid: pid)), do: Peers.call(node, Process, :alive?, [pid]) != {:ok, false}
 end

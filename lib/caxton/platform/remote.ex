@@ -37,11 +37,8 @@ defmodule Caxton.Platform.Remote do
   def accept(platform, {name, tenant}, message, role, row) do
     {platform, from} = {Config.get(platform), entry(name: name, tenant: tenant)}
 
-    case Names.local(platform, message.receiver) do
-      nil ->
-        if Names.anonymous?(message.receiver), do: {:error, :unknown_receiver}, else: {:error, :moving}
-
-      to ->
+    case Names.lookup(platform, message.receiver) do
+      entry(node: nil) = to ->
         if row, do: Asks.plant(platform, row)
 
         verdict =
@@ -51,6 +48,9 @@ defmodule Caxton.Platform.Remote do
 
         if row && verdict != :ok, do: Asks.close(platform, {name, message.reply_with})
         verdict
+
+      _not_here ->
+        if Names.anonymous?(message.receiver), do: {:error, :unknown_receiver}, else: {:error, :moving}
     end
   end
 

@@ -56,7 +56,9 @@ defmodule Caxton.Protocols.ContractNet do
   def handle(net, {:reply, %{performative: :propose} = bid}), do: {net, [{:reject, bid, "late"}]}
 
   # A bidder stopped before it had read its mail.
-  def handle(net, {:reply, %{sender: "ams", content: %{"receiver" => name}}}), do: handle(net, {:lost, name, :noproc})
+  def handle(net, {:reply, %{sender: sender, content: %{"receiver" => name}}})
+      when sender == "ams" or binary_part(sender, 0, 4) == "ams@",
+      do: handle(net, {:lost, name, :noproc})
 
   def handle(%{phase: :working, waiting: waiting} = net, {:reply, %{sender: sender} = result})
       when is_map_key(waiting, sender),

@@ -9,6 +9,7 @@ mod call;
 mod decode;
 mod encode;
 mod engine;
+mod fipa;
 mod gate;
 mod globals;
 mod schema;

@@ -1,0 +1,235 @@
+defmodule Caxton.FIPA.TransportTest do
+  use Caxton.Case
+
+  alias Caxton.{Directory, FIPA, HTTPClient, Servers}
+  alias Caxton.FIPA.Transport
+
+  @echo "export const onMessage = (msg) => msg.content"
+
+  # Our platform, and another of ours that plays the peer that the recordings came from.
+  defp pair(ours \\ [], theirs \\ [], peer \\ []) do
+    [{here, port}, {there, other}] = for _ <- 1..2, do: {platform!(), Servers.free_port()}
+    url = &"#{if &2[:tls], do: "https", else: "http"}://127.0.0.1:#{&1}/acc"
+
+    start_supervised!(
+      {Transport,
+       ours ++ [platform: here, name: "caxton", port: port, peers: [jadeplat: [url: url.(other, theirs)] ++ peer]]}
+    )
+
+    start_supervised!(
+      {Transport,
+       theirs ++ [platform: there, name: "jadeplat", port: other, peers: [caxton: [url: url.(port, ours)] ++ peer]]}
+    )
+
+    %{here: here, there: there, port: port}
+  end
+
+  defp raw(port, bytes) do
+    {:ok, socket} = :gen_tcp.connect({127, 0, 0, 1}, port, [:binary, active: false, packet: :line])
+    :gen_tcp.send(socket, bytes)
+    assert {:ok, <<"HTTP/1.1 ", status::binary-3, _::binary>>} = :gen_tcp.recv(socket, 0, 10_000)
+    String.to_integer(status)
+  end
+
+  defp replay(port, name), do: assert(raw(port, File.read!("test/fixtures/jade/http/jade_request_#{name}.bin")) == 200)
+
+  defp post(port, fields, to \\ "bob@caxton", prolog \\ "") do
+    acl = if is_binary(fields), do: fields, else: FIPA.encode(Keyword.put_new(fields, :sender, "alice@jadeplat"))
+
+    xml =
+      "#{prolog}<envelope><params><to><agent-identifier><name>#{to}</name></agent-identifier></to></params></envelope>"
+
+    body = {"multipart/mixed; boundary=B", ["--B\r\n\r\n", xml, "\r\n--B\r\n\r\n", acl, "\r\n--B--"]}
+
+    {:ok, response} =
+      HTTPClient.request(:post, URI.parse("http://127.0.0.1:#{port}/acc"), [], body, %{timeout: 10_000, cacertfile: nil})
+
+    response.status
+  end
+
+  test "JADE's recorded requests are delivered, once each" do
+    %{here: here, there: there, port: port} = pair()
+    :ok = Agent.register("bob", platform: here, exported: true)
+    :ok = Agent.register("alice", platform: there, exported: true)
+
+    for name <- ~w(01_simple 02_two_receivers_a 03_two_receivers_b 04_utf8 06_bytes reply_ams_failure),
+        do: replay(port, name)
+
+    assert_receive {:caxton, %{sender: "alice@jadeplat", receiver: "bob", content: "hello"}}
+
+    assert_receive {:caxton,
+                    %{
+                      performative: :cfp,
+                      content: %{"max" => 10},
+                      reply_to: ["alice@jadeplat"],
+                      params: %{"trace" => "abc"}
+                    }}
+
+    assert_receive {:caxton,
+                    %{
+                      sender: "ams@caxton",
+                      in_reply_to: "r1",
+                      content: %{"error" => "unknown_receiver", "receiver" => "carol@caxton"}
+                    }}
+
+    assert_receive {:caxton, %{content: "héllo 日本 😀"}}
+    assert_receive {:caxton, %{content: <<0, 1, 2, 255, 34, 92>>, encoding: "binary"}}
+    assert_receive {:caxton, %{sender: "ams@jadeplat", content: %{"receiver" => "nobody@jadeplat"}}}
+    refute_received {:caxton, _}
+  end
+
+  test "df answers JADE's recorded requests, and ams describes the platform" do
+    %{here: here, there: there, port: port} = pair()
+    :ok = Agent.register("alice", platform: there, exported: true)
+
+    replay(port, "11_df_subscribe")
+    replay(port, "07_df_register")
+    assert_receive {:caxton, %{sender: "df@caxton", content: %{"@type" => "done"}}}
+    assert_receive {:caxton, %{conversation_id: "df-subscribe", content: %{"right" => [%{"services" => [_]}]}}}
+
+    assert [%{agent: "alice@jadeplat", properties: %{"max-price" => 42}}] =
+             Directory.search("book-selling", platform: here)
+
+    for name <- ~w(12_df_cancel 08_df_modify 10_df_deregister 09_df_search), do: replay(port, name)
+    for _ <- 1..2, do: assert_receive({:caxton, %{content: %{"@type" => "done"}}})
+    assert_receive {:caxton, %{content: %{"@type" => "result", "value" => []}}}
+    refute_received {:caxton, _}
+
+    act =
+      &elem(
+        Agent.ask({there, "ams@caxton"},
+          language: "fipa-sl0",
+          content: "((action (agent-identifier :name ams@caxton) #{&1}))"
+        ),
+        1
+      )
+
+    assert %{content: %{"value" => [%{"name" => "caxton", "ap-services" => [%{"addresses" => [address]}]}]}} =
+             act.("(get-description)")
+
+    assert address == Transport.address(here)
+    register = &act.("(register (ams-agent-description :name (agent-identifier :name #{&1})))")
+    assert %{performative: :inform} = register.("alice@jadeplat")
+    assert %{performative: :failure, content: [_, "unauthorised"]} = register.("bob@caxton")
+    assert %{content: %{"value" => [_one]}} = act.("(search (ams-agent-description) (search-constraints))")
+
+    assert %{content: %{"value" => [_, _, _]}} =
+             act.("(search (ams-agent-description) (search-constraints :max-results -1))")
+
+    assert %{performative: :not_understood} = act.("(kill-agent)")
+  end
+
+  test "names stay text, and a hidden agent gets only replies" do
+    %{here: here, there: there, port: port} = pair()
+    odd = agent!(@echo, platform: there, exported: true, name: "zoë </name>&amp; \"(x)\" \\")
+    assert content!({here, odd <> "@jadeplat"}, %{"a" => 1}) == %{"a" => 1}
+
+    :ok = Agent.register("bob", platform: here)
+    :ok = Agent.register("alice", platform: there, exported: true)
+    :ok = Agent.send({here, "alice@jadeplat"}, reply_with: "q")
+    assert_receive {:caxton, %{receiver: "alice", reply_with: sealed}}
+    for token <- [nil, "q", sealed <> "x"], do: assert(post(port, in_reply_to: token) == 200)
+    for _ <- 1..3, do: assert_receive({:caxton, %{receiver: "alice", content: %{"error" => "unknown_receiver"}}})
+    assert post(port, in_reply_to: sealed) == 200
+    assert_receive {:caxton, %{receiver: "bob", in_reply_to: "q"}}
+    refute_received {:caxton, _}
+  end
+
+  test "a sender must be a peer's agent, and no address in a message is ever used" do
+    %{here: here, there: there, port: port} = pair()
+    agent!(@echo, name: "bob", platform: here, exported: true)
+    agent!(@echo, name: "twin@jadeplat", platform: here)
+
+    for sender <- [nil, "bob", "ams", "bob@caxton", "ams@CAXTON", "x@elsewhere", "twin@jadeplat", "@jadeplat"],
+        do: assert(post(port, sender: sender) == 403)
+
+    assert post(port, reply_to: "hidden@caxton") == 403
+
+    {:ok, trap} = :gen_tcp.listen(0, ip: {127, 0, 0, 1})
+    :ok = Agent.register("alice", platform: there, exported: true)
+
+    assert post(port,
+             sender: %FIPA.AID{name: "alice@jadeplat", addresses: ["http://127.0.0.1:#{elem(:inet.port(trap), 1)}/acc"]},
+             content: "hi"
+           ) == 200
+
+    assert_receive {:caxton, %{content: "hi"}}
+    assert :gen_tcp.accept(trap, 0) == {:error, :timeout}
+    assert {:error, %{reason: :unknown_receiver}} = Agent.send({here, "x@elsewhere"}, [])
+    assert {:error, %{reason: :unknown_receiver}} = Agent.info({here, "x@jadeplat"})
+    assert Agent.list(platform: here) == ["bob", "twin@jadeplat"]
+  end
+
+  test "policies and tenants hold at the door" do
+    %{here: here, there: there} = pair()
+    agent!(@echo, name: "picky", platform: here, exported: true, policy: [senders: ["friend@jadeplat"]])
+    agent!(@echo, name: "tenant's", platform: here, exported: true, tenant: "t")
+    assert {:ok, %{content: %{"message" => "unauthorized" <> _}}} = Agent.ask({there, "picky@caxton"}, [])
+    assert {:ok, %{content: %{"error" => "unknown_receiver"}}} = Agent.ask({there, "tenant's@caxton"}, [])
+
+    caller =
+      agent!("export const onMessage = (_, ctx) => ctx.ask('df@jadeplat').catch((e) => e.code)",
+        platform: here,
+        tenant: "t"
+      )
+
+    assert content!({here, caller}) == "unknown_receiver"
+  end
+
+  test "what is too large, too deep, too frequent or not readable is refused" do
+    %{here: here, there: there, port: port} = pair(max_body: 10_000, rate: {8, 60_000})
+    :ok = Agent.register("bob", platform: here, exported: true)
+    :ok = Agent.register("alice", platform: there, exported: true)
+    assert raw(port, "POST /acc HTTP/1.1\r\nHost: x\r\nContent-Length: 10001\r\n\r\n") == 413
+    assert raw(port, "POST /acc HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\nffffff\r\n") == 501
+    assert raw(port, "GET /acc HTTP/1.1\r\nHost: x\r\n\r\n") == 405
+    assert raw(port, "POST /acc HTTP/1.1\r\nHost: x\r\nContent-Length: 0\r\n\r\n") == 415
+    assert post(port, [], "&who;", ~s(<!DOCTYPE envelope [<!ENTITY who "bob@caxton">]>)) == 400
+    assert post(port, [], String.duplicate("<a>", 1_000)) == 400
+    assert post(port, "(inform :content " <> String.duplicate("(", 1_000)) == 400
+    assert post(port, "(inform :sender alice@jadeplat :conversation-id #{String.duplicate("x", 2_000)})") == 400
+    assert post(port, language: "json", content: "{") == 200
+    assert_receive {:caxton, %{performative: :not_understood, receiver: "alice"}}
+    assert {post(port, []), post(port, [])} == {200, 429}
+  end
+
+  test "a peer that is down gives a failure from ams, and one that comes up in time gets the message" do
+    %{here: here, there: there} = pair()
+    agent!(@echo, name: "echo", platform: there, exported: true)
+    %{port: port} = URI.parse(Transport.address(there))
+    stop_supervised!({Transport, there})
+
+    assert {:ok,
+            %{performative: :failure, sender: "ams", content: %{"error" => "noproc", "receiver" => "echo@jadeplat"}}} =
+             Agent.ask({here, "echo@jadeplat"}, [])
+
+    :ok = Agent.send({here, "echo@jadeplat"}, content: "late")
+
+    start_supervised!(
+      {Transport, platform: there, name: "jadeplat", port: port, peers: [caxton: Transport.address(here)]}
+    )
+
+    assert_receive {:caxton, %{content: "late"}}
+
+    assert {:ok, %{content: %{"error" => "invalid_message", "message" => why}}} =
+             Agent.ask({here, "echo@jadeplat"}, language: "fipa-sl", content: %{a: 1})
+
+    assert why =~ "@type"
+  end
+
+  @tag :tmp_dir
+  test "both sides can use TLS, and ask for a certificate", %{tmp_dir: dir} do
+    ExUnit.CaptureIO.capture_io(fn -> Mix.Task.rerun("caxton.certs", ["--dir", dir, "127.0.0.1"]) end)
+    files = [certfile: "#{dir}/127.0.0.1.pem", cacertfile: "#{dir}/ca.crt"]
+    tls = [tls: [require_certificate: true] ++ files]
+    %{here: here, there: there} = pair(tls, tls, files)
+    agent!(@echo, name: "echo", platform: there, exported: true)
+    assert content!({here, "echo@jadeplat"}, "secret") == "secret"
+
+    assert {:error, _} =
+             HTTPClient.request(:get, URI.parse(Transport.address(there)), [], nil, %{
+               timeout: 5_000,
+               cacertfile: files[:cacertfile]
+             })
+  end
+end
