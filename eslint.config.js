@@ -6,5 +6,6 @@ export default [
   js.configs.recommended,
   { languageOptions: { globals: { ...globals["shared-node-browser"], Javy: "readonly" } } },
   { files: ["native/caxton_engine/js/*.js"], rules: { "no-redeclare": ["error", { builtinGlobals: false }] } },
+  { files: ["priv/dashboard/*.js", "test/fixtures/dashboard.js"], languageOptions: { globals: globals.browser } },
   { files: ["bench/**", "test/**"], languageOptions: { globals: globals.node } },
 ];

@@ -9,8 +9,8 @@ defmodule Caxton.MixProject do
   @release? __DIR__ |> Path.join("checksum-Elixir.Caxton.Native.exs") |> File.read!() =~ "sha256:"
   @source_url __DIR__ |> Path.join("SOURCE_URL") |> File.read!() |> String.trim()
 
-  @crates ~w(caxton_fipa caxton_nif caxton_sandbox caxton_schema caxton_sqlite caxton_wire)
-  @guides ~w(phoenix javascript agents protocols state cluster jade tools languages abi plugins testing security performance releasing)
+  @crates ~w(caxton_fipa caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite caxton_wire)
+  @guides ~w(phoenix javascript agents protocols state cluster jade tools languages abi plugins testing operations http-api security performance releasing)
 
   def project do
     precompiled? = @release? and System.get_env("CAXTON_BUILD") not in ["1", "true"]
@@ -57,7 +57,7 @@ defmodule Caxton.MixProject do
       links: if(@source_url == "", do: %{}, else: %{"Source" => @source_url}),
       files:
         ~w(lib mix/compile_nif.exs mix.exs checksum-Elixir.Caxton.Native.exs SOURCE_URL README.md LICENSE docs
-           priv/caxton_engine.wasm priv/javy_plugin.wasm sdk native/Cargo.toml native/Cargo.lock
+           priv/caxton_engine.wasm priv/javy_plugin.wasm priv/dashboard priv/openapi.json sdk native/Cargo.toml native/Cargo.lock
            native/caxton_engine native/caxton_javy) ++
           for(crate <- @crates, part <- ["Cargo.toml", "src"], do: "native/#{crate}/#{part}")
     ]

@@ -17,7 +17,7 @@ turn = fn name ->
   message = %Caxton.Message{content: order, receiver: name, reply_with: Caxton.Platform.Asks.token("ask", name)}
   message = Caxton.Platform.Router.stamp(message, life.spec.entry)
   {:ok, wire} = Caxton.Message.Guest.encode(message, 1_000)
-  Caxton.Agent.Life.call(life, {{:mail, {message, wire, true}}, :own})
+  Caxton.Agent.Life.call(life, Caxton.Agent.Life.task(life, {:mail, {message, wire, true}}, :own))
 end
 
 # Alternated, so that a slow spell of the machine falls on all.

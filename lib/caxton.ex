@@ -18,7 +18,7 @@ defmodule Caxton do
   For guests that keep state and talk to each other, see `Caxton.Agent`.
   """
 
-  alias Caxton.{Options, Runtime}
+  alias Caxton.{Options, Runtime, Telemetry}
   alias Caxton.Sandbox.{Call, Caps, Loader, Plugin, Tools, Wire}
 
   @typedoc "JSON data. On the way in, atoms, dates and times become strings."
@@ -103,7 +103,8 @@ defmodule Caxton do
 
   def run(%Caxton.Module{} = module, input, opts) do
     opts = Options.validate!(opts, @run_options)
-    caps = opts |> Map.get(:runtime, Runtime) |> Runtime.caps!() |> Caps.override(opts)
+    runtime = Map.get(opts, :runtime, Runtime)
+    caps = runtime |> Runtime.caps!() |> Caps.override(opts)
     tools = Map.get(opts, :tools, %{})
 
     call = %Call{
@@ -112,10 +113,15 @@ defmodule Caxton do
       input: input,
       context: if(is_map_key(opts, :env), do: Wire.encode!(%{env: opts.env}), else: ""),
       caps: caps,
+      traceparent: Telemetry.traceparent(),
       serve: &Tools.serve(tools, &1, &2)
     }
 
-    with {:ok, output, _usage} <- Call.run(call), do: {:ok, output}
+    span = Telemetry.start(:run, %{runtime: runtime, module: module})
+
+    {status, value, usage} = Call.run(call)
+    if span, do: Telemetry.stop(span, Map.take(usage, [:fuel, :memory]), if(status == :error, do: value))
+    {status, value}
   end
 
   def run(module, _input, _opts) do

@@ -290,7 +290,7 @@ defmodule Caxton.Agent do
   defp prepare(to, fields, opts) do
     with {:ok, message} <- Fields.merge(%Message{}, fields),
          {:ok, groups} <- Address.split(to || message.receiver, Map.get(opts, :platform, Caxton.Platform)) do
-      {:ok, groups, message}
+      {:ok, groups, Router.trace(message)}
     else
       {:error, detail} -> {:error, %DeliveryError{reason: :invalid_message, receiver: to, detail: detail}}
     end

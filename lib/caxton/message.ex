@@ -69,7 +69,7 @@ defmodule Caxton.Message do
   The reply to `message`, ready for `Caxton.Agent.send/1`.
 
   As with JADE's `createReply`, it goes to `reply_to` or else to the sender, and keeps the conversation, protocol,
-  ontology and language. It has a `reply_with` of its own, and neither `reply_by` nor `params`.
+  ontology and language. It has a `reply_with` of its own, no `reply_by`, and of the `params` only `"traceparent"`.
 
       iex> asked = %Caxton.Message{sender: "ui", conversation_id: "c1", reply_with: "r1"}
       iex> reply = Caxton.Message.reply(asked, :inform, 42)
@@ -87,7 +87,8 @@ defmodule Caxton.Message do
       reply_with: Native.uuid(),
       protocol: message.protocol,
       ontology: message.ontology,
-      language: message.language
+      language: message.language,
+      params: Caxton.Message.Guest.trace(message.params)
     }
   end
 end

@@ -7,10 +7,12 @@ defmodule Caxton.Native do
   @type fault :: {Caxton.RuntimeError.kind() | :syntax, message :: String.t(), stack :: String.t() | nil}
   @type gate :: non_neg_integer()
   @type logs :: [{Logger.level(), String.t()}]
+  @type usage :: {logs(), fuel :: non_neg_integer(), memory :: non_neg_integer(), clock :: [integer()]}
   @type mode :: :load | :json | :raw | :turn | :kept_turn
   @type limits ::
           {fuel :: pos_integer() | :infinity, max_memory :: pos_integer(), max_input :: pos_integer(),
-           max_output :: pos_integer(), seed :: integer() | nil, now :: integer() | nil}
+           max_output :: pos_integer(), seed :: integer() | binary() | nil,
+           now :: integer() | :recorded | [nanoseconds :: integer()] | nil}
   @type program ::
           (id :: binary())
           | (globals :: reference())
@@ -18,8 +20,8 @@ defmodule Caxton.Native do
   @type request ::
           {mode(), program(), input :: term(), state :: binary(), context :: binary(), limits()}
   @type step ::
-          {:ok, term(), logs(), fuel :: non_neg_integer(), memory :: non_neg_integer()}
-          | {:error, fault(), logs()}
+          {:ok, term(), usage()}
+          | {:error, fault(), usage()}
           | {:more, reference()}
           | {:wait, reference(), [{size :: pos_integer(), request :: term()}], milliseconds :: non_neg_integer() | nil}
   @type read :: {:ok, json :: binary()} | {:error, {position :: non_neg_integer(), String.t()}}
@@ -59,7 +61,7 @@ defmodule Caxton.Native do
   @spec resume_slow(reference(), answers()) :: step()
   def resume_slow(_call, _answers), do: :erlang.nif_error(:not_loaded)
 
-  @spec cancel(reference()) :: logs()
+  @spec cancel(reference()) :: usage()
   def cancel(_call), do: :erlang.nif_error(:not_loaded)
 
   @spec release(reference()) :: :ok
@@ -118,6 +120,9 @@ defmodule Caxton.Native do
 
   @spec write_envelope(binary()) :: written()
   def write_envelope(_json), do: :erlang.nif_error(:not_loaded)
+
+  @spec verify_jwt(binary(), binary()) :: written()
+  def verify_jwt(_token, _rules), do: :erlang.nif_error(:not_loaded)
 
   @spec schema(binary(), binary()) :: {:ok, reference()} | {:error, String.t()}
   def schema(_schema, _siblings), do: :erlang.nif_error(:not_loaded)

@@ -1,6 +1,6 @@
 defmodule Caxton.Platform do
   alias Caxton.{Ontology, Options}
-  alias Caxton.Platform.{Config, Janitor, Peers, Tables}
+  alias Caxton.Platform.{Config, Janitor, Peers, Recorder, Tables}
   alias Caxton.Agent.Durable.Lease
   alias Caxton.Agent.Revival
   alias Caxton.Cluster.{Drain, Health, Mirror}
@@ -18,6 +18,11 @@ defmodule Caxton.Platform do
       type: {:custom, Tools, :validate},
       default: %{},
       doc: "`name: tool`, each a `Caxton.Tool`. An agent may call those that its own `:tools` option names."
+    ],
+    history: [
+      type: {:custom, Recorder, :validate},
+      doc:
+        "`true` keeps a `Caxton.History`. Or any of its sizes: `logs:` (200 lines an agent), `messages:` (10,000) and `failures:` (100)."
     ],
     ontologies: [
       type: {:list, {:struct, Ontology}},

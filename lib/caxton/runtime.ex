@@ -63,6 +63,10 @@ defmodule Caxton.Runtime do
     end
   end
 
+  @doc false
+  @spec running() :: [atom()]
+  def running, do: for({{__MODULE__, name}, _tier} <- :persistent_term.get(), do: name)
+
   defp spec(__MODULE__), do: "Caxton.Runtime"
   defp spec(name), do: "{Caxton.Runtime, name: #{inspect(name)}}"
 

@@ -2,7 +2,7 @@ defmodule Caxton.Testing do
   require Caxton.Platform.Entry, as: Entry
 
   alias Caxton.{Message, Native, Options, Template}
-  alias Caxton.Agent.{Core, Spec, Turn}
+  alias Caxton.Agent.{Core, Failure, Spec, Turn}
   alias Caxton.Message.{Fields, Guest}
   alias Caxton.Platform.Address
   alias Caxton.Store.Guests
@@ -73,20 +73,33 @@ defmodule Caxton.Testing do
   @doc "Compiles the agent and runs its `init`. Raises if either fails."
   @spec start!(keyword()) :: t()
   def start!(given) do
-    opts = Options.complete!(given, @options)
+    agent = run(new!(given), {:event, :init})
+    if agent.error, do: raise(agent.error), else: agent
+  end
 
-    all =
-      Map.merge(opts, %{platform: nil, tools: [], capabilities: [], max_mailbox_bytes: nil, tenant: nil, durable: false})
+  @doc """
+  Runs a turn from `Caxton.History.failures/2` again, with its message, state, caps, randomness, clock and results. The
+  export is a map or JSON text. Give the code as for `start!/1`, and its `:env`, which is not exported.
 
-    with {:ok, spec} <- Spec.build(given, all, Entry.entry(name: opts.name), %Caps{}),
-         now = opts.now || System.system_time(:millisecond),
-         private = %{spec: spec, opts: opts, core: %Core{state: spec.state}, code: {spec.module, nil}, now: now},
-         agent = run(%__MODULE__{private: private}, {:event, :init}),
-         :ok <- if(agent.error, do: {:error, agent.error}, else: :ok) do
-      agent
-    else
-      {:error, error} -> raise error
+  With the same code, the agent that this gives has the same `error`. Results come in the order that they were asked for.
+  """
+  @spec replay(map() | String.t(), keyword()) :: t()
+  def replay(export, opts) do
+    turn = Failure.read!(if(is_binary(export), do: parse(export), else: export))
+    %{private: private} = agent = new!(opts ++ [name: turn.name, now: turn.now] ++ turn.caps)
+    caps = %{private.spec.caps | seed: turn.seed, now: if(turn.clock == [], do: turn.now, else: turn.clock)}
+
+    unanswered =
+      &if(turn.timed_out?,
+        do: Process.sleep(:infinity),
+        else: {:error, :unavailable, "the recorded turn has no result for call #{&1}"}
+      )
+
+    serve = fn _request, job ->
+      if wire = turn.answers[job.id], do: {:replayed, wire}, else: job.started.() && unanswered.(job.id)
     end
+
+    run(put_in(agent.private.core.state, turn.state), turn.job, caps, serve)
   end
 
   @doc "Runs one turn. The message's sender is `\"test\"` unless it has another."
@@ -148,6 +161,32 @@ defmodule Caxton.Testing do
           )
   end
 
+  defp new!(given) do
+    opts = Options.complete!(given, @options)
+
+    all =
+      Map.merge(opts, %{platform: nil, tools: [], capabilities: [], max_mailbox_bytes: nil, tenant: nil, durable: false})
+
+    with {:ok, spec} <- Spec.build(given, all, Entry.entry(name: opts.name), %Caps{}),
+         now = opts.now || System.system_time(:millisecond),
+         private = %{
+           spec: spec,
+           opts: opts,
+           core: %Core{state: spec.state},
+           code: {spec.module, nil},
+           now: now,
+           usage: nil
+         } do
+      %__MODULE__{private: private}
+    else
+      {:error, error} -> raise error
+    end
+  end
+
+  defp parse(bytes) do
+    with {:ok, {text, _id}} <- Native.read_source_slow(bytes), {:ok, export} <- Wire.from_json(text), do: export
+  end
+
   defp sender(%{sender: sender}), do: sender
   defp sender(fields), do: fields[:sender]
 
@@ -167,20 +206,30 @@ defmodule Caxton.Testing do
     end
   end
 
-  defp run(%{private: %{spec: spec, core: core, code: {module, _globals} = code, now: now} = private} = agent, job) do
-    call = Turn.call(put_in(spec.caps.now, now), code, core, job, &serve(private, &1, &2))
+  defp run(%{private: private} = agent, job),
+    do: run(agent, job, %{private.spec.caps | now: private.now}, &serve(private, &1, &2))
+
+  defp run(
+         %{private: %{spec: spec, core: core, code: {module, _globals} = code, now: now} = private} = agent,
+         job,
+         caps,
+         serve
+       ) do
+    call = Turn.call(%{spec | caps: caps}, code, core, job, serve)
 
     with {:ok, {state, effects, globals}, usage} <- Call.run(call),
          {:ok, turn} <- Turn.conclude(spec, core, job, state, effects, now) do
       agent = %{
         agent
-        | private: %{private | core: turn.core, code: {module, globals}},
+        | private: %{private | core: turn.core, code: {module, globals}, usage: usage},
           stopped?: agent.stopped? or turn.stop?
       }
 
       record(agent, turn.sends, Enum.map(usage.logs, &elem(&1, 1)))
     else
-      {:error, error} -> record(%{agent | error: error}, Turn.failure(job, error), Map.get(error, :logs, []))
+      failed ->
+        with error <- elem(failed, 1),
+             do: record(%{agent | error: error}, Turn.failure(job, error), Map.get(error, :logs, []))
     end
   end
 

@@ -17,7 +17,8 @@ defmodule Caxton.Tool do
           tool: String.t(),
           agent: String.t() | nil,
           tenant: String.t() | nil,
-          idempotency_key: String.t() | nil
+          idempotency_key: String.t() | nil,
+          traceparent: String.t() | nil
         }
 
   @typedoc "A bare value counts as `{:ok, value}`. A secret is given to the guest, and kept out of its logs and errors."

@@ -64,7 +64,7 @@ defmodule Caxton.Case do
     state
   end
 
-  def listen, do: :pg.join(Caxton.TestEvents, :listeners, self())
+  def listen(group \\ :listeners), do: :pg.join(Caxton.TestEvents, group, self())
 
   @doc "For what sends no message when it happens."
   def eventually(check, tries \\ 1_000) do

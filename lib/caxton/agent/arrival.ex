@@ -52,7 +52,8 @@ defmodule Caxton.Agent.Arrival do
     receive do
       {:parcel, parcel, escort} ->
         Process.demonitor(monitor, [:flush])
-        life = struct!(%{life | code: {elem(life.code, 0), parcel.globals}, canary: parcel.canary}, parcel.totals)
+        Mailbox.put_totals(entry(life.spec.entry, :mailbox), parcel.totals)
+        life = %{life | code: {elem(life.code, 0), parcel.globals}, canary: parcel.canary}
 
         with {:ok, life, mail} <-
                if(escort, do: take_over(life, parcel, escort, inbox), else: Life.adopt(life, parcel.core)),
@@ -75,6 +76,7 @@ defmodule Caxton.Agent.Arrival do
     {platform, monitor} = {Config.get(spec.platform), Process.monitor(escort)}
     # Quietly: to those who watch the directory, nothing has changed.
     for {group, data} <- parcel.core.groups, do: Index.join(platform, group, self(), name, data && {tenant, data})
+    if parcel.core.metrics != %{}, do: Index.join(platform, {:metrics, :all}, self(), name, parcel.core.metrics)
     Peers.sync(platform)
     send(inbox, {inbox, :ok})
     life = %{life | core: parcel.core}

@@ -4,11 +4,12 @@ defmodule Caxton.Agent.Core do
 
   alias Caxton.Platform.{Capabilities, Index}
 
-  defstruct [:state, :pinned, timers: %{}, groups: %{}]
+  defstruct [:state, :pinned, timers: %{}, groups: %{}, metrics: %{}]
 
   @typedoc "`groups` has its topics and watches, and each capability with its description. Until `pinned` it stays put."
   @type t :: %__MODULE__{
           state: binary(),
+          metrics: Caxton.Agent.Metrics.t(),
           pinned: integer() | nil,
           timers: %{optional(String.t()) => {due :: integer(), every :: pos_integer() | nil}},
           groups: %{optional(Index.group()) => Capabilities.t() | nil}

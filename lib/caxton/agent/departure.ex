@@ -67,7 +67,7 @@ defmodule Caxton.Agent.Departure do
          {:ok, life} <- hook(life, "beforeClone", name, opts),
          {{:ok, parcel}, life} <- {Parcel.fill(outline, life), life} do
       groups = if opts[:by_guest], do: Map.put(life.core.groups, {:clone, Spec.name(spec)}, nil), else: life.core.groups
-      core = %{life.core | groups: groups, pinned: nil}
+      core = %{life.core | groups: groups, pinned: nil, metrics: %{}}
       parcel = %{parcel | core: core, canary: nil, totals: %{}, jobs: hooks(life, "afterClone", Spec.name(spec))}
       {call(node, :copy, [parcel], opts.timeout), life}
     end
@@ -101,7 +101,9 @@ defmodule Caxton.Agent.Departure do
 
   defp hook(life, name, argument, opts) do
     Enum.reduce(hooks(life, name, argument), {:ok, life}, fn job, {:ok, life} ->
-      case Life.finish(life, {job, :own}, Call.run(Life.call(life, {job, :own}))) do
+      task = Life.task(life, job, :own)
+
+      case Life.finish(life, task, Call.run(Life.call(life, task))) do
         {:ok, life} -> {:ok, life}
         {{:error, _error}, life} when opts.force -> {:ok, life}
         {{_failed, error}, life} -> {error(:refused, "#{name} failed: #{Exception.message(error)}"), life}

@@ -34,7 +34,9 @@ defmodule Caxton.Agent.Ending do
     if inbox do
       close(inbox)
     else
-      with {false, {_worker, {{:mail, envelope}, _whose}, _asker}} <- {whole?, current}, do: report(platform, envelope)
+      with {false, {_worker, {{:mail, envelope}, _whose, _span}, _asker}} <- {whole?, current},
+           do: report(platform, envelope)
+
       for {:mail, envelope} <- queue, do: return(platform, spec.entry, envelope)
       return_stragglers(platform, spec.entry, 100)
     end
@@ -55,7 +57,8 @@ defmodule Caxton.Agent.Ending do
   def result({:done, result}), do: result
 
   def result(crash),
-    do: {:error, %RuntimeError{kind: :trap, message: "the turn's process exited: #{Options.show(crash)}"}}
+    do:
+      {:error, %RuntimeError{kind: :trap, message: "the turn's process exited: #{Options.show(crash)}"}, Call.unused()}
 
   defp last_turn(life, nil, _timeout), do: {true, life}
   defp last_turn(life, {{:unstored, _result}, _task, _asker}, _timeout), do: {false, life}
@@ -74,7 +77,7 @@ defmodule Caxton.Agent.Ending do
 
   defp shutdown(life, timeout) do
     if Life.exports?(life, "shutdown") do
-      task = {{:event, :shutdown}, :own}
+      task = Life.task(life, {:event, :shutdown}, :own)
       call = Life.call(life, task)
       elem(Life.finish(life, task, Call.run(update_in(call.caps.timeout, &min(&1, timeout)))), 1)
     else

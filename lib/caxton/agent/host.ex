@@ -65,5 +65,10 @@ defmodule Caxton.Agent.Host do
   defp request(platform, spec, request, job),
     do: Protocols.Guests.serve(platform, spec.entry, request, Map.put(job, :params, params(spec, job)))
 
-  defp params(spec, job), do: if(spec.durable, do: %{"idempotency_key" => job.key}, else: %{})
+  defp params(spec, job),
+    do:
+      Map.filter(
+        %{"idempotency_key" => spec.durable && job.key, "traceparent" => Caxton.Telemetry.traceparent()},
+        &elem(&1, 1)
+      )
 end

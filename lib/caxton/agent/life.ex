@@ -8,43 +8,40 @@ defmodule Caxton.Agent.Life do
   import Caxton.Platform.Entry
 
   alias Caxton.{Native, RuntimeError, Telemetry}
-  alias Caxton.Agent.{Canary, Core, Durable, Host, Spec, Turn}
-  alias Caxton.Platform.{Capabilities, Config, Index, Peers, Router}
+  alias Caxton.Agent.{Canary, Core, Durable, Failure, Host, Span, Spec, Turn}
+  alias Caxton.Platform.{Capabilities, Config, Index, Mailbox, Peers, Recorder, Router}
   alias Caxton.Sandbox.{Call, Log, Secrets}
 
-  defstruct [:spec, :core, :code, :canary, :journal, turns: 0, failures: 0, fuel: 0]
+  defstruct [:spec, :core, :code, :canary, :journal]
 
   @type t :: %__MODULE__{
           spec: Spec.t(),
           core: Core.t(),
           code: Turn.code(),
           canary: Canary.t() | nil,
-          journal: Durable.t() | nil,
-          turns: non_neg_integer(),
-          failures: non_neg_integer(),
-          fuel: non_neg_integer()
+          journal: Durable.t() | nil
         }
 
   @typedoc "A job, and whose code runs it. New code takes over if its turn commits."
-  @type task :: {Turn.job(), :own | :canary | {:new, Turn.code()}}
+  @type task :: {Turn.job(), :own | :canary | {:new, Turn.code()}, Span.t()}
 
   @spec new(Spec.t()) :: t()
   def new(spec),
     do: %__MODULE__{spec: %{spec | state: "", module: nil}, core: %Core{state: spec.state}, code: {spec.module, nil}}
 
-  @doc "Gives the agent's first task, if it has one, and the mail that was stored for it."
-  @spec wake(t()) :: {:ok, t(), task() | nil, [Durable.Inbox.mail()]} | {:error, Exception.t()}
-  def wake(%{spec: %{durable: false}} = life), do: {:ok, life, {{:event, :init}, :own}, []}
+  @doc "Gives the agent's first event, if it has one, and the mail that was stored for it."
+  @spec wake(t()) :: {:ok, t(), Turn.job() | nil, [Durable.Inbox.mail()]} | {:error, Exception.t()}
+  def wake(%{spec: %{durable: false}} = life), do: {:ok, life, {:event, :init}, []}
 
   def wake(%{spec: spec, code: {declared, nil}} = life) do
     case Durable.open(spec, declared) do
       {:ok, {journal, nil}} ->
-        {:ok, %{life | journal: journal}, {{:event, :init}, :own}, []}
+        {:ok, %{life | journal: journal}, {:event, :init}, []}
 
       {:ok, {journal, {core, module, mail}}} ->
         {changed?, journal} = Durable.redeclare(journal, declared)
         life = enact(%{life | journal: journal, code: {module, nil}}, core, [])
-        {:ok, life, if(changed?, do: {{:event, :migrate}, :own}), mail}
+        {:ok, life, if(changed?, do: {:event, :migrate}), mail}
 
       {:error, error} ->
         {:error, error}
@@ -68,37 +65,44 @@ defmodule Caxton.Agent.Life do
          do: {:ok, enact(%{life | journal: journal}, core, []), mail}
   end
 
+  @doc "A turn begins here."
+  @spec task(t(), Turn.job(), :own | :canary | {:new, Turn.code()}) :: task()
+  def task(life, job, whose), do: {job, whose, Span.start(life.spec, job)}
+
   @spec assign(t(), Turn.job()) :: {task(), t()}
-  def assign(%{canary: nil} = life, job), do: {{job, :own}, life}
+  def assign(%{canary: nil} = life, job), do: {task(life, job, :own), life}
 
   def assign(life, job) do
     {canary?, canary} = Canary.draw(life.canary)
-    {{job, if(canary?, do: :canary, else: :own)}, %{life | canary: canary}}
+    {task(life, job, if(canary?, do: :canary, else: :own)), %{life | canary: canary}}
   end
 
   @spec start(t(), task()) :: {:done, Call.result()} | {:pending, Call.pending()}
-  def start(life, {{:event, :init}, :own} = task) do
+  def start(life, {{:event, :init}, :own, _span} = task) do
     if Enum.any?(~w(init behaviours capabilities), &exports?(life, &1)),
       do: Call.start(call(life, task)),
       # What the guest would say, having nothing to run.
-      else: {:done, {:ok, {nil, [], nil}, %{fuel: 0, memory: 0, logs: []}}}
+      else: {:done, {:ok, {nil, [], nil}, Call.unused()}}
   end
 
   def start(life, task), do: Call.start(call(life, task))
 
   @spec call(t(), task()) :: Call.t()
-  def call(%{spec: spec} = life, {job, whose}),
-    do: Turn.call(spec, code(life, whose), life.core, job, &Host.serve(spec, turn_id(job), &1, &2))
+  def call(%{spec: spec} = life, {job, whose, span}) do
+    call = Turn.call(spec, code(life, whose), life.core, job, &Host.serve(spec, turn_id(job), &1, &2))
+    call = %{call | traceparent: Span.traceparent(span)}
+    if Config.get(spec.platform).history, do: Call.record(call), else: call
+  end
 
   @doc "With `:unstored`, nothing has changed, and this can be tried again."
   @spec finish(t(), task(), Call.result()) :: {:ok | :stop | {:error | :unstored, Exception.t()}, t()}
-  def finish(life, {job, whose} = task, {:ok, {state, effects, globals}, usage}) do
-    with {:ok, turn} <- Turn.conclude(life.spec, life.core, job, state, effects, System.system_time(:millisecond)),
+  def finish(%{spec: spec} = life, {job, whose, span} = task, {:ok, {state, effects, globals}, usage}) do
+    with {:ok, turn} <- Turn.conclude(spec, life.core, job, state, effects, System.system_time(:millisecond)),
          :ok <- room(life.journal, turn.sends),
-         {:ok, life, sends} <- store(life, turn.core, whose, turn.sends) do
-      life =
-        %{life | turns: life.turns + 1, fuel: life.fuel + usage.fuel} |> keep(whose, globals) |> enact(turn.core, sends)
-
+         {:ok, life, sends} <- store(life, turn.core, whose, Span.carry(turn.sends, span)) do
+      Span.stop(span, spec, usage, nil)
+      life = life |> keep(whose, globals) |> enact(turn.core, sends)
+      if turn.measured != [], do: measure(life, turn.measured)
       for wish <- turn.wishes, do: send(self(), {:wish, wish})
       {if(turn.stop?, do: :stop, else: :ok), judge(life, whose, true)}
     else
@@ -107,26 +111,22 @@ defmodule Caxton.Agent.Life do
 
       {:error, error} ->
         release({nil, globals})
-
-        finish(
-          life,
-          task,
-          {:error, %{error | message: Secrets.redact(error.message, self()), logs: Enum.map(usage.logs, &elem(&1, 1))}}
-        )
+        error = %{error | message: Secrets.redact(error.message, self()), logs: Enum.map(usage.logs, &elem(&1, 1))}
+        finish(life, task, {:error, error, usage})
     end
   end
 
   # These have a caller to tell, and leave nothing to store.
-  def finish(life, {{:event, event}, _whose}, {:error, error}) when event in [:init, :migrate],
-    do: {{:error, error}, failed(life)}
+  def finish(life, {{:event, event}, _whose, _span} = task, {:error, error, usage}) when event in [:init, :migrate],
+    do: {{:error, error}, failed(life, task, error, usage)}
 
-  def finish(life, {job, whose}, {:error, error}) do
-    failure = Turn.failure(job, error)
+  def finish(life, {job, whose, span} = task, {:error, error, usage}) do
+    failure = Span.carry(Turn.failure(job, error), span)
 
     case store(life, life.core, :own, failure) do
       {:ok, life, sends} ->
         if failure == [], do: warn(life, "a turn failed: #{Exception.message(error)}")
-        {{:error, error}, life |> failed() |> enact(life.core, sends) |> judge(whose, false)}
+        {{:error, error}, life |> failed(task, error, usage) |> enact(life.core, sends) |> judge(whose, false)}
 
       unstored ->
         {unstored, life}
@@ -146,8 +146,8 @@ defmodule Caxton.Agent.Life do
   def details(life) do
     timers = life.core.timers |> Map.keys() |> Enum.sort()
 
-    life
-    |> Map.take([:turns, :failures, :fuel])
+    life.spec.entry
+    |> Mailbox.totals()
     |> Map.merge(%{kind: :guest, state: life.core.state, timers: timers, canary: Canary.summary(life.canary)})
   end
 
@@ -169,7 +169,28 @@ defmodule Caxton.Agent.Life do
 
   defp release({_module, globals}), do: if(globals, do: Native.release(globals))
 
-  defp failed(life), do: %{life | turns: life.turns + 1, failures: life.failures + 1}
+  defp failed(%{spec: spec} = life, {job, whose, span}, error, usage) do
+    Span.stop(span, spec, usage, error)
+
+    failure =
+      usage.tape &&
+        Failure.record(
+          Turn.call(spec, code(life, whose), life.core, job, &Host.serve(spec, nil, &1, &2)),
+          job,
+          usage.tape,
+          error
+        )
+
+    if failure, do: Recorder.failure(Config.get(spec.platform), spec.entry, failure)
+    life
+  end
+
+  defp measure(%{spec: %{platform: platform, entry: entry(name: agent, tenant: tenant, pid: pid)}} = life, measured) do
+    Index.join(Config.get(platform), {:metrics, :all}, pid, agent, life.core.metrics)
+
+    for {kind, name, value} <- Enum.reverse(measured),
+        do: Telemetry.metric(value, %{platform: platform, agent: agent, tenant: tenant, kind: kind, name: name})
+  end
 
   defp turn_id({:mail, {head, _wire, _asked?}}), do: head.id
   defp turn_id({:timer, name, due}), do: "#{due} #{name}"

@@ -14,12 +14,9 @@ defmodule Caxton.Agent.Pace do
           size: non_neg_integer(),
           peak: non_neg_integer(),
           credit: number(),
-          running: %{pid() => {Caxton.Agent.Life.task(), started :: integer()}},
+          running: %{pid() => Caxton.Agent.Life.task()},
           wake: integer() | nil
         }
-
-  # A failed turn reports no fuel, so it pays for its time as a whole core would.
-  @fuel_per_millisecond 1_000_000
 
   @spec new(pos_integer() | nil, map() | nil) :: t() | nil
   def new(nil, nil), do: nil
@@ -46,10 +43,11 @@ defmodule Caxton.Agent.Pace do
     end
   end
 
-  @spec charge(t(), Caxton.Sandbox.Call.result(), integer(), integer()) :: t()
-  def charge(%{rate: nil} = pace, _result, _started, _now), do: pace
-  def charge(pace, {:ok, _value, usage}, _started, _now), do: %{pace | credit: pace.credit - usage.fuel}
-  def charge(pace, _failed, started, now), do: %{pace | credit: pace.credit - (now - started) * @fuel_per_millisecond}
+  @spec charge(t() | nil, Caxton.Sandbox.Call.result()) :: t() | nil
+  def charge(%{rate: rate, at: at} = pace, {_status, _value, usage}) when rate != nil and at != nil,
+    do: %{pace | credit: pace.credit - usage.fuel}
+
+  def charge(pace, _result), do: pace
 
   @doc "Keeps as many replicas as the busiest moment since the last review needed."
   @spec review(t()) :: t()

@@ -32,7 +32,13 @@ defmodule Caxton.Agent.Parcel do
       canary = life.canary && %{life.canary | code: trial}
 
       {:ok,
-       %{parcel | core: life.core, globals: globals, canary: canary, totals: Map.take(life, [:turns, :failures, :fuel])}}
+       %{
+         parcel
+         | core: life.core,
+           globals: globals,
+           canary: canary,
+           totals: Caxton.Platform.Mailbox.totals(life.spec.entry)
+       }}
     end
   end
 

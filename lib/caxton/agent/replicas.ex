@@ -30,27 +30,22 @@ defmodule Caxton.Agent.Replicas do
   def review(pace),
     do: tap(Pace.review(pace), &if(Pace.grown?(&1), do: Process.send_after(self(), :review, @review_every)))
 
-  @doc "For a turn that the agent ran itself, which began when it was admitted."
-  @spec charge(Pace.t() | nil, Call.result()) :: Pace.t() | nil
-  def charge(%{at: at} = pace, result) when at != nil, do: Pace.charge(pace, result, at, now())
-  def charge(pace, _result), do: pace
-
   @dialyzer {:no_return, start: 3}
   @spec start(Pace.t(), Life.t(), Life.task()) :: Pace.t()
   def start(pace, life, task) do
     call = Life.call(life, task)
-    put_in(pace.running[spawn_link(fn -> exit({:done, Call.run(call)}) end)], {task, now()})
+    put_in(pace.running[spawn_link(fn -> exit({:done, Call.run(call)}) end)], task)
   end
 
   @doc "Commits all of a replica's turn but its state."
   @spec finish(Pace.t(), Life.t(), pid(), term()) :: {term(), Life.t(), Pace.t()}
   def finish(pace, life, worker, reason) do
-    {{{job, whose}, started}, pace} = pop_in(pace.running[worker])
+    {{job, whose, span}, pace} = pop_in(pace.running[worker])
     # Open asks are kept by the agent's name, so the last replica to end closes them all.
     result = if idle?(pace), do: Ending.worker_result(life, reason), else: Ending.result(reason)
     stateless = with {:ok, {_state, effects, nil}, usage} <- result, do: {:ok, {nil, effects, nil}, usage}
-    {outcome, life} = Life.finish(life, {job, if(life.canary, do: whose, else: :own)}, stateless)
-    {outcome, life, Pace.charge(pace, result, started, now())}
+    {outcome, life} = Life.finish(life, {job, if(life.canary, do: whose, else: :own), span}, stateless)
+    {outcome, life, Pace.charge(pace, result)}
   end
 
   @spec idle?(Pace.t() | nil) :: boolean()
@@ -59,7 +54,9 @@ defmodule Caxton.Agent.Replicas do
   @doc "Ends the turns under way, and gives their jobs."
   @spec abandon(Pace.t() | nil) :: [Caxton.Agent.Turn.job()]
   def abandon(nil), do: []
-  def abandon(pace), do: for({worker, {{job, _whose}, _started}} <- pace.running, Process.exit(worker, :kill), do: job)
+
+  def abandon(pace),
+    do: for({worker, {job, _whose, _span}} <- pace.running, Process.exit(worker, :kill), do: job)
 
   defp now, do: System.monotonic_time(:millisecond)
 end

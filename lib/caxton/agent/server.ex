@@ -68,10 +68,10 @@ defmodule Caxton.Agent.Server do
   end
 
   def handle_continue(inbox, server) do
-    with {:ok, life, task, mail} <- Life.wake(server.life),
+    with {:ok, life, job, mail} <- Life.wake(server.life),
          server = restore(%{server | life: life}, mail),
          {:noreply, %{current: nil} = server} <-
-           if(task, do: begin(server, task, inbox), else: conclude(server, inbox, :ok)) do
+           if(job, do: begin(server, Life.task(life, job, :own), inbox), else: conclude(server, inbox, :ok)) do
       {:noreply, server, :hibernate}
     else
       {:error, error} -> conclude(server, inbox, {:error, error})
@@ -85,6 +85,7 @@ defmodule Caxton.Agent.Server do
       {:reply, {:ok, Map.put(Life.details(server.life), :replicas, if(server.pace, do: server.pace.size, else: 1))},
        server}
 
+  def handle_call(:options, _from, server), do: {:reply, {:ok, Spec.to_options(server.life.spec)}, server}
   def handle_call(:compile_caps, _from, server), do: {:reply, {:ok, server.life.spec.compile_caps}, server}
   def handle_call(change, from, server), do: work(%{server | urgent: server.urgent ++ [{change, from}]})
 
@@ -224,7 +225,7 @@ defmodule Caxton.Agent.Server do
     if new?, do: take(server, {:mail, envelope}), else: carry_on(server)
   end
 
-  defp take(server, {:hook, _name, _argument} = job), do: begin(server, {job, :own}, nil)
+  defp take(server, {:hook, _name, _argument} = job), do: begin(server, Life.task(server.life, job, :own), nil)
 
   defp take(server, :alarm) do
     now = System.system_time(:millisecond)
@@ -261,7 +262,8 @@ defmodule Caxton.Agent.Server do
     settle(%{server | life: life}, from, result)
   end
 
-  defp change(server, {:reload, module}, from), do: begin(server, {{:event, :migrate}, {:new, {module, nil}}}, from)
+  defp change(server, {:reload, module}, from),
+    do: begin(server, Life.task(server.life, {:event, :migrate}, {:new, {module, nil}}), from)
 
   defp change(server, {:canary, module, opts}, from),
     do: settle(update_in(server.life, &Life.put_canary(&1, Canary.new(module, opts))), from, :ok)
@@ -305,7 +307,7 @@ defmodule Caxton.Agent.Server do
       {outcome, life} ->
         Mailbox.busy(mailbox(server), false)
         if outcome == :stop and life.journal, do: Durable.delist(life.spec.platform, Spec.name(life.spec))
-        pace = if asker, do: server.pace, else: Replicas.charge(server.pace, result)
+        pace = if asker, do: server.pace, else: Pace.charge(server.pace, result)
         conclude(%{server | life: life, pace: pace}, asker, with({:unstored, error} <- outcome, do: {:error, error}))
     end
   end

@@ -73,7 +73,7 @@ defmodule Caxton.Agent.Spec do
              policy: [
                type: {:options, Policy.options()},
                doc:
-                 "Any of `senders:` (the names allowed), `performatives:` (likewise) and `rate:` (messages a second " <>
+                 "Any of `senders:` (the names allowed), `performatives:` (likewise), `signed_by:` (public keys of `Caxton.Signature`) and `rate:` (messages a second " <>
                    "from each sender, or `{messages, milliseconds}`). Replies to its asks always pass."
              ],
              manifest: [type: :any, doc: "A [manifest](languages.md#manifests): its path, its JSON text, or a map."],

@@ -3,12 +3,12 @@ defmodule Caxton.Agent.Turn do
   # A turn as a function: from a core and a job to a new core and the messages to send. It touches no platform.
 
   alias Caxton.{Message, Options, RuntimeError}
-  alias Caxton.Agent.{Core, Spec}
+  alias Caxton.Agent.{Core, Metrics, Spec}
   alias Caxton.Message.Fields
   alias Caxton.Platform.{Address, Capabilities, Names, Router}
   alias Caxton.Sandbox.{Call, Helpers, Wire}
 
-  defstruct [:core, :mail, :now, :spec, sends: [], wishes: [], stop?: false]
+  defstruct [:core, :mail, :now, :spec, sends: [], wishes: [], measured: [], stop?: false]
 
   @type job ::
           {:mail, Router.envelope()}
@@ -25,6 +25,7 @@ defmodule Caxton.Agent.Turn do
           spec: Spec.t(),
           sends: [send()],
           wishes: [wish()],
+          measured: [{Metrics.kind(), String.t(), number()}],
           stop?: boolean()
         }
 
@@ -110,6 +111,7 @@ defmodule Caxton.Agent.Turn do
     do: {:error, %RuntimeError{kind: :output_too_large, message: "an agent may have #{what}, and no more"}}
 
   defp blame(["return" | _]), do: "the returned value"
+  defp blame(["metric" | _]), do: "ctx.metrics"
   defp blame(["message" | _]), do: "the message from handle_message"
   defp blame(["describe" | _]), do: "the export capabilities"
   defp blame([operation | _]) when is_binary(operation) and byte_size(operation) < 32, do: "ctx.#{operation}"
@@ -208,6 +210,11 @@ defmodule Caxton.Agent.Turn do
 
   defp effect(_turn, ["pin", other]),
     do: {:error, "expected 0 to #{@longest_pin} milliseconds, got: #{Options.show(other)}"}
+
+  defp effect(turn, ["metric", kind, name, value]) do
+    with {:ok, metrics, kind} <- Metrics.record(turn.core.metrics, kind, name, value),
+         do: {:ok, %{put_in(turn.core.metrics, metrics) | measured: [{kind, name, value} | turn.measured]}}
+  end
 
   defp effect(turn, ["stop"]), do: {:ok, %{turn | stop?: true}}
   defp effect(_turn, ["setTimer", _name, other]), do: times(other)

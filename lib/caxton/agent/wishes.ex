@@ -29,11 +29,5 @@ defmodule Caxton.Agent.Wishes do
 
   def report(_life, _success), do: :ok
 
-  # By its text, so that a guest makes no atom.
-  defp find(life, text) do
-    case Enum.find([node() | Peers.view(Config.get(life.spec.platform)).nodes], &("#{&1}" == text)) do
-      nil -> {:error, %MigrationError{reason: :unreachable, detail: "#{inspect(text)} is no node of the platform"}}
-      node -> {:ok, node}
-    end
-  end
+  defp find(life, text), do: Peers.named(Config.get(life.spec.platform), text)
 end

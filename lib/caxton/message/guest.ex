@@ -25,6 +25,18 @@ defmodule Caxton.Message.Guest do
     )
   end
 
+  @doc "What a turn's host needs of it: all but its content, and of its params only the trace."
+  @spec head(Message.t()) :: Message.t()
+  def head(message), do: %{message | content: nil, params: trace(message.params)}
+
+  @spec trace(map()) :: map()
+  def trace(%{"traceparent" => <<_::binary-55>> = traceparent}), do: %{"traceparent" => :binary.copy(traceparent)}
+  def trace(_params), do: %{}
+
+  @doc "The list of its fields as a map."
+  @spec named(list()) :: map()
+  def named(fields), do: for({name, value} <- Enum.zip(@order, fields), value != nil, into: %{}, do: {"#{name}", value})
+
   @doc "As it enters a turn: the list of its fields."
   @spec encode(Message.t(), pos_integer()) :: {:ok, binary()} | {:error, Caxton.RuntimeError.t()}
   def encode(message, limit) do

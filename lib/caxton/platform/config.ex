@@ -2,7 +2,7 @@ defmodule Caxton.Platform.Config do
   @moduledoc false
   # A platform's settings and tables, which every process reads directly.
 
-  defstruct [:name, :prefix, :names, :remote, :index, :asks, tools: %{}, ontologies: %{}]
+  defstruct [:name, :prefix, :names, :remote, :index, :asks, :records, :history, tools: %{}, ontologies: %{}]
 
   @type t :: %__MODULE__{
           name: atom(),
@@ -11,6 +11,8 @@ defmodule Caxton.Platform.Config do
           names: :ets.table(),
           index: :ets.table(),
           asks: :ets.table(),
+          records: :ets.table(),
+          history: Caxton.Platform.Recorder.sizes() | nil,
           tools: Caxton.Sandbox.Tools.t(),
           ontologies: %{optional(String.t()) => Caxton.Ontology.t()}
         }

@@ -4,7 +4,7 @@ defmodule Caxton.Platform.Janitor do
 
   use GenServer
 
-  alias Caxton.Platform.{Asks, Capabilities, Config, Index, Names, Policy}
+  alias Caxton.Platform.{Asks, Capabilities, Config, Index, Names, Policy, Recorder}
 
   @sweep_every 30_000
 
@@ -73,6 +73,7 @@ defmodule Caxton.Platform.Janitor do
   def handle_info(:sweep, platform) do
     Asks.sweep(platform)
     Policy.sweep(platform)
+    Recorder.sweep(platform)
     {:noreply, platform}
   end
 end

@@ -1,6 +1,7 @@
 defmodule Caxton.Platform.Mailbox do
   @moduledoc false
-  # The counters by which senders keep a guest's mailbox within its bounds, without asking its process.
+  # The counters by which senders keep a guest's mailbox within its bounds and others read its totals, without
+  # asking its process.
 
   import Caxton.Platform.Entry
 
@@ -12,12 +13,15 @@ defmodule Caxton.Platform.Mailbox do
   @bytes 2
   @status 3
   @busy 4
+  @turns 5
+  @failures 6
+  @fuel 7
   @statuses [:starting, :running, :suspended, :stopping, :moving]
   @stopping 3
   @moving 4
 
   @spec new(atom()) :: t()
-  def new(status), do: tap(:atomics.new(4, []), &put_status(&1, status))
+  def new(status), do: tap(:atomics.new(7, []), &put_status(&1, status))
 
   @doc "Takes a place for a message. The first is never too large, since `max_input` has its own say."
   @spec admit(Entry.t(), non_neg_integer()) :: :ok | {:error, :mailbox_full | :noproc | :moving}
@@ -62,6 +66,23 @@ defmodule Caxton.Platform.Mailbox do
   def load(entry(mailbox: nil) = entry), do: waiting(entry)
   def load(entry(mailbox: mailbox) = entry), do: waiting(entry) + :atomics.get(mailbox, @busy)
 
+  @spec count(t(), non_neg_integer(), boolean()) :: :ok
+  def count(mailbox, fuel, failed?) do
+    :atomics.add(mailbox, @turns, 1)
+    if failed?, do: :atomics.add(mailbox, @failures, 1)
+    :atomics.add(mailbox, @fuel, fuel)
+  end
+
+  @spec totals(Entry.t()) :: %{optional(:turns | :failures | :fuel) => non_neg_integer()}
+  def totals(entry(mailbox: nil)), do: %{}
+
+  def totals(entry(mailbox: mailbox)),
+    do: Map.new(places(), fn {total, place} -> {total, :atomics.get(mailbox, place)} end)
+
+  @spec put_totals(t(), map()) :: :ok
+  def put_totals(mailbox, totals),
+    do: Enum.each(totals, fn {total, value} -> :atomics.put(mailbox, places()[total], value) end)
+
   @spec busy(t(), boolean()) :: :ok
   def busy(mailbox, busy?), do: :atomics.put(mailbox, @busy, if(busy?, do: 1, else: 0))
 
@@ -71,6 +92,8 @@ defmodule Caxton.Platform.Mailbox do
 
   @spec put_status(t(), atom()) :: :ok
   def put_status(mailbox, status), do: :atomics.put(mailbox, @status, Enum.find_index(@statuses, &(&1 == status)))
+
+  defp places, do: [turns: @turns, failures: @failures, fuel: @fuel]
 
   defp refuse(mailbox, size, reason) do
     take(mailbox, size)

@@ -28,6 +28,19 @@ defmodule Caxton.Platform.Peers do
   @spec hosts(Config.t()) :: [node()]
   def hosts(platform), do: with(view <- view(platform), do: [node() | view.nodes] -- view.draining)
 
+  @doc "By its text, so that no atom is made."
+  @spec named(Config.t(), String.t()) :: {:ok, node()} | {:error, Caxton.MigrationError.t()}
+  def named(platform, text) do
+    case Enum.find([node() | view(platform).nodes], &("#{&1}" == text)) do
+      nil ->
+        {:error,
+         %Caxton.MigrationError{reason: :unreachable, detail: "#{Caxton.Options.show(text)} is no node of the platform"}}
+
+      node ->
+        {:ok, node}
+    end
+  end
+
   @doc "Call this after the change is in the tables."
   @spec publish(Config.t(), change()) :: :ok
   def publish(platform, change), do: if(mirror = mirror(platform), do: GenServer.cast(mirror, change), else: :ok)
@@ -62,6 +75,13 @@ defmodule Caxton.Platform.Peers do
     :error, {:erpc, :timeout} -> {:error, "the node #{node} did not answer in time"}
     :error, {:erpc, _noconnection} -> {:error, "the node #{node} cannot be reached"}
     _kind, _shutting_down -> {:error, "the node #{node} could not do it"}
+  end
+
+  @doc "The results on this node and on each peer that answers soon."
+  @spec everywhere(Config.t(), module(), atom(), list()) :: list()
+  def everywhere(platform, module, function, arguments) do
+    others = :erpc.multicall(view(platform).nodes, module, function, arguments, @sync_timeout)
+    [apply(module, function, arguments) | for({:ok, result} <- others, do: result)]
   end
 
   @spec call_timeout() :: timeout()

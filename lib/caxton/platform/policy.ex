@@ -5,14 +5,19 @@ defmodule Caxton.Platform.Policy do
   import Caxton.Platform.Entry
 
   alias Caxton.{Message, Options}
-  alias Caxton.Message.Fields
-  alias Caxton.Platform.{Config, Entry}
+  alias Caxton.Message.{Fields, Signed}
+  alias Caxton.Store.Binaries
+  alias Caxton.Platform.{Config, Entry, Names, Router}
 
   @options [
     senders: [type: {:list, :string}],
     performatives: [type: {:list, {:custom, __MODULE__, :validate_performative}}],
+    signed_by: [type: {:list, {:custom, Signed, :validate_key}}],
     rate: [type: {:custom, __MODULE__, :validate_rate}]
   ]
+
+  # A used signature is kept until it expires.
+  @longest_signature 300_000
 
   @spec options() :: Options.schema()
   def options, do: @options
@@ -28,15 +33,17 @@ defmodule Caxton.Platform.Policy do
   def validate_rate(count) when count in 1..1_000_000_000, do: {:ok, {count, 1000}}
   def validate_rate(_other), do: {:error, "messages a second, or {messages, milliseconds}"}
 
-  @spec check(Config.t(), Entry.t(), Entry.t(), Message.t()) :: :ok | {:error, :unauthorized | :rate_limited}
-  def check(_platform, entry(name: system), _to, _message) when system in ["ams", "df"], do: :ok
+  @doc "Calls `deliver` if the receiver's policy allows the message."
+  @spec guard(Config.t(), Entry.t(), Entry.t(), Message.t(), (() -> Router.verdict())) :: Router.verdict()
+  def guard(_platform, entry(name: system), _to, _message, deliver) when system in ["ams", "df"], do: deliver.()
 
-  def check(platform, entry(name: sender), entry(policy: policy, pid: pid), message) do
+  def guard(platform, entry(name: sender), entry(policy: policy, pid: pid), message, deliver) do
     cond do
-      policy.senders && sender not in policy.senders -> {:error, :unauthorized}
+      policy.senders && Names.known_as(sender) not in policy.senders -> {:error, :unauthorized}
       policy.performatives && message.performative not in policy.performatives -> {:error, :unauthorized}
       policy.rate && not within_rate?(platform, {pid, sender}, policy.rate) -> {:error, :rate_limited}
-      true -> :ok
+      policy.signed_by -> once(platform, message, policy.signed_by, deliver)
+      true -> deliver.()
     end
   end
 
@@ -56,6 +63,21 @@ defmodule Caxton.Platform.Policy do
     end
 
     :ok
+  end
+
+  defp once(platform, message, keys, deliver) do
+    with {:ok, nonce, left} when left <= @longest_signature <-
+           Signed.verify(Signed.message(message), message.params["signature"], keys),
+         key = "caxton/nonces/" <> nonce,
+         # A little longer, for a node whose clock is behind.
+         {:ok, _version} <- Binaries.put_if(platform.name, key, "true", nil, left + 60_000) do
+      tap(deliver.(), &(&1 == :ok or Binaries.delete(platform.name, [key])))
+    else
+      {:ok, _nonce, _left} -> {:error, :unauthorized, "a message's signature may last five minutes, and no longer"}
+      {:error, %{reason: :conflict}} -> {:error, :unauthorized, "its signature has been used"}
+      {:error, %{} = error} -> {:error, :noproc, Exception.message(error)}
+      {:error, why} -> {:error, :unauthorized, why}
+    end
   end
 
   defp bucket(platform, key, now) do

@@ -6,13 +6,13 @@ defmodule Caxton.Platform.Router do
 
   alias Caxton.{DeliveryError, Message, Native, Ontology, Telemetry}
   alias Caxton.Message.Guest
-  alias Caxton.Platform.{Address, Asks, Config, Entry, Followers, Mailbox, Names, Policy, Remote}
+  alias Caxton.Platform.{Address, Asks, Config, Entry, Followers, Mailbox, Names, Policy, Recorder, Remote}
   alias Caxton.Sandbox.Deadline
 
   @typedoc "`:ask` marks a message whose sender is waiting, and `:answer` a guest's reply to one. `:once` is for an outbox."
   @type role :: :plain | :ask | :answer | {:once, origin :: list()}
 
-  @typedoc "What a guest's process receives. `head` is the message without its content and params."
+  @typedoc "What a guest's process receives. `head` is the message as in `Caxton.Message.Guest.head/1`."
   @type envelope :: {head :: Message.t(), wire :: binary(), asked? :: boolean()}
 
   @type verdict :: :ok | {:error, DeliveryError.reason() | :moving} | {:error, DeliveryError.reason(), String.t()}
@@ -40,6 +40,15 @@ defmodule Caxton.Platform.Router do
   def address(message, name, nil), do: %{message | receiver: name}
   def address(message, name, topic), do: %{message | receiver: name, params: Map.put(message.params, "topic", topic)}
 
+  @doc "Adds the calling process's trace, unless the message has one."
+  @spec trace(Message.t()) :: Message.t()
+  def trace(message) do
+    case Telemetry.traceparent() do
+      nil -> message
+      traceparent -> %{message | params: Map.put_new(message.params, "traceparent", traceparent)}
+    end
+  end
+
   @spec stamp(Message.t(), Entry.t()) :: Message.t()
   def stamp(message, entry(name: sender)), do: %{message | id: Native.uuid(), sender: sender, timestamp: now()}
 
@@ -52,8 +61,17 @@ defmodule Caxton.Platform.Router do
           :ok | :later | {:error, DeliveryError.t()}
   def deliver(platform, from, target, message, role, waiting \\ nil)
 
-  def deliver(platform, _from, {:unknown, address}, message, _role, _waiting),
-    do: {:error, dead_letter(platform, message, address, :unknown_receiver)}
+  def deliver(platform, from, {:unknown, address}, message, _role, _waiting) do
+    Recorder.message(
+      platform,
+      from,
+      nil,
+      %{message | receiver: with({kind, name} <- address, do: "#{kind} #{name}")},
+      :unknown_receiver
+    )
+
+    {:error, dead_letter(platform, message, address, :unknown_receiver)}
+  end
 
   def deliver(platform, from, {:ok, entry(name: name) = to, topic}, message, role, waiting) do
     message = address(message, name, topic)
@@ -76,6 +94,7 @@ defmodule Caxton.Platform.Router do
 
   @spec dead_letter(Config.t(), Message.t(), term(), DeliveryError.reason(), String.t() | nil) :: DeliveryError.t()
   def dead_letter(platform, message, receiver, reason, detail \\ nil) do
+    :ets.update_counter(platform.records, {:dead_letters, reason}, 1, {nil, 0})
     Telemetry.dead_letter(platform.name, message, receiver, reason)
     %DeliveryError{reason: reason, receiver: receiver, detail: detail}
   end
@@ -141,12 +160,23 @@ defmodule Caxton.Platform.Router do
 
   @doc "To an agent of this node, or to one who waits for this very message."
   @spec route(Config.t(), Entry.t(), Entry.t(), Message.t(), role()) :: verdict()
-  def route(platform, from, entry(name: name) = to, message, role) do
+  def route(%{history: nil} = platform, from, to, message, role), do: hand(platform, from, to, message, role)
+
+  def route(platform, from, to, message, role) do
+    verdict = hand(platform, from, to, message, role)
+
+    if verdict != {:error, :moving},
+      do: Recorder.message(platform, from, to, message, if(verdict != :ok, do: elem(verdict, 1)))
+
+    verdict
+  end
+
+  defp hand(platform, from, entry(name: name) = to, message, role) do
     case Asks.classify(platform, name, message) do
       :none when role != :answer ->
-        with :ok <- allow(platform, from, to, message) do
+        allowing(platform, from, to, message, fn ->
           if misunderstanding(platform, to, message), do: :ok, else: post(platform, to, message, role)
-        end
+        end)
 
       {how, inbox, mode} ->
         fault = misunderstanding(platform, to, message)
@@ -167,11 +197,12 @@ defmodule Caxton.Platform.Router do
     end
   end
 
-  defp allow(_platform, _from, entry(policy: nil), _message), do: :ok
+  defp allowing(_platform, _from, entry(policy: nil), _message, deliver), do: deliver.()
 
   # A sender who tries again must not use up its rate.
-  defp allow(platform, from, to, message),
-    do: if(Mailbox.status(to) == :moving, do: {:error, :moving}, else: Policy.check(platform, from, to, message))
+  defp allowing(platform, from, to, message, deliver),
+    do:
+      if(Mailbox.status(to) == :moving, do: {:error, :moving}, else: Policy.guard(platform, from, to, message, deliver))
 
   defp misunderstanding(_platform, entry(ontologies: []), %{ontology: nil}), do: nil
 
@@ -200,7 +231,7 @@ defmodule Caxton.Platform.Router do
   defp post(platform, entry(max_input: limit) = to, message, role) do
     with {:ok, wire} <- Guest.encode(message, limit), :ok <- Mailbox.admit(to, byte_size(wire)) do
       Followers.tell(platform, message)
-      hand_over(to, {%{message | content: nil, params: %{}}, wire, role == :ask}, role)
+      hand_over(to, {Guest.head(message), wire, role == :ask}, role)
     else
       {:error, %{message: detail}} -> {:error, :invalid_message, detail}
       refused -> refused

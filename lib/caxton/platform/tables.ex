@@ -4,7 +4,14 @@ defmodule Caxton.Platform.Tables do
 
   use GenServer
 
-  @type t :: %{prefix: String.t(), names: :ets.table(), remote: :ets.table(), index: :ets.table(), asks: :ets.table()}
+  @type t :: %{
+          prefix: String.t(),
+          names: :ets.table(),
+          remote: :ets.table(),
+          index: :ets.table(),
+          asks: :ets.table(),
+          records: :ets.table()
+        }
 
   @spec start_link(term()) :: GenServer.on_start()
   def start_link(_opts), do: GenServer.start_link(__MODULE__, %{}, name: __MODULE__)
@@ -27,6 +34,7 @@ defmodule Caxton.Platform.Tables do
       prefix: Caxton.Platform.Names.new_prefix(),
       remote: :ets.new(:caxton_remote, [:public, :bag, keypos: 2, read_concurrency: true]),
       index: :ets.new(:caxton_index, [:public, :ordered_set, read_concurrency: true, write_concurrency: true]),
+      records: :ets.new(:caxton_records, [:public, :ordered_set, write_concurrency: true]),
       asks: :ets.new(:caxton_asks, [:public, :ordered_set, write_concurrency: true])
     }
   end

@@ -25,6 +25,8 @@ defmodule Caxton.Protocols.Auction do
   @doc "It is abandoned when `owner` exits."
   @spec start(Config.t(), Entry.t(), [Address.local()], term(), map(), pid()) :: pid()
   def start(platform, from, addresses, content, opts, owner) do
+    opts = %{opts | params: Router.trace(%Message{params: opts.params || %{}}).params}
+
     {:ok, pid} =
       GenServer.start(__MODULE__, {%{platform: platform, from: from, opts: opts, first: {addresses, content}}, owner})
 

@@ -4,7 +4,7 @@ defmodule Caxton.Protocols.Dialogue do
 
   alias Caxton.{DeliveryError, Message, Native, ProtocolError}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Address, Ask, Config, Entry, Followers}
+  alias Caxton.Platform.{Address, Ask, Config, Entry, Followers, Router}
 
   @type protocol :: :request | :query | :request_when | :propose | :subscribe | :cancel
 
@@ -49,7 +49,13 @@ defmodule Caxton.Protocols.Dialogue do
 
     with {:ok, message} <- opening(performative, name, content, opts) do
       mode = if protocol == :subscribe, do: :start, else: :reply
-      asked = Ask.ask(platform, from, addresses, message, %{mode: mode, timeout: opts.timeout, sent: opts[:sent]})
+
+      asked =
+        Ask.ask(platform, from, addresses, Router.trace(message), %{
+          mode: mode,
+          timeout: opts.timeout,
+          sent: opts[:sent]
+        })
 
       case with({:ok, reply} <- asked, do: verdict(protocol, reply)) do
         {:ok, reply} when protocol == :subscribe -> {:ok, %{message | receiver: reply.sender}}

@@ -6,10 +6,11 @@ defmodule Caxton.Sandbox.Call do
   # instance, runs slices on dirty schedulers, serves the guest's requests and keeps the deadline.
 
   alias Caxton.{Native, RuntimeError}
-  alias Caxton.Sandbox.{Caps, Deadline, Gate, Helpers, Loader, Log, Plugin, Secrets, SourceMap}
+  alias Caxton.Sandbox.{Caps, Deadline, Gate, Helpers, Loader, Log, Plugin, Secrets, SourceMap, Tape}
 
   @enforce_keys [:mode, :module, :input, :caps, :serve]
-  defstruct [owner: nil, globals: nil, state: "", context: "", metadata: []] ++ @enforce_keys
+  defstruct [owner: nil, globals: nil, state: "", context: "", metadata: [], tape: nil, traceparent: nil] ++
+              @enforce_keys
 
   @type t :: %__MODULE__{
           mode: Native.mode(),
@@ -21,15 +22,29 @@ defmodule Caxton.Sandbox.Call do
           globals: reference() | binary() | nil,
           state: binary(),
           context: binary(),
-          metadata: keyword()
+          metadata: keyword(),
+          tape: Tape.t() | nil,
+          traceparent: String.t() | nil
         }
 
-  @type usage :: %{fuel: non_neg_integer(), memory: non_neg_integer(), logs: Native.logs()}
-  @type result :: {:ok, term(), usage()} | {:error, Caxton.error() | %RuntimeError{kind: :syntax}}
+  @type usage :: %{fuel: non_neg_integer(), memory: non_neg_integer(), logs: Native.logs(), tape: Tape.t() | nil}
+  @type result :: {:ok, term(), usage()} | {:error, Caxton.error() | %RuntimeError{kind: :syntax}, usage()}
   @opaque pending :: {t(), Deadline.t(), term()}
 
   # Calls queue apart once they have had this many slices, so endless loops do not hold up work that is merely long.
   @young_slices 10
+
+  @doc "That of a call which never ran."
+  @spec unused() :: usage()
+  def unused, do: %{fuel: 0, memory: 0, logs: [], tape: nil}
+
+  @spec record(t()) :: t()
+  def record(%{caps: caps} = call),
+    do:
+      with(
+        tape <- Tape.new(caps),
+        do: %{call | tape: tape, caps: %{caps | seed: tape.seed, now: caps.now || :recorded}}
+      )
 
   @spec run(t()) :: result()
   def run(call) do
@@ -44,13 +59,13 @@ defmodule Caxton.Sandbox.Call do
     deadline = Deadline.new(call.caps.timeout)
 
     case with(:ok <- Plugin.check(call.module, call.caps.plugin), do: Native.start(request(call), call.caps.gate)) do
-      {:error, error} -> {:done, {:error, error}}
+      {:error, error} -> {:done, {:error, error, unused()}}
       step when elem(step, 0) in [:ok, :error] -> {:done, finish(call, step)}
       step -> {:pending, {%{call | owner: self()}, deadline, step}}
     end
   end
 
-  def start(call), do: {:done, Loader.restore(call.module, call.caps)}
+  def start(call), do: {:done, Tuple.insert_at(Loader.restore(call.module, call.caps), 2, unused())}
 
   @spec await(pending()) :: result()
   def await({call, deadline, :slow}), do: await({call, deadline, Native.start_slow(request(call), call.caps.gate)})
@@ -59,13 +74,16 @@ defmodule Caxton.Sandbox.Call do
   def await({call, deadline, :missing}) do
     left = Deadline.left(deadline)
     loaded = if call.mode == :load, do: Loader.load_plugin(call.module), else: Loader.restore(call.module, call.caps)
-    with {:ok, _exports} <- loaded, do: restart(call, Deadline.new(left))
+
+    with {:ok, _exports} <- loaded,
+         do: restart(call, Deadline.new(left)),
+         else: ({:error, error} -> {:error, error, unused()})
   end
 
   def await({call, deadline, :busy}) do
     with :late <- Gate.through(call.caps.gate, deadline, fn -> restart(put_in(call.caps.gate, nil), deadline) end) do
       message = "no instance came free within #{call.caps.timeout} ms; see the runtime's :max_instances"
-      {:error, %RuntimeError{kind: :overloaded, message: message}}
+      {:error, %RuntimeError{kind: :overloaded, message: message}, unused()}
     end
   end
 
@@ -85,6 +103,7 @@ defmodule Caxton.Sandbox.Call do
   defp drive({:wait, running, requests, milliseconds}, drive) do
     drive = %{drive | helpers: Helpers.serve(drive.helpers, requests, drive.call)}
     answers = Helpers.await(drive.helpers, min(milliseconds || :infinity, Deadline.left(drive.deadline)))
+    drive = update_in(drive.call.tape, &Tape.note(&1, answers))
 
     if Deadline.passed?(drive.deadline) do
       time_out(running, drive)
@@ -118,19 +137,24 @@ defmodule Caxton.Sandbox.Call do
     )
   end
 
-  defp finish(call, {:ok, value, logs, fuel, memory}) do
-    {:ok, value, %{fuel: fuel, memory: memory, logs: log(call, logs)}}
+  defp finish(call, {:ok, value, usage}) do
+    {:ok, value, usage(call, usage)}
   end
 
-  defp finish(call, {:error, {kind, message, stack}, logs}) do
+  defp finish(call, {:error, {kind, message, stack}, usage}) do
     stack =
       if kind == :js_error and call.module.format == :javascript,
         do: SourceMap.translate(stack, call.module.source),
         else: stack
 
     [message, stack] = Enum.map([message, stack], &redact(call, &1))
-    {:error, %RuntimeError{kind: kind, message: message, stack: stack, logs: Enum.map(log(call, logs), &elem(&1, 1))}}
+    usage = usage(call, usage)
+    error = %RuntimeError{kind: kind, message: message, stack: stack, logs: Enum.map(usage.logs, &elem(&1, 1))}
+    {:error, error, usage}
   end
+
+  defp usage(%{tape: tape} = call, {logs, fuel, memory, clock}),
+    do: %{fuel: fuel, memory: memory, logs: log(call, logs), tape: tape && %{tape | clock: clock}}
 
   defp redact(call, text), do: Secrets.redact(text, call.owner || self())
 

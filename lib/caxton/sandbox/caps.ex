@@ -24,8 +24,8 @@ defmodule Caxton.Sandbox.Caps do
           max_memory: pos_integer(),
           max_input: pos_integer(),
           max_output: pos_integer(),
-          seed: integer() | nil,
-          now: non_neg_integer() | nil
+          seed: integer() | binary() | nil,
+          now: non_neg_integer() | :recorded | [non_neg_integer()] | nil
         }
 
   @spec options() :: Caxton.Options.schema()
@@ -44,7 +44,7 @@ defmodule Caxton.Sandbox.Caps do
 
   @spec limits(t()) :: Caxton.Native.limits()
   def limits(caps) do
-    seed = caps.seed && Integer.mod(caps.seed, 0x1_0000_0000_0000_0000)
+    seed = with seed when is_integer(seed) <- caps.seed, do: Integer.mod(seed, 0x1_0000_0000_0000_0000)
     {caps.fuel, caps.max_memory, caps.max_input, caps.max_output, seed, caps.now}
   end
 end

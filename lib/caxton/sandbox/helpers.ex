@@ -9,7 +9,8 @@ defmodule Caxton.Sandbox.Helpers do
 
   @typedoc "`started` lets the next request start. `id` is the request's number in its call, and `owner` is the call's."
   @type job :: %{:id => integer(), :owner => pid(), :started => (() -> term()), optional(atom()) => term()}
-  @type serve :: (list(), job() -> {:ok, term()} | {:error, code :: atom(), message :: String.t()})
+  @type serve ::
+          (list(), job() -> {:ok, term()} | {:replayed, binary()} | {:error, code :: atom(), message :: String.t()})
 
   @type t :: {keeper :: pid(), inbox :: reference()} | nil
 
@@ -51,9 +52,9 @@ defmodule Caxton.Sandbox.Helpers do
     :ok
   end
 
-  defp start(%{serve: serve, caps: %{max_input: limit}, owner: owner}) do
+  defp start(%{serve: serve, caps: %{max_input: limit}, owner: owner, traceparent: traceparent}) do
     {caller, inbox} = {self(), :erlang.alias()}
-    inherited = {[caller | Process.get(:"$callers", [])], Logger.metadata()}
+    inherited = {[caller | Process.get(:"$callers", [])], Logger.metadata(), traceparent}
 
     keeper =
       spawn(fn ->
@@ -97,13 +98,14 @@ defmodule Caxton.Sandbox.Helpers do
 
   # Waits until the request has started, which keeps the order of a guest's asks.
   defp begin(keeper, size, id, request) do
-    %{serve: serve, limit: limit, inherited: {callers, metadata}} = keeper
+    %{serve: serve, limit: limit, inherited: {callers, metadata, traceparent}} = keeper
     parent = self()
 
     pid =
       spawn_link(fn ->
         Process.put(:"$callers", callers)
         Logger.metadata(metadata)
+        Caxton.Telemetry.put_traceparent(traceparent)
         me = self()
         answer = encode(id, serve.(request, %{id: id, started: fn -> send(parent, {:started, me}) end}), limit)
         send(parent, {:answer, me, answer})
@@ -131,6 +133,8 @@ defmodule Caxton.Sandbox.Helpers do
 
     %{keeper | jobs: jobs}
   end
+
+  defp encode(_id, {:replayed, wire}, _limit), do: wire
 
   defp encode(id, {:ok, value}, limit) do
     # The deepest envelope is a bid's, in a list, in a contract net's award.

@@ -2,20 +2,25 @@ defmodule Caxton.Sandbox.Loader do
   @moduledoc false
   # From source to a program in the node's cache.
 
-  alias Caxton.{CompileError, Module, Native}
+  alias Caxton.{CompileError, Module, Native, Telemetry}
   alias Caxton.Sandbox.{Call, Caps, Engine, Plugin, Syntax, Wasm}
 
   @usual Map.take(%Caps{}, [:timeout, :fuel, :max_memory])
 
   @spec compile(binary(), Caps.t()) :: {:ok, Module.t()} | {:error, Caxton.error()}
   def compile(source, caps) do
-    with {:ok, {text, id}} <- read(source, caps.max_input) do
-      admit(%Module{id: id, source: text, engine_sha256: Engine.ensure!(), caps: top_level(caps)}, caps)
-    end
+    Telemetry.span(:compile, %{format: :javascript, bytes: byte_size(source)}, fn ->
+      with {:ok, {text, id}} <- read(source, caps.max_input),
+           do: admit(%Module{id: id, source: text, engine_sha256: Engine.ensure!(), caps: top_level(caps)}, caps)
+    end)
   end
 
   @spec load_wasm(binary(), Caps.t()) :: {:ok, Module.t()} | {:error, Caxton.error()}
-  def load_wasm(wasm, caps), do: with({:ok, module} <- Wasm.module(wasm, top_level(caps)), do: admit(module, caps))
+  def load_wasm(wasm, caps) do
+    Telemetry.span(:compile, %{format: :wasm, bytes: byte_size(wasm)}, fn ->
+      with {:ok, module} <- Wasm.module(wasm, top_level(caps)), do: admit(module, caps)
+    end)
+  end
 
   @doc "JavaScript or WebAssembly, told apart by content."
   @spec either(binary(), Caps.t()) :: {:ok, Module.t()} | {:error, Caxton.error()}
@@ -128,7 +133,8 @@ defmodule Caxton.Sandbox.Loader do
   # The snapshot is shared, so one caller's seed and clock must not shape it.
   defp run(module, caps, base) do
     caps = %{caps | seed: nil, now: nil, max_output: %Caps{}.max_output}
-    Call.run(%Call{mode: :load, module: module, globals: base, input: module.source, caps: caps, serve: &refuse/2})
+    call = %Call{mode: :load, module: module, globals: base, input: module.source, caps: caps, serve: &refuse/2}
+    with {:error, error, _usage} <- Call.run(call), do: {:error, error}
   end
 
   defp refuse(_request, _job), do: {:error, :unavailable, "a module's top level cannot call the host"}

@@ -28,6 +28,14 @@ defmodule Caxton.Sandbox.Secrets do
     if secrets == [], do: text, else: String.replace(text, Enum.map(secrets, &elem(&1, 1)), "[secret]")
   end
 
+  @doc "As `redact/2`, for a wire, whose lengths must stay."
+  @spec mask(binary(), pid()) :: binary()
+  def mask(wire, owner) do
+    Enum.reduce(:ets.lookup(__MODULE__, owner), wire, fn {_owner, secret}, wire ->
+      :binary.replace(wire, secret, :binary.copy("*", byte_size(secret)), [:global])
+    end)
+  end
+
   @impl true
   def init(nil), do: {:ok, :ets.new(__MODULE__, [:bag, :public, :named_table, read_concurrency: true])}
 

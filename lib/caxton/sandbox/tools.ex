@@ -4,7 +4,7 @@ defmodule Caxton.Sandbox.Tools do
 
   require Logger
 
-  alias Caxton.{Options, Schema, Tool}
+  alias Caxton.{Options, Schema, Telemetry, Tool}
   alias Caxton.Sandbox.Secrets
 
   @type t :: %{optional(String.t()) => {(term(), Tool.context() -> Tool.result()), Schema.t() | nil}}
@@ -38,9 +38,29 @@ defmodule Caxton.Sandbox.Tools do
 
   def serve(tools, ["tool", name, args], job, caller) when is_map_key(tools, name) do
     job.started.()
-    {fun, schema} = tools[name]
+    context = Map.merge(caller, %{tool: name, traceparent: Telemetry.traceparent()})
+    Telemetry.span(:tool, Map.delete(context, :idempotency_key), fn -> call(tools[name], args, context, job) end)
+  end
 
-    case with(:ok <- check(schema, args), do: fun.(args, Map.put(caller, :tool, name))) do
+  def serve(tools, ["tool", name, _args], _job, _caller) do
+    granted = if tools == %{}, do: "it has no tools", else: "it has #{tools |> Map.keys() |> Enum.join(", ")}"
+    {:error, :unauthorized, "unauthorized: the guest was not granted the tool #{Options.show(name)}; #{granted}"}
+  end
+
+  def serve(_tools, _request, _job, _caller), do: {:error, :unavailable, "only an agent can make that call"}
+
+  @spec check(Schema.t() | nil, term()) :: :ok | {:error, {:invalid_arguments, String.t()}}
+  def check(nil, _args), do: :ok
+
+  def check(schema, args),
+    do:
+      with(
+        {:error, {path, why}} <- Schema.check(schema, args),
+        do: {:error, {:invalid_arguments, "args#{path} does not fit: #{why}"}}
+      )
+
+  defp call({fun, schema}, args, %{tool: name} = context, job) do
+    case with(:ok <- check(schema, args), do: fun.(args, %{context | traceparent: Telemetry.traceparent()})) do
       {:ok, value} ->
         {:ok, value}
 
@@ -62,23 +82,6 @@ defmodule Caxton.Sandbox.Tools do
       Logger.warning(fn -> "Caxton: the tool #{name} crashed: #{inspect(banner, printable_limit: 2000)}" end)
       {:error, :tool_error, "the tool #{name} failed: #{String.trim_leading(banner, "** ")}"}
   end
-
-  def serve(tools, ["tool", name, _args], _job, _caller) do
-    granted = if tools == %{}, do: "it has no tools", else: "it has #{tools |> Map.keys() |> Enum.join(", ")}"
-    {:error, :unauthorized, "unauthorized: the guest was not granted the tool #{Options.show(name)}; #{granted}"}
-  end
-
-  def serve(_tools, _request, _job, _caller), do: {:error, :unavailable, "only an agent can make that call"}
-
-  @spec check(Schema.t() | nil, term()) :: :ok | {:error, {:invalid_arguments, String.t()}}
-  def check(nil, _args), do: :ok
-
-  def check(schema, args),
-    do:
-      with(
-        {:error, {path, why}} <- Schema.check(schema, args),
-        do: {:error, {:invalid_arguments, "args#{path} does not fit: #{why}"}}
-      )
 
   defp checked(fun, schema) do
     case Schema.compile(schema) do

@@ -32,7 +32,7 @@ defmodule Caxton.Sandbox.Wasm do
           binary() | nil,
           Caps.t(),
           (() -> {:ok, [String.t()]} | nil),
-          (reference() -> Call.result())
+          (reference() -> {:ok, [String.t()], Call.usage()} | {:error, Exception.t()})
         ) ::
           {:ok, [String.t()]} | {:error, Caxton.error()}
   def load(wasm, plugin, caps, cached, start_up) do

@@ -31,6 +31,10 @@ defmodule Caxton.Sandbox.Wire do
   @spec list([binary()]) :: binary()
   def list(wires), do: IO.iodata_to_binary([0x9F, wires, 0xFF])
 
+  @doc "The map of keys and values that are encoded already, in their order."
+  @spec pairs(iodata()) :: binary()
+  def pairs(wires), do: IO.iodata_to_binary([0xBF, wires, 0xFF])
+
   @spec decode(binary()) :: {:ok, term()} | {:error, RuntimeError.t()}
   def decode(wire), do: result(with :slow <- Native.decode(wire), do: Native.decode_slow(wire))
 

@@ -12,7 +12,7 @@ defmodule Caxton.Store.Binaries do
 
   @spec get(Store.name(), [Store.key()]) :: Store.result([{binary(), Store.version()} | nil])
   def get(name, keys) do
-    using(name, keys, fn store ->
+    using(name, :get, keys, fn store ->
       with {:ok, found} <-
              if(keys == [], do: {:ok, []}, else: store.adapter.batch_retrieve(store.handle, full(store, keys))) do
         map(Enum.zip(keys, found), fn
@@ -25,7 +25,7 @@ defmodule Caxton.Store.Binaries do
 
   @spec put(Store.name(), [{Store.key(), binary()}], pos_integer() | nil) :: :ok | {:error, StoreError.t()}
   def put(name, items, ttl \\ nil) do
-    using(name, Enum.map(items, &elem(&1, 0)), fn store ->
+    using(name, :put, Enum.map(items, &elem(&1, 0)), fn store ->
       sealed = for {key, value} <- Map.new(items), do: {store.namespace <> key, seal(store.keys.(), key, value)}
       if items == [], do: :ok, else: store.adapter.batch_store(store.handle, sealed, expiry(ttl))
     end)
@@ -34,7 +34,7 @@ defmodule Caxton.Store.Binaries do
   @spec put_if(Store.name(), Store.key(), binary(), Store.version() | nil, pos_integer() | nil) ::
           Store.result(Store.version())
   def put_if(name, key, value, version, ttl \\ nil) do
-    using(name, [key], fn store ->
+    using(name, :put_if, [key], fn store ->
       store.adapter.store_if(
         store.handle,
         store.namespace <> key,
@@ -50,13 +50,13 @@ defmodule Caxton.Store.Binaries do
 
   def delete(name, keys) do
     {some, rest} = Enum.split(keys, @max_batch)
-    with :ok <- using(name, some, & &1.adapter.delete(&1.handle, full(&1, some))), do: delete(name, rest)
+    with :ok <- using(name, :delete, some, & &1.adapter.delete(&1.handle, full(&1, some))), do: delete(name, rest)
   end
 
   @spec list(Store.name(), String.t(), String.t() | nil, pos_integer()) ::
           Store.result({[Store.key()], String.t() | nil})
   def list(name, prefix, cursor, limit) do
-    using(name, if(prefix == "", do: [], else: [prefix]), fn store ->
+    using(name, :list, if(prefix == "", do: [], else: [prefix]), fn store ->
       with {:ok, {keys, cursor}} <- store.adapter.list(store.handle, store.namespace <> prefix, cursor, limit),
            do: {:ok, {Enum.map(keys, &String.replace_prefix(&1, store.namespace, "")), cursor}}
     end)
@@ -67,7 +67,7 @@ defmodule Caxton.Store.Binaries do
   def list_all(name, prefix, most \\ :infinity), do: pages(name, prefix, most, nil, MapSet.new())
 
   @spec sweep(Store.name()) :: term()
-  def sweep(name), do: using(name, [], & &1.adapter.sweep(&1.handle))
+  def sweep(name), do: using(name, :sweep, [], & &1.adapter.sweep(&1.handle))
 
   @doc "Stops at the first error."
   @spec map(Enumerable.t(), (term() -> {:ok, term()} | {:error, error})) :: {:ok, list()} | {:error, error}
@@ -111,7 +111,13 @@ defmodule Caxton.Store.Binaries do
     end
   end
 
-  defp using(name, keys, fun) do
+  defp using(name, operation, keys, fun),
+    do:
+      Caxton.Telemetry.span(:store, %{store: name, operation: operation, keys: length(keys)}, fn ->
+        guarded(name, keys, fun)
+      end)
+
+  defp guarded(name, keys, fun) do
     wrong = Enum.reject(keys, &(&1 != "" and Fields.label?(&1)))
 
     cond do

@@ -69,7 +69,11 @@ defmodule Caxton.Tools.MCP do
   def call_tool(server, name, args, opts \\ []) do
     timeout = Options.validate!(opts, timeout: [type: :timeout])[:timeout]
 
-    with {:ok, result} <- Client.request(server, "tools/call", %{name: name, arguments: args}, timeout) do
+    trace =
+      for traceparent <- List.wrap(Caxton.Telemetry.traceparent()), into: %{}, do: {:_meta, %{traceparent: traceparent}}
+
+    with {:ok, result} <-
+           Client.request(server, "tools/call", Map.merge(trace, %{name: name, arguments: args}), timeout) do
       content = List.wrap(result["content"])
       texts = for %{"type" => "text", "text" => text} <- content, is_binary(text), do: text
 

@@ -6,7 +6,8 @@ defmodule Caxton.Web.Request do
 
   @typedoc """
   `path` is decoded, and header names are in lower case. `certificate` is the DER of a client's that TLS has verified.
-  `body` is `{:parsed, data}` when the app has read it already, and `native` is the app's own request.
+  `body` may be a function that reads up to so many bytes, or gives the data if the app has parsed it already. `native` is
+  the app's own request.
   """
   @type t :: %__MODULE__{
           method: String.t(),
@@ -16,7 +17,7 @@ defmodule Caxton.Web.Request do
           path: [String.t()],
           query: %{optional(String.t()) => String.t()},
           headers: %{optional(String.t()) => String.t()},
-          body: binary() | {:parsed, map()}
+          body: binary() | (pos_integer() -> binary() | {:parsed, map()} | :too_large | {:error, Exception.t()})
         }
 
   @type response :: {status :: pos_integer(), headers :: [{String.t(), String.t()}], body :: iodata()}

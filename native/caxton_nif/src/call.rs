@@ -8,7 +8,8 @@ use crate::{
     globals::Globals,
 };
 use caxton_sandbox::{
-    Call, Caps, Engine, Fault, Job, Kind, Lane, Log, Mode, Outcome, Snapshot, Step, drop_elsewhere, lock,
+    Call, Caps, Engine, Fault, Job, Kind, Lane, Mode, Outcome, Readings, Seed, Snapshot, Step, Time, drop_elsewhere,
+    lock,
 };
 use rustler::{Atom, Binary, Encoder, Env, Error, NifResult, NifTuple, Resource, ResourceArc, Term};
 use std::{
@@ -25,8 +26,8 @@ struct Limits<'a> {
     max_memory: usize,
     max_input: usize,
     max_output: usize,
-    seed: Option<u64>,
-    now: Option<u64>,
+    seed: Term<'a>,
+    now: Term<'a>,
 }
 
 #[derive(NifTuple)]
@@ -44,17 +45,31 @@ struct Active {
     call: Call,
     place: Option<Place>,
     mode: Mode,
+    readings: Option<Readings>,
+}
+
+impl Active {
+    /// Its logs, its fuel, its memory and its readings of the clock.
+    fn usage<'a>(&mut self, env: Env<'a>) -> Term<'a> {
+        let levels = [atoms::debug(), atoms::info(), atoms::warning(), atoms::error()];
+        let logs = Vec::from_iter(self.call.take_logs().into_iter().map(|log| (levels[log.level as usize], log.line)));
+        let (fuel, memory) = self.call.used();
+        let readings: Vec<u64> = self.readings.iter().flat_map(|readings| lock(readings).clone()).collect();
+        (logs, fuel, memory, readings).encode(env)
+    }
+}
+
+fn unused(env: Env<'_>) -> Term<'_> {
+    (Term::list_new_empty(env), 0, 0, Term::list_new_empty(env)).encode(env)
 }
 
 struct CallResource(Mutex<Option<Active>>);
 
 impl CallResource {
-    fn cancel(&self, env: Env<'_>) -> Vec<Log> {
-        let Some(mut active) = lock(&self.0).take() else { return Vec::new() };
-        let logs = active.call.take_logs();
+    fn cancel(&self, env: Env<'_>) {
+        let Some(active) = lock(&self.0).take() else { return };
         drop_elsewhere(active.call);
         active.place.into_iter().for_each(|place| place.leave(env));
-        logs
     }
 }
 
@@ -92,10 +107,12 @@ fn resume_slow<'a>(
     proceed(env, call, &answers, Lane::Slow)
 }
 
-/// Frees the call's instance, unless it has ended, and gives its logs.
+/// Frees the call's instance, unless it has ended, and gives its usage.
 #[rustler::nif]
 fn cancel(env: Env<'_>, call: ResourceArc<CallResource>) -> Term<'_> {
-    logs_term(env, &call.cancel(env))
+    let usage = lock(&call.0).as_mut().map_or_else(|| unused(env), |active| active.usage(env));
+    call.cancel(env);
+    usage
 }
 
 fn begin<'a>(env: Env<'a>, request: &Request<'a>, gate: Option<GateId>, lane: Lane) -> NifResult<Term<'a>> {
@@ -105,22 +122,46 @@ fn begin<'a>(env: Env<'a>, request: &Request<'a>, gate: Option<GateId>, lane: La
     let input = match input(request, mode, lane) {
         Ok(input) => input,
         Err(encode::Error::Slow) => return Ok(atoms::slow().to_term(env)),
-        Err(encode::Error::Refused(fault)) => return Ok(failure(env, &fault, &[])),
+        Err(encode::Error::Refused(fault)) => return Ok(failure(env, &fault, unused(env))),
     };
     let Limits { fuel, max_memory, max_output, seed, now, .. } = request.limits;
     let caps = Caps { fuel: if atoms::infinity() == fuel { u64::MAX } else { fuel.decode()? }, max_memory, max_output };
     let (state, context) = (request.state.to_vec(), request.context.to_vec());
+    let (seed, time) = (read_seed(seed)?, read_time(now)?);
+    let readings = if let Time::Recorded(readings) = &time { Some(readings.clone()) } else { None };
     let place = match gate.map(Place::try_take) {
         Some(None) => return Ok(atoms::busy().to_term(env)),
         place => place.flatten(),
     };
-    let call = Call::new(engine, Job { mode, snapshot, caps, input, state, context, seed, now });
-    let mut active = Some(Active { call, place, mode });
+    let call = Call::new(engine, Job { mode, snapshot, caps, input, state, context, seed, time });
+    let mut active = Some(Active { call, place, mode, readings });
     let term = match step(env, &mut active, lane) {
         Ok(done) => done,
         Err(pause) => pause.term(env, ResourceArc::new(CallResource(Mutex::new(active)))),
     };
     Ok(charged(env, lane, started, term))
+}
+
+fn read_seed(seed: Term<'_>) -> NifResult<Seed> {
+    if seed.is_atom() {
+        return Ok(Seed::None);
+    }
+    seed.decode()
+        .map(Seed::Short)
+        .or_else(|_| seed.decode::<Binary>()?.as_slice().try_into().map(Seed::Full).map_err(|_| Error::BadArg))
+}
+
+/// Milliseconds are fixed, and a list has the readings to replay.
+fn read_time(now: Term<'_>) -> NifResult<Time> {
+    Ok(if now.is_atom() {
+        if atoms::recorded() == now { Time::Recorded(Readings::default()) } else { Time::Real }
+    } else if let Ok(milliseconds) = now.decode::<u64>() {
+        Time::Fixed(milliseconds.saturating_mul(1_000_000))
+    } else {
+        let readings: Vec<u64> = now.decode()?;
+        let last = *readings.last().ok_or(Error::BadArg)?;
+        Time::Replayed(Arc::new(Mutex::new(readings.into())), last)
+    })
 }
 
 /// `None` when the program has to be loaded first.
@@ -217,15 +258,15 @@ fn step<'a>(env: Env<'a>, slot: &mut Option<Active>, lane: Lane) -> Result<Term<
         }
         Step::Done(result) => result,
     };
-    let Active { mut call, place, mode } = slot.take().expect("the call is active");
+    let usage = active.usage(env);
+    let Active { place, mode, .. } = slot.take().expect("the call is active");
     place.into_iter().for_each(|place| place.leave(env));
-    let logs = call.take_logs();
     Ok(result
-        .and_then(|outcome| success(env, mode, outcome, &logs))
-        .unwrap_or_else(|fault| failure(env, &fault, &logs)))
+        .and_then(|outcome| success(env, mode, outcome, usage))
+        .unwrap_or_else(|fault| failure(env, &fault, usage)))
 }
 
-fn success<'a>(env: Env<'a>, mode: Mode, outcome: Outcome, logs: &[Log]) -> Result<Term<'a>, Fault> {
+fn success<'a>(env: Env<'a>, mode: Mode, outcome: Outcome, usage: Term<'a>) -> Result<Term<'a>, Fault> {
     let value = match mode {
         Mode::Run { raw: true, .. } => decode::binary(env, &outcome.result),
         Mode::Run { .. } | Mode::Load(_) => decode::term(env, &outcome.result)?,
@@ -237,11 +278,11 @@ fn success<'a>(env: Env<'a>, mode: Mode, outcome: Outcome, logs: &[Log]) -> Resu
             (state, effects, globals).encode(env)
         }
     };
-    Ok((atoms::ok(), value, logs_term(env, logs), outcome.fuel, outcome.memory).encode(env))
+    Ok((atoms::ok(), value, usage).encode(env))
 }
 
-fn failure<'a>(env: Env<'a>, fault: &Fault, logs: &[Log]) -> Term<'a> {
-    (atoms::error(), fault_term(env, fault), logs_term(env, logs)).encode(env)
+fn failure<'a>(env: Env<'a>, fault: &Fault, usage: Term<'a>) -> Term<'a> {
+    (atoms::error(), fault_term(env, fault), usage).encode(env)
 }
 
 pub fn fault_term<'a>(env: Env<'a>, fault: &Fault) -> Term<'a> {
@@ -259,11 +300,6 @@ pub fn fault_term<'a>(env: Env<'a>, fault: &Fault) -> Term<'a> {
         Kind::Overloaded => atoms::overloaded(),
     };
     (kind, &fault.message, Some(&fault.stack).filter(|stack| !stack.is_empty())).encode(env)
-}
-
-fn logs_term<'a>(env: Env<'a>, logs: &[Log]) -> Term<'a> {
-    let levels = [atoms::debug(), atoms::info(), atoms::warning(), atoms::error()];
-    logs.iter().map(|log| (levels[log.level as usize], &log.line)).collect::<Vec<_>>().encode(env)
 }
 
 /// Counts the time against the process, so that a loop of quick calls is preempted too.

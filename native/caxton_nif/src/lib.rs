@@ -12,6 +12,7 @@ mod engine;
 mod fipa;
 mod gate;
 mod globals;
+mod jwt;
 mod schema;
 mod storage;
 mod value;

@@ -7,8 +7,8 @@ use crate::{
     Engine, Fault, Kind, Log, ProgramId, Snapshot,
     code::{Form, refusal},
     entry,
-    guest::{self, CONVERSION, Exchange, Guest, Inputs, LIGHT_COPYING, World, pause},
-    instance::Instance,
+    guest::{self, CONVERSION, Exchange, Guest, Inputs, LIGHT_COPYING, Seed, Time, World, pause},
+    instance::{FUEL_BETWEEN_YIELDS, Instance},
     json, lock,
 };
 use std::{
@@ -55,9 +55,8 @@ pub struct Job {
     pub input: Vec<u8>,
     pub state: Vec<u8>,
     pub context: Vec<u8>,
-    pub seed: Option<u64>,
-    /// Fixes the clock, in Unix milliseconds.
-    pub now: Option<u64>,
+    pub seed: Seed,
+    pub time: Time,
 }
 
 #[derive(Default)]
@@ -68,8 +67,6 @@ pub struct Outcome {
     pub effects: Vec<Vec<u8>>,
     /// The memory that a turn with `keep` left.
     pub snapshot: Option<Snapshot>,
-    pub fuel: u64,
-    pub memory: usize,
 }
 
 /// Where a slice runs.
@@ -97,6 +94,7 @@ type Running = Pin<Box<dyn Future<Output = Result<Outcome, Fault>> + Send>>;
 pub struct Call {
     running: Running,
     exchange: Arc<Mutex<Exchange>>,
+    yields: u64,
 }
 
 impl Call {
@@ -109,7 +107,7 @@ impl Call {
             || snapshot.overlay_footprint() > LIGHT_OVERLAY
             || job.input.len() > LIGHT_COPYING / CONVERSION * 2;
         let exchange = Arc::new(Mutex::new(exchange));
-        Self { running: Box::pin(execute(engine, snapshot, job, exchange.clone())), exchange }
+        Self { running: Box::pin(execute(engine, snapshot, job, exchange.clone())), exchange, yields: 0 }
     }
 
     /// Must not be called again once it has given `Done`.
@@ -128,6 +126,7 @@ impl Call {
                 let milliseconds = (milliseconds >= 0.0).then_some(milliseconds);
                 return Step::Wait { requests: exchange.take_requests(), milliseconds };
             }
+            self.yields += 1;
             if must_leave(&exchange) || Instant::now() >= end {
                 return Step::Yield;
             }
@@ -137,6 +136,11 @@ impl Call {
     /// Answers a request of `request_size` bytes with `[id, ok, value]` on the wire.
     pub fn answer(&mut self, request_size: usize, answer: Vec<u8>) {
         lock(&self.exchange).answer(request_size, answer);
+    }
+
+    /// Its fuel and memory. Of one that has not ended, the fuel is known roughly, and the memory not at all.
+    pub fn used(&self) -> (u64, usize) {
+        lock(&self.exchange).used.unwrap_or((self.yields * FUEL_BETWEEN_YIELDS, 0))
     }
 
     pub fn take_logs(&mut self) -> Vec<Log> {
@@ -150,7 +154,7 @@ async fn execute(
     job: Job,
     exchange: Arc<Mutex<Exchange>>,
 ) -> Result<Outcome, Fault> {
-    let Job { mode, caps, mut input, state, context, .. } = job;
+    let Job { mode, caps, mut input, state, context, seed, time, .. } = job;
     let fault = |error: &wasmtime::Error| Fault::from_error(error, caps.fuel);
     let form = &snapshot.code.form;
     // A command that is an agent reads each message's content, and writes its reply's.
@@ -164,8 +168,7 @@ async fn execute(
         input = json::from_wire(&input)?;
     }
     let bytes_out = command_turn || matches!(mode, Mode::Run { script: true, .. } | Mode::Run { raw: true, .. });
-    let guest =
-        Guest::new(caps, Inputs { input, state, context }, bytes_out, World::new(job.seed, job.now), exchange.clone());
+    let guest = Guest::new(caps, Inputs { input, state, context }, bytes_out, World::new(seed, time), exchange.clone());
 
     let instance = Instance::new(&engine.compiler, &snapshot, guest).await;
     // An import of the wrong type shows only now.
@@ -175,6 +178,8 @@ async fn execute(
             .unwrap_or_else(|| refusal(&error))
     })?;
     let ended = entry::enter(&mut instance, &snapshot, mode).await;
+    let fuel = caps.fuel - instance.store.get_fuel().map_err(|error| fault(&error))?;
+    lock(&exchange).used = Some((fuel, instance.store.data().allocated.saturating_sub(snapshot.code.stack)));
     if lock(&exchange).heavy {
         // What is left takes time in proportion to the memory.
         pause().await;
@@ -183,19 +188,13 @@ async fn execute(
     hand_over_requests(&exchange).await;
 
     let outputs = std::mem::take(&mut instance.store.data_mut().outputs);
-    let mut outcome = Outcome {
-        result: outputs.result,
-        state: outputs.state,
-        effects: outputs.effects,
-        snapshot: None,
-        fuel: caps.fuel - instance.store.get_fuel().map_err(|error| fault(&error))?,
-        memory: instance.store.data().allocated - snapshot.code.stack,
-    };
+    let mut outcome =
+        Outcome { result: outputs.result, state: outputs.state, effects: outputs.effects, snapshot: None };
     match mode {
         Mode::Load(id) => {
             let mut loaded = engine.capture(&snapshot, &mut instance).await.map_err(|error| fault(&error))?;
             loaded.bytecode = bytecode.unwrap_or_default();
-            engine.remember(id, loaded, instance.memory(), outcome.result.clone(), outcome.fuel);
+            engine.remember(id, loaded, instance.memory(), outcome.result.clone(), fuel);
         }
         _ if command_turn && !outcome.result.trim_ascii().is_empty() => {
             outcome.effects.push([&[LIST][..], b"\x66return", &read_stdout(&outcome.result)?, &[END]].concat());

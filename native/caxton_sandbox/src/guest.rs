@@ -10,7 +10,7 @@ mod world;
 
 pub use exchange::{Exchange, Log};
 pub use wasi::Exit;
-pub use world::World;
+pub use world::{Readings, Seed, Time, World};
 
 use crate::{Caps, Fault, Kind, lock};
 use caxton_wire::abi::{MAX_RANDOM, channel, slot};
@@ -93,7 +93,7 @@ impl Guest {
     }
 
     pub fn idle(caps: Caps) -> Self {
-        Self::new(caps, Inputs::default(), false, World::new(None, None), Arc::default())
+        Self::new(caps, Inputs::default(), false, World::new(Seed::None, Time::Real), Arc::default())
     }
 
     pub fn seed(&mut self) -> u64 {

@@ -21,7 +21,7 @@ use wasmtime::{
 };
 
 /// The guest yields each time that it has used this much, some tens of microseconds.
-const FUEL_BETWEEN_YIELDS: u64 = 100_000;
+pub const FUEL_BETWEEN_YIELDS: u64 = 100_000;
 /// A call that used more of its stack than this has both its stacks given back.
 const SHALLOW: usize = 64 << 10;
 /// With more instances than this, one that lived long leaves its slot empty and

@@ -28,7 +28,7 @@ pub use code::Wasm;
 pub use engine::{Engine, Settings};
 pub use fault::{Fault, Kind};
 pub use gate::{Gate, Ticket};
-pub use guest::Log;
+pub use guest::{Log, Readings, Seed, Time};
 pub use programs::{Program, ProgramId};
 pub use reclaim::drop_elsewhere;
 pub use snapshot::Snapshot;

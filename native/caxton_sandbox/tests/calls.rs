@@ -13,7 +13,19 @@ static ENGINE: Lazy<Engine> = Lazy::new(|| {
 
 fn call(mode: Mode, snapshot: Option<Arc<Snapshot>>, input: Vec<u8>) -> Call {
     let caps = Caps { fuel: 500_000_000, max_memory: 32 << 20, max_output: 1 << 20 };
-    Call::new(&ENGINE, Job { mode, snapshot, caps, input, state: vec![], context: vec![], seed: None, now: None })
+    Call::new(
+        &ENGINE,
+        Job {
+            mode,
+            snapshot,
+            caps,
+            input,
+            state: vec![],
+            context: vec![],
+            seed: Default::default(),
+            time: Default::default(),
+        },
+    )
 }
 
 fn finish(mut call: Call) -> Result<Outcome, Fault> {

@@ -100,12 +100,12 @@ defmodule Caxton.Agent.ManifestTest do
     assert for(n <- 1..6, do: content!(slowed, n)) == Enum.to_list(1..6)
   end
 
-  test "fuel is earned at the rate, up to a second's worth, and a failed turn pays for its time" do
-    spend = &Pace.charge(&1, {:ok, nil, %{fuel: &2}}, 0, 0)
+  test "fuel is earned at the rate, up to a second's worth, and a failed turn pays too" do
+    spend = &Pace.charge(&1, {:ok, nil, %{fuel: &2}})
     assert {:go, pace} = Pace.admit(Pace.new(1_000, nil), 0)
     assert {{:wait, 400}, pace} = Pace.admit(spend.(pace, 1_500), 100)
     assert {:go, pace} = Pace.admit(pace, 60_000)
     assert {{:wait, 1}, _} = Pace.admit(spend.(pace, 1_001), 60_000)
-    assert {{:wait, 1_999_000}, _} = Pace.admit(Pace.charge(pace, {:error, nil}, 0, 2), 60_000)
+    assert {{:wait, 1_999_000}, _} = Pace.admit(Pace.charge(pace, {:error, nil, %{fuel: 2_000_000}}), 60_000)
   end
 end

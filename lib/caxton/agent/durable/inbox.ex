@@ -40,7 +40,7 @@ defmodule Caxton.Agent.Durable.Inbox do
          {:ok, records} <- Records.read_all(store, Enum.map(places, &(prefix <> &1))) do
       mail =
         for {place, {[%Bytes{data: wire}, asked?, origin], _version}} <- Enum.zip(places, records),
-            do: {:stored, {%{Guest.decode(wire) | content: nil, params: %{}}, wire, asked?}, place, origin}
+            do: {:stored, {Guest.head(Guest.decode(wire)), wire, asked?}, place, origin}
 
       {:ok, {mail, done}}
     end

@@ -26,6 +26,8 @@ pub struct Exchange {
     pub waiting: Option<f64>,
     pub answers: VecDeque<Vec<u8>>,
     pub logs: Vec<Log>,
+    /// The fuel and the memory that it used, once it has ended.
+    pub used: Option<(u64, usize)>,
     log_bytes: usize,
     queued: VecDeque<Vec<u8>>,
     queued_bytes: usize,

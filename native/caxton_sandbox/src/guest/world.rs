@@ -1,29 +1,54 @@
+use crate::lock;
 use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha20Rng;
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, Mutex},
+    time::{Instant, SystemTime, UNIX_EPOCH},
+};
+
+const MAX_READINGS: usize = 1024;
+
+/// What the wall clock showed each time that it was read, in nanoseconds.
+pub type Readings = Arc<Mutex<VecDeque<u64>>>;
+
+#[derive(Clone, Copy, Default)]
+pub enum Seed {
+    #[default]
+    None,
+    Short(u64),
+    /// As strong as no seed, for a call that is only being recorded.
+    Full([u8; 32]),
+}
+
+#[derive(Clone, Default)]
+pub enum Time {
+    #[default]
+    Real,
+    /// The real time, with its first readings kept.
+    Recorded(Readings),
+    /// From these nanoseconds, it moves only when the guest waits for a timer, and by just that wait.
+    Fixed(u64),
+    /// These readings, and then as if fixed at the last.
+    Replayed(Readings, u64),
+}
 
 /// A guest's randomness and clocks: the real ones, or fixed so that a call can be replayed.
 pub struct World {
     seeded: Option<Box<ChaCha20Rng>>,
-    clock: Clock,
-}
-
-enum Clock {
-    Real(Instant),
-    /// Nanoseconds. It moves only when the guest waits for a timer, and by just that wait.
-    Fixed {
-        start: u64,
-        elapsed: u64,
-    },
+    time: Time,
+    start: Instant,
+    waited: u64,
 }
 
 impl World {
-    pub fn new(seed: Option<u64>, unix_milliseconds: Option<u64>) -> Self {
-        let fixed = |now: u64| Clock::Fixed { start: now.saturating_mul(1_000_000), elapsed: 0 };
-        Self {
-            seeded: seed.map(|seed| Box::new(ChaCha20Rng::seed_from_u64(seed))),
-            clock: unix_milliseconds.map_or_else(|| Clock::Real(Instant::now()), fixed),
-        }
+    pub fn new(seed: Seed, time: Time) -> Self {
+        let seeded = match seed {
+            Seed::None => None,
+            Seed::Short(seed) => Some(Box::new(ChaCha20Rng::seed_from_u64(seed))),
+            Seed::Full(seed) => Some(Box::new(ChaCha20Rng::from_seed(seed))),
+        };
+        Self { seeded, time, start: Instant::now(), waited: 0 }
     }
 
     // Not inlined, so that no thread-local's address outlives a fiber's move to another thread.
@@ -36,22 +61,29 @@ impl World {
     }
 
     pub fn wall_clock(&self) -> u64 {
-        match self.clock {
-            Clock::Real(_) => SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_nanos() as u64),
-            Clock::Fixed { start, elapsed } => start.saturating_add(elapsed),
+        let real = || SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_nanos() as u64);
+        match &self.time {
+            Time::Real => real(),
+            Time::Recorded(readings) => {
+                let (now, mut readings) = (real(), lock(readings));
+                if readings.len() < MAX_READINGS {
+                    readings.push_back(now);
+                }
+                now
+            }
+            Time::Fixed(start) => start.saturating_add(self.waited),
+            Time::Replayed(readings, last) => lock(readings).pop_front().unwrap_or(last.saturating_add(self.waited)),
         }
     }
 
     pub fn steady_clock(&self) -> u64 {
-        match self.clock {
-            Clock::Real(start) => start.elapsed().as_nanos() as u64,
-            Clock::Fixed { elapsed, .. } => elapsed,
+        match self.time {
+            Time::Real | Time::Recorded(_) => self.start.elapsed().as_nanos() as u64,
+            Time::Fixed(_) | Time::Replayed(..) => self.waited,
         }
     }
 
     pub fn waited(&mut self, milliseconds: f64) {
-        if let Clock::Fixed { elapsed, .. } = &mut self.clock {
-            *elapsed = elapsed.saturating_add((milliseconds * 1e6).ceil() as u64);
-        }
+        self.waited = self.waited.saturating_add((milliseconds * 1e6).ceil() as u64);
     }
 }

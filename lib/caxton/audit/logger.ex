@@ -1,0 +1,13 @@
+defmodule Caxton.Audit.Logger do
+  @moduledoc false
+
+  @behaviour Caxton.Audit
+
+  require Logger
+
+  @impl true
+  def init([]), do: {:ok, nil}
+
+  @impl true
+  def write(line, nil), do: {Logger.info(fn -> "Caxton audit: " <> String.trim_trailing(line) end), nil}
+end

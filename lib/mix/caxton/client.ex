@@ -1,0 +1,78 @@
+defmodule Mix.Caxton.Client do
+  @moduledoc false
+  # The HTTP API, for the tasks.
+
+  alias Caxton.HTTPClient
+  alias Caxton.Sandbox.Wire
+  alias Mix.Caxton.CLI
+
+  @spec default_port() :: :inet.port_number()
+  def default_port, do: 4700
+
+  @spec docs() :: String.t()
+  def docs do
+    """
+    The server is at `CAXTON_URL`, which is `http://127.0.0.1:#{default_port()}` by default, and `CAXTON_API_KEY` has the
+    key or token. For TLS, `CAXTON_CACERTFILE` names the authority, and `CAXTON_CERTFILE` your certificate and its key.
+
+    #{CLI.docs()}
+    """
+  end
+
+  @doc "Gives JSON as data. Anything but success ends the task, unless `absent:` stands in for a 404."
+  @spec request!(atom(), [String.t()], keyword()) :: term()
+  def request!(method, path, opts \\ []) do
+    base =
+      with {:ok, base} <- HTTPClient.validate_url(env("CAXTON_URL") || "http://127.0.0.1:#{default_port()}"),
+           do: base,
+           else: ({:error, expected} -> CLI.fail!(:usage, "CAXTON_URL must be #{expected}"))
+
+    path =
+      Enum.join(
+        [
+          String.trim_trailing(base.path || "", "/"),
+          "api/v1" | Enum.map(path, fn step -> URI.encode(step, &URI.char_unreserved?/1) end)
+        ],
+        "/"
+      )
+
+    uri = %{
+      base
+      | path: path,
+        query: with("" <- URI.encode_query(Enum.filter(opts[:query] || [], &elem(&1, 1))), do: nil)
+    }
+
+    {key, absent} = {env("CAXTON_API_KEY"), opts[:absent]}
+    if key && key =~ ~r/\p{Cc}/u, do: CLI.fail!(:usage, "CAXTON_API_KEY has a control character")
+    body = opts[:body] && {"application/json", CLI.json(opts[:body])}
+
+    settings = %{
+      timeout: 30_000 + (opts[:timeout] || 0),
+      cacertfile: env("CAXTON_CACERTFILE"),
+      certfile: env("CAXTON_CERTFILE")
+    }
+
+    case HTTPClient.request(method, uri, if(key, do: [{"authorization", "Bearer " <> key}], else: []), body, settings) do
+      {:ok, %{status: 404}} when absent != nil -> absent
+      {:ok, response} -> result(response, Wire.from_json(response.body))
+      {:error, why} -> CLI.fail!(:unreachable, "#{why}; is CAXTON_URL right, and the server running?")
+    end
+  end
+
+  defp env(name), do: with("" <- String.trim(System.get_env(name, "")), do: nil)
+
+  defp result(%{status: status}, {:ok, data}) when status in 200..299, do: data
+  defp result(%{status: 200, headers: %{"content-type" => "text/plain" <> _}, body: text}, _not_json), do: text
+
+  defp result(%{status: 401}, {:ok, %{"error" => %{"message" => why}}}),
+    do: CLI.fail!(:unreachable, "#{why}; see CAXTON_API_KEY", :unauthenticated)
+
+  defp result(_response, {:ok, %{"error" => %{"code" => code, "message" => why}}}),
+    do: CLI.fail!(:failed, "#{why}", code)
+
+  defp result(%{status: 413}, _not_json),
+    do: CLI.fail!(:failed, "the request is larger than the server takes", :too_large)
+
+  defp result(%{status: status}, _other),
+    do: CLI.fail!(:unreachable, "the server answered #{status}, and not as a Caxton API does; is CAXTON_URL right?")
+end

@@ -1,0 +1,115 @@
+defmodule Mix.Tasks.Caxton.Server do
+  @shortdoc "Serves a platform, its HTTP API and its dashboard"
+
+  @moduledoc """
+  Runs a platform with no app around it, until it is interrupted.
+
+      mix caxton.server --port 4700 --data /var/lib/caxton
+
+  The admin's key is `CAXTON_API_KEY`. Without that, one is made and printed, and is good until the server stops. Agents are
+  durable, so they come back with their state after a restart.
+
+    * `--port` is #{Mix.Caxton.Client.default_port()} by default, and 0 takes any.
+    * `--data` is the folder of the SQLite store and the audit log, `caxton_data` by default.
+    * `--ip` is the address to listen on, loopback by default.
+    * `--certfile`, with `--keyfile` if that is apart, serves TLS 1.3. `--cacertfile` verifies clients' certificates.
+    * `--signer KEY` requires deployments to be signed by that public key. It may be given several times.
+
+  `config :caxton_ex, :server` has `:runtime`, `:platform` and `:api`, with more options for each of those three.
+
+  #{Mix.Caxton.CLI.docs()}
+  """
+
+  use Mix.Task
+
+  alias Mix.Caxton.{CLI, Client}
+
+  @switches [
+    port: :integer,
+    data: :string,
+    ip: :string,
+    certfile: :string,
+    keyfile: :string,
+    cacertfile: :string,
+    signer: :keep
+  ]
+
+  @impl true
+  @spec run([String.t()]) :: :ok
+  def run(args), do: CLI.run(__MODULE__, args, @switches, {0..0, "--port N --data DIR"}, fn opts, [] -> serve(opts) end)
+
+  @spec serve(CLI.opts()) :: no_return()
+  defp serve(opts) do
+    given = with "" <- String.trim(System.get_env("CAXTON_API_KEY", "")), do: nil
+    key = given || Base.url_encode64(:crypto.strong_rand_bytes(24))
+    Process.flag(:trap_exit, true)
+    dir = Path.expand(opts[:data] || "caxton_data")
+    # It holds for as long as it is referred to.
+    Process.put(:lock, lock!(dir))
+
+    case Supervisor.start_link(children(opts, dir, key), strategy: :rest_for_one) do
+      {:ok, supervisor} ->
+        url = Caxton.API.url()
+        made = if given, do: %{}, else: %{api_key: key}
+
+        CLI.print(opts, Map.put(made, :url, url), [
+          "Caxton is serving #{url}" | Enum.map(Map.values(made), &"API key: #{&1}")
+        ])
+
+        server = self()
+        # So that agents end their turns when the system stops the server.
+        System.trap_signal(:sigterm, fn -> send(server, :signalled) && Supervisor.stop(supervisor, :shutdown) end)
+
+        receive do
+          :signalled -> Process.sleep(:infinity)
+          {:EXIT, ^supervisor, reason} -> CLI.fail!(:failed, "the server has stopped: #{cause(reason)}")
+        end
+
+      {:error, reason} ->
+        CLI.fail!(:failed, "the server cannot start: #{cause(reason)}")
+    end
+  rescue
+    error in ArgumentError -> CLI.fail!(:usage, error.message)
+  end
+
+  # A second server would take the first one's agents over.
+  defp lock!(dir) do
+    new? = not File.exists?(dir)
+
+    with :ok <- File.mkdir_p(dir),
+         :ok <- if(new?, do: File.chmod(dir, 0o700), else: :ok),
+         {:ok, held} when held != nil <- Caxton.Native.lock_file(Path.join(dir, "server.lock")) do
+      held
+    else
+      {:ok, nil} ->
+        CLI.fail!(:failed, "another server is using #{dir}")
+
+      {:error, reason} ->
+        CLI.fail!(:failed, "cannot use #{dir}: #{if is_atom(reason), do: :file.format_error(reason), else: reason}")
+    end
+  end
+
+  defp children(opts, dir, key) do
+    more = &Keyword.get(Application.get_env(:caxton_ex, :server, []), &1, [])
+    tls = for tls <- [Keyword.take(opts, [:certfile, :keyfile, :cacertfile])], tls != [], do: {:tls, tls}
+
+    api = [
+      keys: [[key: key, name: "admin", role: :admin] | Keyword.get(more.(:api), :keys, [])],
+      signers: Keyword.get_values(opts, :signer) ++ Keyword.get(more.(:api), :signers, []),
+      listen: [port: opts[:port] || Client.default_port()] ++ Keyword.take(opts, [:ip]) ++ tls
+    ]
+
+    [
+      {Caxton.Runtime, more.(:runtime)},
+      {Caxton.Platform,
+       more.(:platform) ++ [store: {Caxton.Stores.SQLite, path: Path.join(dir, "caxton.db")}, history: true]},
+      {Caxton.API,
+       api ++ more.(:api) ++ [durable: true, audit: {Caxton.Audit.File, path: Path.join(dir, "audit.jsonl")}]}
+    ]
+  end
+
+  defp cause({:shutdown, {:failed_to_start_child, _id, reason}}), do: cause(reason)
+  defp cause({:EXIT, reason}), do: cause(reason)
+  defp cause({error, _stack}) when is_exception(error), do: Exception.message(error)
+  defp cause(reason), do: if(is_binary(reason), do: reason, else: inspect(reason))
+end

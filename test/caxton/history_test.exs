@@ -1,0 +1,91 @@
+defmodule Caxton.HistoryTest do
+  use Caxton.Case, async: true
+
+  alias Caxton.{History, Testing}
+
+  test "logs and conversations are bounded, and kept apart by tenant" do
+    opts = [platform: platform!(history: [logs: 3, messages: 4])]
+
+    name =
+      agent!("export const onMessage = ({content}) => (console.warn(content), content.length)", [tenant: "red"] ++ opts)
+
+    for text <- ["a", "b", "c", String.duplicate("é", 5_000)],
+        do: Agent.ask(name, [content: text, conversation_id: String.first(text)], opts)
+
+    assert [%{text: "b", level: :warning}, %{text: "c", time: time}, %{text: long}] = History.logs(name, opts)
+    assert byte_size(long) < 2_100
+    assert [%{text: ^long}] = History.logs(name, [since: time] ++ opts)
+    assert [%{id: "é", messages: 2}, %{id: "c", agents: [_, ^name]}] = History.conversations([tenant: "red"] ++ opts)
+
+    assert [%{"truncated" => true, "performative" => "request"}, %{"content" => 5_000}] =
+             History.conversation("é", opts)
+
+    assert {History.logs(name, [tenant: "blue"] ++ opts), History.conversations([tenant: nil] ++ opts)} == {[], []}
+
+    Agent.send("nobody", [conversation_id: "lost"], opts)
+    assert [%{"undelivered" => "unknown_receiver"}] = History.conversation("lost", opts)
+    assert_raise ArgumentError, ~r/history: true/, fn -> History.logs(name) end
+  end
+
+  @flaky """
+  export async function onMessage(msg, ctx) {
+    ctx.state.turns = (ctx.state.turns ?? 0) + 1;
+    if (msg.content === null) return 0;
+    const before = Date.now();
+    const [rate, other] = await Promise.all([ctx.tools.call("rate"), ctx.ask("nobody").catch((error) => error.code)]);
+    await new Promise((resolve) => setTimeout(resolve, 5));
+    if (msg.content === "hang") await ctx.tools.call("hang");
+    if (msg.content === "effect") return ctx.setTimer("t", { after: -rate });
+    throw new Error([ctx.state.turns, rate, other, Math.random(), crypto.randomUUID(), before, Date.now(), ctx.env.A, msg.id]);
+  }
+  """
+
+  test "a failed turn replays to the same error, from JSON and with no platform" do
+    opts = [
+      platform:
+        platform!(
+          history: true,
+          tools: [rate: fn _ -> :rand.uniform(10 ** 9) end, hang: fn _ -> Process.sleep(:infinity) end]
+        )
+    ]
+
+    name = agent!(@flaky, [tools: ~w(rate hang), env: [A: "a"], timeout: 500] ++ opts)
+    content!(name, nil, opts)
+
+    for {content, kind} <- [{"throw", :js_error}, {"effect", :invalid_output}, {"hang", :timeout}] do
+      assert {:ok, %{content: %{"message" => message}}} = Agent.ask(name, [content: content], opts)
+
+      assert [%{"message" => %{"content" => ^content}, "state" => %{"turns" => 1}, "results" => [_, _]} = export | _] =
+               History.failures(name, opts)
+
+      assert %{error: %{kind: ^kind, message: ^message}} =
+               Testing.replay(Caxton.WebClient.json(export), source: @flaky, env: [A: "a"])
+    end
+
+    [export | _] = History.failures(name, opts)
+
+    assert %{error: nil, messages: [%{content: "fixed"}]} =
+             Testing.replay(export, source: "export const onMessage = () => 'fixed'")
+
+    for {damaged, cause} <- [
+          {"{", ~r/expected one turn/},
+          {%{export | "seed" => "?"}, ~r/damaged/},
+          {%{export | "format" => 2}, ~r/upgrade/}
+        ],
+        do: assert_raise(ArgumentError, cause, fn -> Testing.replay(damaged, source: @flaky) end)
+  end
+
+  test "an export has no secret, and recording leaves randomness random" do
+    opts = [platform: platform!(history: true, tools: [key: fn _ -> {:secret, "hunter2"} end])]
+
+    source =
+      "export const onMessage = async (msg, ctx) => { if (msg.content) throw new Error(await ctx.tools.call('key')); return crypto.randomUUID() }"
+
+    name = agent!(source, [tools: ["key"]] ++ opts)
+    assert content!(name, nil, opts) != content!(name, nil, opts)
+    Agent.ask(name, [content: true], opts)
+
+    assert [%{"results" => [%{"value" => "*******"}], "error" => %{"message" => "Error: [secret]"}}] =
+             History.failures(name, opts)
+  end
+end

@@ -1,0 +1,62 @@
+defmodule Caxton.Web.TokenTest do
+  use Caxton.Case, async: true
+
+  import Caxton.WebClient
+
+  alias Caxton.Web.Httpd
+
+  @moduletag :external
+  @rules [issuer: "https://issuer.test", audience: "caxton"]
+
+  setup_all do
+    {json, 0} = System.cmd("node", ["test/fixtures/tokens.js"])
+    %{made: data(json)}
+  end
+
+  defp status(api, token, path \\ "conversations"), do: elem(http(api, token, :get, path), 0)
+
+  test "a token of each algorithm is its role in its tenant, and only where that algorithm is allowed", %{made: made} do
+    for {algorithm, token} <- made["good"] do
+      key = if pem = made["pems"][algorithm], do: [public_key: pem], else: [secret: made["secret"]]
+      api = api!(jwt: [algorithms: [algorithm]] ++ key ++ @rules)
+
+      for tenant <- ~w(red blue),
+          do: agent!("export function init() {}", name: tenant, tenant: tenant, platform: api.platform)
+
+      assert {200, %{"agents" => [%{"name" => "red"}]}} = http(api, token, :get, "agents")
+      assert {403, _} = http(api, token, :delete, "agents/red")
+      for {other, token} <- made["good"], other != algorithm, do: assert(status(api, token) == 401)
+    end
+  end
+
+  test "a wrong time, issuer, audience, key or algorithm is refused", %{made: made} do
+    api = api!(jwt: [algorithms: ["RS256", "HS256"], public_key: made["pems"]["RS256"]] ++ @rules)
+    assert status(api, made["good"]["RS256"]) == 200
+    for {why, token} <- made["bad"], do: assert({why, status(api, token)} == {why, 401})
+  end
+
+  test "an OAuth2 provider's keys are fetched once, and scopes are roles", %{made: made} do
+    {test, listen} = {self(), %{port: 0, ip: {127, 0, 0, 1}, tls: nil, max_body: 1}}
+
+    provider =
+      start_supervised!(%{
+        id: :provider,
+        start:
+          {Httpd, :start_link,
+           [listen, fn _ -> send(test, :fetched) && {200, [], json(%{keys: [%{kty: "new"} | made["jwks"]]})} end]}
+      })
+
+    api =
+      api!(
+        jwt:
+          [algorithms: ~w(RS256 ES256 EdDSA), jwks: "#{Httpd.url(provider, listen)}/keys", role_claim: "scope"] ++
+            @rules
+      )
+
+    assert {status(api, made["scoped"], "agents"), status(api, made["scoped"])} == {200, 403}
+    for algorithm <- ~w(ES256 EdDSA), do: assert(status(api, made["good"][algorithm], "openapi.json") == 200)
+    assert status(api, made["bad"]["otherKey"]) == 401
+    assert_received :fetched
+    refute_received :fetched
+  end
+end
