@@ -5,17 +5,16 @@ defmodule Caxton.Native.Loading do
   @targets ~w(aarch64-apple-darwin x86_64-apple-darwin aarch64-unknown-linux-gnu x86_64-unknown-linux-gnu
               aarch64-unknown-linux-musl x86_64-unknown-linux-musl)
 
+  @precompiled? Mix.Project.config()[:caxton_nif][:precompiled?] == true
+
   defmacro __using__(_opts) do
     project = Mix.Project.config()
-    precompiled? = project[:caxton_nif][:precompiled?] == true
-
-    quote do
-      unquote(if precompiled?, do: download(project), else: built())
-
-      @spec __mix_recompile__?() :: boolean()
-      def __mix_recompile__?, do: apply(Mix.Project, :config, [])[:caxton_nif][:precompiled?] != unquote(precompiled?)
-    end
+    if project[:caxton_nif][:precompiled?], do: download(project), else: built()
   end
+
+  # Here and not in Caxton.Native: Mix loads the module to ask, and a NIF cannot be loaded again over its old code.
+  @spec __mix_recompile__?() :: boolean()
+  def __mix_recompile__?, do: apply(Mix.Project, :config, [])[:caxton_nif][:precompiled?] != @precompiled?
 
   defp download(project) do
     # rustler_precompiled fails on an address with no path.
