@@ -13,6 +13,10 @@ defmodule Caxton.Web.Handler do
   def handle(api, %{method: "GET", path: ["api", "v1", "health"]}),
     do: health(if(settings = Settings.get(api), do: settings.platform, else: Platform))
 
+  # Some load balancers ask so.
+  def handle(api, %{method: "HEAD", path: ["api", "v1", "health"]} = request),
+    do: put_elem(handle(api, %{request | method: "GET"}), 2, "")
+
   def handle(api, request) do
     {settings, route} = {Settings.get(api), Routes.find(request.method, request.path)}
 

@@ -98,6 +98,15 @@ defmodule Caxton.Cluster.RoutingTest do
     for _ <- 1..20, do: assert({ask!(a, x, [y]), ask!(b, y, [x])} == {"end", "end"})
   end
 
+  test "a trace follows a message from node to node", %{a: a, b: b, c: c} do
+    trace = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01"
+    last = start!(c, "export const onMessage = (msg) => msg.params.traceparent")
+    first = start!(b, "export const onMessage = async (msg, ctx) => (await ctx.ask(msg.content)).content")
+
+    assert {:ok, %{content: ^trace, params: %{"traceparent" => ^trace}}} =
+             on(a, do: Caxton.Telemetry.put_traceparent(trace) && Agent.ask(first, content: last))
+  end
+
   test "a late reply is a dead letter", %{a: a, b: b} do
     events = on(b, do: Nodes.recorder())
     name = start!(a, @echo)

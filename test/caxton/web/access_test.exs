@@ -173,6 +173,7 @@ defmodule Caxton.Web.AccessTest do
     assert for(_ <- 1..4, do: elem(http(api, "viewer", :get, "agents"), 0)) == [200, 200, 200, 429]
     assert for(_ <- 1..4, do: elem(http(api, "guess", :get, "agents"), 0)) == [401, 401, 401, 429]
     assert {200, %{"status" => "healthy"}} = http(api, nil, :get, "health")
+    assert {:ok, {{_, 200, _}, _, []}} = :httpc.request(:head, {"#{api.url}/api/v1/health", []}, [], [])
   end
 
   @tag :tmp_dir
