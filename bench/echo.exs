@@ -1,33 +1,58 @@
 import Measure
 
+for file <- ~w(plot rival), do: Code.require_file("support/#{file}.exs", __DIR__)
+
 order = order()
 {:ok, json} = Caxton.run(compile!("export default (x) => JSON.stringify(x)"), order)
 140 = byte_size(json)
 
-{times, 0} = System.cmd("node", [Path.join(__DIR__, "support/node_vm.js"), json, "5000"])
-node = times |> Caxton.Sandbox.Wire.from_json() |> elem(1) |> summary()
+File.mkdir_p!("tmp/bench")
+{:ok, socket} = :gen_tcp.listen(0, ip: :loopback)
+{{:ok, port}, :ok} = {:inet.port(socket), :gen_tcp.close(socket)}
+node = Measure.Rival.start("node", ["bench/support/node_vm.js", json])
+java = ["-cp", System.fetch_env!("CAXTON_JADE_CLASSPATH"), "bench/support/RoundTrip.java"]
+jade = Measure.Rival.start("java", java ++ [json, "#{port}", "tmp/bench"])
+node.(500) && jade.(100_000)
 
 echo = compile!("export default (x) => x")
 call = fn -> {:ok, ^order} = Caxton.run(echo, order) end
-run = latency(100_000, call)
-
 {:ok, _} = Caxton.Agent.start(name: "echo", source: "export const onMessage = (msg) => msg.content")
-ask = latency(100_000, fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask("echo", content: order) end)
-
+ask = fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask("echo", content: order) end
 {:ok, server} = Agent.start_link(fn -> nil end)
-plain = latency(100_000, fn -> ^order = Agent.get(server, fn _ -> order end) end)
 
-row("Node vm, fresh context", node)
-row("Caxton.run", run)
-row("Caxton.Agent.ask", ask)
-row("GenServer.call", plain)
-row("Caxton.run against Node", "#{number(node.p50 / run.p50)} times as fast")
-row("Caxton.Agent.ask against Node", "#{number(node.p50 / ask.p50)} times as fast")
+# Node's work, again and again in one instance of our engine, which nothing enters or leaves meanwhile.
+warm =
+  compile!("""
+  export default (json) => Array.from({length: 5000}, () => {
+    const start = performance.now();
+    JSON.stringify(JSON.parse(json));
+    return (performance.now() - start) * 1000;
+  })
+  """)
 
-# Alternated, so that a slow spell of the machine falls on both.
-rates = for _ <- 1..5, do: for(callers <- [1, 2], do: throughput(callers, 20_000, fn _ -> call.() end))
-[one, two] = rates |> Enum.zip_with(& &1) |> Enum.map(&median/1)
-row("Caxton.run, one caller and two", "#{number(one)}/s and #{number(two)}/s: #{number(two / one)} times")
+work = [
+  {"A fresh Node vm context", fn -> node.(250) end},
+  {"JADE, a request and its reply", fn -> jade.(5_000) end},
+  {"Caxton.Agent.ask", fn -> times(5_000, ask) end},
+  {"Caxton.run", fn -> times(5_000, call) end},
+  {"A warm instance, with no isolation", fn -> elem(Caxton.run(warm, json), 1) end},
+  {"GenServer.call", fn -> times(5_000, fn -> ^order = Agent.get(server, fn _ -> order end) end) end}
+]
+
+rounds = alternate(20, for({_name, fun} <- work, do: fn -> summary(fun.()) end))
+results = Enum.zip(Enum.map(work, &elem(&1, 0)), Enum.map(rounds, &typical/1))
+for {name, latency} <- results, do: row(name, latency)
+File.write!("tmp/bench/echo.svg", Measure.Plot.svg("An echo of 140 bytes, in microseconds: p50 / p99", results))
+
+[node, jade, ask, run, warm, _plain] = for latencies <- rounds, do: Enum.map(latencies, & &1.p50)
+row("Node against Caxton.run, and against ask", "#{ratio(node, run)} and #{ratio(node, ask)} times the time")
+row("Caxton.run against a warm instance", "#{ratio(run, warm)} times the time")
+row("JADE against Caxton.Agent.ask", "#{ratio(jade, ask)} times the time")
+tails = for {"Caxton" <> _, latency} <- Enum.reverse(results), do: number(latency.p99 / latency.p50)
+row("p99 against p50, of run and of ask", Enum.join(tails, " and "))
+
+[one, two] = alternate(9, for(callers <- [1, 2], do: fn -> throughput(callers, 10_000, fn _ -> call.() end) end))
+row("Caxton.run, one caller and two", "#{number(median(one))}/s and #{number(median(two))}/s: #{ratio(two, one)} times")
 
 row(
   "Caxton.compile, a small script not seen before",

@@ -20,19 +20,19 @@ turn = fn name ->
   Caxton.Agent.Life.call(life, Caxton.Agent.Life.task(life, {:mail, {message, wire, true}}, :own))
 end
 
-# Alternated, so that a slow spell of the machine falls on all.
-rounds =
-  for _ <- 1..5, name <- names do
+work =
+  Enum.flat_map(names, fn name ->
+    {turn, count} = {turn.(name), if(name in ~w(go python), do: 200, else: 3_000)}
     ask = fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask(name, content: order) end
-    count = if name in ~w(go python), do: 200, else: 3_000
-    turn = turn.(name)
-    {name, latency(count, fn -> {:ok, _, _} = Caxton.Sandbox.Call.run(turn) end).p50, latency(count, ask).p50}
-  end
+    for fun <- [fn -> {:ok, _, _} = Caxton.Sandbox.Call.run(turn) end, ask], do: fn -> latency(count, fun).p50 end
+  end)
 
-p50 =
-  Map.new(names, fn name -> {name, Enum.zip_with(for({^name, turn, ask} <- rounds, do: [turn, ask]), &median/1)} end)
+p50 = Map.new(Enum.zip(names, Enum.chunk_every(alternate(9, work), 2)))
 
-for name <- names, [turn, ask] = p50[name], do: row(name, "turn #{number(turn)} µs   ask #{number(ask)} µs")
-[turn, ask] = Enum.zip_with(p50["javascript"], p50["rust"], &number(&1 / &2))
+for name <- names,
+    [turn, ask] = p50[name],
+    do: row(name, "turn #{number(median(turn))} µs   ask #{number(median(ask))} µs")
+
+[turn, ask] = Enum.zip_with(p50["javascript"], p50["rust"], &ratio/2)
 row("Rust against JavaScript", "turn #{turn} times as fast   ask #{ask} times")
 Enum.each(names, &Caxton.Agent.stop/1)

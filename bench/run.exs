@@ -1,6 +1,6 @@
 Code.require_file("support/measure.exs", __DIR__)
 
-sections = ~w(echo languages durable pressure agents cluster fipa)
+sections = ~w(echo scaling languages durable pressure agents cluster fipa)
 chosen = if System.argv() == [], do: sections, else: System.argv()
 if chosen -- sections != [], do: Mix.raise("the sections are: #{Enum.join(sections, ", ")}")
 

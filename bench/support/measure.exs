@@ -18,15 +18,30 @@ defmodule Measure do
     }
   end
 
-  @doc "Times `count` calls one by one, after a tenth as many to warm up."
   @spec latency(pos_integer(), (() -> term())) :: latency()
-  def latency(count, fun) do
+  def latency(count, fun), do: summary(times(count, fun))
+
+  @doc "Times `count` calls one by one, after a tenth as many to warm up."
+  @spec times(pos_integer(), (() -> term())) :: [float()]
+  def times(count, fun) do
     repeat(div(count, 10), fun)
     # Not on the heap, where collecting them would count against the calls.
     times = :atomics.new(count, [])
     Enum.each(1..count, &:atomics.put(times, &1, round(time(fun) * 1000)))
-    summary(for index <- 1..count, do: :atomics.get(times, index) / 1000)
+    for index <- 1..count, do: :atomics.get(times, index) / 1000
   end
+
+  @doc "Each function's results, taken in rounds, so that a slow spell of the machine falls on all."
+  @spec alternate(pos_integer(), [(() -> result)]) :: [[result]] when result: term()
+  def alternate(rounds, funs), do: Enum.zip_with(for(_ <- 1..rounds, do: Enum.map(funs, & &1.())), & &1)
+
+  @doc "The median of each round's ratio."
+  @spec ratio([number()], [number()]) :: String.t()
+  def ratio(these, those), do: number(median(Enum.zip_with(these, those, &(&1 / &2))))
+
+  @doc "The median of each figure."
+  @spec typical([latency()]) :: latency()
+  def typical(rounds), do: Map.new([:p50, :p99, :rate], fn key -> {key, median(Enum.map(rounds, & &1[key]))} end)
 
   @spec summary([number()]) :: latency()
   def summary(times) do

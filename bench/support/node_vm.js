@@ -1,13 +1,17 @@
 // Times a JSON echo in a fresh `vm` context, which is no sandbox. The script is compiled once.
+// Each line of its input is a number of calls, and it answers with their times in microseconds.
 
+import { createInterface } from "node:readline";
 import { Script } from "node:vm";
 
-const [input, count] = [process.argv[2], Number(process.argv[3])];
+const input = process.argv[2];
 const echo = new Script("JSON.stringify(JSON.parse(input))");
-const times = [];
-for (let call = -count / 10; call < count; call++) {
+
+function time() {
   const start = performance.now();
   if (echo.runInNewContext({ input }) !== input) throw new Error("the echo is wrong");
-  if (call >= 0) times.push((performance.now() - start) * 1000);
+  return (performance.now() - start) * 1000;
 }
-console.log(JSON.stringify(times));
+
+for await (const count of createInterface(process.stdin))
+  console.log(JSON.stringify(Array.from({ length: Number(count) }, time)));
