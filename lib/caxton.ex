@@ -117,8 +117,7 @@ defmodule Caxton do
       serve: &Tools.serve(tools, &1, &2)
     }
 
-    span = Telemetry.start(:run, %{runtime: runtime, module: module})
-
+    span = Telemetry.start(:run, fn -> %{runtime: runtime, module: module} end)
     {status, value, usage} = Call.run(call)
     if span, do: Telemetry.stop(span, Map.take(usage, [:fuel, :memory]), if(status == :error, do: value))
     {status, value}

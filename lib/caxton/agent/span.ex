@@ -18,20 +18,14 @@ defmodule Caxton.Agent.Span do
     head = with {:mail, {head, _wire, _asked?}} <- job, do: head, else: (_ -> nil)
     Telemetry.put_traceparent(head && head.params["traceparent"])
 
-    if Telemetry.on?() do
-      metadata = %{
-        platform: spec.platform,
-        agent: name,
-        tenant: tenant,
-        cause: cause(job),
-        message: head,
-        traceparent: Telemetry.traceparent()
-      }
+    span =
+      Telemetry.start(:turn, fn ->
+        metadata = %{platform: spec.platform, agent: name, tenant: tenant, cause: cause(job), message: head}
+        Map.put(metadata, :traceparent, Telemetry.traceparent())
+      end)
 
-      {Telemetry.start(:turn, metadata), if(head, do: since(head.timestamp), else: 0), Telemetry.traceparent()}
-    else
-      {nil, 0, Telemetry.traceparent()}
-    end
+    # Read again, since a handler may have set it.
+    {span, if(span && head, do: since(head.timestamp), else: 0), Telemetry.traceparent()}
   end
 
   @spec traceparent(t()) :: String.t() | nil

@@ -8,6 +8,8 @@ defmodule Caxton.Platform.Ask do
   alias Caxton.Platform.{Address, Asks, Config, Deadlock, Entry, Names, Remote, Router}
   alias Caxton.Sandbox.Deadline
 
+  @unwatched 2
+
   @type opts :: %{optional(:mode) => Asks.mode(), optional(:sent) => (() -> term()), timeout: timeout()}
 
   @spec ask(Config.t(), Entry.t(), [Address.local()], Message.t(), opts()) ::
@@ -79,10 +81,10 @@ defmodule Caxton.Platform.Ask do
   defp exchange(%{waiting: {row, _deadline}, sent: nil} = asking, [{:ok, entry(name: name) = to, topic}] = targets)
        when row != nil do
     %{platform: platform, inbox: inbox} = asking
-    {monitor, message} = {monitor(to, inbox), Router.address(asking.message, name, topic)}
+    message = Router.address(asking.message, name, topic)
     Remote.offer(platform, asking.from, to, message, row, inbox)
 
-    case await(asking, [monitor]) do
+    case expect(asking, [to]) do
       {:ok, {:error, :moving}} -> exchange(%{asking | sent: fn -> :ok end}, targets)
       {:ok, {:error, reason}} -> {:error, Router.dead_letter(platform, message, name, reason)}
       {:ok, {:error, reason, detail}} -> {:error, Router.dead_letter(platform, message, name, reason, detail)}
@@ -90,17 +92,27 @@ defmodule Caxton.Platform.Ask do
     end
   end
 
-  defp exchange(%{platform: platform, from: from, message: message, inbox: inbox} = asking, targets) do
+  defp exchange(%{platform: platform, from: from, message: message} = asking, targets) do
     role = if asking.mode == :reply, do: :ask, else: :plain
     results = for target <- targets, do: {target, Router.deliver(platform, from, target, message, role, asking.waiting)}
 
-    case for({{:ok, to, _topic}, :ok} <- results, do: monitor(to, inbox)) do
+    case for({{:ok, to, _topic}, :ok} <- results, do: to) do
       [] ->
         with {_target, error} <- List.first(results), do: error, else: (nil -> {:error, :unknown_receiver})
 
-      monitors ->
+      reached ->
         if asking.sent, do: asking.sent.()
-        await(asking, monitors)
+        expect(asking, reached)
+    end
+  end
+
+  # Most replies come at once. A monitor is two more signals to the receiver, or to its node, so it is set only later.
+  defp expect(%{inbox: inbox, mode: mode, waiting: {_row, deadline}} = asking, reached) do
+    receive do
+      {^inbox, %Message{performative: :agree}} when mode == :reply -> await(asking, Enum.map(reached, &monitor(&1, inbox)))
+      {^inbox, reply} -> {:ok, reply}
+    after
+      min(@unwatched, Deadline.left(deadline)) -> await(asking, Enum.map(reached, &monitor(&1, inbox)))
     end
   end
 

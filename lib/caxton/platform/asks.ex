@@ -22,7 +22,8 @@ defmodule Caxton.Platform.Asks do
   bound to the asker because a forwarded message carries it to others.
   """
   @spec token(String.t(), String.t()) :: String.t()
-  def token(<<_::binary-3>> = kind, asker), do: <<kind::binary, ?-, mark(asker)::binary, ?-, Native.uuid()::binary>>
+  def token(<<_::binary-3>> = kind, asker),
+    do: <<kind::binary-3, ?-, mark(asker)::binary-6, ?-, Native.uuid()::binary-36>>
 
   @doc "`from` lists who may answer, or is `:anyone` when the token is a secret. `target` is whom the asker blocks on."
   @spec open(Config.t(), key(), reference(), mode(), [String.t()] | :anyone, String.t() | nil) :: boolean()

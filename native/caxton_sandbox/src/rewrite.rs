@@ -2,7 +2,7 @@
 //! memory, and an image is a module with no code that defines one.
 
 use wasm_encoder::{
-    ConstExpr, DataSection, ExportKind, ExportSection, ImportSection, MemorySection, MemoryType, Module, RawSection,
+    ConstExpr, DataCountSection, DataSection, ExportKind, ExportSection, ImportSection, MemorySection, MemoryType, Module, RawSection,
     reencode::{Reencode, RoundtripReencoder},
 };
 use wasmparser::{DataKind, ExternalKind, Operator, Parser, Payload, TypeRef};
@@ -35,6 +35,8 @@ pub struct Parts {
 pub fn split(wasm: &[u8], max_memory: usize, keep: impl Fn(&str) -> bool) -> Result<Parts> {
     let (mut code, mut parts) = (Module::new(), Parts::default());
     let (mut imports, mut added) = (Some(ImportSection::new()), Vec::new());
+    let segments = segments_in_use(wasm)?;
+    parts.heavy = segments > 256;
     for payload in Parser::new(0).parse_all(wasm) {
         if let Ok(Payload::StartSection { func, .. }) = payload {
             added.push((START.to_owned(), ExportKind::Func, func));
@@ -92,13 +94,17 @@ pub fn split(wasm: &[u8], max_memory: usize, keep: impl Fn(&str) -> bool) -> Res
                 code.section(&exports);
             }
             Payload::DataSection(section) => {
-                // Emptied and not removed, so that the others keep their numbers.
+                // Those before one that is in use are only emptied, so that it keeps its number.
                 let mut data = DataSection::new();
                 for segment in section {
-                    data.passive(apply_segment(&mut parts.memory, &segment?)?.iter().copied());
+                    let left = apply_segment(&mut parts.memory, &segment?)?;
+                    if data.len() < segments {
+                        data.passive(left.iter().copied());
+                    }
                 }
                 code.section(&data);
             }
+            Payload::DataCountSection { .. } => drop(code.section(&DataCountSection { count: segments })),
             Payload::CustomSection(section) => {
                 parts.javy |= ["import_namespace", "javy_source"].contains(&section.name())
                     || (section.name() == "producers" && section.data().windows(4).any(|word| word == b"Javy"));
@@ -119,6 +125,30 @@ pub fn split(wasm: &[u8], max_memory: usize, keep: impl Fn(&str) -> bool) -> Res
         }
     }
     Ok(Parts { code: code.finish(), ..parts })
+}
+
+/// Up to the last data segment that the code names. Each costs time in every instance, and Go makes tens of thousands.
+fn segments_in_use(wasm: &[u8]) -> Result<u32> {
+    let (mut nameable, mut count) = (false, 0);
+    for payload in Parser::new(0).parse_all(wasm) {
+        match payload? {
+            Payload::DataCountSection { .. } => nameable = true,
+            Payload::CodeSectionEntry(body) if nameable && body.as_bytes().windows(2).any(may_name_segment) => {
+                for operator in body.get_operators_reader()? {
+                    if let Operator::MemoryInit { data_index, .. } | Operator::DataDrop { data_index } = operator? {
+                        count = count.max(data_index.saturating_add(1));
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+    Ok(count)
+}
+
+/// How `memory.init` and `data.drop` begin, however their numbers are padded. It spares a boot the parsing.
+fn may_name_segment(bytes: &[u8]) -> bool {
+    bytes[0] == 0xfc && matches!(bytes[1] & 0x7f, 8 | 9)
 }
 
 fn copy(code: &mut Module, wasm: &[u8], payload: &Payload<'_>) {

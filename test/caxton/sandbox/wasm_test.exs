@@ -52,6 +52,17 @@ defmodule Caxton.Sandbox.WasmTest do
     assert content!(start!(cat()), %{n: 1}) == %{"n" => 1}
   end
 
+  test "a passive data segment keeps its number among active ones, in every call" do
+    body = """
+    (memory.init $late (i32.const 18) (i32.const 0) (i32.const 2)) (data.drop $late)
+    (i32.store (i32.const 0) (i32.const 16)) (i32.store (i32.const 4) (i32.const 5))
+    (drop (call $write (i32.const 1) (i32.const 0) (i32.const 1) (i32.const 8)))
+    """
+
+    {:ok, module} = Caxton.load(command(body, ~s|(data (i32.const 16) "12") (data $late "34") (data (i32.const 20) "5")|))
+    for _ <- 1..2, do: assert(Caxton.run(module, nil) == {:ok, 12_345})
+  end
+
   @tag :tmp_dir
   test "a stored module runs on another node, and a damaged one does not", %{tmp_dir: dir} do
     {:ok, module} = Caxton.load(cat())
