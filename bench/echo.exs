@@ -23,10 +23,10 @@ ask = fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask("echo", content: order)
 # Node's work, again and again in one instance of our engine, which nothing enters or leaves meanwhile.
 warm =
   compile!("""
-  export default (json) => Array.from({length: 5000}, () => {
+  export default (json) => Array.from({length: 1000}, () => {
     const start = performance.now();
-    JSON.stringify(JSON.parse(json));
-    return (performance.now() - start) * 1000;
+    for (let n = 0; n < 4; n++) JSON.stringify(JSON.parse(json));
+    return (performance.now() - start) * 1000 / 4;
   })
   """)
 

@@ -16,7 +16,15 @@ end
 memory = fn [small, large] -> row("  the guest's memory", "#{number(small / 1024)} and #{number(large / 1024)} KiB") end
 
 call = fn mode, module, input, state ->
-  fields = [mode: mode, module: module, input: input, state: state, caps: Caxton.Runtime.caps!(Caxton.Runtime), serve: nil]
+  fields = [
+    mode: mode,
+    module: module,
+    input: input,
+    state: state,
+    caps: Caxton.Runtime.caps!(Caxton.Runtime),
+    serve: nil
+  ]
+
   {:ok, _, usage} = Caxton.Sandbox.Call.run(struct!(Caxton.Sandbox.Call, fields))
   usage.memory
 end
@@ -38,7 +46,10 @@ pair =
   end
 
 compare.("Asks that change a state of 10 KB and of 100 KB", 7, pair)
-memory.(for state <- states, do: call.(:turn, counter, Wire.encode!(%{name: :timer, argument: "t"}), Wire.encode!(state)))
+
+memory.(
+  for state <- states, do: call.(:turn, counter, Wire.encode!(%{name: :timer, argument: "t"}), Wire.encode!(state))
+)
 
 {source, 0} = System.cmd("npx", ~w(esbuild bench/support/bundle.js --bundle --format=esm --minify))
 hot = p50.(3_000, fn -> {:ok, ^order} = Caxton.run(echo, order) end)
@@ -75,4 +86,8 @@ ring = fn cores ->
 end
 
 [one, two] = alternate(9, [fn -> ring.(1) end, fn -> ring.(2) end])
-row("100 agents in a ring, on one core and on two", "#{number(median(one))} and #{number(median(two))} turns/s: #{ratio(two, one)} times")
+
+row(
+  "100 agents in a ring, on one core and on two",
+  "#{number(median(one))} and #{number(median(two))} turns/s: #{ratio(two, one)} times"
+)

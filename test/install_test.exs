@@ -59,6 +59,14 @@ defmodule Caxton.InstallTest do
       ~S|Application.ensure_all_started(:shop); IO.inspect(elem(Caxton.Agent.ask("double", content: 21), 1).content)|
 
     assert run!(Path.join(moved, "bin/shop"), ["eval", code], "/") =~ ~r/^42$/m
+
+    # Compiling this starts a second BEAM from the release's own files.
+    File.write!(Path.join(folder, "idle.wasm"), Caxton.Wasm.wat(~s|(module (memory 1) (func (export "_start")))|))
+
+    code =
+      ~S|Application.ensure_all_started(:shop); IO.inspect(Caxton.run(elem(Caxton.load(File.read!("idle.wasm")), 1), 1))|
+
+    assert run!(Path.join(moved, "bin/shop"), ["eval", code], folder, [{"CAXTON_CACHE_DIR", folder}]) =~ "{:ok, nil}"
   end
 
   test "from the tarball", %{folder: folder} do

@@ -2,11 +2,12 @@
 
 import { format } from "date-fns";
 import Decimal from "decimal.js";
+import * as yaml from "js-yaml";
 import { groupBy, merge } from "lodash-es";
 import { marked } from "marked";
 import { z } from "zod";
 
-export const libraries = { Decimal, format, groupBy, marked, merge, z };
+export const libraries = { Decimal, format, groupBy, marked, merge, yaml, z };
 
 /** @type {(input: unknown) => unknown} */
 export default (input) => input;

@@ -6,7 +6,10 @@ defmodule Measure.Rival do
   @spec start(String.t(), [String.t()]) :: (pos_integer() -> [number()])
   def start(program, arguments) do
     path = System.find_executable(program) || raise "#{program} is not on the PATH; run scripts/bench"
-    port = Port.open({:spawn_executable, path}, [:binary, :exit_status, :stderr_to_stdout, line: 8_000_000, args: arguments])
+
+    port =
+      Port.open({:spawn_executable, path}, [:binary, :exit_status, :stderr_to_stdout, line: 8_000_000, args: arguments])
+
     &(Port.command(port, "#{&1}\n") and times(port, []))
   end
 

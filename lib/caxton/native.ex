@@ -46,8 +46,12 @@ defmodule Caxton.Native do
   @spec program(binary()) :: {exports :: [String.t()], fuel :: integer(), memory :: integer()} | nil
   def program(_id), do: :erlang.nif_error(:not_loaded)
 
-  @spec compile_wasm(binary() | nil, binary(), pos_integer()) :: {:ok, reference()} | {:error, fault()}
-  def compile_wasm(_wasm, _plugin, _max_memory), do: :erlang.nif_error(:not_loaded)
+  @spec compile_wasm(binary() | nil, binary(), pos_integer(), machine_code :: binary() | nil) ::
+          {:ok, reference()} | {:error, fault()} | {:missing, pooled? :: boolean()}
+  def compile_wasm(_wasm, _plugin, _max_memory, _machine_code), do: :erlang.nif_error(:not_loaded)
+
+  @spec precompile(binary(), pos_integer(), boolean(), pos_integer()) :: {:ok, binary()} | {:error, fault()}
+  def precompile(_wasm, _max_memory, _pooled?, _budget), do: :erlang.nif_error(:not_loaded)
 
   @spec start(request(), gate() | nil) :: step() | :missing | :busy | :slow
   def start(_request, _gate), do: :erlang.nif_error(:not_loaded)

@@ -25,12 +25,12 @@ defmodule :telemetry do
 
   def detach(id), do: :persistent_term.put(__MODULE__, Map.delete(:persistent_term.get(__MODULE__, %{}), id))
 
-defmodule :telemetry_handler_table do
-  @moduledoc false
+  defmodule :telemetry_handler_table do
+    @moduledoc false
 
-  def list_for_event(event) do
-    listeners = if Process.whereis(Caxton.TestEvents), do: :pg.get_local_members(Caxton.TestEvents, :spans), else: []
-    listeners ++ for {id, {events, _fun, _config}} <- :persistent_term.get(:telemetry, %{}), event in events, do: id
+    def list_for_event(event) do
+      listeners = if Process.whereis(Caxton.TestEvents), do: :pg.get_local_members(Caxton.TestEvents, :spans), else: []
+      listeners ++ for {id, {events, _fun, _config}} <- :persistent_term.get(:telemetry, %{}), event in events, do: id
+    end
   end
-end
 end

@@ -109,8 +109,11 @@ defmodule Caxton.Platform.Ask do
   # Most replies come at once. A monitor is two more signals to the receiver, or to its node, so it is set only later.
   defp expect(%{inbox: inbox, mode: mode, waiting: {_row, deadline}} = asking, reached) do
     receive do
-      {^inbox, %Message{performative: :agree}} when mode == :reply -> await(asking, Enum.map(reached, &monitor(&1, inbox)))
-      {^inbox, reply} -> {:ok, reply}
+      {^inbox, %Message{performative: :agree}} when mode == :reply ->
+        await(asking, Enum.map(reached, &monitor(&1, inbox)))
+
+      {^inbox, reply} ->
+        {:ok, reply}
     after
       min(@unwatched, Deadline.left(deadline)) -> await(asking, Enum.map(reached, &monitor(&1, inbox)))
     end

@@ -13,6 +13,12 @@ defmodule Caxton.Sandbox.Engine do
       default: 512 * 1024 * 1024,
       doc: "Bytes for loaded programs. One that was evicted is loaded again on its next call."
     ],
+    compile_memory: [
+      type: :count,
+      default: 2 * 1024 * 1024 * 1024,
+      doc: "Bytes for the process that compiles one WebAssembly module. There are at most two."
+    ],
+    compile_timeout: [type: :timeout, default: 120_000, doc: "Milliseconds for that process."],
     cache_dir: [
       type: {:custom, __MODULE__, :validate_dir},
       doc:
@@ -32,10 +38,12 @@ defmodule Caxton.Sandbox.Engine do
   def validate_dir(dir) when is_binary(dir) or dir == false, do: {:ok, dir}
   def validate_dir(_other), do: {:error, "a path or false"}
 
-  defp boot! do
-    settings =
-      :caxton_ex |> Application.get_all_env() |> Keyword.take(Keyword.keys(@options)) |> Options.complete!(@options)
+  @spec settings!() :: map()
+  def settings!,
+    do: :caxton_ex |> Application.get_all_env() |> Keyword.take(Keyword.keys(@options)) |> Options.complete!(@options)
 
+  defp boot! do
+    settings = settings!()
     wasm = :caxton_ex |> Application.app_dir("priv/caxton_engine.wasm") |> File.read!()
 
     case Native.boot(wasm, min(settings.pool_size, 1_000_000), settings.program_cache, cache_dir(settings.cache_dir)) do

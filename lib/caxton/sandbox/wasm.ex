@@ -3,7 +3,7 @@ defmodule Caxton.Sandbox.Wasm do
   # From WebAssembly built elsewhere to a program in the node's cache.
 
   alias Caxton.{CompileError, Module, Native, RuntimeError}
-  alias Caxton.Sandbox.{Call, Caps, Deadline, Engine, Gate}
+  alias Caxton.Sandbox.{Call, Caps, Compiler, Deadline, Engine, Gate}
 
   @max_bytes 64 * 1024 * 1024
   @compiling_at_once 2
@@ -38,7 +38,7 @@ defmodule Caxton.Sandbox.Wasm do
   def load(wasm, plugin, caps, cached, start_up) do
     Gate.through(Gate.shared(:compile, @compiling_at_once), Deadline.new(:infinity), fn ->
       with nil <- cached.(),
-           {:ok, compiled} <- Native.compile_wasm(wasm, plugin || "", caps.max_memory),
+           {:ok, compiled} <- compile(wasm, plugin || "", caps.max_memory),
            {:ok, exports, _usage} <- start_up.(compiled) do
         {:ok, exports}
       else
@@ -49,5 +49,11 @@ defmodule Caxton.Sandbox.Wasm do
         {:error, error} -> {:error, error}
       end
     end)
+  end
+
+  defp compile(wasm, plugin, max_memory) do
+    with {:missing, pooled?} <- Native.compile_wasm(wasm, plugin, max_memory, nil),
+         {:ok, machine_code} <- Compiler.compile(wasm, max_memory, pooled?, Engine.settings!()),
+         do: Native.compile_wasm(wasm, plugin, max_memory, machine_code)
   end
 end

@@ -68,15 +68,26 @@ fn program<'a>(env: Env<'a>, id: Term<'a>) -> NifResult<Option<(Term<'a>, u64, u
     Ok(decode::term(env, &program.exports).ok().map(|exports| (exports, program.fuel, program.memory())))
 }
 
-/// Compiles a plugin, or with `wasm` a program. On a thread for I/O, since it may take minutes.
+/// Compiles a plugin, or with `wasm` loads a program's machine code. On a thread for I/O, since it may take a minute.
 #[rustler::nif(schedule = "DirtyIo")]
 fn compile_wasm<'a>(
     env: Env<'a>,
     wasm: Option<Binary<'a>>,
     plugin: Binary<'a>,
     max_memory: usize,
+    machine_code: Option<Binary<'a>>,
 ) -> NifResult<Term<'a>> {
-    let given = wasm.as_deref().map_or(Wasm::Plugin(&plugin), |wasm| Wasm::Program { wasm, plugin: &plugin });
-    let compiled = get().ok_or(Error::BadArg)?.compile(given, max_memory);
-    Ok(compiled.map(Globals::new).map_err(|fault| fault_term(env, &fault)).encode(env))
+    let (engine, machine_code) = (get().ok_or(Error::BadArg)?, machine_code.as_deref());
+    let program = |wasm| Wasm::Program { wasm, plugin: &plugin, machine_code };
+    Ok(match engine.compile(wasm.as_deref().map_or(Wasm::Plugin(&plugin), program), max_memory).transpose() {
+        Some(compiled) => compiled.map(Globals::new).map_err(|fault| fault_term(env, &fault)).encode(env),
+        None => (atoms::missing(), engine.pooled).encode(env),
+    })
+}
+
+/// Only for the second BEAM of `Caxton.Sandbox.Compiler`, which it may end.
+#[rustler::nif(schedule = "DirtyCpu")]
+fn precompile<'a>(env: Env<'a>, wasm: Binary<'a>, max_memory: usize, pooled: bool, budget: usize) -> Term<'a> {
+    let code = caxton_sandbox::precompile(&wasm, max_memory, pooled, budget);
+    code.map(|code| decode::binary(env, &code)).map_err(|fault| fault_term(env, &fault)).encode(env)
 }

@@ -1,24 +1,18 @@
 //! Machine code, and what form of program it is.
 
 use crate::{
-    Fault, Kind, Snapshot, disk_cache,
+    Fault, Kind, Snapshot,
+    disk_cache::{self, Artifact},
     guest::{self, Guest},
-    rewrite::{self, GLOBAL, IMAGE},
+    rewrite::{self, ABI_VERSION, ENGINE_CALL, GLOBAL, IMAGE, INITIALIZE, Parts, TURN},
     snapshot::Image,
 };
 use caxton_wire::abi::STACK_BYTES;
-use std::{path::PathBuf, sync::Arc};
+use std::{borrow::Cow, path::PathBuf, sync::Arc};
 use wasmtime::{
     ExternType, Linker, Module, ModuleExport, Result, bail,
     component::{Component, InstancePre},
 };
-
-pub const INITIALIZE: &str = "initialize-runtime";
-pub const ENGINE_CALL: &str = "caxton_call";
-pub const ABI_VERSION: &str = "caxton_abi_version";
-pub const TURN: &str = "caxton_turn";
-const EXPORTS: [&str; 9] =
-    [INITIALIZE, ENGINE_CALL, ABI_VERSION, TURN, "_start", "_initialize", "invoke", "compile-src", "cabi_realloc"];
 
 pub enum Form {
     /// Our JavaScript engine, perhaps with extensions.
@@ -42,7 +36,7 @@ pub struct Code {
     pub stack: usize,
     pub heavy: bool,
     pub javy: bool,
-    /// About the bytes of its machine code.
+    /// The bytes of its machine code.
     pub weight: usize,
 }
 
@@ -54,8 +48,21 @@ pub enum Wasm<'a> {
     Program {
         wasm: &'a [u8],
         plugin: &'a [u8],
+        /// What [`crate::precompile`] gave for it, which is trusted. Without it, the program must be in the cache.
+        machine_code: Option<&'a [u8]>,
     },
 }
+
+#[derive(Debug)]
+pub struct Uncompiled;
+
+impl std::fmt::Display for Uncompiled {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("it has no machine code yet")
+    }
+}
+
+impl std::error::Error for Uncompiled {}
 
 pub struct Compiler {
     pub wasmtime: wasmtime::Engine,
@@ -64,44 +71,58 @@ pub struct Compiler {
 }
 
 impl Compiler {
-    /// A program in which nothing has run yet. This has no bound on its time.
-    pub fn compile(&self, wasm: Wasm<'_>, max_memory: usize, warnings: &mut Vec<String>) -> Result<Snapshot, Fault> {
-        let compiled = match wasm {
-            Wasm::Plugin(plugin) => self.core(plugin, None, true, max_memory, warnings),
-            Wasm::Program { wasm, .. } if wasmparser::Parser::is_component(wasm) => self.component(wasm, warnings),
-            Wasm::Program { wasm, plugin: [] } if let Some(name) = imported_plugin(wasm) => Err(wrong_plugin(name)),
-            Wasm::Program { wasm, plugin } if imported_plugin(wasm).is_some() => {
-                self.core(plugin, Some(wasm), true, max_memory, warnings)
-            }
-            Wasm::Program { wasm, .. } => self.core(wasm, None, false, max_memory, warnings),
+    /// A program in which nothing has run yet. Only a plugin is compiled here, since the host app chose it.
+    pub fn compile(&self, wasm: Wasm<'_>, max_memory: usize, warnings: &mut Vec<String>) -> Result<Snapshot> {
+        let (wasm, plugin, machine_code) = match wasm {
+            Wasm::Plugin(plugin) => return self.plugin(plugin, None, max_memory, warnings),
+            Wasm::Program { wasm, plugin, machine_code } => (wasm, plugin, machine_code),
         };
-        compiled.map_err(|error| error.downcast().unwrap_or_else(|error| refusal(&error)))
+        let given = || Ok(Cow::from(machine_code.ok_or(Uncompiled)?));
+        if wasmparser::Parser::is_component(wasm) {
+            let (component, weight) = self.cached::<Component>(wasm, given, warnings)?;
+            let form = Form::Component(guest::component::link(&self.wasmtime, &component)?);
+            let code = Code { form, module: None, globals: vec![], stack: 0, heavy: true, javy: false, weight };
+            return Ok(Snapshot::blank(Arc::new(code), Image::new(&self.wasmtime, &[], 0)?));
+        }
+        match imported_plugin(wasm) {
+            Some(name) if plugin.is_empty() => Err(wrong_plugin(name)),
+            Some(_) => self.plugin(plugin, Some(self.cached(wasm, given, warnings)?), max_memory, warnings),
+            // That it has machine code shows that it is valid.
+            None => self.core(self.cached(wasm, given, warnings)?, &rewrite::split(wasm, max_memory)?, None, false),
+        }
     }
 
-    fn component(&self, wasm: &[u8], warnings: &mut Vec<String>) -> Result<Snapshot> {
-        let component: Component = disk_cache::compile(&self.wasmtime, wasm, self.cache_dir.as_deref(), warnings)?;
-        let form = Form::Component(guest::component::link(&self.wasmtime, &component)?);
-        let code =
-            Code { form, module: None, globals: vec![], stack: 0, heavy: true, javy: false, weight: 3 * wasm.len() };
-        Ok(Snapshot::blank(Arc::new(code), Image::new(&self.wasmtime, &[], 0)?))
+    fn cached<'a, A: Artifact>(
+        &self,
+        wasm: &[u8],
+        make: impl FnOnce() -> Result<Cow<'a, [u8]>>,
+        warnings: &mut Vec<String>,
+    ) -> Result<(A, usize)> {
+        disk_cache::get(&self.wasmtime, wasm, self.cache_dir.as_deref(), make, warnings)
+    }
+
+    fn plugin(
+        &self,
+        wasm: &[u8],
+        linked: Option<(Module, usize)>,
+        max_memory: usize,
+        warnings: &mut Vec<String>,
+    ) -> Result<Snapshot> {
+        let parts = rewrite::split(wasm, max_memory.saturating_add(STACK_BYTES))?;
+        let make = || Ok(self.wasmtime.precompile_module(&parts.code)?.into());
+        let (module, weight) = self.cached(wasm, make, warnings)?;
+        let (linked, more) = linked.unzip();
+        self.core((module, weight + more.unwrap_or(0)), &parts, linked, true)
     }
 
     fn core(
         &self,
-        wasm: &[u8],
-        linked: Option<&[u8]>,
+        (module, weight): (Module, usize),
+        parts: &Parts,
+        linked: Option<Module>,
         plugin: bool,
-        max_memory: usize,
-        warnings: &mut Vec<String>,
     ) -> Result<Snapshot> {
-        // The host app chose a plugin, and checking ours on every boot would be time lost.
-        if !plugin {
-            Module::validate(&self.wasmtime, wasm)?;
-        }
-        let parts = rewrite::split(wasm, max_memory.saturating_add(if plugin { STACK_BYTES } else { 0 }), |name| {
-            EXPORTS.contains(&name)
-        })?;
-        let module: Module = disk_cache::compile(&self.wasmtime, &parts.code, self.cache_dir.as_deref(), warnings)?;
+        let heavy = parts.heavy || linked.is_some();
         if let Some(import) =
             module.imports().find(|import| import.module() != IMAGE && !guest::offers(import.module(), import.name()))
         {
@@ -112,7 +133,7 @@ impl Compiler {
             None => Ok(()),
         };
         let form = match (plugin, linked, module.get_export_index(ENGINE_CALL)) {
-            (true, Some(linked), _) => Form::Linked(self.linked(linked, parts.namespace.as_deref())?),
+            (true, Some(linked), _) => Form::Linked(check_linked(linked, parts.namespace.as_deref())?),
             (true, None, Some(call)) => Form::Engine(call),
             (true, None, None) => {
                 need(&[INITIALIZE, "compile-src", "invoke", "cabi_realloc"]).map(|()| Form::Plugin)?
@@ -130,32 +151,23 @@ impl Compiler {
         let globals = globals.filter_map(|export| module.get_export_index(export.name())).collect();
         let stack = if matches!(form, Form::Engine(_)) { STACK_BYTES } else { 0 };
         let image = Image::new(&self.wasmtime, &parts.memory, stack)?;
-        let code = Code {
-            form,
-            module: Some(module),
-            globals,
-            stack,
-            heavy: parts.heavy || linked.is_some(),
-            javy: parts.javy,
-            weight: 3 * wasm.len(),
-        };
+        let code = Code { form, module: Some(module), globals, stack, heavy, javy: parts.javy, weight };
         Ok(Snapshot::blank(Arc::new(code), image))
-    }
-
-    fn linked(&self, wasm: &[u8], namespace: Option<&str>) -> Result<Module> {
-        let module = Module::new(&self.wasmtime, wasm)?;
-        if let Some(import) = module.imports().find(|import| Some(import.module()) != namespace) {
-            return Err(wrong_plugin(import.module()));
-        }
-        let own = module.resources_required();
-        if module.get_export("_start").is_none() || own.num_memories + own.num_tables > 0 {
-            bail!("it must export \"_start\", and have no memory or table of its own");
-        }
-        Ok(module)
     }
 }
 
-fn imported_plugin(wasm: &[u8]) -> Option<&str> {
+fn check_linked(module: Module, namespace: Option<&str>) -> Result<Module> {
+    if let Some(import) = module.imports().find(|import| Some(import.module()) != namespace) {
+        return Err(wrong_plugin(import.module()));
+    }
+    let own = module.resources_required();
+    if module.get_export("_start").is_none() || own.num_memories + own.num_tables > 0 {
+        bail!("it must export \"_start\", and have no memory or table of its own");
+    }
+    Ok(module)
+}
+
+pub fn imported_plugin(wasm: &[u8]) -> Option<&str> {
     wasmparser::Parser::new(0).parse_all(wasm).map_while(Result::ok).find_map(|payload| {
         let wasmparser::Payload::ImportSection(section) = payload else { return None };
         section.into_imports().map_while(Result::ok).find(|import| import.name == "invoke").map(|import| import.module)

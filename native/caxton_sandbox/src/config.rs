@@ -1,5 +1,6 @@
 //! How wasmtime is set up.
 
+use crate::{Fault, Kind};
 use wasmtime::{Config, Enabled, InstanceAllocationStrategy, PoolingAllocationConfig, Result};
 
 /// Guests run on fibers of this size, never on a scheduler's own stack.
@@ -51,9 +52,23 @@ pub fn pooled(slots: u32) -> Result<wasmtime::Engine> {
     wasmtime::Engine::new(common().allocation_strategy(InstanceAllocationStrategy::Pooling(pool)))
 }
 
+/// Its machine code suits [`pooled`].
+pub fn like_pooled() -> Result<wasmtime::Engine> {
+    wasmtime::Engine::new(&common())
+}
+
 /// Maps little more than each instance uses, and checks bounds in code.
 pub fn on_demand() -> Result<wasmtime::Engine> {
     let mut config = common();
     config.memory_reservation(0).memory_reservation_for_growth(16 << 20).memory_guard_size(64 << 10);
     wasmtime::Engine::new(&config)
+}
+
+/// Cranelift wants more stack than a dirty scheduler has.
+pub fn on_big_stack<T: Send>(work: impl FnOnce() -> T + Send) -> Result<T, Fault> {
+    let failed = || Fault::new(Kind::Overloaded, "the compiler could not run");
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(16 << 20).spawn_scoped(scope, work);
+        thread.map_err(|_| failed())?.join().map_err(|_| failed())
+    })
 }

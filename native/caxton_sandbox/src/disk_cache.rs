@@ -3,6 +3,7 @@
 
 use sha2::{Digest, Sha256};
 use std::{
+    borrow::Cow,
     fs::{self, DirBuilder, File, Metadata},
     hash::{DefaultHasher, Hash, Hasher},
     io::{self, Read, Write},
@@ -19,25 +20,15 @@ const STALE: Duration = Duration::from_secs(30 * 24 * 3600);
 const MAX_BYTES: u64 = 2 << 30;
 
 pub trait Artifact: Sized {
-    fn compile(engine: &Engine, wasm: &[u8]) -> Result<Self>;
-    fn save(&self) -> Result<Vec<u8>>;
     /// # Safety
     ///
-    /// `code` is what `save` gave.
+    /// `code` is what wasmtime compiled.
     unsafe fn restore(engine: &Engine, code: &[u8]) -> Result<Self>;
 }
 
 macro_rules! artifact {
     ($($type:ty),*) => {$(
         impl Artifact for $type {
-            fn compile(engine: &Engine, wasm: &[u8]) -> Result<Self> {
-                Self::from_binary(engine, wasm)
-            }
-
-            fn save(&self) -> Result<Vec<u8>> {
-                self.serialize()
-            }
-
             unsafe fn restore(engine: &Engine, code: &[u8]) -> Result<Self> {
                 // SAFETY: the caller's promise is the one that this needs.
                 unsafe { Self::deserialize(engine, code) }
@@ -48,39 +39,42 @@ macro_rules! artifact {
 
 artifact!(Module, Component);
 
-/// Compiles `wasm`, or loads what an earlier run compiled. A cache that cannot be
-/// used is bypassed, and `warnings` is told why.
-pub fn compile<A: Artifact>(
+/// Loads what an earlier run compiled for `wasm`, or else the machine code that `make` gives, and gives its size too.
+/// A cache that cannot be used is bypassed, and `warnings` is told why.
+pub fn get<'a, A: Artifact>(
     engine: &Engine,
     wasm: &[u8],
     folder: Option<&Path>,
+    make: impl FnOnce() -> Result<Cow<'a, [u8]>>,
     warnings: &mut Vec<String>,
-) -> Result<A> {
-    let Some(folder) = folder else { return A::compile(engine, wasm) };
-    let mut warn = |what: &str, error: &dyn std::fmt::Display| {
-        warnings.push(format!("the machine code cache in {folder:?} {what}: {error}"));
+) -> Result<(A, usize)> {
+    let mut warn = |what: &str, error: &io::Error| {
+        warnings.push(format!("the machine code cache in {:?} {what}: {error}", folder.unwrap_or("".as_ref())));
     };
-    if let Err(error) = prepare(folder) {
-        warn("is bypassed", &error);
-        return A::compile(engine, wasm);
+    let usable = folder.filter(|folder| prepare(folder).inspect_err(|error| warn("is bypassed", error)).is_ok());
+    let path = usable.map(|folder| folder.join(key(engine, wasm)).with_extension(EXTENSION));
+    match path.as_deref().map(|path| load(engine, path)) {
+        Some(Ok(loaded)) => return Ok(loaded),
+        Some(Err(error)) if error.kind() != io::ErrorKind::NotFound => {
+            warn("is damaged, and is being replaced", &error);
+        }
+        _ => {}
     }
-    let path = folder.join(key(engine, wasm)).with_extension(EXTENSION);
-    match load(engine, &path) {
-        Ok(module) => return Ok(module),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-        Err(error) => warn("is damaged, and is being replaced", &error),
+    let code = make()?;
+    // SAFETY: `make` gives what wasmtime compiled, here or in a process of ours.
+    let artifact = unsafe { A::restore(engine, &code) }?;
+    if let Some((folder, path)) = usable.zip(path) {
+        save(&code, &path).unwrap_or_else(|error| warn("cannot be written", &error));
+        remove_stale(folder);
     }
-    let module = A::compile(engine, wasm)?;
-    if let Err(error) = save(&module.save()?, &path) {
-        warn("cannot be written", &error);
-    }
-    remove_stale(folder);
-    Ok(module)
+    Ok((artifact, code.len()))
 }
 
 fn key(engine: &Engine, wasm: &[u8]) -> String {
     let mut settings = DefaultHasher::new();
     engine.precompile_compatibility_hash().hash(&mut settings);
+    // What is compiled is what this file made of `wasm`.
+    include_bytes!("rewrite.rs").hash(&mut settings);
     format!("{:x}", Sha256::new().chain_update(settings.finish().to_le_bytes()).chain_update(wasm).finalize())
 }
 
@@ -100,7 +94,7 @@ fn check_private(metadata: &Metadata) -> io::Result<()> {
     }
 }
 
-fn load<A: Artifact>(engine: &Engine, path: &Path) -> io::Result<A> {
+fn load<A: Artifact>(engine: &Engine, path: &Path) -> io::Result<(A, usize)> {
     let mut file = File::open(path)?;
     // The open file is checked, so nobody can swap it after the check.
     check_private(&file.metadata()?)?;
@@ -110,7 +104,7 @@ fn load<A: Artifact>(engine: &Engine, path: &Path) -> io::Result<A> {
         Some((code, checksum)) if Sha256::digest(code)[..] == *checksum => {
             // SAFETY: only this user could write the file, and it is whole, so it
             // is what was saved.
-            unsafe { A::restore(engine, code) }.map_err(io::Error::other)
+            Ok((unsafe { A::restore(engine, code) }.map_err(io::Error::other)?, code.len()))
         }
         _ => Err(io::Error::other("its checksum is wrong")),
     }

@@ -1,6 +1,6 @@
 use crate::{
     Caps, Fault, Mode, Program, ProgramId, Snapshot, Wasm,
-    code::{Compiler, Form},
+    code::{Compiler, Form, Uncompiled, refusal},
     config, entry,
     guest::{self, Guest},
     hot::{self, Hot},
@@ -39,6 +39,7 @@ pub struct Engine {
     pub(crate) hot: Mutex<Hot>,
     pub(crate) max_images: usize,
     image_weight: usize,
+    pub pooled: bool,
     /// In hexadecimal.
     pub sha256: String,
     /// What is working less well than it could, for the log.
@@ -59,6 +60,7 @@ impl Engine {
             ));
             config::on_demand()
         })?;
+        let pooled = warnings.is_empty();
         let compiler = Compiler { linker: guest::linker(&wasmtime)?, wasmtime, cache_dir: settings.cache_dir.clone() };
         let blank = compiler.compile(Wasm::Plugin(wasm), usize::MAX, &mut warnings)?;
         let bare = finish_now(async {
@@ -73,6 +75,7 @@ impl Engine {
             programs: Programs::new(settings.program_cache),
             hot: Mutex::default(),
             max_images,
+            pooled,
             // So that the cache alone never holds all the images that are allowed.
             image_weight: settings.program_cache / (max_images * 3 / 4),
             sha256: format!("{:x}", Sha256::digest(wasm)),
@@ -80,15 +83,14 @@ impl Engine {
         })
     }
 
-    /// What to give a [`Mode::Load`] as its snapshot. This has no bound on its time.
-    pub fn compile(&self, wasm: Wasm<'_>, max_memory: usize) -> Result<Snapshot, Fault> {
-        // Cranelift wants more stack than a dirty scheduler has. The boot has told of any trouble with the cache.
-        let compile = || self.compiler.compile(wasm, max_memory, &mut Vec::new());
-        let failed = || Fault::new(crate::Kind::Overloaded, "the compiler could not run");
-        std::thread::scope(|scope| {
-            let thread = std::thread::Builder::new().stack_size(16 << 20).spawn_scoped(scope, compile);
-            thread.map_err(|_| failed())?.join().map_err(|_| failed())?
-        })
+    /// What to give a [`Mode::Load`] as its snapshot. `None` for a program that needs its machine code.
+    pub fn compile(&self, wasm: Wasm<'_>, max_memory: usize) -> Result<Option<Snapshot>, Fault> {
+        // The boot has told of any trouble with the cache.
+        match config::on_big_stack(|| self.compiler.compile(wasm, max_memory, &mut Vec::new()))? {
+            Ok(snapshot) => Ok(Some(snapshot)),
+            Err(error) if error.is::<Uncompiled>() => Ok(None),
+            Err(error) => Err(error.downcast().unwrap_or_else(|error| refusal(&error))),
+        }
     }
 
     pub fn program(&self, id: &ProgramId) -> Option<Arc<Program>> {

@@ -2,10 +2,10 @@
 
 use crate::{
     Fault, Kind, Mode, Snapshot,
-    code::{ABI_VERSION, Form, INITIALIZE, TURN, refusal},
+    code::{Form, refusal},
     guest::Exit,
     instance::Instance,
-    rewrite::START,
+    rewrite::{ABI_VERSION, INITIALIZE, START, TURN},
 };
 use caxton_wire::{Writer, abi::mode};
 use wasmtime::{Extern, Result, Trap, bail, format_err};

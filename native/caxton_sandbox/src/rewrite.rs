@@ -2,7 +2,8 @@
 //! memory, and an image is a module with no code that defines one.
 
 use wasm_encoder::{
-    ConstExpr, DataCountSection, DataSection, ExportKind, ExportSection, ImportSection, MemorySection, MemoryType, Module, RawSection,
+    ConstExpr, DataCountSection, DataSection, ExportKind, ExportSection, ImportSection, MemorySection, MemoryType,
+    Module, RawSection,
     reencode::{Reencode, RoundtripReencoder},
 };
 use wasmparser::{DataKind, ExternalKind, Operator, Parser, Payload, TypeRef};
@@ -14,6 +15,12 @@ pub const IMAGE: &str = "caxton:image";
 /// The start function, which must run once and not for every instance.
 pub const START: &str = "caxton:start";
 pub const GLOBAL: &str = "caxton:global";
+pub const INITIALIZE: &str = "initialize-runtime";
+pub const ENGINE_CALL: &str = "caxton_call";
+pub const ABI_VERSION: &str = "caxton_abi_version";
+pub const TURN: &str = "caxton_turn";
+const EXPORTS: [&str; 9] =
+    [INITIALIZE, ENGINE_CALL, ABI_VERSION, TURN, "_start", "_initialize", "invoke", "compile-src", "cabi_realloc"];
 
 /// More than this in one section or function takes too long to set up, or to run without a check of the fuel.
 const LIGHT_SECTION: usize = 256 << 10;
@@ -31,8 +38,8 @@ pub struct Parts {
     pub namespace: Option<String>,
 }
 
-/// `wasm` is valid. `keep` says which of its exports are needed.
-pub fn split(wasm: &[u8], max_memory: usize, keep: impl Fn(&str) -> bool) -> Result<Parts> {
+/// `wasm` is valid.
+pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
     let (mut code, mut parts) = (Module::new(), Parts::default());
     let (mut imports, mut added) = (Some(ImportSection::new()), Vec::new());
     let segments = segments_in_use(wasm)?;
@@ -84,7 +91,7 @@ pub fn split(wasm: &[u8], max_memory: usize, keep: impl Fn(&str) -> bool) -> Res
                 let mut exports = ExportSection::new();
                 for export in section {
                     let export = export?;
-                    if export.kind == ExternalKind::Func && keep(export.name) {
+                    if export.kind == ExternalKind::Func && EXPORTS.contains(&export.name) {
                         exports.export(export.name, ExportKind::Func, export.index);
                     }
                 }

@@ -59,7 +59,9 @@ defmodule Caxton.Sandbox.WasmTest do
     (drop (call $write (i32.const 1) (i32.const 0) (i32.const 1) (i32.const 8)))
     """
 
-    {:ok, module} = Caxton.load(command(body, ~s|(data (i32.const 16) "12") (data $late "34") (data (i32.const 20) "5")|))
+    {:ok, module} =
+      Caxton.load(command(body, ~s|(data (i32.const 16) "12") (data $late "34") (data (i32.const 20) "5")|))
+
     for _ <- 1..2, do: assert(Caxton.run(module, nil) == {:ok, 12_345})
   end
 
