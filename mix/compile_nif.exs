@@ -39,6 +39,20 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
   defp build(hashes) do
     cargo = cargo()
     target = target_dir()
+    # Linking takes minutes, and cargo would do it again for each copy of the same source.
+    key = Base.encode16(:erlang.md5(inspect({hashes, System.get_env("RUSTFLAGS")})))
+    last = Path.join([target, "caxton_nif", key])
+
+    if not File.exists?(last) do
+      built = link(cargo, target, hashes)
+      File.rm_rf!(Path.dirname(last))
+      install(built, last)
+    end
+
+    install(last, @library)
+  end
+
+  defp link(cargo, target, hashes) do
     IO.puts(:stderr, "Building the Caxton NIF with cargo. The first build takes a few minutes.")
 
     # Checkouts share the target folder and cargo goes by file times, so it could keep another checkout's build.
@@ -57,15 +71,15 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
       )
 
     if status != 0, do: Mix.raise("cargo could not build the Caxton NIF. It needs Rust 1.95 or later and a C compiler.")
-    install(Path.join([target, "release", "libcaxton_nif." <> if(macos?(), do: "dylib", else: "so")]))
+    Path.join([target, "release", "libcaxton_nif." <> if(macos?(), do: "dylib", else: "so")])
   end
 
   # By renaming, because writing over a library that a running node has loaded crashes that node.
-  defp install(built) do
-    File.mkdir_p!(Path.dirname(@library))
-    partial = "#{@library}.#{System.pid()}"
+  defp install(built, path) do
+    File.mkdir_p!(Path.dirname(path))
+    partial = "#{path}.#{System.pid()}"
     File.cp!(built, partial)
-    File.rename!(partial, @library)
+    File.rename!(partial, path)
   end
 
   defp cargo do

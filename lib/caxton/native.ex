@@ -31,6 +31,9 @@ defmodule Caxton.Native do
   @spec boot(binary(), pos_integer(), pos_integer(), Path.t() | nil) :: {:ok, [String.t()]} | {:error, String.t()}
   def boot(_wasm, _pool_size, _program_cache, _cache_dir), do: :erlang.nif_error(:not_loaded)
 
+  @spec touch_pool() :: boolean()
+  def touch_pool, do: :erlang.nif_error(:not_loaded)
+
   @spec engine_sha256() :: String.t() | nil
   def engine_sha256, do: :erlang.nif_error(:not_loaded)
 

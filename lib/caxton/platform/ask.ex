@@ -5,7 +5,7 @@ defmodule Caxton.Platform.Ask do
   import Caxton.Platform.Entry
 
   alias Caxton.{DeliveryError, Message}
-  alias Caxton.Platform.{Address, Asks, Config, Deadlock, Entry, Names, Remote, Router}
+  alias Caxton.Platform.{Address, Asks, Config, Deadlock, Entry, Mailbox, Names, Remote, Router}
   alias Caxton.Sandbox.Deadline
 
   @unwatched 2
@@ -24,6 +24,7 @@ defmodule Caxton.Platform.Ask do
     receiver = with [one] <- addresses, do: one
     blocked_on = with [{:ok, one, _topic}] <- reached, do: one, else: (_ -> nil)
     key = {asker, token}
+    Mailbox.note_ask(from)
     {inbox, deadline} = {:erlang.alias(), Deadline.new(opts.timeout)}
     nodes = for {:ok, entry(node: node), _topic} <- reached, node != nil, do: node
     waiting = {if(nodes != [] and mode == :reply and not own_token?, do: Asks.copy(key, inbox)), deadline}

@@ -4,16 +4,17 @@ defmodule Caxton.Platform.Deadlock do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.Platform.{Asks, Config, Names, Peers}
+  alias Caxton.Platform.{Asks, Config, Mailbox, Names, Peers}
 
   # Another node ends a wait only once the reply has got there.
   @reply_on_its_way 25
 
   @doc "Whether `target` waits for `asker`, through any number of others."
   @spec cycle?(Config.t(), String.t(), Caxton.Platform.Entry.t()) :: boolean()
-  def cycle?(platform, asker, entry(name: target, node: node)) do
+  def cycle?(platform, asker, entry(name: target, node: node) = entry) do
     # Nobody on another node is likely to wait for a process with no name, and to find out takes a round trip.
-    (node == nil or not Names.anonymous?(asker)) and reaches?(platform, [target], asker, %{}) and
+    Mailbox.may_wait?(entry) and (node == nil or not Names.anonymous?(asker)) and
+      reaches?(platform, [target], asker, %{}) and
       (Peers.view(platform).nodes == [] or still?(platform, asker, target))
   end
 

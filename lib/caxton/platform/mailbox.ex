@@ -16,12 +16,13 @@ defmodule Caxton.Platform.Mailbox do
   @turns 5
   @failures 6
   @fuel 7
+  @has_asked 8
   @statuses [:starting, :running, :suspended, :stopping, :moving]
   @stopping 3
   @moving 4
 
   @spec new(atom()) :: t()
-  def new(status), do: tap(:atomics.new(7, []), &put_status(&1, status))
+  def new(status), do: tap(:atomics.new(8, []), &put_status(&1, status))
 
   @doc "Takes a place for a message. The first is never too large, since `max_input` has its own say."
   @spec admit(Entry.t(), non_neg_integer()) :: :ok | {:error, :mailbox_full | :noproc | :moving}
@@ -85,6 +86,14 @@ defmodule Caxton.Platform.Mailbox do
 
   @spec busy(t(), boolean()) :: :ok
   def busy(mailbox, busy?), do: :atomics.put(mailbox, @busy, if(busy?, do: 1, else: 0))
+
+  @spec note_ask(Entry.t()) :: :ok
+  def note_ask(entry(mailbox: mailbox)),
+    do: if(is_reference(mailbox), do: :atomics.put(mailbox, @has_asked, 1), else: :ok)
+
+  @doc "False for a guest of this node that has never asked, and so waits for nobody."
+  @spec may_wait?(Entry.t()) :: boolean()
+  def may_wait?(entry(mailbox: mailbox)), do: not is_reference(mailbox) or :atomics.get(mailbox, @has_asked) == 1
 
   @spec status(Entry.t()) :: atom()
   def status(entry(mailbox: mailbox)) when mailbox in [nil, :remote], do: :running

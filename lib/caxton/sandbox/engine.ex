@@ -51,9 +51,23 @@ defmodule Caxton.Sandbox.Engine do
       {:error, message} -> raise "the Caxton engine could not start: #{message}"
     end
 
+    deal_pool()
+
     # As a persistent term, it takes no room in the modules that hold it.
     :persistent_term.put(__MODULE__, Native.engine_sha256())
     :persistent_term.get(__MODULE__)
+  end
+
+  # Each scheduler in turn, so that no two share a part of the pool and pass its pages from cache to cache: that costs a
+  # sixth of the throughput. OTP does not document `:scheduler`, so this does without if it is refused.
+  @dialyzer {:nowarn_function, deal_pool: 0}
+  defp deal_pool do
+    for scheduler <- 1..System.schedulers_online() do
+      {_pid, monitor} = :erlang.spawn_opt(&Native.touch_pool/0, [:monitor, scheduler: scheduler])
+      receive do: ({:DOWN, ^monitor, :process, _pid, _reason} -> :ok)
+    end
+  rescue
+    ArgumentError -> []
   end
 
   defp cache_dir(false), do: nil

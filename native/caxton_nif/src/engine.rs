@@ -29,6 +29,11 @@ fn boot(wasm: Binary, pool_size: u32, program_cache: usize, cache_dir: Option<Bi
 }
 
 #[rustler::nif]
+fn touch_pool() -> bool {
+    get().map(Engine::touch_pool).is_some()
+}
+
+#[rustler::nif]
 fn engine_sha256() -> Option<&'static str> {
     get().map(|engine| engine.sha256.as_str())
 }

@@ -93,6 +93,11 @@ impl Engine {
         }
     }
 
+    /// Makes an instance and drops it. wasmtime deals the parts of its pool to threads in the order that they first do so.
+    pub fn touch_pool(&self) {
+        drop(finish_now(Instance::with_fresh_memory(&self.compiler, &self.bare.image, |_| ())));
+    }
+
     pub fn program(&self, id: &ProgramId) -> Option<Arc<Program>> {
         self.programs.get(id)
     }
