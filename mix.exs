@@ -10,7 +10,7 @@ defmodule Caxton.MixProject do
   @source_url __DIR__ |> Path.join("SOURCE_URL") |> File.read!() |> String.trim()
 
   @crates ~w(caxton_fipa caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite caxton_wire)
-  @guides ~w(phoenix javascript agents protocols state cluster jade tools languages abi plugins testing operations http-api security performance releasing)
+  @guides ~w(phoenix javascript agents protocols state cluster jade tools languages abi plugins testing operations http-api security performance architecture releasing)
 
   def project do
     precompiled? = @release? and System.get_env("CAXTON_BUILD") not in ["1", "true"]
