@@ -79,19 +79,19 @@ defmodule Caxton.Agent do
 
   @doc "Starts an agent linked to the caller, and returns once its `init` has committed. Gives `:ignore` if another node runs it."
   @spec start_link(keyword()) :: {:ok, pid()} | :ignore | {:error, start_error()}
-  def start_link(opts),
-    do: with({:ok, opts} <- Manifest.expand(opts), {:ok, spec} <- Spec.new(opts), do: Control.start_link(spec))
+  def start_link(opts) do
+    with {:ok, opts} <- Manifest.expand(opts), {:ok, spec} <- Spec.new(opts), do: Control.start_link(spec)
+  end
 
   @doc "Starts an agent under its platform, and returns once its `init` has committed."
   @spec start(keyword()) :: {:ok, pid()} | {:error, start_error()}
-  def start(opts),
-    do:
-      with(
-        {:ok, opts} <- Manifest.expand(opts),
-        {:ok, spec} <- Spec.new(opts),
-        {:ok, pid} <- Control.start(spec),
-        do: Control.enlist(spec, opts, pid)
-      )
+  def start(opts) do
+    with {:ok, opts} <- Manifest.expand(opts),
+         {:ok, spec} <- Spec.new(opts),
+         {:ok, pid} <- Control.start(spec) do
+      Control.enlist(spec, opts, pid)
+    end
+  end
 
   @doc "Sends a message to its own `receiver`, as with one from `Caxton.Message.reply/3`."
   @spec send(Message.fields()) :: :ok | {:error, DeliveryError.t()}
@@ -237,11 +237,12 @@ defmodule Caxton.Agent do
     opts = Options.complete!(opts, @reload_options)
 
     with {:ok, caps} <- Control.call(name, :compile_caps), {:ok, module} <- Spec.module(opts, caps) do
-      if opts.canary && "migrate" in module.exports,
-        do:
-          {:error,
-           %Caxton.CompileError{message: "a canary shares its state with the old code, and cannot export migrate"}},
-        else: Control.call(name, if(opts.canary, do: {:canary, module, opts.canary}, else: {:reload, module}))
+      if opts.canary && "migrate" in module.exports do
+        {:error,
+         %Caxton.CompileError{message: "a canary shares its state with the old code, and cannot export migrate"}}
+      else
+        Control.call(name, if(opts.canary, do: {:canary, module, opts.canary}, else: {:reload, module}))
+      end
     end
   end
 
@@ -269,13 +270,13 @@ defmodule Caxton.Agent do
   #{Options.docs(@clone_options)}
   """
   @spec clone(name(), String.t(), keyword()) :: {:ok, pid()} | {:error, start_error()}
-  def clone(name, new_name, opts \\ []),
-    do:
-      Control.clone(
-        name,
-        Options.cast!(:name, new_name, {:custom, Names, :validate}),
-        Options.complete!(opts, @clone_options)
-      )
+  def clone(name, new_name, opts \\ []) do
+    Control.clone(
+      name,
+      Options.cast!(:name, new_name, {:custom, Names, :validate}),
+      Options.complete!(opts, @clone_options)
+    )
+  end
 
   @doc """
   Stops an agent, and returns once it has gone. It takes no new mail, handles what is waiting, and runs its `shutdown`.

@@ -87,8 +87,9 @@ defmodule Caxton.API do
 
   @doc "Starts the API, after its platform."
   @spec start_link(keyword()) :: Supervisor.on_start()
-  def start_link(opts \\ []),
-    do: with(%{start: {module, function, arguments}} <- child_spec(opts), do: apply(module, function, arguments))
+  def start_link(opts \\ []) do
+    with %{start: {module, function, arguments}} <- child_spec(opts), do: apply(module, function, arguments)
+  end
 
   @doc "Where an API with `listen:` is served."
   @spec url(atom()) :: String.t()

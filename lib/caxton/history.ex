@@ -63,13 +63,13 @@ defmodule Caxton.History do
   Secrets from tools are masked. A turn with over 256 KiB of input or of results is not kept, nor one on kept globals.
   """
   @spec failures(String.t(), keyword()) :: [map()]
-  def failures(agent, opts \\ []) when is_binary(agent),
-    do:
-      opts
-      |> Options.complete!(@options)
-      |> gather(:failures, agent)
-      |> Enum.reverse()
-      |> Enum.map(&Failure.export(elem(&1, 2)))
+  def failures(agent, opts \\ []) when is_binary(agent) do
+    opts
+    |> Options.complete!(@options)
+    |> gather(:failures, agent)
+    |> Enum.reverse()
+    |> Enum.map(&Failure.export(elem(&1, 2)))
+  end
 
   @doc false
   @spec validate_tenant(term()) :: {:ok, String.t() | :host | nil} | {:error, String.t()}

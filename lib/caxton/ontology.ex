@@ -109,9 +109,11 @@ defmodule Caxton.Ontology do
     depth = fn {:error, fault} -> {fault.schema != nil, length(String.split(fault.path, "/"))} end
 
     Enum.reduce_while(candidates, nothing, fn candidate, worst ->
-      with {:error, _} = fault <- check.(candidate),
-           do: {:cont, Enum.max_by([worst, fault], depth)},
-           else: (:ok -> {:halt, :ok})
+      with {:error, _} = fault <- check.(candidate) do
+        {:cont, Enum.max_by([worst, fault], depth)}
+      else
+        :ok -> {:halt, :ok}
+      end
     end)
   end
 end

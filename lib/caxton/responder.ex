@@ -117,9 +117,9 @@ defmodule Caxton.Responder do
   defp take(responder, _message), do: responder
 
   defp answer(responder, %{performative: performative} = message, {:refuse, reason})
-       when performative != :accept_proposal,
-       do:
-         tap(responder, &reply(&1, message, if(performative == :propose, do: :reject_proposal, else: :refuse), reason))
+       when performative != :accept_proposal do
+    tap(responder, &reply(&1, message, if(performative == :propose, do: :reject_proposal, else: :refuse), reason))
+  end
 
   defp answer(responder, %{performative: :subscribe} = message, :ok),
     do: hold(responder, message, message.params["expires"])
@@ -168,9 +168,11 @@ defmodule Caxton.Responder do
 
   defp milliseconds(text) do
     with true <- is_binary(text),
-         {:ok, moment, _offset} <- DateTime.from_iso8601(text),
-         do: milliseconds(moment),
-         else: (_ -> :infinity)
+         {:ok, moment, _offset} <- DateTime.from_iso8601(text) do
+      milliseconds(moment)
+    else
+      _ -> :infinity
+    end
   end
 
   defp without(responder, message),

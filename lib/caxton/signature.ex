@@ -32,12 +32,11 @@ defmodule Caxton.Signature do
 
   @doc "A public key and its secret key."
   @spec generate_key() :: {public :: String.t(), secret :: String.t()}
-  def generate_key,
-    do:
-      with(
-        {public, secret} <- :crypto.generate_key(:eddsa, :ed25519),
-        do: {Base.encode64(public), Base.encode64(secret)}
-      )
+  def generate_key do
+    with {public, secret} <- :crypto.generate_key(:eddsa, :ed25519) do
+      {Base.encode64(public), Base.encode64(secret)}
+    end
+  end
 
   @doc """
   The message with `params["signature"]`, for an agent whose policy has `signed_by:`. It is good for one delivery within a

@@ -136,8 +136,9 @@ defmodule Caxton.Store do
     Binaries.list(store, prefix, opts.cursor, min(opts.limit, 1_000))
   end
 
-  defp encode(value),
-    do: with({:error, error} <- Wire.to_json(value), do: {:error, %StoreError{reason: :invalid, detail: error.message}})
+  defp encode(value) do
+    with {:error, error} <- Wire.to_json(value), do: {:error, %StoreError{reason: :invalid, detail: error.message}}
+  end
 
   defp check_version(version) do
     if version == nil or (is_binary(version) and version =~ ~r/\A[ -~]{1,256}\z/),

@@ -103,13 +103,13 @@ defmodule Caxton.Telemetry do
   @spec stop(span(), map(), term()) :: :ok
   def stop(nil, _measurements, _error), do: :ok
 
-  def stop({span, started, metadata}, measurements, error),
-    do:
-      execute(
-        [:caxton, span, :stop],
-        Map.put(measurements, :duration, System.monotonic_time() - started),
-        Map.put(metadata, :error, error)
-      )
+  def stop({span, started, metadata}, measurements, error) do
+    execute(
+      [:caxton, span, :stop],
+      Map.put(measurements, :duration, System.monotonic_time() - started),
+      Map.put(metadata, :error, error)
+    )
+  end
 
   @doc false
   @spec span(atom(), map(), (() -> result)) :: result when result: term()

@@ -31,13 +31,13 @@ defmodule Caxton.Template do
   def new(%__MODULE__{} = template), do: template
   def new(fun) when is_function(fun, 1), do: %__MODULE__{test: {:where, fun}}
 
-  def new(%Message{} = example),
-    do:
-      new(
-        for {field, value} <- Map.from_struct(example),
-            value != nil and field not in [:id, :timestamp],
-            do: {field, value}
-      )
+  def new(%Message{} = example) do
+    new(
+      for {field, value} <- Map.from_struct(example),
+          value != nil and field not in [:id, :timestamp],
+          do: {field, value}
+    )
+  end
 
   def new(fields) when is_list(fields) or is_map(fields), do: %__MODULE__{test: {:all, Enum.map(fields, &field/1)}}
 

@@ -106,9 +106,11 @@ defmodule Caxton.Testing do
   @spec turn(t(), Message.fields()) :: t()
   def turn(%{private: %{spec: spec, now: now}} = agent, fields) do
     message =
-      with {:ok, message} <- Fields.merge(%Message{}, fields),
-           do: message,
-           else: ({:error, why} -> raise ArgumentError, why)
+      with {:ok, message} <- Fields.merge(%Message{}, fields) do
+        message
+      else
+        {:error, why} -> raise ArgumentError, why
+      end
 
     message = %{stamp(message, sender(fields) || "test", now) | receiver: Spec.name(spec)}
 
@@ -240,7 +242,12 @@ defmodule Caxton.Testing do
 
   defp outgoing(private, message, address) do
     message = %{stamp(message, Spec.name(private.spec), private.now) | receiver: address}
-    with {:topic, topic} <- address, do: put_in(message.params["topic"], topic), else: (_ -> message)
+
+    with {:topic, topic} <- address do
+      put_in(message.params["topic"], topic)
+    else
+      _ -> message
+    end
   end
 
   defp show(%{private: %{core: core, now: now}} = agent) do
@@ -275,19 +282,19 @@ defmodule Caxton.Testing do
   defp serve(%{opts: %{find: find}}, ["find", capability], _job),
     do: {:ok, if(find, do: find.(capability), else: [])}
 
-  defp serve(private, ["tool" | _] = request, job),
-    do:
-      Tools.serve(private.opts.tools, request, job, %{
-        agent: private.opts.name,
-        tenant: nil,
-        idempotency_key: Native.uuid()
-      })
+  defp serve(private, ["tool" | _] = request, job) do
+    Tools.serve(private.opts.tools, request, job, %{
+      agent: private.opts.name,
+      tenant: nil,
+      idempotency_key: Native.uuid()
+    })
+  end
 
   defp serve(%{opts: %{store: store} = opts} = private, ["store" | request], _job) when store != nil,
     do: Guests.serve(store, Guests.prefix(nil, opts.name), request, private.spec.caps.max_input)
 
-  defp serve(_private, [operation | _], _job),
-    do:
-      {:error, :unavailable,
-       "Caxton.Testing answers tools and find, and ask and store given those options; #{Options.show(operation)} needs a platform"}
+  defp serve(_private, [operation | _], _job) do
+    {:error, :unavailable,
+     "Caxton.Testing answers tools and find, and ask and store given those options; #{Options.show(operation)} needs a platform"}
+  end
 end

@@ -2,9 +2,9 @@ defmodule Plug.Conn do
   @moduledoc false
   # The functions of the real library that we call. A checkout has no Hex dependencies.
 
-  def read_body(%{unread: unread} = conn, length: length) when byte_size(unread) > length,
-    do:
-      {:more, binary_part(unread, 0, length), %{conn | unread: binary_part(unread, length, byte_size(unread) - length)}}
+  def read_body(%{unread: unread} = conn, length: length) when byte_size(unread) > length do
+    {:more, binary_part(unread, 0, length), %{conn | unread: binary_part(unread, length, byte_size(unread) - length)}}
+  end
 
   def read_body(conn, _opts), do: {:ok, conn.unread, %{conn | unread: ""}}
   def get_peer_data(_conn), do: %{ssl_cert: nil}

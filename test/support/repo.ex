@@ -13,8 +13,9 @@ defmodule Caxton.TestRepo do
   def query(sql, parameters, _opts),
     do: Agent.get(__MODULE__, fn {:ok, connection} -> run(connection, sql, parameters) end, 30_000)
 
-  defp run(connection, sql, []),
-    do: with({:ok, ["CREATE TABLE"]} <- :pgsql.squery(connection, sql), do: {:ok, %{rows: nil}})
+  defp run(connection, sql, []) do
+    with {:ok, ["CREATE TABLE"]} <- :pgsql.squery(connection, sql), do: {:ok, %{rows: nil}}
+  end
 
   # The driver's `pquery` never returns from a statement that has no rows to give.
   defp run(connection, sql, parameters) do

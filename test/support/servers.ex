@@ -82,8 +82,10 @@ defmodule Caxton.Servers do
   end
 
   defp listening?(port) do
-    with {:ok, socket} <- :gen_tcp.connect({127, 0, 0, 1}, port, []),
-         do: :gen_tcp.close(socket) == :ok,
-         else: (_ -> false)
+    with {:ok, socket} <- :gen_tcp.connect({127, 0, 0, 1}, port, []) do
+      :gen_tcp.close(socket) == :ok
+    else
+      _ -> false
+    end
   end
 end

@@ -4,13 +4,14 @@ defmodule :telemetry do
 
   def execute(event, measurements, metadata) do
     listeners =
-      if Process.whereis(Caxton.TestEvents),
-        do:
-          :pg.get_local_members(
-            Caxton.TestEvents,
-            if(List.last(event) in [:start, :stop], do: :spans, else: :listeners)
-          ),
-        else: []
+      if Process.whereis(Caxton.TestEvents) do
+        :pg.get_local_members(
+          Caxton.TestEvents,
+          if(List.last(event) in [:start, :stop], do: :spans, else: :listeners)
+        )
+      else
+        []
+      end
 
     for {_id, {events, fun, config}} <- :persistent_term.get(__MODULE__, %{}),
         event in events,

@@ -28,16 +28,15 @@ defmodule Caxton.Agent.Arrival do
   def copy(parcel) do
     with {:ok, spec, parcel} <- Parcel.open(parcel),
          {:ok, nil} <- if(spec.durable, do: Durable.stream(spec.platform, Spec.name(spec)), else: {:ok, nil}),
-         {:ok, pid} <- start(spec, {parcel, nil}),
-         do: Control.enlist(spec, parcel.opts, pid),
-         else:
-           (
-             {:ok, _stream} ->
-               {:error, %StoreError{reason: :invalid, detail: "a durable agent is stored under that name"}}
+         {:ok, pid} <- start(spec, {parcel, nil}) do
+      Control.enlist(spec, parcel.opts, pid)
+    else
+      {:ok, _stream} ->
+        {:error, %StoreError{reason: :invalid, detail: "a durable agent is stored under that name"}}
 
-             error ->
-               error
-           )
+      error ->
+        error
+    end
   end
 
   @doc "In the new process: whether this is an arrival."

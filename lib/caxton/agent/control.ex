@@ -60,12 +60,14 @@ defmodule Caxton.Agent.Control do
   end
 
   @spec call(Caxton.Agent.name(), term()) :: term()
-  def call(name, request),
-    do: with({:ok, platform, entry} <- find(name), do: follow(platform, entry, &call_entry(&1, request)))
+  def call(name, request) do
+    with {:ok, platform, entry} <- find(name), do: follow(platform, entry, &call_entry(&1, request))
+  end
 
   @spec info(Caxton.Agent.name()) :: {:ok, map()} | {:error, DeliveryError.t()}
-  def info(name),
-    do: with({:ok, platform, entry} <- find(name), do: follow(platform, entry, &at_home(platform, &1, :describe, [])))
+  def info(name) do
+    with {:ok, platform, entry} <- find(name), do: follow(platform, entry, &at_home(platform, &1, :describe, []))
+  end
 
   @spec migrate(Caxton.Agent.name(), node(), map()) :: :ok | {:error, Exception.t()}
   def migrate(name, node, opts), do: unpinned(name, {:move, node, opts}, Deadline.new(opts.timeout))
@@ -139,8 +141,9 @@ defmodule Caxton.Agent.Control do
 
   defp details(entry(mailbox: nil)), do: {:ok, %{kind: :process, state: nil}}
 
-  defp details(entry),
-    do: with({:ok, details} <- call_entry(entry, :details), do: {:ok, Map.update!(details, :state, &Wire.decode!/1)})
+  defp details(entry) do
+    with {:ok, details} <- call_entry(entry, :details), do: {:ok, Map.update!(details, :state, &Wire.decode!/1)}
+  end
 
   defp dismiss(platform, entry(mailbox: nil, pid: pid), _opts), do: Janitor.forget(platform, pid)
 

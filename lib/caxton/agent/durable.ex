@@ -66,12 +66,11 @@ defmodule Caxton.Agent.Durable do
 
   @doc "What tells the journal that is stored under this name from any other."
   @spec stream(atom(), String.t()) :: Caxton.Store.result(String.t() | nil)
-  def stream(store, name),
-    do:
-      with(
-        {:ok, {record, _version}} <- Records.read(store, Records.key(name, "journal")),
-        do: {:ok, record["outbox"]["stream"]}
-      )
+  def stream(store, name) do
+    with {:ok, {record, _version}} <- Records.read(store, Records.key(name, "journal")) do
+      {:ok, record["outbox"]["stream"]}
+    end
+  end
 
   @doc "Marks mail as read, for the next commit, and says whether it is new."
   @spec take(t(), String.t(), Inbox.origin()) :: {boolean(), t()}

@@ -56,9 +56,9 @@ defmodule Caxton.Agent.Ending do
   @spec result(term()) :: Call.result()
   def result({:done, result}), do: result
 
-  def result(crash),
-    do:
-      {:error, %RuntimeError{kind: :trap, message: "the turn's process exited: #{Options.show(crash)}"}, Call.unused()}
+  def result(crash) do
+    {:error, %RuntimeError{kind: :trap, message: "the turn's process exited: #{Options.show(crash)}"}, Call.unused()}
+  end
 
   defp last_turn(life, nil, _timeout), do: {true, life}
   defp last_turn(life, {{:unstored, _result}, _task, _asker}, _timeout), do: {false, life}

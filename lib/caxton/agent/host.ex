@@ -27,13 +27,13 @@ defmodule Caxton.Agent.Host do
     error in ArgumentError -> {:error, :invalid_message, "invalid_message: #{error.message}"}
   end
 
-  defp request(platform, %{entry: entry(name: name, tenant: tenant)} = spec, ["tool" | _] = request, job),
-    do:
-      Tools.serve(Map.take(platform.tools, spec.tools), request, job, %{
-        agent: name,
-        tenant: tenant,
-        idempotency_key: job.key
-      })
+  defp request(platform, %{entry: entry(name: name, tenant: tenant)} = spec, ["tool" | _] = request, job) do
+    Tools.serve(Map.take(platform.tools, spec.tools), request, job, %{
+      agent: name,
+      tenant: tenant,
+      idempotency_key: job.key
+    })
+  end
 
   # One at a time, so that a read sees the write before it.
   defp request(platform, %{entry: entry(name: name, tenant: tenant)} = spec, ["store" | request], _job),
@@ -65,10 +65,10 @@ defmodule Caxton.Agent.Host do
   defp request(platform, spec, request, job),
     do: Protocols.Guests.serve(platform, spec.entry, request, Map.put(job, :params, params(spec, job)))
 
-  defp params(spec, job),
-    do:
-      Map.filter(
-        %{"idempotency_key" => spec.durable && job.key, "traceparent" => Caxton.Telemetry.traceparent()},
-        &elem(&1, 1)
-      )
+  defp params(spec, job) do
+    Map.filter(
+      %{"idempotency_key" => spec.durable && job.key, "traceparent" => Caxton.Telemetry.traceparent()},
+      &elem(&1, 1)
+    )
+  end
 end

@@ -199,14 +199,15 @@ defmodule Caxton.Agent.Life do
   defp turn_id({:event, event}), do: "#{event} #{inspect(self())}"
 
   defp room(journal, sends) do
-    if journal && Durable.backlogged?(journal, sends),
-      do:
-        {:error,
-         %RuntimeError{
-           kind: :overloaded,
-           message: "the agent's outbox is full of mail that its receivers have not taken"
-         }},
-      else: :ok
+    if journal && Durable.backlogged?(journal, sends) do
+      {:error,
+       %RuntimeError{
+         kind: :overloaded,
+         message: "the agent's outbox is full of mail that its receivers have not taken"
+       }}
+    else
+      :ok
+    end
   end
 
   defp store(%{journal: nil} = life, _core, _whose, sends), do: {:ok, life, sends}

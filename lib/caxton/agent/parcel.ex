@@ -80,12 +80,13 @@ defmodule Caxton.Agent.Parcel do
          do: {:ok, {module, globals}}
   end
 
-  defp same_engine(engine),
-    do:
-      if(engine in [nil, Engine.ensure!()],
-        do: :ok,
-        else: {:error, "kept globals cannot move to another version of the engine"}
-      )
+  defp same_engine(engine) do
+    if engine in [nil, Engine.ensure!()] do
+      :ok
+    else
+      {:error, "kept globals cannot move to another version of the engine"}
+    end
+  end
 
   defp same_store(_spec, nil), do: :ok
 

@@ -94,9 +94,11 @@ defmodule Caxton.Agent.Revival do
   # The node that may still be running the agent.
   defp keeper(platform, name) do
     with {:ok, {%{"node" => node}, _version}} <- Records.read(platform.name, Records.key(name, "owner")),
-         true <- away?(platform, node),
-         do: node,
-         else: (_ -> nil)
+         true <- away?(platform, node) do
+      node
+    else
+      _ -> nil
+    end
   end
 
   defp away?(platform, node),

@@ -80,10 +80,10 @@ defmodule Caxton.Agent.Server do
   end
 
   @impl true
-  def handle_call(:details, _from, server),
-    do:
-      {:reply, {:ok, Map.put(Life.details(server.life), :replicas, if(server.pace, do: server.pace.size, else: 1))},
-       server}
+  def handle_call(:details, _from, server) do
+    {:reply, {:ok, Map.put(Life.details(server.life), :replicas, if(server.pace, do: server.pace.size, else: 1))},
+     server}
+  end
 
   def handle_call(:options, _from, server), do: {:reply, {:ok, Spec.to_options(server.life.spec)}, server}
   def handle_call(:compile_caps, _from, server), do: {:reply, {:ok, server.life.spec.compile_caps}, server}

@@ -35,9 +35,9 @@ defmodule Caxton.Agent.Span do
   @spec carry([Turn.send()], t()) :: [Turn.send()]
   def carry(sends, {_span, _queue_time, nil}), do: sends
 
-  def carry(sends, {_span, _queue_time, traceparent}),
-    do:
-      for({to, %Message{} = message, role} <- sends, do: {to, put_in(message.params["traceparent"], traceparent), role})
+  def carry(sends, {_span, _queue_time, traceparent}) do
+    for {to, %Message{} = message, role} <- sends, do: {to, put_in(message.params["traceparent"], traceparent), role}
+  end
 
   @spec stop(t(), Spec.t(), Call.usage(), Exception.t() | nil) :: term()
   def stop({span, queue_time, _traceparent}, %{entry: entry} = spec, usage, error) do

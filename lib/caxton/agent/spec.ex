@@ -193,11 +193,11 @@ defmodule Caxton.Agent.Spec do
            read(for({key, value} <- Map.take(opts, [:source, :path, :module]), value, do: {key, value}), caps) do
       # WebAssembly, and a script on another plugin, can answer on stdout.
       if module.format == :javascript and module.plugin == nil and
-           module.exports -- ~w(capabilities default migrate shutdown beforeMove afterMove beforeClone afterClone) == [],
-         do:
-           {:error,
-            %CompileError{message: "an agent must export onMessage, handle_message, onTimer, behaviours or init"}},
-         else: {:ok, module}
+           module.exports -- ~w(capabilities default migrate shutdown beforeMove afterMove beforeClone afterClone) == [] do
+        {:error, %CompileError{message: "an agent must export onMessage, handle_message, onTimer, behaviours or init"}}
+      else
+        {:ok, module}
+      end
     end
   end
 

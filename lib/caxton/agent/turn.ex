@@ -133,8 +133,9 @@ defmodule Caxton.Agent.Turn do
 
   defp effect(%{mail: nil}, ["reply", _performative, _content]), do: {:error, "this turn has no message to reply to"}
 
-  defp effect(turn, ["reply", performative, content]),
-    do: with({:ok, performative} <- Fields.performative(performative), do: reply(turn, performative, content))
+  defp effect(turn, ["reply", performative, content]) do
+    with {:ok, performative} <- Fields.performative(performative), do: reply(turn, performative, content)
+  end
 
   defp effect(%{mail: {_head, _wire, _asked?}} = turn, ["unhandled"]) do
     content = %{"error" => "not_understood", "message" => "the agent has no handler for this message"}
@@ -178,9 +179,11 @@ defmodule Caxton.Agent.Turn do
 
     Enum.reduce_while(Enum.take(exported, @max_capabilities + 1) ++ turn.spec.capabilities, {:ok, turn}, fn capability,
                                                                                                             {:ok, turn} ->
-      with {:ok, turn} <- effect(turn, ["advertise", capability]),
-           do: {:cont, {:ok, turn}},
-           else: (error -> {:halt, error})
+      with {:ok, turn} <- effect(turn, ["advertise", capability]) do
+        {:cont, {:ok, turn}}
+      else
+        error -> {:halt, error}
+      end
     end)
   end
 
@@ -190,8 +193,9 @@ defmodule Caxton.Agent.Turn do
          do: {:ok, put_in(turn.core.timers[name], {turn.now + first, every})}
   end
 
-  defp effect(turn, ["cancelTimer", name]),
-    do: with(:ok <- label(name), do: {:ok, update_in(turn.core.timers, &Map.delete(&1, name))})
+  defp effect(turn, ["cancelTimer", name]) do
+    with :ok <- label(name), do: {:ok, update_in(turn.core.timers, &Map.delete(&1, name))}
+  end
 
   defp effect(turn, ["move", node]), do: with(:ok <- label(node), do: wish(turn, {:move, node}))
   defp effect(turn, ["clone", suffix]), do: effect(turn, ["clone", suffix, nil])
@@ -253,21 +257,24 @@ defmodule Caxton.Agent.Turn do
     end
   end
 
-  defp join(turn, kind, key),
-    do: with({:ok, group} <- group(kind, key), do: {:ok, put_in(turn.core.groups[group], nil)})
+  defp join(turn, kind, key) do
+    with {:ok, group} <- group(kind, key), do: {:ok, put_in(turn.core.groups[group], nil)}
+  end
 
-  defp leave(turn, kind, key),
-    do: with({:ok, group} <- group(kind, key), do: {:ok, update_in(turn.core.groups, &Map.delete(&1, group))})
+  defp leave(turn, kind, key) do
+    with {:ok, group} <- group(kind, key), do: {:ok, update_in(turn.core.groups, &Map.delete(&1, group))}
+  end
 
   defp group(:watch, nil), do: {:ok, {:watch, :all}}
   defp group(kind, key), do: with(:ok <- label(key), do: {:ok, {kind, key}})
 
-  defp label(name),
-    do:
-      if(Fields.label?(name),
-        do: :ok,
-        else: {:error, "expected a string of at most 1024 bytes, got: #{Options.show(name)}"}
-      )
+  defp label(name) do
+    if Fields.label?(name) do
+      :ok
+    else
+      {:error, "expected a string of at most 1024 bytes, got: #{Options.show(name)}"}
+    end
+  end
 
   defp times(times) do
     with %{} <- times,

@@ -11,8 +11,9 @@ defmodule Caxton.Agent.Wishes do
   @spec change(Life.t(), Turn.wish()) :: {:ok, tuple()} | {:error, MigrationError.t()}
   def change(life, {:move, node}), do: with({:ok, node} <- find(life, node), do: {:ok, {:move, node, @opts}})
 
-  def change(life, {:clone, name, node}),
-    do: with({:ok, node} <- find(life, node || "#{node()}"), do: {:ok, {:clone, name, node, @opts}})
+  def change(life, {:clone, name, node}) do
+    with {:ok, node} <- find(life, node || "#{node()}"), do: {:ok, {:clone, name, node, @opts}}
+  end
 
   @spec report(Life.t(), term()) :: term()
   def report(life, {:error, {:already_started, _pid}}),

@@ -62,9 +62,11 @@ defmodule Caxton.Cluster.Certificates do
     entries = :public_key.pem_decode(pair)
 
     with {:Certificate, der, _} <- List.keyfind(entries, :Certificate, 0),
-         {:ECPrivateKey, _, :not_encrypted} = key <- List.keyfind(entries, :ECPrivateKey, 0),
-         do: {:public_key.pem_entry_decode(key), subject_of(der)},
-         else: (_ -> raise ArgumentError, "it does not hold a certificate and its EC key")
+         {:ECPrivateKey, _, :not_encrypted} = key <- List.keyfind(entries, :ECPrivateKey, 0) do
+      {:public_key.pem_entry_decode(key), subject_of(der)}
+    else
+      _ -> raise ArgumentError, "it does not hold a certificate and its EC key"
+    end
   end
 
   defp subject_of(der), do: der |> :public_key.pkix_decode_cert(:otp) |> certificate(:tbsCertificate) |> tbs(:subject)

@@ -97,13 +97,13 @@ defmodule Caxton.Cluster.Mirror do
   def handle_info({:DOWN, _monitor, :process, pid, reason}, mirror),
     do: {:noreply, if(known?(mirror, pid), do: part(mirror, node(pid), reason == :noconnection), else: mirror)}
 
-  def handle_info({:timeout, timer, {:forget, node}}, mirror),
-    do:
-      {:noreply,
-       if(mirror.lost[node] == timer,
-         do: report(%{mirror | lost: Map.delete(mirror.lost, node)}, :forgotten, node),
-         else: mirror
-       )}
+  def handle_info({:timeout, timer, {:forget, node}}, mirror) do
+    {:noreply,
+     if(mirror.lost[node] == timer,
+       do: report(%{mirror | lost: Map.delete(mirror.lost, node)}, :forgotten, node),
+       else: mirror
+     )}
+  end
 
   def handle_info(_other, mirror), do: {:noreply, mirror}
 

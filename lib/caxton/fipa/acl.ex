@@ -58,8 +58,9 @@ defmodule Caxton.FIPA.ACL do
   end
 
   # A struct is taken as it is, since one that was read may have longer labels than the platform allows.
-  defp complete(%Message{performative: name} = message),
-    do: with({:ok, performative} <- Fields.performative(name), do: {:ok, %{message | performative: performative}})
+  defp complete(%Message{performative: name} = message) do
+    with {:ok, performative} <- Fields.performative(name), do: {:ok, %{message | performative: performative}}
+  end
 
   defp complete(fields) when is_map(fields) or is_list(fields) do
     {parties, rest} = Enum.split_with(fields, &(is_tuple(&1) and elem(&1, 0) in @parties))
@@ -71,13 +72,14 @@ defmodule Caxton.FIPA.ACL do
   defp aids([]), do: nil
   defp aids(read), do: Enum.map(read, &aid/1)
 
-  defp aid(read),
-    do: %AID{
+  defp aid(read) do
+    %AID{
       name: read["name"],
       addresses: read["addresses"],
       resolvers: aids(read["resolvers"]) || [],
       params: read["params"]
     }
+  end
 
   defp plain(name) when is_binary(name), do: %{name: name}
   defp plain(%AID{} = aid), do: %{Map.from_struct(aid) | resolvers: Enum.map(aid.resolvers, &plain/1)}

@@ -8,8 +8,9 @@ defmodule Caxton.FIPA.Codec do
   @spec read(Caxton.Native.read()) :: {:ok, term()} | {:error, DecodeError.t()}
   def read({:error, {position, detail}}), do: {:error, %DecodeError{position: position, detail: detail}}
 
-  def read({:ok, json}),
-    do: with({:error, error} <- Wire.from_json(json), do: {:error, %DecodeError{position: 0, detail: error.message}})
+  def read({:ok, json}) do
+    with {:error, error} <- Wire.from_json(json), do: {:error, %DecodeError{position: 0, detail: error.message}}
+  end
 
   @doc "`root` is what an error calls the data."
   @spec write(term(), String.t(), (binary() -> Caxton.Native.written())) :: {:ok, binary()} | {:error, String.t()}

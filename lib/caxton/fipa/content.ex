@@ -46,7 +46,14 @@ defmodule Caxton.FIPA.Content do
 
   @spec param(term()) :: term()
   def param(value) when is_binary(value), do: value
-  def param(value), do: with({:ok, text} <- json(value), do: text, else: (_refused_later -> value))
+
+  def param(value) do
+    with {:ok, text} <- json(value) do
+      text
+    else
+      _refused_later -> value
+    end
+  end
 
   defp ascii(char) when char < 128, do: <<char>>
 

@@ -12,13 +12,13 @@ defmodule Caxton.FIPA.Frames do
   @spec to_sl(term(), Ontology.t() | nil) :: term()
   def to_sl(data, nil), do: data
 
-  def to_sl(data, ontology),
-    do:
-      with(
-        {:ok, data} <- Wire.normalize(data, "content"),
-        do: write(data, %{}, schemas(ontology)),
-        else: (_refused_later -> data)
-      )
+  def to_sl(data, ontology) do
+    with {:ok, data} <- Wire.normalize(data, "content") do
+      write(data, %{}, schemas(ontology))
+    else
+      _refused_later -> data
+    end
+  end
 
   @spec action?(term(), Ontology.t()) :: boolean()
   def action?(%{"@type" => name}, ontology), do: match?({_name, %{"x-sl" => "action"}}, schemas(ontology)[fold(name)])
@@ -85,9 +85,11 @@ defmodule Caxton.FIPA.Frames do
   defp write(text, schema, all) when is_binary(text) do
     with "date-time" <- follow(schema, all)["format"],
          true <- byte_size(text) < 64 and text < "9999",
-         {:ok, moment, _offset} <- DateTime.from_iso8601(text),
-         do: %{"@date" => moment},
-         else: (_ -> text)
+         {:ok, moment, _offset} <- DateTime.from_iso8601(text) do
+      %{"@date" => moment}
+    else
+      _ -> text
+    end
   end
 
   defp write(value, _schema, _all), do: value
@@ -95,8 +97,13 @@ defmodule Caxton.FIPA.Frames do
   # Unless it only names the schema.
   defp own_type?(schema), do: match?(%{"type" => type} when not is_map_key(type, "const"), schema["properties"])
 
-  defp follow(schema, all),
-    do: with({_name, referred} <- all[fold(schema["$ref"])], do: referred, else: (nil -> schema))
+  defp follow(schema, all) do
+    with {_name, referred} <- all[fold(schema["$ref"])] do
+      referred
+    else
+      nil -> schema
+    end
+  end
 
   defp part(schema), do: if(is_map(schema), do: schema, else: %{})
   defp fold(name), do: is_binary(name) && String.downcase(name, :ascii)

@@ -32,14 +32,14 @@ defmodule Caxton.FIPA.Inbound do
     end
   end
 
-  defp respond(status, text),
-    do:
-      {status,
-       [
-         {"content-type", "text/plain; charset=utf-8"},
-         {"x-content-type-options", "nosniff"},
-         {"cache-control", "no-cache"}
-       ], [text, "\r\n"]}
+  defp respond(status, text) do
+    {status,
+     [
+       {"content-type", "text/plain; charset=utf-8"},
+       {"x-content-type-options", "nosniff"},
+       {"cache-control", "no-cache"}
+     ], [text, "\r\n"]}
+  end
 
   defp open(%{body: body} = request) do
     with [_, boundary] <-
@@ -89,9 +89,11 @@ defmodule Caxton.FIPA.Inbound do
   defp foreign(link, %{name: name}) do
     with true <- Fields.label?(name, 255) and not (name =~ ~r/\p{Cc}/u),
          {:peer, _peer, name} = place <- Link.place(link, name),
-         entry(door: {:peer, _module}) <- Names.lookup(Config.get(link.platform), name),
-         do: place,
-         else: (_ours_or_unknown -> :unknown)
+         entry(door: {:peer, _module}) <- Names.lookup(Config.get(link.platform), name) do
+      place
+    else
+      _ours_or_unknown -> :unknown
+    end
   end
 
   defp foreign(_link, nil), do: :unknown

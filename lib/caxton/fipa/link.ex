@@ -59,12 +59,11 @@ defmodule Caxton.FIPA.Link do
 
   @doc "The same in SL's plain data."
   @spec frame(t(), String.t()) :: map()
-  def frame(link, name),
-    do:
-      with(
-        aid <- aid(link, name),
-        do: %{"@type" => "agent-identifier", "name" => aid.name, "addresses" => aid.addresses}
-      )
+  def frame(link, name) do
+    with aid <- aid(link, name) do
+      %{"@type" => "agent-identifier", "name" => aid.name, "addresses" => aid.addresses}
+    end
+  end
 
   @doc "A peer's agent, as a sender."
   @spec sender(peer(), String.t()) :: Entry.t()
@@ -94,9 +93,9 @@ defmodule Caxton.FIPA.Link do
     end
   end
 
-  defp mac(link, parts),
-    do:
-      Base.encode16(:crypto.macN(:hmac, :sha256, link.secret.(), Enum.map(parts, &[<<byte_size(&1)::32>>, &1]), 16),
-        case: :lower
-      )
+  defp mac(link, parts) do
+    Base.encode16(:crypto.macN(:hmac, :sha256, link.secret.(), Enum.map(parts, &[<<byte_size(&1)::32>>, &1]), 16),
+      case: :lower
+    )
+  end
 end

@@ -65,13 +65,14 @@ defmodule Caxton.FIPA.Registry do
       for entry(name: name) = entry <- exported,
           do: {name, if(Mailbox.status(entry) == :suspended, do: "suspended", else: "active")}
 
-    for {name, state} <- states ++ if(only, do: [], else: [{"ams", "active"}, {"df", "active"}]),
-        do: %{
-          "@type" => "ams-agent-description",
-          "name" => Link.frame(link, name),
-          "ownership" => "NONE",
-          "state" => state
-        }
+    for {name, state} <- states ++ if(only, do: [], else: [{"ams", "active"}, {"df", "active"}]) do
+      %{
+        "@type" => "ams-agent-description",
+        "name" => Link.frame(link, name),
+        "ownership" => "NONE",
+        "state" => state
+      }
+    end
   end
 
   defp own(link, "df", exported, _only) do

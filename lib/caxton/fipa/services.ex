@@ -47,11 +47,12 @@ defmodule Caxton.FIPA.Services do
   end
 
   def handle_info({:expire, {service, name} = key, description}, services) do
-    if match?(%{description: ^description}, services.registry[key]),
-      do:
-        {:noreply,
-         changed(%{services | registry: Registry.remove(services.registry, link(services), key)}, service, name)},
-      else: {:noreply, services}
+    if match?(%{description: ^description}, services.registry[key]) do
+      {:noreply,
+       changed(%{services | registry: Registry.remove(services.registry, link(services), key)}, service, name)}
+    else
+      {:noreply, services}
+    end
   end
 
   def handle_info(_other, services), do: {:noreply, services}
@@ -96,12 +97,12 @@ defmodule Caxton.FIPA.Services do
     do: update_in(services.subscriptions, &Map.delete(&1, {message.sender, message.conversation_id}))
 
   # The subscriber has gone.
-  defp take(services, peer, %{performative: :failure, sender: "ams@" <> _, content: %{"receiver" => name}} = message),
-    do:
-      update_in(
-        services.subscriptions,
-        &Map.reject(&1, fn {key, each} -> key == {name, message.conversation_id} and each.peer == peer end)
-      )
+  defp take(services, peer, %{performative: :failure, sender: "ams@" <> _, content: %{"receiver" => name}} = message) do
+    update_in(
+      services.subscriptions,
+      &Map.reject(&1, fn {key, each} -> key == {name, message.conversation_id} and each.peer == peer end)
+    )
+  end
 
   defp take(services, _peer, %{performative: performative} = message)
        when performative in [:request, :subscribe, :query_ref, :query_if, :cfp],
@@ -159,12 +160,12 @@ defmodule Caxton.FIPA.Services do
 
   defp lease(_key, _description), do: nil
 
-  defp find(services, peer, service, template, name),
-    do:
-      Enum.filter(
-        Registry.descriptions(services.registry, link(services), peer, service, name),
-        &Descriptions.matches?(template, &1)
-      )
+  defp find(services, peer, service, template, name) do
+    Enum.filter(
+      Registry.descriptions(services.registry, link(services), peer, service, name),
+      &Descriptions.matches?(template, &1)
+    )
+  end
 
   # One that no longer fits is told of with nothing but its name, as JADE does.
   defp changed(services, service, name) do

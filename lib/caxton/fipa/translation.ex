@@ -108,12 +108,13 @@ defmodule Caxton.FIPA.Translation do
 
   # An identifier with no more than one of our short names is made whole.
   defp address(%{"@type" => "agent-identifier", "name" => name} = aid, link)
-       when map_size(aid) == 2 and is_binary(name),
-       do:
-         if(name =~ "@",
-           do: aid,
-           else: %{"@type" => "agent-identifier", "name" => "#{name}@#{link.name}", "addresses" => [link.address]}
-         )
+       when map_size(aid) == 2 and is_binary(name) do
+    if name =~ "@" do
+      aid
+    else
+      %{"@type" => "agent-identifier", "name" => "#{name}@#{link.name}", "addresses" => [link.address]}
+    end
+  end
 
   defp address(%{} = data, link) when not is_struct(data),
     do: Map.new(data, fn {key, value} -> {key, address(value, link)} end)

@@ -67,12 +67,13 @@ defmodule Caxton.FIPA.Transport do
 
   @doc "A child specification. A platform has one transport on a node."
   @spec child_spec(keyword()) :: Supervisor.child_spec()
-  def child_spec(opts),
-    do: %{
+  def child_spec(opts) do
+    %{
       id: {__MODULE__, Options.complete!(opts, @options).platform},
       start: {__MODULE__, :start_link, [opts]},
       type: :supervisor
     }
+  end
 
   @doc "Starts the transport, after its platform."
   @spec start_link(keyword()) :: Supervisor.on_start()
@@ -89,23 +90,24 @@ defmodule Caxton.FIPA.Transport do
 
   @doc "The URL at which peers reach a platform."
   @spec address(atom()) :: String.t()
-  def address(platform \\ Caxton.Platform),
-    do:
-      with(
-        nil <- Link.get(platform),
-        do: raise(ArgumentError, "#{inspect(platform)} has no transport"),
-        else: (link -> link.address)
-      )
+  def address(platform \\ Caxton.Platform) do
+    with nil <- Link.get(platform) do
+      raise(ArgumentError, "#{inspect(platform)} has no transport")
+    else
+      link -> link.address
+    end
+  end
 
   @doc false
   @spec validate_name(term()) :: {:ok, String.t()} | {:error, String.t()}
   def validate_name(name) do
-    with {:ok, name} <- Options.cast(:label, name),
-         do:
-           if(name =~ ~r/\A[!-?A-~]{1,128}\z/,
-             do: {:ok, name},
-             else: {:error, "a platform's name, in ASCII with no space or @"}
-           )
+    with {:ok, name} <- Options.cast(:label, name) do
+      if name =~ ~r/\A[!-?A-~]{1,128}\z/ do
+        {:ok, name}
+      else
+        {:error, "a platform's name, in ASCII with no space or @"}
+      end
+    end
   end
 
   @doc false

@@ -70,9 +70,9 @@ defmodule Caxton.Message.Fields do
   def label?(value, limit \\ @max_label),
     do: is_binary(value) and byte_size(value) <= limit and is_binary(:unicode.characters_to_binary(value))
 
-  defp unknown_performative(name),
-    do:
-      {:error, "unknown performative #{Options.show(name)}#{Options.suggest(name, Enum.map(@performatives, &spell/1))}"}
+  defp unknown_performative(name) do
+    {:error, "unknown performative #{Options.show(name)}#{Options.suggest(name, Enum.map(@performatives, &spell/1))}"}
+  end
 
   # JSON has no bytes, so a guest that speaks it gives a list.
   defp put_all(%{content: [_ | _] = bytes, encoding: "binary"} = message, []) do

@@ -13,9 +13,11 @@ defmodule Caxton.Message.Signed do
 
   def validate_key(text) do
     with true <- is_binary(text),
-         {:ok, <<_::256>> = key} <- Base.decode64(String.trim(text)),
-         do: {:ok, key},
-         else: (_ -> {:error, "an Ed25519 key in Base64"})
+         {:ok, <<_::256>> = key} <- Base.decode64(String.trim(text)) do
+      {:ok, key}
+    else
+      _ -> {:error, "an Ed25519 key in Base64"}
+    end
   end
 
   @spec message(Message.t()) :: subject()

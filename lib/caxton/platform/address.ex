@@ -27,8 +27,9 @@ defmodule Caxton.Platform.Address do
 
   @doc "For what waits for a reply, and so cannot span platforms."
   @spec single([{atom(), [local()]}]) :: {:ok, Config.t(), [local()]} | {:error, DeliveryError.t()}
-  def single([{platform, addresses}]),
-    do: with({:ok, platform} <- Config.running(platform), do: {:ok, platform, addresses})
+  def single([{platform, addresses}]) do
+    with {:ok, platform} <- Config.running(platform), do: {:ok, platform, addresses}
+  end
 
   def single([]), do: {:error, %DeliveryError{reason: :unknown_receiver, receiver: []}}
 

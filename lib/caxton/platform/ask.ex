@@ -99,7 +99,11 @@ defmodule Caxton.Platform.Ask do
 
     case for({{:ok, to, _topic}, :ok} <- results, do: to) do
       [] ->
-        with {_target, error} <- List.first(results), do: error, else: (nil -> {:error, :unknown_receiver})
+        with {_target, error} <- List.first(results) do
+          error
+        else
+          nil -> {:error, :unknown_receiver}
+        end
 
       reached ->
         if asking.sent, do: asking.sent.()

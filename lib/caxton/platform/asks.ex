@@ -107,10 +107,10 @@ defmodule Caxton.Platform.Asks do
   # Always six characters.
   defp mark(asker), do: Integer.to_string(:erlang.phash2(asker) + unquote(36 ** 5), 36)
 
-  defp wanted?(platform, {key, _inbox, _mode, _from, _target, pid} = row),
-    do:
-      waiting?(row) or
-        (node(pid) != node() and Peers.call(node(pid), __MODULE__, :open?, [platform.name, key]) == {:ok, true})
+  defp wanted?(platform, {key, _inbox, _mode, _from, _target, pid} = row) do
+    waiting?(row) or
+      (node(pid) != node() and Peers.call(node(pid), __MODULE__, :open?, [platform.name, key]) == {:ok, true})
+  end
 
   defp waiting?({_key, _inbox, _mode, _from, _target, pid}), do: node(pid) == node() and Process.alive?(pid)
   defp waiting?(_given_up), do: false

@@ -56,7 +56,11 @@ defmodule Caxton.Platform.Mailbox do
 
   @spec waiting(Entry.t()) :: non_neg_integer()
   def waiting(entry(mailbox: nil, pid: pid)) do
-    with {:message_queue_len, length} <- Process.info(pid, :message_queue_len), do: length, else: (nil -> 0)
+    with {:message_queue_len, length} <- Process.info(pid, :message_queue_len) do
+      length
+    else
+      nil -> 0
+    end
   end
 
   def waiting(entry(mailbox: mailbox)), do: :atomics.get(mailbox, @waiting)

@@ -52,9 +52,11 @@ defmodule Caxton.Platform.Names do
   @doc "For an entry named `@platform`. Each node may have its own, and they share a birth so as not to conflict."
   @spec open_door(Config.t(), Entry.t()) :: :ok | {:stop, String.t()}
   def open_door(platform, entry(name: name) = entry) do
-    with :ok <- take(platform, entry(entry, born: 0)),
-         do: Peers.sync(platform),
-         else: (_taken -> {:stop, "another transport serves #{name}"})
+    with :ok <- take(platform, entry(entry, born: 0)) do
+      Peers.sync(platform)
+    else
+      _taken -> {:stop, "another transport serves #{name}"}
+    end
   end
 
   @doc "A full name's two parts."
@@ -155,8 +157,13 @@ defmodule Caxton.Platform.Names do
     end
   end
 
-  defp remote(platform, <<"~", tag::binary-8, _::binary>> = name),
-    do: with([node | _] <- :ets.lookup(platform.remote, "~" <> tag), do: entry(node, name: name), else: ([] -> nil))
+  defp remote(platform, <<"~", tag::binary-8, _::binary>> = name) do
+    with [node | _] <- :ets.lookup(platform.remote, "~" <> tag) do
+      entry(node, name: name)
+    else
+      [] -> nil
+    end
+  end
 
   defp remote(platform, name) do
     case :ets.lookup(platform.remote, name) do

@@ -23,8 +23,9 @@ defmodule Caxton.Platform.Policy do
   def options, do: @options
 
   @spec validate_performative(term()) :: {:ok, atom()} | {:error, String.t()}
-  def validate_performative(name),
-    do: with({:error, why} <- Fields.performative(name), do: {:error, "a performative (#{why})"})
+  def validate_performative(name) do
+    with {:error, why} <- Fields.performative(name), do: {:error, "a performative (#{why})"}
+  end
 
   @spec validate_rate(term()) :: {:ok, {pos_integer(), pos_integer()}} | {:error, String.t()}
   def validate_rate({count, period} = rate) when count in 1..1_000_000_000 and period in 1..31_536_000_000,

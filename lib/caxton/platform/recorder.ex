@@ -34,12 +34,12 @@ defmodule Caxton.Platform.Recorder do
   def logs(%{history: nil}, _agent, _lines), do: :ok
 
   def logs(platform, entry(name: name, tenant: tenant), lines) do
-    for {level, line} <- lines,
-        do:
-          put(platform, {:logs, name}, platform.history.logs, tenant, name, %{
-            level: level,
-            text: :binary.copy(cut(line))
-          })
+    for {level, line} <- lines do
+      put(platform, {:logs, name}, platform.history.logs, tenant, name, %{
+        level: level,
+        text: :binary.copy(cut(line))
+      })
+    end
   end
 
   @doc "`to` is nil for an unknown receiver, and `error` nil for a message that was delivered."
@@ -109,8 +109,8 @@ defmodule Caxton.Platform.Recorder do
 
   defp cut(line) when byte_size(line) <= @max_line, do: line
 
-  defp cut(line),
-    do:
-      with({_incomplete, text, _rest} <- :unicode.characters_to_binary(binary_part(line, 0, @max_line)), do: text) <>
-        "…"
+  defp cut(line) do
+    with({_incomplete, text, _rest} <- :unicode.characters_to_binary(binary_part(line, 0, @max_line)), do: text) <>
+      "…"
+  end
 end

@@ -30,8 +30,9 @@ defmodule Caxton.Platform.Remote do
     do: :erpc.cast(node, __MODULE__, :consider, [inbox, [platform.name, {name, tenant}, message, :ask, row]])
 
   @spec consider(reference(), list()) :: term()
-  def consider(inbox, arguments),
-    do: with(refusal when refusal != :ok <- apply(__MODULE__, :accept, arguments), do: send(inbox, {inbox, refusal}))
+  def consider(inbox, arguments) do
+    with refusal when refusal != :ok <- apply(__MODULE__, :accept, arguments), do: send(inbox, {inbox, refusal})
+  end
 
   @spec accept(atom(), {String.t(), term()}, Message.t(), Router.role(), Asks.row() | nil) :: Router.verdict()
   def accept(platform, {name, tenant}, message, role, row) do

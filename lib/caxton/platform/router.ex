@@ -200,9 +200,9 @@ defmodule Caxton.Platform.Router do
   defp allowing(_platform, _from, entry(policy: nil), _message, deliver), do: deliver.()
 
   # A sender who tries again must not use up its rate.
-  defp allowing(platform, from, to, message, deliver),
-    do:
-      if(Mailbox.status(to) == :moving, do: {:error, :moving}, else: Policy.guard(platform, from, to, message, deliver))
+  defp allowing(platform, from, to, message, deliver) do
+    if Mailbox.status(to) == :moving, do: {:error, :moving}, else: Policy.guard(platform, from, to, message, deliver)
+  end
 
   defp misunderstanding(_platform, entry(ontologies: []), %{ontology: nil}), do: nil
 

@@ -112,7 +112,11 @@ defmodule Caxton.Protocols.Auction do
 
   defp bidders(%{platform: platform, from: from}, address) do
     for target <- Address.resolve(platform, from, [address]) do
-      with {:ok, entry(name: name), _topic} <- target, do: {name, target}, else: ({:unknown, name} -> {name, target})
+      with {:ok, entry(name: name), _topic} <- target do
+        {name, target}
+      else
+        {:unknown, name} -> {name, target}
+      end
     end
   end
 
@@ -139,13 +143,13 @@ defmodule Caxton.Protocols.Auction do
   defp act(auction, {:accept, bids}) do
     %{key: {_asker, token}} = auction = listen(auction, auction.opts.result_timeout)
 
-    for bid <- bids,
-        do:
-          deliver(auction, bid.sender, %{
-            Message.reply(bid, :accept_proposal, bid.content)
-            | reply_with: token,
-              encoding: bid.encoding
-          })
+    for bid <- bids do
+      deliver(auction, bid.sender, %{
+        Message.reply(bid, :accept_proposal, bid.content)
+        | reply_with: token,
+          encoding: bid.encoding
+      })
+    end
 
     auction
   end

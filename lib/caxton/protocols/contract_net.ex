@@ -39,18 +39,19 @@ defmodule Caxton.Protocols.ContractNet do
 
   def handle(%{phase: :bidding, waiting: waiting} = net, {:reply, %{sender: sender} = reply})
       when is_map_key(waiting, sender) do
-    if reply.performative == :propose,
-      do:
-        advance(
-          %{
-            net
-            | waiting: Map.delete(waiting, sender),
-              bids: Map.put(net.bids, sender, {net.arrivals, reply}),
-              arrivals: net.arrivals + 1
-          },
-          []
-        ),
-      else: handle(net, {:lost, sender, Dialogue.refusal(reply)})
+    if reply.performative == :propose do
+      advance(
+        %{
+          net
+          | waiting: Map.delete(waiting, sender),
+            bids: Map.put(net.bids, sender, {net.arrivals, reply}),
+            arrivals: net.arrivals + 1
+        },
+        []
+      )
+    else
+      handle(net, {:lost, sender, Dialogue.refusal(reply)})
+    end
   end
 
   def handle(net, {:reply, %{performative: :propose} = bid}), do: {net, [{:reject, bid, "late"}]}
@@ -65,17 +66,17 @@ defmodule Caxton.Protocols.ContractNet do
       do: advance(%{net | waiting: Map.delete(waiting, sender), results: [result | net.results]}, [])
 
   def handle(%{phase: :bidding} = net, {:lost, name, reason})
-      when is_map_key(net.waiting, name) or is_map_key(net.bids, name),
-      do:
-        advance(
-          %{
-            net
-            | waiting: Map.delete(net.waiting, name),
-              bids: Map.delete(net.bids, name),
-              declined: Map.put(net.declined, name, reason)
-          },
-          []
-        )
+      when is_map_key(net.waiting, name) or is_map_key(net.bids, name) do
+    advance(
+      %{
+        net
+        | waiting: Map.delete(net.waiting, name),
+          bids: Map.delete(net.bids, name),
+          declined: Map.put(net.declined, name, reason)
+      },
+      []
+    )
+  end
 
   def handle(%{phase: :working, waiting: waiting} = net, {:lost, name, reason}) when is_map_key(waiting, name) do
     failure = %Message{

@@ -73,16 +73,16 @@ defmodule Caxton.Protocols.Guests do
       ended ->
         Index.leave(platform, nets(from), auction)
 
-        with {:ok, award} <- ended,
-             do:
-               {:ok,
-                Map.merge(
-                  award,
-                  Map.new(
-                    [:bids, :accepted, :results],
-                    &{&1, Enum.map(award[&1], fn message -> Guest.fields(message) end)}
-                  )
-                )}
+        with {:ok, award} <- ended do
+          {:ok,
+           Map.merge(
+             award,
+             Map.new(
+               [:bids, :accepted, :results],
+               &{&1, Enum.map(award[&1], fn message -> Guest.fields(message) end)}
+             )
+           )}
+        end
     end
   end
 end

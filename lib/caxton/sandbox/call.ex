@@ -39,12 +39,11 @@ defmodule Caxton.Sandbox.Call do
   def unused, do: %{fuel: 0, memory: 0, logs: [], tape: nil}
 
   @spec record(t()) :: t()
-  def record(%{caps: caps} = call),
-    do:
-      with(
-        tape <- Tape.new(caps),
-        do: %{call | tape: tape, caps: %{caps | seed: tape.seed, now: caps.now || :recorded}}
-      )
+  def record(%{caps: caps} = call) do
+    with tape <- Tape.new(caps) do
+      %{call | tape: tape, caps: %{caps | seed: tape.seed, now: caps.now || :recorded}}
+    end
+  end
 
   @spec run(t()) :: result()
   def run(call) do
@@ -75,9 +74,11 @@ defmodule Caxton.Sandbox.Call do
     left = Deadline.left(deadline)
     loaded = if call.mode == :load, do: Loader.load_plugin(call.module), else: Loader.restore(call.module, call.caps)
 
-    with {:ok, _exports} <- loaded,
-         do: restart(call, Deadline.new(left)),
-         else: ({:error, error} -> {:error, error, unused()})
+    with {:ok, _exports} <- loaded do
+      restart(call, Deadline.new(left))
+    else
+      {:error, error} -> {:error, error, unused()}
+    end
   end
 
   def await({call, deadline, :busy}) do

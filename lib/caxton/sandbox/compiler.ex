@@ -92,7 +92,13 @@ defmodule Caxton.Sandbox.Compiler do
     ["-boot", script | Enum.flat_map(argument(:boot_var), &["-boot_var" | &1])]
   end
 
-  defp argument(name), do: with({:ok, values} <- :init.get_argument(name), do: values, else: (:error -> []))
+  defp argument(name) do
+    with {:ok, values} <- :init.get_argument(name) do
+      values
+    else
+      :error -> []
+    end
+  end
 
   defp refused(what), do: {:error, {:syntax, "the WebAssembly cannot be loaded: compiling it takes #{what}", nil}}
   defp failed(why), do: {:error, {:syntax, "the WebAssembly cannot be loaded: its compiler failed: #{why}", nil}}

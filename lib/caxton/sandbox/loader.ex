@@ -105,15 +105,15 @@ defmodule Caxton.Sandbox.Loader do
     end
   end
 
-  defp load(%{format: :wasm} = module, caps),
-    do:
-      Wasm.load(
-        module.source,
-        module.plugin,
-        caps,
-        fn -> cached(module.id, caps) end,
-        &run(%{module | source: ""}, caps, &1)
-      )
+  defp load(%{format: :wasm} = module, caps) do
+    Wasm.load(
+      module.source,
+      module.plugin,
+      caps,
+      fn -> cached(module.id, caps) end,
+      &run(%{module | source: ""}, caps, &1)
+    )
+  end
 
   defp load(module, caps) do
     plugin = module.plugin && Plugin.id(module.plugin)

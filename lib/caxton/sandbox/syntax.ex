@@ -41,9 +41,11 @@ defmodule Caxton.Sandbox.Syntax do
     end
 
     fails? = fn length ->
-      with {:error, %{message: ^message, stack: stack}} <- load.(start.(length)),
-           do: "#{stack}" =~ "main.js:#{line}:",
-           else: (_ -> false)
+      with {:error, %{message: ^message, stack: stack}} <- load.(start.(length)) do
+        "#{stack}" =~ "main.js:#{line}:"
+      else
+        _ -> false
+      end
     end
 
     if characters != [] and fails?.(length(characters)), do: search(1, length(characters), fails?)

@@ -16,8 +16,9 @@ defmodule Caxton.Sandbox.Tools do
   def validate_tool(fun) when is_function(fun, 2), do: {:ok, {fun, nil}}
   def validate_tool(fun) when is_function(fun, 1), do: {:ok, {fn args, _context -> fun.(args) end, nil}}
 
-  def validate_tool({fun, [schema: schema]}) when is_function(fun),
-    do: with({:ok, {fun, nil}} <- validate_tool(fun), do: checked(fun, schema))
+  def validate_tool({fun, [schema: schema]}) when is_function(fun) do
+    with {:ok, {fun, nil}} <- validate_tool(fun), do: checked(fun, schema)
+  end
 
   def validate_tool(module) when is_atom(module), do: validate_tool({module, []})
 
@@ -52,12 +53,11 @@ defmodule Caxton.Sandbox.Tools do
   @spec check(Schema.t() | nil, term()) :: :ok | {:error, {:invalid_arguments, String.t()}}
   def check(nil, _args), do: :ok
 
-  def check(schema, args),
-    do:
-      with(
-        {:error, {path, why}} <- Schema.check(schema, args),
-        do: {:error, {:invalid_arguments, "args#{path} does not fit: #{why}"}}
-      )
+  def check(schema, args) do
+    with {:error, {path, why}} <- Schema.check(schema, args) do
+      {:error, {:invalid_arguments, "args#{path} does not fit: #{why}"}}
+    end
+  end
 
   defp call({fun, schema}, args, %{tool: name} = context, job) do
     case with(:ok <- check(schema, args), do: fun.(args, %{context | traceparent: Telemetry.traceparent()})) do

@@ -74,7 +74,11 @@ defmodule Caxton.Store.Binaries do
         when error: term()
   def map(items, fun) do
     step = fn item, {:ok, done} ->
-      with {:ok, value} <- fun.(item), do: {:cont, {:ok, [value | done]}}, else: (error -> {:halt, error})
+      with {:ok, value} <- fun.(item) do
+        {:cont, {:ok, [value | done]}}
+      else
+        error -> {:halt, error}
+      end
     end
 
     with {:ok, done} <- Enum.reduce_while(items, {:ok, []}, step), do: {:ok, Enum.reverse(done)}
@@ -111,11 +115,11 @@ defmodule Caxton.Store.Binaries do
     end
   end
 
-  defp using(name, operation, keys, fun),
-    do:
-      Caxton.Telemetry.span(:store, %{store: name, operation: operation, keys: length(keys)}, fn ->
-        guarded(name, keys, fun)
-      end)
+  defp using(name, operation, keys, fun) do
+    Caxton.Telemetry.span(:store, %{store: name, operation: operation, keys: length(keys)}, fn ->
+      guarded(name, keys, fun)
+    end)
+  end
 
   defp guarded(name, keys, fun) do
     wrong = Enum.reject(keys, &(&1 != "" and Fields.label?(&1)))

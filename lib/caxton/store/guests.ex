@@ -95,10 +95,11 @@ defmodule Caxton.Store.Guests do
   defp key!(_prefix, ""), do: raise(ArgumentError, "a key cannot be empty")
   defp key!(prefix, key), do: prefix <> text!(key)
 
-  defp text!(key),
-    do:
-      if(Fields.label?(key, @max_key),
-        do: key,
-        else: raise(ArgumentError, "a key is a string of at most #{@max_key} bytes, got: #{Options.show(key)}")
-      )
+  defp text!(key) do
+    if Fields.label?(key, @max_key) do
+      key
+    else
+      raise(ArgumentError, "a key is a string of at most #{@max_key} bytes, got: #{Options.show(key)}")
+    end
+  end
 end

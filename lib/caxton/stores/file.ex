@@ -42,9 +42,9 @@ defmodule Caxton.Stores.File do
   @impl true
   def store_if(folder, key, value, expected, expiry) do
     locked(folder, name(key), fn ->
-      with {:ok, found} <- read(folder, name(key)),
-           do:
-             if((found && elem(found, 2)) == expected, do: write(folder, key, value, expiry), else: {:error, :conflict})
+      with {:ok, found} <- read(folder, name(key)) do
+        if (found && elem(found, 2)) == expected, do: write(folder, key, value, expiry), else: {:error, :conflict}
+      end
     end)
   end
 
@@ -74,8 +74,9 @@ defmodule Caxton.Stores.File do
 
   defp name(key), do: Base.encode16(:crypto.hash(:sha256, key), case: :lower)
 
-  defp names(folder),
-    do: with({:ok, names} <- explained(File.ls(folder)), do: {:ok, Enum.filter(names, &(byte_size(&1) == 64))})
+  defp names(folder) do
+    with {:ok, names} <- explained(File.ls(folder)), do: {:ok, Enum.filter(names, &(byte_size(&1) == 64))}
+  end
 
   defp read(folder, name) do
     with {:ok, bytes} <- File.read(Path.join(folder, name)),
@@ -123,9 +124,13 @@ defmodule Caxton.Stores.File do
     end
   end
 
-  defp remove(folder, name),
-    do:
-      with({:error, reason} <- File.rm(Path.join(folder, name)), do: absent(folder, reason), else: (:ok -> {:ok, nil}))
+  defp remove(folder, name) do
+    with {:error, reason} <- File.rm(Path.join(folder, name)) do
+      absent(folder, reason)
+    else
+      :ok -> {:ok, nil}
+    end
+  end
 
   defp sync(folder) do
     with {:ok, directory} <- :file.open(folder, [:read, :raw, :directory]),

@@ -65,10 +65,11 @@ defmodule Caxton.Stores.Postgres do
     version = Native.uuid()
 
     sql =
-      if expected,
-        do:
-          "UPDATE #{store.table} SET version = $1, expires_at = $2, value = $4 WHERE key = $3 AND #{live(5)} AND version = $6",
-        else: upsert(store, "($3, $4, $1, $2)") <> " WHERE stored.expires_at <= $5"
+      if expected do
+        "UPDATE #{store.table} SET version = $1, expires_at = $2, value = $4 WHERE key = $3 AND #{live(5)} AND version = $6"
+      else
+        upsert(store, "($3, $4, $1, $2)") <> " WHERE stored.expires_at <= $5"
+      end
 
     with {:ok, rows} <-
            query(store, sql <> " RETURNING version", [version, expiry, key, value, Binaries.now() | List.wrap(expected)]),
@@ -76,8 +77,9 @@ defmodule Caxton.Stores.Postgres do
   end
 
   @impl true
-  def delete(store, keys),
-    do: with({:ok, _} <- query(store, "DELETE FROM #{store.table} WHERE key IN (#{marks(1, keys)})", keys), do: :ok)
+  def delete(store, keys) do
+    with {:ok, _} <- query(store, "DELETE FROM #{store.table} WHERE key IN (#{marks(1, keys)})", keys), do: :ok
+  end
 
   @impl true
   def list(store, prefix, cursor, limit) do
@@ -100,6 +102,7 @@ defmodule Caxton.Stores.Postgres do
   defp marks(first, values), do: Enum.map_join(first..(first + length(values) - 1), ", ", &"$#{&1}")
 
   # Not logged, because the parameters are the values.
-  defp query(store, sql, parameters),
-    do: with({:ok, result} <- store.repo.query(sql, parameters, log: false), do: {:ok, result.rows || []})
+  defp query(store, sql, parameters) do
+    with {:ok, result} <- store.repo.query(sql, parameters, log: false), do: {:ok, result.rows || []}
+  end
 end

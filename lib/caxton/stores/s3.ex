@@ -54,8 +54,9 @@ defmodule Caxton.Stores.S3 do
   end
 
   @impl true
-  def batch_store(store, items, expiry),
-    do: with({:ok, _} <- each(items, fn {key, value} -> put(store, key, value, expiry, []) end), do: :ok)
+  def batch_store(store, items, expiry) do
+    with {:ok, _} <- each(items, fn {key, value} -> put(store, key, value, expiry, []) end), do: :ok
+  end
 
   # An expired object counts as absent, but S3 still has it.
   @impl true
@@ -75,12 +76,11 @@ defmodule Caxton.Stores.S3 do
   end
 
   @impl true
-  def delete(store, keys),
-    do:
-      with(
-        {:ok, _} <- each(keys, &with({:ok, response} <- request(store, :delete, &1, []), do: success(response))),
-        do: :ok
-      )
+  def delete(store, keys) do
+    with {:ok, _} <- each(keys, &with({:ok, response} <- request(store, :delete, &1, []), do: success(response))) do
+      :ok
+    end
+  end
 
   @impl true
   def list(store, prefix, cursor, limit) do
@@ -169,10 +169,10 @@ defmodule Caxton.Stores.S3 do
     items |> Task.async_stream(safely, max_concurrency: 8, timeout: :infinity) |> Binaries.map(&elem(&1, 1))
   end
 
-  defp environment,
-    do:
-      Map.new(
-        [:access_key_id, :secret_access_key, :session_token],
-        &{&1, System.get_env("AWS_" <> String.upcase("#{&1}"))}
-      )
+  defp environment do
+    Map.new(
+      [:access_key_id, :secret_access_key, :session_token],
+      &{&1, System.get_env("AWS_" <> String.upcase("#{&1}"))}
+    )
+  end
 end

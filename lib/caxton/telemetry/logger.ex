@@ -48,13 +48,12 @@ defmodule Caxton.Telemetry.Logger do
     error = with %{} = error <- metadata[:error], do: Exception.message(error)
 
     fields =
-      for(
-        {key, value} <-
-          Enum.map(@shown, &{&1, metadata[&1]}) ++
-            Map.to_list(Map.take(measurements, [:fuel, :memory, :value])) ++ [error: error],
-        value != nil,
-        do: "#{key}=#{inspect(value, limit: 10, printable_limit: 500)}"
-      )
+      for {key, value} <-
+            Enum.map(@shown, &{&1, metadata[&1]}) ++
+              Map.to_list(Map.take(measurements, [:fuel, :memory, :value])) ++ [error: error],
+          value != nil do
+        "#{key}=#{inspect(value, limit: 10, printable_limit: 500)}"
+      end
 
     Log.escape(Enum.join(["Caxton: " <> Enum.join(event -- [:stop], ".") | fields ++ times], " "))
   end

@@ -18,9 +18,11 @@ defmodule Caxton.Toolchains.Go do
   def check(dir) do
     minor =
       with {:ok, version} <- Command.output("go", ["version"], cd: dir),
-           [_, minor] <- Regex.run(~r/go1\.(\d+)/, version),
-           do: String.to_integer(minor),
-           else: (_ -> 0)
+           [_, minor] <- Regex.run(~r/go1\.(\d+)/, version) do
+        String.to_integer(minor)
+      else
+        _ -> 0
+      end
 
     Command.need(minor >= 24, "install Go 1.24 or later: https://go.dev/dl")
   end

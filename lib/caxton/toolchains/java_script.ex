@@ -7,12 +7,13 @@ defmodule Caxton.Toolchains.JavaScript do
 
   @impl true
   @spec info() :: Caxton.Toolchain.info()
-  def info,
-    do: %{
+  def info do
+    %{
       language: "javascript",
       description: "esbuild, if there is a package.json",
       capabilities: ~w(optimize npm source-maps)
     }
+  end
 
   @impl true
   @spec detect?(Path.t()) :: boolean()

@@ -18,8 +18,9 @@ defmodule Caxton.Web.Agents do
   end
 
   @spec inspect(Routes.call()) :: Routes.result()
-  def inspect(call),
-    do: with({:ok, agent} <- find(call), {:ok, info} <- Agent.info(agent), do: {200, Map.delete(info, :pid)})
+  def inspect(call) do
+    with {:ok, agent} <- find(call), {:ok, info} <- Agent.info(agent), do: {200, Map.delete(info, :pid)}
+  end
 
   @spec stop(Routes.call()) :: Routes.result()
   def stop(call) do
@@ -43,9 +44,11 @@ defmodule Caxton.Web.Agents do
   def logs(call) do
     since =
       for text <- List.wrap(call.request.query["since"]) do
-        with {:ok, moment, _offset} <- DateTime.from_iso8601(text),
-             do: {:since, moment},
-             else: (_ -> raise ArgumentError, "since must be an ISO 8601 time")
+        with {:ok, moment, _offset} <- DateTime.from_iso8601(text) do
+          {:since, moment}
+        else
+          _ -> raise ArgumentError, "since must be an ISO 8601 time"
+        end
       end
 
     remembered(call, :logs, &History.logs(call.id, since ++ &1))
@@ -57,12 +60,13 @@ defmodule Caxton.Web.Agents do
   @doc "The host's own processes are not for the API to change."
   @spec guest(Routes.call()) :: {:ok, Agent.name()} | Routes.result()
   def guest(call) do
-    with {:ok, agent} <- find(call),
-         do:
-           if(match?(entry(mailbox: nil), lookup(call)),
-             do: {:error, {409, :not_a_guest, "that is a process of the app, and not a guest"}},
-             else: {:ok, agent}
-           )
+    with {:ok, agent} <- find(call) do
+      if match?(entry(mailbox: nil), lookup(call)) do
+        {:error, {409, :not_a_guest, "that is a process of the app, and not a guest"}}
+      else
+        {:ok, agent}
+      end
+    end
   end
 
   # What an agent left outlives it for a while.
@@ -73,20 +77,23 @@ defmodule Caxton.Web.Agents do
          do: {200, %{key => found}}
   end
 
-  defp find(call),
-    do:
-      if(lookup(call),
-        do: {:ok, {call.settings.platform, call.id}},
-        else: {:error, {404, :unknown_agent, "no agent is called #{Options.show(call.id)}"}}
-      )
+  defp find(call) do
+    if lookup(call) do
+      {:ok, {call.settings.platform, call.id}}
+    else
+      {:error, {404, :unknown_agent, "no agent is called #{Options.show(call.id)}"}}
+    end
+  end
 
   @spec lookup(Routes.call()) :: Entry.t() | nil
   defp lookup(%{id: name} = call) do
     with false <- Names.anonymous?(name),
          entry(name: ^name, door: door) = entry when is_boolean(door) <-
            Names.lookup(Config.get(call.settings.platform), name),
-         true <- Identity.sees?(call.identity, entry(entry, :tenant)),
-         do: entry,
-         else: (_ -> nil)
+         true <- Identity.sees?(call.identity, entry(entry, :tenant)) do
+      entry
+    else
+      _ -> nil
+    end
   end
 end

@@ -12,9 +12,9 @@ defmodule Caxton.Web.Auditor do
   @spec validate(term()) :: {:ok, {module(), keyword()}} | {:error, String.t()}
   def validate(sink) when is_atom(sink), do: validate({sink, []})
 
-  def validate({sink, opts}) when is_atom(sink) and is_list(opts),
-    do:
-      if(Code.ensure_loaded?(sink) and function_exported?(sink, :write, 2), do: {:ok, {sink, opts}}, else: validate(0))
+  def validate({sink, opts}) when is_atom(sink) and is_list(opts) do
+    if Code.ensure_loaded?(sink) and function_exported?(sink, :write, 2), do: {:ok, {sink, opts}}, else: validate(0)
+  end
 
   def validate(_other), do: {:error, "a Caxton.Audit sink, or {sink, options}"}
 

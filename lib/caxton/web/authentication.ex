@@ -34,11 +34,11 @@ defmodule Caxton.Web.Authentication do
 
   defp by_app(%{authenticate: nil}, _request), do: nil
 
-  defp by_app(settings, request),
-    do:
-      with(
-        {:ok, identity} <- settings.authenticate.(request.native || request.headers),
-        do: Identity.new!(identity, "app", settings.roles),
-        else: (_refused -> nil)
-      )
+  defp by_app(settings, request) do
+    with {:ok, identity} <- settings.authenticate.(request.native || request.headers) do
+      Identity.new!(identity, "app", settings.roles)
+    else
+      _refused -> nil
+    end
+  end
 end

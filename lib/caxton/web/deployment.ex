@@ -68,13 +68,13 @@ defmodule Caxton.Web.Deployment do
 
   defp code!(%{source: source, code: nil}) when source != nil, do: source
 
-  defp code!(%{source: nil, code: code}) when code != nil,
-    do:
-      with(
-        {:ok, bytes} <- Base.decode64(code, ignore: :whitespace),
-        do: bytes,
-        else: (:error -> raise ArgumentError, "code must be Base64")
-      )
+  defp code!(%{source: nil, code: code}) when code != nil do
+    with {:ok, bytes} <- Base.decode64(code, ignore: :whitespace) do
+      bytes
+    else
+      :error -> raise ArgumentError, "code must be Base64"
+    end
+  end
 
   defp code!(_given), do: raise(ArgumentError, "give exactly one of source, as text, and code, as Base64")
 
@@ -93,10 +93,10 @@ defmodule Caxton.Web.Deployment do
 
   defp present(map), do: Enum.reject(map, &(elem(&1, 1) == nil))
 
-  defp runtime!(name),
-    do:
-      Enum.find(Runtime.running(), &(name in ["#{&1}", inspect(&1)])) ||
-        raise(ArgumentError, "no runtime is called #{Options.show(name)}")
+  defp runtime!(name) do
+    Enum.find(Runtime.running(), &(name in ["#{&1}", inspect(&1)])) ||
+      raise(ArgumentError, "no runtime is called #{Options.show(name)}")
+  end
 
   defp allowed(%{identity: identity} = call, opts, code, signature) do
     {tier, configurer?} = {Runtime.caps!(opts[:runtime]), Identity.may?(identity, :modify_config)}
@@ -139,10 +139,11 @@ defmodule Caxton.Web.Deployment do
   defp forbid(why), do: {:error, {403, :forbidden, why}}
   defp sha256(code), do: Base.encode16(:crypto.hash(:sha256, code), case: :lower)
 
-  defp audit(opts, code),
-    do: %{
+  defp audit(opts, code) do
+    %{
       agent: opts[:name],
       sha256: sha256(code),
       grants: Map.new(Keyword.take(opts, [:tenant, :runtime, :tools, :mobility, :exported]))
     }
+  end
 end

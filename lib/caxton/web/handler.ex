@@ -57,20 +57,21 @@ defmodule Caxton.Web.Handler do
     end
   end
 
-  defp pace(settings, request, identity),
-    do:
-      if(within?(settings, :requests, request, identity, settings.rate),
-        do: :ok,
-        else: {:error, {429, :too_many_requests, "too many requests"}}
-      )
+  defp pace(settings, request, identity) do
+    if within?(settings, :requests, request, identity, settings.rate) do
+      :ok
+    else
+      {:error, {429, :too_many_requests, "too many requests"}}
+    end
+  end
 
-  defp within?(settings, what, request, identity, rate),
-    do:
-      Policy.within_rate?(
-        Config.get(settings.platform),
-        {settings.name, what, if(identity, do: {identity.name, identity.tenant}, else: request.peer)},
-        rate
-      )
+  defp within?(settings, what, request, identity, rate) do
+    Policy.within_rate?(
+      Config.get(settings.platform),
+      {settings.name, what, if(identity, do: {identity.name, identity.tenant}, else: request.peer)},
+      rate
+    )
+  end
 
   defp serve(_settings, _request, {:error, []}, _identity), do: {:error, {404, :not_found, "there is no such route"}}
 
@@ -126,11 +127,11 @@ defmodule Caxton.Web.Handler do
   defp parse(body, limit) do
     case with(text when is_binary(text) <- body, do: if(byte_size(text) > limit, do: :too_large, else: json(text))) do
       {:parsed, data} ->
-        with(
-          {:ok, _wire} <- Wire.encode(data, "body", 1, limit),
-          do: object({:ok, data}),
-          else: (error -> object(error))
-        )
+        with {:ok, _wire} <- Wire.encode(data, "body", 1, limit) do
+          object({:ok, data})
+        else
+          error -> object(error)
+        end
 
       :too_large ->
         {:error, {413, :too_large, "the body may have #{limit} bytes, and no more"}}

@@ -35,12 +35,11 @@ defmodule Caxton.Web.Messages do
   end
 
   @spec conversations(Routes.call()) :: Routes.result()
-  def conversations(call),
-    do:
-      with(
-        {:ok, opts} <- Operations.history(call),
-        do: {200, %{conversations: History.conversations([limit: Operations.limit!(call.request, 100)] ++ opts)}}
-      )
+  def conversations(call) do
+    with {:ok, opts} <- Operations.history(call) do
+      {200, %{conversations: History.conversations([limit: Operations.limit!(call.request, 100)] ++ opts)}}
+    end
+  end
 
   @spec conversation(Routes.call()) :: Routes.result()
   def conversation(call) do

@@ -21,16 +21,17 @@ defmodule Caxton.Web.Operations do
   def metrics(call) do
     samples = Stats.samples(call.settings.platform, call.identity.tenant, call.request.query["agent"])
 
-    if call.request.query["format"] == "json",
-      do:
-        {200,
-         %{
-           metrics:
-             Enum.map(Prometheus.flatten(samples), fn {name, labels, value} ->
-               %{name: name, labels: Map.new(labels), value: value}
-             end)
-         }},
-      else: {:raw, Response.new(200, "text/plain; version=0.0.4; charset=utf-8", Prometheus.format(samples))}
+    if call.request.query["format"] == "json" do
+      {200,
+       %{
+         metrics:
+           Enum.map(Prometheus.flatten(samples), fn {name, labels, value} ->
+             %{name: name, labels: Map.new(labels), value: value}
+           end)
+       }}
+    else
+      {:raw, Response.new(200, "text/plain; version=0.0.4; charset=utf-8", Prometheus.format(samples))}
+    end
   end
 
   @spec cluster(Routes.call()) :: Routes.result()

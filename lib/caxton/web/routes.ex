@@ -55,10 +55,9 @@ defmodule Caxton.Web.Routes do
           steps = String.split(pattern, "/"),
           length(steps) == length(path) and
             Enum.all?(Enum.zip(steps, path), fn {step, given} -> step in ["{id}", given] end),
-          into: %{},
-          do:
-            {verb,
-             %{permission: permission, module: module, action: action, id: if("{id}" in steps, do: Enum.at(path, 1))}}
+          into: %{} do
+        {verb, %{permission: permission, module: module, action: action, id: if("{id}" in steps, do: Enum.at(path, 1))}}
+      end
 
     with :error <- Map.fetch(found, method), do: {:error, Map.keys(found)}
   end

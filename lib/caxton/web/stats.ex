@@ -50,9 +50,9 @@ defmodule Caxton.Web.Stats do
       Enum.flat_map(Enum.take(guests, @max_labelled), &of_agent(&1, own))
   end
 
-  defp visible(platform, tenant),
-    do:
-      Enum.sort(for(entry(tenant: own) = entry <- Names.here(Config.get(platform)), tenant in [:host, own], do: entry))
+  defp visible(platform, tenant) do
+    Enum.sort(for(entry(tenant: own) = entry <- Names.here(Config.get(platform)), tenant in [:host, own], do: entry))
+  end
 
   defp of_node(platform) do
     {{instances, programs, bytes}, health} = {Native.usage(), Platform.health(platform.name)}

@@ -66,9 +66,11 @@ defmodule Mix.Caxton.CLI do
     units = %{"ms" => 1, "s" => 1_000, "m" => 60_000, "h" => 3_600_000, "d" => 86_400_000}
 
     with {number, unit} when number >= 0 and number < 1.0e9 and is_map_key(units, unit) <-
-           Float.parse(String.slice(opts[name] || default, 0, 20)),
-         do: ceil(number * units[unit]),
-         else: (_ -> fail!(:usage, "--#{name} must be a time with its unit, such as 500ms, 5s, 2m, 1h or 7d"))
+           Float.parse(String.slice(opts[name] || default, 0, 20)) do
+      ceil(number * units[unit])
+    else
+      _ -> fail!(:usage, "--#{name} must be a time with its unit, such as 500ms, 5s, 2m, 1h or 7d")
+    end
   end
 
   @doc "The option is JSON, or `@` and the path of a file of it."
@@ -76,29 +78,31 @@ defmodule Mix.Caxton.CLI do
   def data!(opts, name) do
     text = with "@" <> path <- opts[name] || "null", do: text!(path)
 
-    with {:ok, data} <- Wire.from_json(text),
-         do: data,
-         else: ({:error, error} -> fail!(:usage, "--#{name} is not JSON: #{error.message}"))
+    with {:ok, data} <- Wire.from_json(text) do
+      data
+    else
+      {:error, error} -> fail!(:usage, "--#{name} is not JSON: #{error.message}")
+    end
   end
 
   @spec read!(Path.t()) :: binary()
-  def read!(path),
-    do:
-      with(
-        {:ok, bytes} <- File.read(path),
-        do: bytes,
-        else: ({:error, reason} -> fail!(:usage, "cannot read #{path}: #{:file.format_error(reason)}"))
-      )
+  def read!(path) do
+    with {:ok, bytes} <- File.read(path) do
+      bytes
+    else
+      {:error, reason} -> fail!(:usage, "cannot read #{path}: #{:file.format_error(reason)}")
+    end
+  end
 
   @doc "As editors save it."
   @spec text!(Path.t()) :: String.t()
-  def text!(path),
-    do:
-      with(
-        {:ok, {text, _id}} <- Caxton.Native.read_source_slow(read!(path)),
-        do: text,
-        else: ({:error, why} -> fail!(:usage, "#{path}: #{why}"))
-      )
+  def text!(path) do
+    with {:ok, {text, _id}} <- Caxton.Native.read_source_slow(read!(path)) do
+      text
+    else
+      {:error, why} -> fail!(:usage, "#{path}: #{why}")
+    end
+  end
 
   @spec key!(Path.t()) :: String.t()
   def key!(path) do
@@ -112,9 +116,11 @@ defmodule Mix.Caxton.CLI do
   @spec env!(opts()) :: map()
   def env!(opts) do
     for {:env, pair} <- opts, into: %{} do
-      with [name, value] <- String.split(pair, "=", parts: 2),
-           do: {name, value},
-           else: (_ -> fail!(:usage, "--env takes NAME=VALUE"))
+      with [name, value] <- String.split(pair, "=", parts: 2) do
+        {name, value}
+      else
+        _ -> fail!(:usage, "--env takes NAME=VALUE")
+      end
     end
   end
 

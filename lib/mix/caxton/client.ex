@@ -23,9 +23,11 @@ defmodule Mix.Caxton.Client do
   @spec request!(atom(), [String.t()], keyword()) :: term()
   def request!(method, path, opts \\ []) do
     base =
-      with {:ok, base} <- HTTPClient.validate_url(env("CAXTON_URL") || "http://127.0.0.1:#{default_port()}"),
-           do: base,
-           else: ({:error, expected} -> CLI.fail!(:usage, "CAXTON_URL must be #{expected}"))
+      with {:ok, base} <- HTTPClient.validate_url(env("CAXTON_URL") || "http://127.0.0.1:#{default_port()}") do
+        base
+      else
+        {:error, expected} -> CLI.fail!(:usage, "CAXTON_URL must be #{expected}")
+      end
 
     path =
       Enum.join(

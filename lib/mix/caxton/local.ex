@@ -9,8 +9,8 @@ defmodule Mix.Caxton.Local do
   @type outcome :: {:ok, output :: term(), Call.usage()} | {:error, Exception.t()}
 
   @spec switches() :: keyword()
-  def switches,
-    do: [
+  def switches do
+    [
       input: :string,
       content: :string,
       performative: :string,
@@ -19,6 +19,7 @@ defmodule Mix.Caxton.Local do
       fuel: :integer,
       max_memory: :integer
     ]
+  end
 
   @spec docs() :: String.t()
   def docs do
@@ -89,13 +90,13 @@ defmodule Mix.Caxton.Local do
     fn ->
       with %{error: nil} = agent <- Testing.turn(agent, fields) do
         messages =
-          for message <- agent.messages,
-              do:
-                Map.take(Caxton.Message.Guest.fields(%{message | receiver: address(message.receiver)}), [
-                  :performative,
-                  :receiver,
-                  :content
-                ])
+          for message <- agent.messages do
+            Map.take(Caxton.Message.Guest.fields(%{message | receiver: address(message.receiver)}), [
+              :performative,
+              :receiver,
+              :content
+            ])
+          end
 
         {:ok, %{messages: messages, state: agent.state}, agent.private.usage}
       else

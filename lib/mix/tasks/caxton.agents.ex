@@ -22,15 +22,15 @@ defmodule Mix.Tasks.Caxton.Agents do
 
   @impl true
   @spec run([String.t()]) :: :ok
-  def run(args),
-    do:
-      CLI.run(
-        __MODULE__,
-        args,
-        [stop: :boolean, erase: :boolean, failures: :boolean],
-        {0..1, "[NAME [--stop | --failures]]"},
-        &show/2
-      )
+  def run(args) do
+    CLI.run(
+      __MODULE__,
+      args,
+      [stop: :boolean, erase: :boolean, failures: :boolean],
+      {0..1, "[NAME [--stop | --failures]]"},
+      &show/2
+    )
+  end
 
   defp show(opts, []) do
     if opts[:stop] || opts[:erase] || opts[:failures], do: CLI.fail!(:usage, "that option needs an agent's name")
@@ -61,9 +61,9 @@ defmodule Mix.Tasks.Caxton.Agents do
     if next, do: agents ++ pages(next), else: agents
   end
 
-  defp table(agents),
-    do:
-      CLI.table([
-        Enum.map(@columns, &String.upcase/1) | for(agent <- agents, do: Enum.map(@columns, &(agent[&1] || "-")))
-      ])
+  defp table(agents) do
+    CLI.table([
+      Enum.map(@columns, &String.upcase/1) | for(agent <- agents, do: Enum.map(@columns, &(agent[&1] || "-")))
+    ])
+  end
 end

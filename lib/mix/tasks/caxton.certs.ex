@@ -56,7 +56,7 @@ defmodule Mix.Tasks.Caxton.Certs do
 
     case {File.read(path), renew? or File.exists?(Path.join(dir, "ca.crt"))} do
       {{:ok, pair}, _expected?} ->
-        with(extended <- extend(path, pair), do: if(renew?, do: save(dir, extended), else: pair))
+        with extended <- extend(path, pair), do: if(renew?, do: save(dir, extended), else: pair)
 
       {{:error, :enoent}, false} ->
         save(dir, Certificates.authority(nil, @authority_days))

@@ -69,9 +69,11 @@ defmodule Mix.Tasks.Caxton.Engine do
 
   defp package(crate) do
     with {:ok, manifest} <- File.read(Path.join(crate, "Cargo.toml")),
-         [_, name] <- Regex.run(~r/\[package\].*?^\s*name\s*=\s*["']([\w-]+)["']/ms, manifest),
-         do: name,
-         else: (_ -> Mix.raise("#{crate} has no Cargo.toml that names a package"))
+         [_, name] <- Regex.run(~r/\[package\].*?^\s*name\s*=\s*["']([\w-]+)["']/ms, manifest) do
+      name
+    else
+      _ -> Mix.raise("#{crate} has no Cargo.toml that names a package")
+    end
   end
 
   # With wasi-sdk, rquickjs finds its own way. Otherwise it is pointed at Debian's packages.

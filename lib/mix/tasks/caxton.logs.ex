@@ -19,15 +19,15 @@ defmodule Mix.Tasks.Caxton.Logs do
 
   @impl true
   @spec run([String.t()]) :: :ok
-  def run(args),
-    do:
-      CLI.run(
-        __MODULE__,
-        args,
-        [agent: :string, follow: :boolean],
-        {0..1, "[NAME] [--follow]"},
-        &print(&1, List.first(&2) || &1[:agent], %{})
-      )
+  def run(args) do
+    CLI.run(
+      __MODULE__,
+      args,
+      [agent: :string, follow: :boolean],
+      {0..1, "[NAME] [--follow]"},
+      &print(&1, List.first(&2) || &1[:agent], %{})
+    )
+  end
 
   # `latest` has the time of each agent's last line.
   defp print(opts, name, latest) do

@@ -31,15 +31,16 @@ defmodule Mix.Tasks.Caxton.Trace do
     found = Client.request!(:get, ["conversations", id])
 
     rows =
-      for each <- found["messages"],
-          do: [
-            each["timestamp"],
-            party(each["sender"]),
-            "->",
-            party(each["receiver"]),
-            each["performative"],
-            content(each)
-          ]
+      for each <- found["messages"] do
+        [
+          each["timestamp"],
+          party(each["sender"]),
+          "->",
+          party(each["receiver"]),
+          each["performative"],
+          content(each)
+        ]
+      end
 
     CLI.print(opts, found, CLI.table(rows))
   end

@@ -66,10 +66,10 @@ defmodule Caxton.Agent.Durable.Inbox do
   @impl true
   def handle_info(:write, %{epoch: nil} = inbox), do: {:noreply, inbox}
 
-  def handle_info(:write, inbox),
-    do:
-      {:noreply,
-       inbox.waiting |> Enum.reverse() |> Enum.chunk_every(@max_batch) |> Enum.reduce(%{inbox | waiting: []}, &write/2)}
+  def handle_info(:write, inbox) do
+    {:noreply,
+     inbox.waiting |> Enum.reverse() |> Enum.chunk_every(@max_batch) |> Enum.reduce(%{inbox | waiting: []}, &write/2)}
+  end
 
   defp write(batch, inbox) do
     batch = for {waiting, count} <- Enum.with_index(batch, inbox.count), do: {place(inbox.epoch, count), waiting}

@@ -29,12 +29,13 @@ defmodule Caxton.Agent.Durable.Outbox do
   end
 
   @spec load(map()) :: t()
-  def load(%{"stream" => stream, "sent" => sent, "letters" => letters}),
-    do: %__MODULE__{
+  def load(%{"stream" => stream, "sent" => sent, "letters" => letters}) do
+    %__MODULE__{
       stream: stream,
       sent: sent,
       letters: for([number, origin, wire] <- letters, do: {number, origin, Guest.decode(wire.data)})
     }
+  end
 
   @doc "Adds a turn's letters, and gives the sends that are for others than durable agents."
   @spec add(t(), Config.t(), Entry.t(), [Turn.send()]) :: Caxton.Store.result({t(), [direct()]})
@@ -92,13 +93,14 @@ defmodule Caxton.Agent.Durable.Outbox do
 
   defp bounce(%{performative: performative}, _error) when performative in [:failure, :not_understood], do: []
 
-  defp bounce(message, error),
-    do: [
+  defp bounce(message, error) do
+    [
       %{
         Router.stamp(Message.reply(message, :failure, Router.explain(error)), Entry.system("ams"))
         | receiver: message.sender
       }
     ]
+  end
 
   defp try_letter({_number, _origin, %{receiver: to}} = letter, held, _sender) when is_map_key(held, to),
     do: {[letter], held}

@@ -67,9 +67,11 @@ defmodule Caxton.Agent.Durable.Records do
 
   defp unpack({key, {<<"CAXD", @format, checksum::32, wire::binary>>, version}}) do
     with ^checksum <- :erlang.crc32(wire),
-         {:ok, value} <- Wire.decode(wire),
-         do: {:ok, {value, version}},
-         else: (_ -> damaged(key, "fails its checksum"))
+         {:ok, value} <- Wire.decode(wire) do
+      {:ok, {value, version}}
+    else
+      _ -> damaged(key, "fails its checksum")
+    end
   end
 
   defp unpack({key, {<<"CAXD", format, _::binary>>, _version}}) when format != @format,

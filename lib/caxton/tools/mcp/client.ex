@@ -102,9 +102,11 @@ defmodule Caxton.Tools.MCP.Client do
 
   # A server may print other things, which are passed over.
   defp event({:message, json}, client) do
-    with {:ok, messages} <- Wire.from_json(json),
-         do: Enum.reduce(List.wrap(messages), client, &message/2),
-         else: (_ -> client)
+    with {:ok, messages} <- Wire.from_json(json) do
+      Enum.reduce(List.wrap(messages), client, &message/2)
+    else
+      _ -> client
+    end
   end
 
   defp event({:failed, "hello", why}, %{held: held} = client) when held != nil, do: event({:closed, why}, client)
