@@ -69,7 +69,18 @@ defmodule Caxton.MixProject do
       source_url: if(@source_url != "", do: @source_url),
       source_ref: "v#{@version}",
       extras: ["README.md" | Enum.map(@guides, &"docs/#{&1}.md")] ++ ["LICENSE"],
-      groups_for_modules: [Sandbox: [Caxton, Caxton.Module, Caxton.Runtime], Errors: ~r/Error$/]
+      # The README and the guides reach the images by different paths.
+      assets: %{"docs/images" => "images", "./docs/images" => "docs/images"},
+      groups_for_modules: [
+        Errors: ~r/Error$/,
+        Sandbox: [Caxton, Caxton.Module, Caxton.Runtime],
+        Stores: ~r/^Caxton\.Store/,
+        Toolchains: [Caxton.Toolchain],
+        Tools: ~r/^Caxton\.Tool/,
+        FIPA: ~r/^Caxton\.FIPA/,
+        Operations: ~r/^Caxton\.(API|Audit|History|Plug|Signature|Telemetry)/,
+        Agents: ~r/^Caxton\./
+      ]
     ]
   end
 end

@@ -103,10 +103,7 @@ defmodule Caxton.Responder do
       nil ->
         tap(
           responder,
-          &reply(&1, message, :not_understood, %{
-            "error" => "not_understood",
-            "message" => "the agent has no handler for this message"
-          })
+          &reply(&1, message, :not_understood, Caxton.Message.Complaint.unhandled())
         )
 
       handler ->

@@ -4,7 +4,7 @@ defmodule Caxton.Agent.Turn do
 
   alias Caxton.{Message, Options, RuntimeError}
   alias Caxton.Agent.{Core, Metrics, Spec}
-  alias Caxton.Message.Fields
+  alias Caxton.Message.{Complaint, Fields}
   alias Caxton.Platform.{Address, Capabilities, Names, Router}
   alias Caxton.Sandbox.{Call, Helpers, Wire}
 
@@ -67,10 +67,10 @@ defmodule Caxton.Agent.Turn do
 
   @doc "What the sender of a message is told when its turn fails."
   @spec failure(job(), Exception.t()) :: [send()]
-  def failure({:mail, {%{performative: performative, sender: sender} = head, _wire, asked?}}, error)
-      when performative not in [:failure, :not_understood] and sender not in ["ams", "df"] do
+  def failure({:mail, {head, _wire, asked?}}, error) do
     content = %{"error" => "#{Map.get(error, :kind, :trap)}", "message" => Exception.message(error)}
-    [{[sender], Message.reply(head, :failure, content), if(asked?, do: :answer, else: :plain)}]
+    role = if asked?, do: :answer, else: :plain
+    if Complaint.allowed?(head), do: [{[head.sender], Message.reply(head, :failure, content), role}], else: []
   end
 
   def failure(_job, _error), do: []
@@ -138,8 +138,7 @@ defmodule Caxton.Agent.Turn do
   end
 
   defp effect(%{mail: {_head, _wire, _asked?}} = turn, ["unhandled"]) do
-    content = %{"error" => "not_understood", "message" => "the agent has no handler for this message"}
-    if question?(turn.mail), do: reply(turn, :not_understood, content), else: {:ok, turn}
+    if question?(turn.mail), do: reply(turn, :not_understood, Complaint.unhandled()), else: {:ok, turn}
   end
 
   # With no receiver, or with the sender as its receiver, it is a reply, and gets the fields of one that it lacks.
@@ -177,14 +176,7 @@ defmodule Caxton.Agent.Turn do
   defp effect(turn, ["describe", exported]) when is_list(exported) do
     turn = update_in(turn.core.groups, &Map.reject(&1, fn {{kind, _key}, _data} -> kind == :capability end))
 
-    Enum.reduce_while(Enum.take(exported, @max_capabilities + 1) ++ turn.spec.capabilities, {:ok, turn}, fn capability,
-                                                                                                            {:ok, turn} ->
-      with {:ok, turn} <- effect(turn, ["advertise", capability]) do
-        {:cont, {:ok, turn}}
-      else
-        error -> {:halt, error}
-      end
-    end)
+    advertise(turn, Enum.take(exported, @max_capabilities + 1) ++ turn.spec.capabilities)
   end
 
   defp effect(turn, ["setTimer", name, %{} = times]) do
@@ -226,10 +218,16 @@ defmodule Caxton.Agent.Turn do
   defp effect(_turn, ["message", other]), do: {:error, "expected an object, got: #{Options.show(other)}"}
   defp effect(_turn, _malformed), do: {:error, "not an effect that this turn can have"}
 
+  defp advertise(turn, []), do: {:ok, turn}
+
+  defp advertise(turn, [capability | rest]) do
+    with {:ok, turn} <- effect(turn, ["advertise", capability]), do: advertise(turn, rest)
+  end
+
   # A reply has a reply_with too, so that alone does not make it a question, or two echoes would never stop.
   defp question?({head, _wire, asked?}) do
     asked? or head.performative in @questions or
-      (head.in_reply_to == nil and head.performative not in [:failure, :not_understood] and
+      (head.in_reply_to == nil and not Complaint.complaint?(head) and
          (head.reply_with != nil or head.performative == :propose))
   end
 

@@ -5,7 +5,7 @@ defmodule Caxton.Platform.Router do
   import Caxton.Platform.Entry
 
   alias Caxton.{DeliveryError, Message, Native, Ontology, Telemetry}
-  alias Caxton.Message.Guest
+  alias Caxton.Message.{Complaint, Guest}
   alias Caxton.Platform.{Address, Asks, Config, Entry, Followers, Mailbox, Names, Policy, Recorder, Remote}
   alias Caxton.Sandbox.Deadline
 
@@ -113,7 +113,7 @@ defmodule Caxton.Platform.Router do
   @doc "Answers with `failure` or `not-understood`, unless the message is one itself."
   @spec complain(Config.t(), Entry.t(), Message.t(), :failure | :not_understood, term(), role()) :: term()
   def complain(platform, from, message, performative, content, role \\ :plain) do
-    if message.performative not in [:failure, :not_understood] and message.sender not in ["ams", "df"],
+    if Complaint.allowed?(message),
       do: send(platform, from, [message.sender], Message.reply(message, performative, content), role)
   end
 

@@ -9,6 +9,7 @@ defmodule Caxton.Agent.Durable.Outbox do
   alias Caxton.Agent.Durable.Records
   alias Caxton.Agent.Turn
   alias Caxton.Message.Guest
+  alias Caxton.Message.Complaint
   alias Caxton.Platform.{Address, Config, Entry, Names, Router}
   alias Caxton.Sandbox.Bytes
   alias Caxton.Store.Binaries
@@ -91,15 +92,9 @@ defmodule Caxton.Agent.Durable.Outbox do
 
   defp expected?(_platform, _from, _address), do: {:ok, false}
 
-  defp bounce(%{performative: performative}, _error) when performative in [:failure, :not_understood], do: []
-
   defp bounce(message, error) do
-    [
-      %{
-        Router.stamp(Message.reply(message, :failure, Router.explain(error)), Entry.system("ams"))
-        | receiver: message.sender
-      }
-    ]
+    failure = Router.stamp(Message.reply(message, :failure, Router.explain(error)), Entry.system("ams"))
+    if Complaint.allowed?(message), do: [%{failure | receiver: message.sender}], else: []
   end
 
   defp try_letter({_number, _origin, %{receiver: to}} = letter, held, _sender) when is_map_key(held, to),
