@@ -34,19 +34,34 @@ defmodule Caxton.HTTPClient do
         do: [ssl: tls(opts.cacertfile) ++ for(path <- List.wrap(opts[:certfile]), do: {:certfile, to_charlist(path)})],
         else: []
 
+    profile = profile([opts.cacertfile || "", 0, opts[:certfile] || ""])
+
     case :httpc.request(
            method,
            request,
            [timeout: opts.timeout, autoredirect: false] ++ tls,
            [body_format: :binary],
-           profile([opts.cacertfile || "", 0, opts[:certfile] || ""])
+           profile
          ) do
       {:ok, {{_version, status, _phrase}, headers, body}} ->
         {:ok, %{status: status, headers: Map.new(headers, fn {name, value} -> {"#{name}", "#{value}"} end), body: body}}
 
       {:error, reason} ->
-        {:error, "#{uri.host}:#{uri.port} cannot be reached: #{inspect(reason, limit: 12, printable_limit: 200)}"}
+        unreachable(uri, explain(reason))
     end
+  catch
+    # The reason holds the request, with its credentials.
+    :exit, _reason -> unreachable(uri, "the HTTP client has stopped")
+  end
+
+  defp unreachable(uri, why), do: {:error, "#{uri.host}:#{uri.port} cannot be reached: #{why}"}
+
+  defp explain({:failed_connect, [_address, {_family, _options, reason} | _]}), do: explain(reason)
+  defp explain({:tls_alert, {alert, _text}}), do: "TLS failed with #{alert}"
+
+  defp explain(reason) do
+    text = if is_atom(reason), do: "#{:inet.format_error(reason)}", else: "unknown"
+    if text =~ "unknown", do: inspect(reason, limit: 12, printable_limit: 200), else: text
   end
 
   # A profile reuses its connections, so each set of certificates has its own, and none is the app's.

@@ -58,7 +58,7 @@ defmodule Caxton.Options do
 
   def suggest(name, known) do
     text = if is_atom(name) or (is_binary(name) and String.valid?(name)), do: String.slice("#{name}", 0, 64), else: ""
-    nearness = &(String.jaro_distance(text, "#{&1}") + if(text != "" and "#{&1}" =~ text, do: 0.7, else: 0))
+    nearness = &(String.jaro_distance(text, "#{&1}") + if(byte_size(text) > 2 and "#{&1}" =~ text, do: 0.7, else: 0))
     nearest = Enum.max_by(known, nearness)
 
     if nearness.(nearest) >= 0.7,

@@ -225,6 +225,16 @@ defmodule Caxton.ProtocolTest do
       assert_receive {:caxton, %{sender: ^bidder, content: "cancelled"}}
     end
 
+    test "a guest that chooses what is no bid is told so" do
+      bidder = agent!("export const onMessage = () => 1")
+
+      for {options, advice} <- [{"{choose: (bids) => bids[0].sender}", "one of its bids"}, {"", "needs a choose"}] do
+        guest = agent!("export const onMessage = (m, ctx) => ctx.protocols.contractNet('#{bidder}', 9, #{options})")
+        assert {:ok, %{performative: :failure, content: %{"message" => message}}} = Agent.ask(guest, [])
+        assert message =~ advice
+      end
+    end
+
     test "iterates among all of a capability's providers, and can be followed" do
       skill = unique()
 

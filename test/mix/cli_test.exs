@@ -96,6 +96,26 @@ defmodule Mix.Caxton.CLITest do
              )
   end
 
+  test "each task has help, and a mistake is named", %{file_: file} do
+    for path <- Path.wildcard("lib/mix/tasks/*.ex"), ["caxton", task, "ex"] = String.split(Path.basename(path), ".") do
+      assert {0, help} = mix([task, "--help"])
+      assert help =~ "mix caxton.#{task}" or task == "toolchains"
+    end
+
+    connect("http://127.0.0.1:#{Caxton.Nodes.free_port()}", "key")
+
+    for {args, status, advice} <- [
+          {["run", file, "--fuel", "1_000"], 2, "--fuel takes a whole number"},
+          {["run", file, "--feul", "1"], 2, ~s(did you mean "--fuel"?)},
+          {~w(run agent.ts), 2, "build it first"},
+          {["deploy", file | ~w(--name a --reload --tenant t)], 2, "keeps the agent's options"},
+          {~w(agents), 3, "cannot be reached: connection refused"}
+        ] do
+      assert {^status, said} = mix(args)
+      assert said =~ advice
+    end
+  end
+
   test "the tasks say what happened, in text that cannot command a terminal", %{file_: file} do
     connect(api!().url, "deployer")
     assert {0, _} = mix(["deploy", file, "--name", "a b"])

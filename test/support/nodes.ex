@@ -4,7 +4,8 @@ defmodule Caxton.Nodes do
   # This module also stands in for epmd: a node's name holds its port.
 
   def start(args \\ [], name \\ name()) do
-    paths = Enum.flat_map(:code.get_path(), &if("#{&1}" =~ ~r/caxton|elixir|eredis|p1_/, do: [~c"-pa", &1], else: []))
+    own = for app <- [:elixir, :ex_unit, :logger], do: :code.lib_dir(app) ++ ~c"/ebin"
+    paths = [~c"-pa" | own ++ Enum.filter(:code.get_path(), &("#{&1}" =~ ~r/caxton|eredis|p1_/))]
 
     flags =
       ~w(-start_epmd false -epmd_module #{__MODULE__} -setcookie test -kernel inet_dist_use_interface {127,0,0,1}

@@ -2,6 +2,8 @@ defmodule Plug.Conn do
   @moduledoc false
   # The functions of the real library that we call. A checkout has no Hex dependencies.
 
+  def read_body(%{unread: :closed}, _opts), do: {:error, :closed}
+
   def read_body(%{unread: unread} = conn, length: length) when byte_size(unread) > length do
     {:more, binary_part(unread, 0, length), %{conn | unread: binary_part(unread, length, byte_size(unread) - length)}}
   end

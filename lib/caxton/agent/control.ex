@@ -70,10 +70,16 @@ defmodule Caxton.Agent.Control do
   end
 
   @spec migrate(Caxton.Agent.name(), node(), map()) :: :ok | {:error, Exception.t()}
-  def migrate(name, node, opts), do: unpinned(name, {:move, node, opts}, Deadline.new(opts.timeout))
+  def migrate(name, node, opts) do
+    await_peer(name, node, Deadline.new(min(opts.timeout, 1_000)))
+    unpinned(name, {:move, node, opts}, Deadline.new(opts.timeout))
+  end
 
   @spec clone(Caxton.Agent.name(), String.t(), map()) :: started()
-  def clone(name, copy, opts), do: unpinned(name, {:clone, copy, opts.node, opts}, Deadline.new(opts.timeout))
+  def clone(name, copy, opts) do
+    await_peer(name, opts.node, Deadline.new(min(opts.timeout, 1_000)))
+    unpinned(name, {:clone, copy, opts.node, opts}, Deadline.new(opts.timeout))
+  end
 
   @spec stop(Caxton.Agent.name(), map()) :: :ok | {:error, Exception.t()}
   def stop(name, opts) do
@@ -112,6 +118,15 @@ defmodule Caxton.Agent.Control do
   defp follow(platform, entry, action) do
     with {:error, %DeliveryError{reason: :noproc}} = error <- action.(entry),
          do: if(moved = Names.successor(platform, entry), do: follow(platform, moved, action), else: error)
+  end
+
+  # A node joins the platform a moment after it connects.
+  defp await_peer(name, node, deadline) do
+    with {:ok, platform} <- Config.running(elem(Address.one!(name), 0)),
+         true <- node in Node.list() and node not in Peers.view(platform).nodes and not Deadline.passed?(deadline) do
+      Process.sleep(5)
+      await_peer(name, node, deadline)
+    end
   end
 
   defp unpinned(name, request, deadline) do

@@ -97,7 +97,16 @@ defmodule Caxton.Message.Fields do
     defp field(unquote("#{field}")), do: {:ok, unquote(field)}
   end
 
-  defp field(other), do: {:error, "a message has no field #{Options.show(other)}#{Options.suggest(other, @fields)}"}
+  defp field(other) do
+    advice =
+      if other in [:timeout, :platform, "timeout"] do
+        "; options go in an argument of their own"
+      else
+        with ", expected" <> _ = list <- Options.suggest(other, @fields), do: list <> "; your own data goes in content"
+      end
+
+    {:error, "a message has no field #{Options.show(other)}#{advice}"}
+  end
 
   defp put(message, field, value) when value == nil or field in @stamped, do: {:ok, message}
   defp put(message, field, value), do: with({:ok, value} <- cast(field, value), do: {:ok, %{message | field => value}})

@@ -19,7 +19,12 @@ defmodule Caxton.Sandbox.Wasm do
   def module(wasm, caps) do
     if wasm?(wasm),
       do: {:ok, %Module{format: :wasm, id: id(wasm), source: wasm, engine_sha256: Engine.ensure!(), caps: caps}},
-      else: {:error, %CompileError{message: "this is not WebAssembly; for JavaScript, use Caxton.compile/2"}}
+      else:
+        {:error,
+         %CompileError{
+           message:
+             "this is not WebAssembly; give a module's bytes and not its path, or for JavaScript use Caxton.compile/2"
+         }}
   end
 
   # No text begins with this byte, so no JavaScript has the same id.

@@ -85,7 +85,8 @@ defmodule Caxton.Store.Guests do
          do: {:ok, %{keys: own(keys, prefix), cursor: cursor}}
   end
 
-  defp run(_store, _prefix, _request, _limit), do: raise(ArgumentError, "a batch is an array of at most 1000 items")
+  defp run(_store, _prefix, _request, _limit),
+    do: raise(ArgumentError, "a batch is an array of at most 1000 keys, or to store, of [key, value] pairs")
 
   defp own(keys, prefix),
     do: for(key <- keys, String.starts_with?(key, prefix), do: String.replace_prefix(key, prefix, ""))

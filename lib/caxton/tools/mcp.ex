@@ -57,6 +57,13 @@ defmodule Caxton.Tools.MCP do
     %{id: opts.name, start: {Client, :start_link, [fn -> opts end]}}
   end
 
+  @doc "Connects to the server, or starts it."
+  @spec start_link(keyword()) :: GenServer.on_start()
+  def start_link(opts) do
+    %{start: {module, function, arguments}} = child_spec(opts)
+    apply(module, function, arguments)
+  end
+
   @doc "The server's tools, as it describes them."
   @spec list_tools(GenServer.server()) :: {:ok, [map()]} | {:error, String.t()}
   def list_tools(server), do: pages(server, %{}, @max_pages)

@@ -6,6 +6,7 @@ defmodule Caxton.Web.Agents do
   import Kernel, except: [inspect: 1]
 
   alias Caxton.{Agent, History, Options}
+  alias Caxton.Agent.Durable.Records
   alias Caxton.Platform.{Config, Entry, Names, Peers}
   alias Caxton.Web.{Identity, Operations, Routes, Stats}
 
@@ -24,8 +25,10 @@ defmodule Caxton.Web.Agents do
 
   @spec stop(Routes.call()) :: Routes.result()
   def stop(call) do
-    with {:ok, agent} <- guest(call),
-         :ok <- Agent.stop(agent, erase: call.request.query["erase"] == "true"),
+    erase? = call.request.query["erase"] == "true"
+
+    with {:ok, agent} <- if(erase? and stored?(call), do: {:ok, {call.settings.platform, call.id}}, else: guest(call)),
+         :ok <- Agent.stop(agent, erase: erase?),
          do: {200, %{name: call.id, status: :stopped}}
   end
 
@@ -66,6 +69,17 @@ defmodule Caxton.Web.Agents do
       else
         {:ok, agent}
       end
+    end
+  end
+
+  # A durable agent that is not running.
+  defp stored?(%{settings: %{platform: platform}, id: name} = call) do
+    with {:ok, _name} <- Names.validate(name),
+         nil <- Names.lookup(Config.get(platform), name),
+         {:ok, {%{"tenant" => tenant}, _version}} <- Records.read(platform, Records.key(name, "owner")) do
+      Identity.sees?(call.identity, tenant)
+    else
+      _ -> false
     end
   end
 

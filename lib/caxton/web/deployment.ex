@@ -131,8 +131,12 @@ defmodule Caxton.Web.Deployment do
 
   defp signed(keys, opts, code, signature) do
     case Signed.verify(Signed.deployment(code, Map.merge(%{tenant: nil}, Map.new(opts))), signature, keys) do
-      {:ok, _nonce, _left} -> :ok
-      {:error, why} -> forbid("the deployment is refused: #{why}")
+      {:ok, _nonce, _left} ->
+        :ok
+
+      {:error, why} ->
+        fields = Enum.map_join([:name, :tenant, :tools, :mobility, :exported], ", ", &"#{&1} #{Options.show(opts[&1])}")
+        forbid("#{why}; the deployment is this code, with #{fields}")
     end
   end
 

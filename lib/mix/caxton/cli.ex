@@ -29,14 +29,18 @@ defmodule Mix.Caxton.CLI do
     Process.put({__MODULE__, :usage}, usage)
 
     cond do
-      opts[:help] -> IO.puts(Mix.Task.moduledoc(task) || usage)
-      wrong != [] -> fail!(:usage, "#{elem(hd(wrong), 0)} is not an option, or its value is wrong; #{usage}")
+      opts[:help] -> help(task)
+      wrong != [] -> fail!(:usage, "#{mistake(elem(hd(wrong), 0), switches)}; #{usage}")
       length(rest) not in count -> fail!(:usage, usage)
       true -> fun.(opts, rest)
     end
 
     :ok
   end
+
+  @doc "For the tasks that read their own arguments."
+  @spec unless_help(module(), [String.t()], ([String.t()] -> :ok)) :: :ok
+  def unless_help(task, args, fun), do: if("--help" in args or "-h" in args, do: help(task), else: fun.(args))
 
   @spec need!(opts(), atom()) :: term()
   def need!(opts, name), do: opts[name] || fail!(:usage, "--#{name} is needed; #{Process.get({__MODULE__, :usage})}")
@@ -94,6 +98,14 @@ defmodule Mix.Caxton.CLI do
     end
   end
 
+  @doc "A file of JavaScript or WebAssembly."
+  @spec program!(Path.t()) :: binary()
+  def program!(path) do
+    if File.dir?(path) or Path.extname(path) in ~w(.c .cpp .go .py .rs .ts),
+      do: fail!(:usage, "#{path} is not JavaScript or WebAssembly; build it first, with mix caxton.build"),
+      else: read!(path)
+  end
+
   @doc "As editors save it."
   @spec text!(Path.t()) :: String.t()
   def text!(path) do
@@ -132,6 +144,19 @@ defmodule Mix.Caxton.CLI do
 
     for row <- rows,
         do: row |> Enum.zip_with(widths, &String.pad_trailing/2) |> Enum.join("  ") |> String.trim_trailing()
+  end
+
+  defp help(task), do: IO.puts(Mix.Task.moduledoc(task))
+
+  defp mistake(given, switches) do
+    known = Map.new(switches, fn {name, type} -> {"--" <> String.replace("#{name}", "_", "-"), type} end)
+
+    case known[given] do
+      nil -> "#{given} is not an option#{Caxton.Options.suggest(given, ["--json" | Map.keys(known)])}"
+      :integer -> "#{given} takes a whole number, in digits alone"
+      :boolean -> "#{given} takes no value"
+      _text -> "#{given} needs a value"
+    end
   end
 
   # Ours alone, and not the app around it.

@@ -57,8 +57,14 @@ defmodule Mix.Caxton.Client do
     case HTTPClient.request(method, uri, if(key, do: [{"authorization", "Bearer " <> key}], else: []), body, settings) do
       {:ok, %{status: 404}} when absent != nil -> absent
       {:ok, response} -> result(response, Wire.from_json(response.body))
-      {:error, why} -> CLI.fail!(:unreachable, "#{why}; is CAXTON_URL right, and the server running?")
+      {:error, why} -> CLI.fail!(:unreachable, "#{why}; #{advice(why)}")
     end
+  end
+
+  defp advice(why) do
+    if why =~ "TLS failed",
+      do: "see CAXTON_CACERTFILE and CAXTON_CERTFILE",
+      else: "is CAXTON_URL right, and the server running?"
   end
 
   defp env(name), do: with("" <- String.trim(System.get_env(name, "")), do: nil)

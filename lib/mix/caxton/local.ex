@@ -45,7 +45,7 @@ defmodule Mix.Caxton.Local do
     given = [timeout: CLI.duration!(opts, :timeout, "5s")] ++ Keyword.take(opts, [:fuel, :max_memory])
     caps = Caps.override(%Caps{}, Options.validate!(given, Caps.options()))
 
-    case Loader.either(CLI.read!(path), caps) do
+    case Loader.either(CLI.program!(path), caps) do
       {:ok, module} ->
         if module.exports == [] or "default" in module.exports,
           do: call(module, input, CLI.env!(opts), caps),

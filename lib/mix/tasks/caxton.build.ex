@@ -33,7 +33,9 @@ defmodule Mix.Tasks.Caxton.Build do
 
   @impl true
   @spec run([String.t()]) :: :ok
-  def run(args) do
+  def run(args), do: Mix.Caxton.CLI.unless_help(__MODULE__, args, &perform/1)
+
+  defp perform(args) do
     {opts, dirs} = OptionParser.parse!(args, strict: @switches, aliases: [o: :output, O: :optimize])
     if length(dirs) != 1 or opts[:output] == nil, do: Mix.raise("usage: mix caxton.build DIR --output FILE")
     level = Keyword.get(opts, :optimize, 2)

@@ -31,7 +31,9 @@ defmodule Mix.Tasks.Caxton.Certs do
 
   @impl true
   @spec run([String.t()]) :: :ok
-  def run(args) do
+  def run(args), do: Mix.Caxton.CLI.unless_help(__MODULE__, args, &perform/1)
+
+  defp perform(args) do
     {opts, names} = OptionParser.parse!(args, strict: [dir: :string, days: :integer, renew: :boolean])
     {dir, days, renew?} = {Path.expand(opts[:dir] || "certs"), opts[:days] || 90, opts[:renew] == true}
     if days not in 1..@authority_days, do: Mix.raise("--days must be from 1 to #{@authority_days}, got: #{days}")

@@ -6,7 +6,8 @@ defmodule Mix.Tasks.Caxton.Deploy do
 
       mix caxton.deploy priv/agents/echo.wasm --name echo
 
-    * `--reload` swaps the code of the agent that has the name, and keeps its state and options.
+    * `--reload` swaps the code of the agent that has the name, and keeps its state and options. Of the options below, it
+      takes only `--signature`.
     * `--tenant T`, `--tool NAME`, `--capability NAME`, `--env NAME=VALUE`, `--mobility move|clone` and `--exported`.
     * `--options JSON`, or `--options @FILE`, has any other field of the [request](http-api.md), such as `fuel`.
     * `--signature` is from `mix caxton.sign`.
@@ -44,10 +45,13 @@ defmodule Mix.Tasks.Caxton.Deploy do
           do: {field, Keyword.get_values(opts, switch)}
 
     fields =
-      [code: Base.encode64(CLI.read!(path)), env: CLI.env!(opts)] ++
+      [code: Base.encode64(CLI.program!(path)), env: CLI.env!(opts)] ++
         lists ++ Keyword.take(opts, [:tenant, :exported, :signature])
 
     body = for {field, value} <- fields, value not in [[], %{}], into: more, do: {"#{field}", value}
+
+    if opts[:reload] && Map.keys(body) -- ~w(code signature) != [],
+      do: CLI.fail!(:usage, "--reload keeps the agent's options, so it takes only --name and --signature")
 
     # Compiling a large module takes a while.
     result =

@@ -18,7 +18,9 @@ defmodule Mix.Tasks.Caxton.Engine do
 
   @impl true
   @spec run([String.t()]) :: :ok
-  def run(args) do
+  def run(args), do: Mix.Caxton.CLI.unless_help(__MODULE__, args, &perform/1)
+
+  defp perform(args) do
     {opts, rest} = OptionParser.parse!(args, strict: [extension: :keep, output: :string])
     crates = for {:extension, crate} <- opts, do: Path.expand(crate)
     if rest != [] or crates == [], do: Mix.raise("usage: mix caxton.engine --extension CRATE... [--output FILE]")

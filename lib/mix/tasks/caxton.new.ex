@@ -18,7 +18,9 @@ defmodule Mix.Tasks.Caxton.New do
 
   @impl true
   @spec run([String.t()]) :: :ok
-  def run(args) do
+  def run(args), do: Mix.Caxton.CLI.unless_help(__MODULE__, args, &perform/1)
+
+  defp perform(args) do
     case OptionParser.parse!(args, strict: [lang: :string, example: :string]) do
       {opts, [dir]} -> write(dir, choice(opts, :lang, Starter.languages()), choice(opts, :example, ~w(echo bidder)))
       _ -> Mix.raise("usage: mix caxton.new DIR [--lang LANGUAGE] [--example bidder]")

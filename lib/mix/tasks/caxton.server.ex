@@ -58,7 +58,10 @@ defmodule Mix.Tasks.Caxton.Server do
 
         server = self()
         # So that agents end their turns when the system stops the server.
-        System.trap_signal(:sigterm, fn -> send(server, :signalled) && Supervisor.stop(supervisor, :shutdown) end)
+        System.trap_signal(:sigterm, fn ->
+          send(server, :signalled)
+          if Process.alive?(supervisor), do: Supervisor.stop(supervisor, :shutdown), else: :ok
+        end)
 
         receive do
           :signalled -> Process.sleep(:infinity)

@@ -8,7 +8,8 @@ defmodule Mix.Tasks.Caxton.Sign do
       mix caxton.sign echo.wasm --name echo --key release.key --tool weather --expires 2h
 
   Give the signature to `mix caxton.deploy --signature`, with the same `--name`, `--tenant`, `--tool`, `--mobility` and
-  `--exported`. Until it expires, in an hour by default, it can be used again.
+  `--exported`. For a reload, sign with those that the agent has, and give `deploy` none of them. Until it
+  expires, in an hour by default, it can be used again.
 
   #{Mix.Caxton.CLI.docs()}
   """

@@ -9,7 +9,9 @@ defmodule Mix.Tasks.Caxton.Toolchains do
 
   @impl true
   @spec run([String.t()]) :: :ok
-  def run(args) do
+  def run(args), do: Mix.Caxton.CLI.unless_help(__MODULE__, args, &perform/1)
+
+  defp perform(args) do
     if args != [], do: Mix.raise("usage: mix caxton.toolchains")
     Mix.Task.run("app.config")
 

@@ -16,25 +16,32 @@ const initiator =
 
 const cancel = initiator("cancel");
 
-/** @type {(chosen: any) => string[]} */
-const bidders = (chosen) => [chosen ?? []].flat().map((bid) => bid.sender);
+/** @type {(chosen: any, bids: Message[]) => string[]} */
+function bidders(chosen, bids) {
+  const offered = new Set(bids.map((bid) => bid.sender));
+  const names = [chosen ?? []].flat().map((bid) => bid?.sender);
+  if (names.every((name) => offered.has(name))) return names;
+  throw new TypeError("choose must return one of its bids, an array of them, null, or {again: bids, content}");
+}
 
-/** @type {(to: unknown, content: unknown, options: Record<string, any>) => Promise<object>} */
-async function contractNet(to, content, { choose, ...options }) {
+/** @type {(to: unknown, content: unknown, options?: Record<string, any>) => Promise<object>} */
+async function contractNet(to, content, { choose, ...options } = {}) {
   if (typeof choose !== "function") throw new TypeError("a contract net needs a choose(bids, round) function");
   let step = await request(["contractNet"], "to", to, "content", content, "options", options);
   while (step.net) {
     /** @type {any} */
     let chosen;
+    let names;
     try {
       chosen = await choose(step.bids.map(complete), step.round);
+      names = bidders(chosen?.again || chosen, step.bids);
     } catch (error) {
       await request(["award", step.net, []]);
       throw error;
     }
     step = await (chosen?.again
-      ? request(["again", step.net], "bids", bidders(chosen.again), "content", chosen.content)
-      : request(["award", step.net], "bids", bidders(chosen)));
+      ? request(["again", step.net], "bids", names, "content", chosen.content)
+      : request(["award", step.net], "bids", names));
   }
   for (const list of ["bids", "accepted", "results"]) step[list] = step[list].map(complete);
   return step;

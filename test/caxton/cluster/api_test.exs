@@ -3,6 +3,13 @@ defmodule Caxton.Cluster.APITest do
 
   import Caxton.WebClient
 
+  test "an agent can move to a node that has only just connected" do
+    [[a], [b]] = [cluster!(1), cluster!(1)]
+    {name, other} = {start!(a, "export const onMessage = () => 1"), b.node}
+    assert on(a, do: Node.connect(other) && Agent.migrate(name, other)) == :ok
+    assert info!(a, name).node == other
+  end
+
   test "one node's API reaches the agents and the history of another, and moves an agent" do
     keys = [[key: "admin", role: :admin], [key: "red", role: :operator, tenant: "red"]]
     [a, b] = cluster!(2, [history: true], [{Caxton.API, keys: keys, listen: [port: 0]}])

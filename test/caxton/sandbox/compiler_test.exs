@@ -35,6 +35,7 @@ defmodule Caxton.Sandbox.CompilerTest do
         {:name, name} <- [Port.info(port, :name)],
         Path.basename(name) == "erlexec",
         {:os_pid, pid} <- [Port.info(port, :os_pid)],
+        is_integer(pid) and pid > 0,
         do: pid
   end
 

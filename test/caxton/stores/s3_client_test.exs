@@ -67,7 +67,7 @@ defmodule Caxton.Stores.S3ClientTest do
 
     for {host, authorities} <- [{"localhost", stranger}, {"127.0.0.1", trusted}] do
       assert {:error, %{detail: detail}} = retrieve.(host, authorities)
-      assert detail =~ "tls_alert"
+      assert detail =~ "TLS failed with"
     end
   end
 end

@@ -80,6 +80,17 @@ defmodule Caxton.Web.AccessTest do
            ) == Enum.sort(routes)
   end
 
+  @tag :tmp_dir
+  test "what a stopped agent stored can be erased, by its own tenant alone", %{tmp_dir: dir} do
+    api = api!([durable: true], store: {Caxton.Stores.SQLite, path: "#{dir}/db"})
+    deploy = &http(api, "admin@red", :post, "agents", %{name: "a", source: @echo, state: &1})
+    assert {{201, _}, {200, _}} = {deploy.(1), http(api, "admin@red", :delete, "agents/a")}
+    assert {404, _} = http(api, "admin@blue", :delete, "agents/a?erase=true")
+    assert {200, _} = http(api, "admin@red", :delete, "agents/a?erase=true")
+    assert {404, _} = http(api, "admin@red", :delete, "agents/a?erase=true")
+    assert {{201, _}, {:ok, %{state: 2}}} = {deploy.(2), Agent.info({api.platform, "a"})}
+  end
+
   test "a tenant's lists, metrics and messages hold nothing of another's" do
     api = api!()
     name = red!(api)
@@ -159,7 +170,7 @@ defmodule Caxton.Web.AccessTest do
 
     eventually(fn ->
       match?(
-        {403, %{"error" => %{"message" => "the deployment is refused: its signature has expired"}}},
+        {403, %{"error" => %{"message" => "its signature has expired" <> _}}},
         http(api, "admin", :put, "agents/a", %{source: @echo, signature: expired})
       )
     end)
