@@ -3,11 +3,10 @@
 import { format } from "date-fns";
 import Decimal from "decimal.js";
 import * as yaml from "js-yaml";
-import { groupBy, merge } from "lodash-es";
 import { marked } from "marked";
 import { z } from "zod";
 
-export const libraries = { Decimal, format, groupBy, marked, merge, yaml, z };
+export const libraries = { Decimal, format, marked, yaml, z };
 
 /** @type {(input: unknown) => unknown} */
 export default (input) => input;

@@ -36,7 +36,7 @@ defmodule Caxton.Telemetry do
   @trace {__MODULE__, :traceparent}
 
   @typedoc false
-  @opaque span :: {atom(), started :: integer(), metadata :: map()} | nil
+  @type span :: {atom(), started :: integer(), metadata :: map()} | nil
 
   @doc "Every event's name, for `:telemetry.attach_many/4`."
   @spec events() :: [[atom()]]

@@ -44,12 +44,8 @@ defmodule Caxton.FIPA.Outbound do
     case body(Link.get(state.platform), state.peer, message) do
       {:ok, body} ->
         # While it is down, a long queue does not wait out the retries of each.
-        result =
-          post(
-            state.peer,
-            body,
-            if(state.down? and Mailbox.waiting(entry(mailbox: state.mailbox)) > 0, do: [], else: @backoff)
-          )
+        hurry? = state.down? and Mailbox.waiting(entry(name: "", mailbox: state.mailbox)) > 0
+        result = post(state.peer, body, if(hurry?, do: [], else: @backoff))
 
         with {:error, why} <- result, do: fail(state, message, :noproc, why)
         {:noreply, %{state | down?: result != :ok}}
@@ -109,7 +105,12 @@ defmodule Caxton.FIPA.Outbound do
         :ok
 
       {result, [pause | rest]} ->
-        if untaken?(result), do: Process.sleep(pause) && post(peer, body, rest), else: refusal(peer, result)
+        if untaken?(result) do
+          Process.sleep(pause)
+          post(peer, body, rest)
+        else
+          refusal(peer, result)
+        end
 
       {result, []} ->
         refusal(peer, result)

@@ -34,8 +34,7 @@ defmodule Caxton.Sandbox.Compiler do
 
     receive do
       {^port, {:data, request}} ->
-        compile = fn -> apply(Native, :precompile, :erlang.binary_to_term(request)) end
-        spawn_link(fn -> Port.command(port, :erlang.term_to_binary(compile.())) && Process.sleep(:infinity) end)
+        spawn_link(fn -> answer(port, request) end)
         receive do: (_end_or_crash -> :ok)
 
       _end ->
@@ -43,6 +42,12 @@ defmodule Caxton.Sandbox.Compiler do
     end
 
     :erlang.halt(1, flush: false)
+  end
+
+  # It stays, so that only its crash ends the wait.
+  defp answer(port, request) do
+    Port.command(port, :erlang.term_to_binary(apply(Native, :precompile, :erlang.binary_to_term(request))))
+    Process.sleep(:infinity)
   end
 
   defp own(caller, request, limits) do

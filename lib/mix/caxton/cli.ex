@@ -53,6 +53,7 @@ defmodule Mix.Caxton.CLI do
   @spec json(term()) :: String.t()
   def json(data), do: Caxton.Native.to_json(Wire.encode!(data))
 
+  @spec fail!(:failed | :usage | :unreachable, String.t()) :: no_return()
   @spec fail!(:failed | :usage | :unreachable, String.t(), term()) :: no_return()
   def fail!(kind, message, code \\ nil) do
     message = if String.valid?(message), do: message, else: inspect(message)

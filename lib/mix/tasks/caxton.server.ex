@@ -77,19 +77,18 @@ defmodule Mix.Tasks.Caxton.Server do
 
   # A second server would take the first one's agents over.
   defp lock!(dir) do
-    new? = not File.exists?(dir)
+    with {:error, reason} <- make_private(dir),
+         do: CLI.fail!(:failed, "cannot use #{dir}: #{:file.format_error(reason)}")
 
-    with :ok <- File.mkdir_p(dir),
-         :ok <- if(new?, do: File.chmod(dir, 0o700), else: :ok),
-         {:ok, held} when held != nil <- Caxton.Native.lock_file(Path.join(dir, "server.lock")) do
-      held
-    else
-      {:ok, nil} ->
-        CLI.fail!(:failed, "another server is using #{dir}")
-
-      {:error, reason} ->
-        CLI.fail!(:failed, "cannot use #{dir}: #{if is_atom(reason), do: :file.format_error(reason), else: reason}")
+    case Caxton.Native.lock_file(Path.join(dir, "server.lock")) do
+      {:ok, nil} -> CLI.fail!(:failed, "another server is using #{dir}")
+      {:ok, held} -> held
+      {:error, why} -> CLI.fail!(:failed, "cannot use #{dir}: #{why}")
     end
+  end
+
+  defp make_private(dir) do
+    if File.dir?(dir), do: :ok, else: with(:ok <- File.mkdir_p(dir), do: File.chmod(dir, 0o700))
   end
 
   defp children(opts, dir, key) do
