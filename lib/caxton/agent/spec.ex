@@ -213,6 +213,9 @@ defmodule Caxton.Agent.Spec do
 
   defp read(_given, _caps), do: raise(ArgumentError, "give exactly one of the options :source, :path and :module")
 
+  # As a constant, which takes no room in an idle agent.
+  defp state!(state, _caps) when state == %{}, do: Wire.empty_map()
+
   defp state!(state, caps) do
     case Wire.encode(state, "state", 0, caps.max_output) do
       {:ok, wire} -> wire

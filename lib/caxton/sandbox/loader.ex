@@ -70,13 +70,16 @@ defmodule Caxton.Sandbox.Loader do
           %{module | id: Plugin.tie(module.id, wasm), plugin: wasm, engine_sha256: sha256}
       end
 
-    with {:ok, exports} <- cached(module.id, caps) || load(module, caps), do: {:ok, %{module | exports: exports}}
+    with {:ok, exports} <- cached(module.id, caps) || load(module, caps),
+         do: {:ok, %{module | exports: shared(exports)}}
   end
 
   defp identify(%{format: :wasm, source: wasm}), do: {:ok, {wasm, Wasm.id(wasm)}}
   defp identify(module), do: read_source(module.source)
 
-  # The usual value as a constant, which processes share.
+  # The usual values as constants, which processes share.
+  defp shared(exports), do: Enum.find([["default"], ["onMessage"], ["init", "onMessage"]], exports, &(&1 == exports))
+
   defp top_level(caps) do
     own = Map.take(caps, [:timeout, :fuel, :max_memory])
     if own == @usual, do: @usual, else: own

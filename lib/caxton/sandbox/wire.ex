@@ -35,6 +35,9 @@ defmodule Caxton.Sandbox.Wire do
   @spec pairs(iodata()) :: binary()
   def pairs(wires), do: IO.iodata_to_binary([0xBF, wires, 0xFF])
 
+  @spec empty_map() :: binary()
+  def empty_map, do: <<0xBF, 0xFF>>
+
   @spec decode(binary()) :: {:ok, term()} | {:error, RuntimeError.t()}
   def decode(wire), do: result(with :slow <- Native.decode(wire), do: Native.decode_slow(wire))
 
