@@ -20,14 +20,15 @@ call = fn -> {:ok, ^order} = Caxton.run(echo, order) end
 ask = fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask("echo", content: order) end
 {:ok, server} = Agent.start_link(fn -> nil end)
 
-# Node's work, again and again in one instance of our engine, which nothing enters or leaves meanwhile.
+# Node's work, again and again in one instance of our engine, which nothing enters or leaves meanwhile. Only a few
+# times, since a long call goes on in slices, and those would count against it.
 warm =
   compile!("""
-  export default (json) => Array.from({length: 1000}, () => {
-    const start = performance.now();
-    for (let n = 0; n < 4; n++) JSON.stringify(JSON.parse(json));
-    return (performance.now() - start) * 1000 / 4;
-  })
+  export default (json) => {
+    const echo = (count) => { while (count--) JSON.stringify(JSON.parse(json)); return performance.now(); };
+    const start = echo(3);
+    return (echo(5) - start) * 1000 / 5;
+  }
   """)
 
 work = [
@@ -35,7 +36,7 @@ work = [
   {"JADE, a request and its reply", fn -> jade.(5_000) end},
   {"Caxton.Agent.ask", fn -> times(5_000, ask) end},
   {"Caxton.run", fn -> times(5_000, call) end},
-  {"A warm instance, with no isolation", fn -> elem(Caxton.run(warm, json), 1) end},
+  {"A warm instance, with no isolation", fn -> for _ <- 1..1_000, do: elem(Caxton.run(warm, json), 1) end},
   {"GenServer.call", fn -> times(5_000, fn -> ^order = Agent.get(server, fn _ -> order end) end) end}
 ]
 

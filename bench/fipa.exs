@@ -13,8 +13,12 @@ shapes = [
 ]
 
 for {name, decode, make} <- shapes do
-  [short, long] =
-    for size <- [100_000, 1_000_000], text = make.(size), do: latency(30, fn -> {:ok, _} = decode.(text) end).p50
+  pair =
+    for size <- [100_000, 1_000_000],
+        text = make.(size),
+        do: fn -> latency(5, fn -> {:ok, _} = decode.(text) end).p50 end
 
-  row("Decoding #{name}, 100 KB and 1 MB", "#{number(short)} and #{number(long)} µs: #{number(long / short)} times")
+  [short, long] = alternate(9, pair)
+  times = "#{number(median(short))} and #{number(median(long))} µs"
+  row("Decoding #{name}, 100 KB and 1 MB", "#{times}: #{ratio(long, short)} times")
 end

@@ -17,8 +17,8 @@ defmodule Measure.Remote do
     calls = [fn -> ^order = GenServer.call(server, order) end | asks]
 
     # In runs, each keeps the CPU's caches to itself. In turn, each finds them as a call after a wait does.
-    in_runs = Enum.zip_with(for(_ <- 1..7, do: Enum.map(calls, &latency(3_000, &1).p50)), &median/1)
-    in_turn = Enum.zip_with(for(_ <- 1..10_000, do: Enum.map(calls, &time/1)), &median/1)
+    in_runs = Enum.map(alternate(7, for(call <- calls, do: fn -> latency(3_000, call).p50 end)), &median/1)
+    in_turn = Enum.map(alternate(10_000, for(call <- calls, do: fn -> time(call) end)), &median/1)
     there_and_back = latency(200, fn -> for node <- [other, node()], do: :ok = Caxton.Agent.migrate("near", node) end)
     {in_runs, in_turn, there_and_back.p50 / 2}
   end
