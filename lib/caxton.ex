@@ -78,7 +78,8 @@ defmodule Caxton do
   [SDKs](languages.md). This needs no running process.
 
   What cannot run here is a `Caxton.CompileError` that names the cause. The module's start-up runs now, under the caps
-  below. They do not cover making its machine code, which takes seconds for a large module and is cached on disk.
+  below. Its machine code is made first, by another OS process, under the `compile_memory` and `compile_timeout` of
+  `Caxton.Runtime`. That can take many seconds for a large module, and is cached on disk.
 
   ## Options
 

@@ -4,6 +4,8 @@ defmodule Caxton.HTTPClient do
 
   @type response :: %{status: pos_integer(), headers: %{optional(String.t()) => String.t()}, body: binary()}
 
+  @unsent ", so nothing was sent"
+
   @spec options() :: Caxton.Options.schema()
   def options, do: [cacertfile: [type: :string, doc: "The authorities to trust, in place of the system's."]]
 
@@ -46,6 +48,9 @@ defmodule Caxton.HTTPClient do
       {:ok, {{_version, status, _phrase}, headers, body}} ->
         {:ok, %{status: status, headers: Map.new(headers, fn {name, value} -> {"#{name}", "#{value}"} end), body: body}}
 
+      {:error, {:failed_connect, [_address, {_family, _options, reason} | _]}} ->
+        unreachable(uri, explain(reason) <> @unsent)
+
       {:error, reason} ->
         unreachable(uri, explain(reason))
     end
@@ -54,9 +59,12 @@ defmodule Caxton.HTTPClient do
     :exit, _reason -> unreachable(uri, "the HTTP client has stopped")
   end
 
+  @doc "Whether a request with this error never left, and so can be made again."
+  @spec unsent?(String.t()) :: boolean()
+  def unsent?(why), do: String.ends_with?(why, @unsent)
+
   defp unreachable(uri, why), do: {:error, "#{uri.host}:#{uri.port} cannot be reached: #{why}"}
 
-  defp explain({:failed_connect, [_address, {_family, _options, reason} | _]}), do: explain(reason)
   defp explain({:tls_alert, {alert, _text}}), do: "TLS failed with #{alert}"
 
   defp explain(reason) do

@@ -118,7 +118,7 @@ defmodule Caxton.FIPA.Outbound do
   end
 
   defp untaken?({:ok, %{status: status}}), do: status in [429, 503]
-  defp untaken?({:error, why}), do: why =~ "failed_connect"
+  defp untaken?({:error, why}), do: HTTPClient.unsent?(why)
 
   defp refusal(peer, {:ok, %{status: status}}), do: {:error, "the platform #{peer.name} answered #{status}"}
   defp refusal(peer, {:error, _has_its_address}), do: {:error, "the platform #{peer.name} cannot be reached"}

@@ -204,6 +204,7 @@ defmodule Caxton.FIPA.TransportTest do
              Agent.ask({here, "echo@jadeplat"}, [])
 
     :ok = Agent.send({here, "echo@jadeplat"}, content: "late")
+    refute_receive {:caxton, _failure}, 100
 
     start_supervised!(
       {Transport, platform: there, name: "jadeplat", port: port, peers: [caxton: Transport.address(here)]}
