@@ -154,7 +154,10 @@ defmodule Caxton.FIPA.JadeTest do
   test "the guide's agent registers with JADE's DF" do
     [_, source] = Regex.run(~r/```js\n(\/\/ printer.js.*?)```/s, File.read!("docs/jade.md"))
     name = exported!(source)
-    assert [%{agent: found}] = Directory.search([name: "printing", at: "jade"], platform: @platform)
+    # It registers on a timer, after its start has returned.
+    %{agent: found} =
+      eventually(fn -> List.first(Directory.search([name: "printing", at: "jade"], platform: @platform)) end)
+
     assert content!({@platform, found}, "a page") == "printed a page"
     assert found == "#{name}@caxton"
   end
