@@ -85,4 +85,14 @@ defmodule Caxton.StoreTest do
     error = assert_raise ArgumentError, fn -> open.(encryption_key: "hunter2") end
     refute error.message =~ "hunter2"
   end
+
+  test "a mistake in an adapter's options raises in the caller" do
+    for {store, advice} <- [
+          {{Caxton.Stores.SQLite, pth: "a.db"}, "did you mean :path?"},
+          {Caxton.Stores.File, ":path is required"},
+          {{Caxton.Stores.Memory, namespce: "a"}, "did you mean :namespace?"}
+        ] do
+      assert assert_raise(ArgumentError, fn -> Caxton.Platform.start_link(store: store) end).message =~ advice
+    end
+  end
 end

@@ -31,6 +31,8 @@ defmodule Caxton.Store.Opened do
     if not (Code.ensure_loaded?(adapter) and function_exported?(adapter, :store_if, 5)),
       do: raise(ArgumentError, "the option :store names #{inspect(adapter)}, which is not a Caxton.Store adapter")
 
+    # Ours tell their options, so that a mistake raises in the caller and not inside a supervisor.
+    if function_exported?(adapter, :__options__, 0), do: Options.validate!(opts, adapter.__options__() ++ @options)
     {common, own} = Keyword.split(opts, Keyword.keys(@options))
     common = Options.complete!(common, @options)
 

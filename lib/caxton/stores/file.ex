@@ -16,6 +16,10 @@ defmodule Caxton.Stores.File do
   # A file is this, a checksum of the rest, its expiry or 0, its version, its key's length, its key and its value.
   @magic <<"CAXF", 1>>
 
+  @doc false
+  @spec __options__() :: Options.schema()
+  def __options__, do: @options
+
   @impl true
   def init(opts) do
     folder = Path.expand(Options.validate!(opts, @options).path)

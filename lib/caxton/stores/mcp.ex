@@ -26,6 +26,10 @@ defmodule Caxton.Stores.MCP do
 
   @behaviour Caxton.Store
 
+  @doc false
+  @spec __options__() :: Options.schema()
+  def __options__, do: @options
+
   @impl true
   def init(opts), do: {:ok, Options.complete!(opts, @options), []}
 

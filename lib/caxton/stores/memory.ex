@@ -16,6 +16,10 @@ defmodule Caxton.Stores.Memory do
   @overhead 200
 
   # Reads go straight to the table. Writes go through a process, which keeps the count of bytes.
+  @doc false
+  @spec __options__() :: Options.schema()
+  def __options__, do: @options
+
   @impl true
   def init(opts) do
     name = Opened.process_name()

@@ -36,6 +36,10 @@ defmodule Caxton.Stores.Postgres do
       else: {:error, "a table's name, of letters, digits and _"}
   end
 
+  @doc false
+  @spec __options__() :: Options.schema()
+  def __options__, do: @options
+
   @impl true
   def init(opts), do: {:ok, Options.complete!(opts, @options), []}
 

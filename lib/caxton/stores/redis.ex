@@ -27,6 +27,10 @@ defmodule Caxton.Stores.Redis do
   @store_if @set <>
               "if redis.call('GETRANGE', KEYS[1], 0, 35) ~= ARGV[3] then return 'conflict' end set(KEYS[1], ARGV[2]) return 'stored'"
 
+  @doc false
+  @spec __options__() :: Options.schema()
+  def __options__, do: @options
+
   @impl true
   def init(opts) do
     case Map.to_list(Options.validate!(opts, @options)) do

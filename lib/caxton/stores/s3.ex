@@ -29,6 +29,10 @@ defmodule Caxton.Stores.S3 do
 
   @expiry "x-amz-meta-caxton-expiry"
 
+  @doc false
+  @spec __options__() :: Options.schema()
+  def __options__, do: @options
+
   @impl true
   def init(opts) do
     store = Options.complete!(opts, @options)

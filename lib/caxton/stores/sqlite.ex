@@ -16,6 +16,10 @@ defmodule Caxton.Stores.SQLite do
 
   @behaviour Caxton.Store
 
+  @doc false
+  @spec __options__() :: Options.schema()
+  def __options__, do: @options
+
   @impl true
   def init(opts) do
     opts =
