@@ -14,6 +14,13 @@ defmodule Caxton.FIPA.Outbound do
 
   # Milliseconds before each further attempt. Only what the peer cannot have taken is tried again.
   @backoff [200, 1_000]
+  @refusals %{
+    400 => :invalid_message,
+    401 => :unauthorized,
+    403 => :unauthorized,
+    413 => :invalid_message,
+    429 => :rate_limited
+  }
   @max_message 8 * 1024 * 1024
 
   @spec start_link({atom(), String.t()}) :: GenServer.on_start()
@@ -47,7 +54,7 @@ defmodule Caxton.FIPA.Outbound do
         hurry? = state.down? and Mailbox.waiting(entry(name: "", mailbox: state.mailbox)) > 0
         result = post(state.peer, body, if(hurry?, do: [], else: @backoff))
 
-        with {:error, why} <- result, do: fail(state, message, :noproc, why)
+        with {:error, reason, why} <- result, do: fail(state, message, reason, why)
         {:noreply, %{state | down?: result != :ok}}
 
       {:error, why} ->
@@ -120,6 +127,8 @@ defmodule Caxton.FIPA.Outbound do
   defp untaken?({:ok, %{status: status}}), do: status in [429, 503]
   defp untaken?({:error, why}), do: HTTPClient.unsent?(why)
 
-  defp refusal(peer, {:ok, %{status: status}}), do: {:error, "the platform #{peer.name} answered #{status}"}
-  defp refusal(peer, {:error, _has_its_address}), do: {:error, "the platform #{peer.name} cannot be reached"}
+  defp refusal(peer, {:ok, %{status: status}}),
+    do: {:error, Map.get(@refusals, status, :noproc), "the platform #{peer.name} answered #{status}"}
+
+  defp refusal(peer, {:error, _has_its_address}), do: {:error, :noproc, "the platform #{peer.name} cannot be reached"}
 end

@@ -193,6 +193,15 @@ defmodule Caxton.FIPA.TransportTest do
     assert {post(port, []), post(port, [])} == {200, 429}
   end
 
+  test "a peer's refusal reaches the sender with its cause" do
+    %{here: here} = pair([], max_body: 10_000)
+
+    assert {:ok, %{content: %{"error" => "invalid_message", "message" => why}}} =
+             Agent.ask({here, "echo@jadeplat"}, content: String.duplicate("x", 10_000))
+
+    assert why =~ "413"
+  end
+
   test "a peer that is down gives a failure from ams, and one that comes up in time gets the message" do
     %{here: here, there: there} = pair()
     agent!(@echo, name: "echo", platform: there, exported: true)
