@@ -2,7 +2,7 @@ defmodule Caxton.API do
   alias Caxton.{Audit, Options}
   alias Caxton.Message.Signed
   alias Caxton.Platform.{Config, Policy}
-  alias Caxton.Web.{Auditor, Handler, Httpd, Identity, Keeper, Settings, Token}
+  alias Caxton.Web.{Auditor, Handler, Httpd, Identity, Keeper, Provider, Settings, Token}
 
   @options [
     name: [type: :name, default: __MODULE__, doc: "What `Caxton.Plug`'s option `:api` calls it."],
@@ -111,7 +111,7 @@ defmodule Caxton.API do
         %{id: :server, start: {Httpd, :start_link, arguments}, type: :supervisor}
       end
 
-    Supervisor.init([{Auditor, name}, {Keeper, name} | server], strategy: :one_for_one)
+    Supervisor.init([{Auditor, name}, {Keeper, name}, {Provider, name} | server], strategy: :one_for_one)
   end
 
   defp settings!(opts), do: opts |> Options.complete!(@options) |> Settings.new!()

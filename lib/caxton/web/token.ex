@@ -5,7 +5,7 @@ defmodule Caxton.Web.Token do
   alias Caxton.{HTTPClient, Native, Options}
   alias Caxton.Message.Fields
   alias Caxton.Sandbox.Wire
-  alias Caxton.Web.{Identity, Keeper, Settings}
+  alias Caxton.Web.{Identity, Provider, Settings}
 
   @algorithms ~w(HS256 HS384 HS512 RS256 RS384 RS512 PS256 PS384 PS512 ES256 ES384 EdDSA)
 
@@ -80,7 +80,7 @@ defmodule Caxton.Web.Token do
   defp keys(%{jwt: %{jwks: nil, secret: secret}}, _which),
     do: for(secret <- List.wrap(secret), do: %{kty: "oct", k: Base.url_encode64(secret, padding: false)})
 
-  defp keys(settings, which), do: Keeper.keys(settings.name, which)
+  defp keys(settings, which), do: Provider.keys(settings.name, which)
 
   defp verify(rules, token, keys) do
     {:ok, json} =

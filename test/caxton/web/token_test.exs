@@ -35,24 +35,37 @@ defmodule Caxton.Web.TokenTest do
     for {why, token} <- made["bad"], do: assert({why, status(api, token)} == {why, 401})
   end
 
+  defp with_provider(keys) do
+    listen = %{port: 0, ip: {127, 0, 0, 1}, tls: nil, max_body: 1}
+    serve = fn _request -> {200, [], json(%{keys: keys.()})} end
+    url = Httpd.url(start_supervised!(%{id: :provider, start: {Httpd, :start_link, [listen, serve]}}), listen)
+    api!(jwt: [algorithms: ~w(RS256 ES256 EdDSA), jwks: "#{url}/keys", role_claim: "scope"] ++ @rules)
+  end
+
+  test "a provider's new key is fetched, and meanwhile tokens of a known key pass", %{made: made} do
+    held = held_tool()
+    api = with_provider(fn -> held.(nil) end)
+    {old, new} = Enum.split_with(made["jwks"], &(&1["kty"] == "EC"))
+    asking = fn algorithm -> Task.async(fn -> status(api, made["good"][algorithm], "openapi.json") end) end
+
+    first = asking.("ES256")
+    assert_receive {:held, provider, nil}
+    send(provider, old)
+    assert Task.await(first) == 200
+
+    # A minute goes by.
+    :sys.replace_state(Caxton.Web.Settings.via(api.name, :provider), &%{&1 | read: &1.read - 60_000})
+    second = asking.("EdDSA")
+    assert_receive {:held, provider, nil}
+    assert Task.await(asking.("ES256")) == 200
+    send(provider, new)
+    assert Task.await(second) == 200
+    assert Task.await(asking.("ES256")) == 401
+  end
+
   test "an OAuth2 provider's keys are fetched once, and scopes are roles", %{made: made} do
-    {test, listen} = {self(), %{port: 0, ip: {127, 0, 0, 1}, tls: nil, max_body: 1}}
-
-    provider =
-      start_supervised!(%{
-        id: :provider,
-        start:
-          {Httpd, :start_link,
-           [listen, fn _ -> send(test, :fetched) && {200, [], json(%{keys: [%{kty: "new"} | made["jwks"]]})} end]}
-      })
-
-    api =
-      api!(
-        jwt:
-          [algorithms: ~w(RS256 ES256 EdDSA), jwks: "#{Httpd.url(provider, listen)}/keys", role_claim: "scope"] ++
-            @rules
-      )
-
+    test = self()
+    api = with_provider(fn -> send(test, :fetched) && [%{kty: "new"} | made["jwks"]] end)
     assert {status(api, made["scoped"], "agents"), status(api, made["scoped"])} == {200, 403}
     for algorithm <- ~w(ES256 EdDSA), do: assert(status(api, made["good"][algorithm], "openapi.json") == 200)
     assert status(api, made["bad"]["otherKey"]) == 401
