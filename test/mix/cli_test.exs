@@ -61,32 +61,34 @@ defmodule Mix.Caxton.CLITest do
     {port, pid} = spawn_mix(~w(caxton.server --port 0 --json --data) ++ ["#{dir}/data"], CAXTON_API_KEY: key)
     said = data(line(port))
     connect(said["url"], key || said["api_key"])
-    {said, pid}
+    {said, {port, pid}}
   end
 
   test "what was deployed to the server survives a kill and a stop, and its log can be followed", %{
     tmp_dir: dir,
     file_: file
   } do
-    assert {%{"api_key" => key}, pid} = server(dir, false)
+    assert {%{"api_key" => key}, first} = server(dir, false)
     assert {0, "Deployed counter\n"} = mix(~w(deploy --name counter) ++ [file])
     assert {0, "Sent in " <> _} = mix(~w(send --to counter --content {}))
     assert {1, "another server" <> _} = mix(~w(server --data) ++ ["#{dir}/data"])
 
-    for {signal, count} <- [KILL: 2, TERM: 3], reduce: pid do
-      pid ->
-        System.cmd("kill", ["-#{signal}", pid])
-        eventually(fn -> not match?({_, 0}, System.cmd("kill", ["-0", pid], stderr_to_stdout: true)) end)
-        {said, pid} = server(dir, "given")
-        assert Map.keys(said) == ["url"]
-        assert %{"content" => ^count} = json!(~w(send --to counter --content {} --wait-reply))
-        pid
-    end
+    {console, _pid} =
+      for {signal, count} <- [KILL: 2, TERM: 3], reduce: first do
+        {_port, pid} ->
+          System.cmd("kill", ["-#{signal}", pid])
+          eventually(fn -> not match?({_, 0}, System.cmd("kill", ["-0", pid], stderr_to_stdout: true)) end)
+          {said, next} = server(dir, "given")
+          assert Map.keys(said) == ["url"]
+          assert %{"content" => ^count} = json!(~w(send --to counter --content {} --wait-reply))
+          next
+      end
 
     {follower, _pid} = spawn_mix(~w(caxton.logs counter --follow --json), [])
     assert %{"text" => "undefined"} = data(line(follower))
     mix(~w(send --to counter --content {"say":"later"}))
     assert Enum.find(Stream.repeatedly(fn -> data(line(follower)) end), &(&1["text"] == "later"))
+    assert Enum.find(Stream.repeatedly(fn -> line(console) end), &(&1 =~ "later")) =~ ~s("counter": later)
     assert File.read!("#{dir}/data/audit.jsonl") =~ ~s("action":"deploy")
 
     assert {_, 3} =

@@ -49,6 +49,7 @@ defmodule Mix.Tasks.Caxton.Server do
 
     case Supervisor.start_link(children(opts, dir, key), strategy: :rest_for_one) do
       {:ok, supervisor} ->
+        :logger.add_primary_filter(__MODULE__, {&name_agent/2, nil})
         url = Caxton.API.url()
         made = if given, do: %{}, else: %{api_key: key}
 
@@ -74,6 +75,12 @@ defmodule Mix.Tasks.Caxton.Server do
   rescue
     error in ArgumentError -> CLI.fail!(:usage, error.message)
   end
+
+  # By default the console shows no metadata.
+  defp name_agent(%{meta: %{caxton_module: _, caxton_agent: name}, msg: {:string, line}} = event, nil),
+    do: %{event | msg: {:string, [Caxton.Sandbox.Log.escape(inspect(name)), ": ", line]}}
+
+  defp name_agent(_event, nil), do: :ignore
 
   # A second server would take the first one's agents over.
   defp lock!(dir) do
