@@ -20,11 +20,13 @@ for peer <- peers, do: Caxton.Nodes.call(peer, Caxton.Nodes, :supervise, [[Caxto
 {in_runs, in_turn, move} = Caxton.Nodes.call(here, Measure.Remote, :run, [there.node])
 Enum.each(peers, &Caxton.Nodes.stop/1)
 
-for {how, [bare, local, remote]} <- [{"in turn", in_turn}, {"in runs", in_runs}] do
+for {how, [bare, local, remote, relayed]} <- [{"in turn", in_turn}, {"in runs", in_runs}] do
   row(
     "Remote GenServer.call, local ask, remote ask: #{how}",
     "#{number(bare)}, #{number(local)} and #{number(remote)} µs: #{number(remote / (bare + local))} times the first two"
   )
+
+  row("  a remote GenServer.call that asks there", "#{number(relayed)} µs")
 end
 
 row("Caxton.Agent.migrate, a small agent", "p50 #{number(move)} µs")

@@ -6,7 +6,7 @@ defmodule Measure.Remote do
 
   @behaviour GenServer
 
-  @doc "The p50 of a bare remote call, a local ask and a remote ask, timed in two ways; and of a move."
+  @doc "The p50 of a bare remote call, a local ask, a remote ask and a call that asks there, timed in two ways; and of a move."
   @spec run(node()) :: {[float()], [float()], float()}
   def run(other) do
     {order, echo} = {order(), "export const onMessage = (msg) => msg.content"}
@@ -14,7 +14,8 @@ defmodule Measure.Remote do
     {:ok, _} = Caxton.Agent.start(name: "near", source: echo)
     {:ok, _} = :erpc.call(other, Caxton.Agent, :start, [[name: "far", source: echo]])
     asks = for name <- ~w(near far), do: fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask(name, content: order) end
-    calls = [fn -> ^order = GenServer.call(server, order) end | asks]
+    [bare, relayed] = for request <- [order, {:ask, order}], do: fn -> ^order = GenServer.call(server, request) end
+    calls = [bare | asks] ++ [relayed]
 
     # In runs, each keeps the CPU's caches to itself. In turn, each finds them as a call after a wait does.
     in_runs = Enum.map(alternate(7, for(call <- calls, do: fn -> latency(3_000, call).p50 end)), &median/1)
@@ -27,5 +28,8 @@ defmodule Measure.Remote do
   def init(nil), do: {:ok, nil}
 
   @impl true
+  def handle_call({:ask, content}, _from, nil),
+    do: {:reply, elem(Caxton.Agent.ask("far", content: content), 1).content, nil}
+
   def handle_call(request, _from, nil), do: {:reply, request, nil}
 end
