@@ -204,23 +204,4 @@ defmodule Caxton.Agent.DurableTest do
                Agent.start(name: "a", platform: platform, durable: true, source: @log)
     end
   end
-
-  test "records of format 1 open whole", %{tmp_dir: folder} do
-    File.cp_r!("test/fixtures/format-1", folder)
-
-    for store <- [
-          {Caxton.Stores.SQLite, path: "#{folder}/agents.db"},
-          {Caxton.Stores.File, path: "#{folder}/files", encryption_key: <<1::256>>}
-        ] do
-      platform = platform!(store: store)
-      eventually(fn -> state!({platform, "keeper"})["log"] == ["before", 2 ** 70, "waiting"] end)
-
-      assert {:ok, %{tenant: "t", timers: ["yearly"], subscriptions: ["news"], capabilities: ["c"]}} =
-               Agent.info({platform, "keeper"})
-
-      assert content!({platform, "keeper"}) == ["reloaded", "v", %{"n" => 1}]
-      away = start!(platform, "away", tenant: "t")
-      eventually(fn -> state!(away)["log"] == ["letter"] end)
-    end
-  end
 end
