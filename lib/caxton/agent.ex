@@ -77,7 +77,7 @@ defmodule Caxton.Agent do
     %{id: id, start: {__MODULE__, :start_link, [opts]}, restart: :transient}
   end
 
-  @doc "Starts an agent linked to the caller, and returns once its `init` has committed. Gives `:ignore` if another node runs it."
+  @doc "Starts an agent linked to the caller, and returns once its `init` has committed. Gives `:ignore` if the cluster runs it already."
   @spec start_link(keyword()) :: {:ok, pid()} | :ignore | {:error, start_error()}
   def start_link(opts) do
     with {:ok, opts} <- Manifest.expand(opts), {:ok, spec} <- Spec.new(opts), do: Control.start_link(spec)

@@ -43,8 +43,8 @@ defmodule Caxton.Agent.Arrival do
   @spec redeem(ticket() | nil) :: boolean()
   def redeem(ticket), do: ticket != nil and :atomics.exchange(elem(ticket, 0), 1, 1) == 0
 
-  @doc "In the new process. Gives its life, status and jobs, once it is the agent. `inbox` hears that it is ready."
-  @spec settle(Life.t(), ticket(), reference()) :: {:ok, Life.t(), atom(), list()} | {:error, term()}
+  @doc "In the new process. Gives its life and its parcel, once it is the agent. `inbox` hears that it is ready."
+  @spec settle(Life.t(), ticket(), reference()) :: {:ok, Life.t(), Parcel.t()} | {:error, term()}
   def settle(life, {_used, bearer}, inbox) do
     monitor = Process.monitor(bearer)
 
@@ -52,16 +52,26 @@ defmodule Caxton.Agent.Arrival do
       {:parcel, parcel, escort} ->
         Process.demonitor(monitor, [:flush])
         Mailbox.put_totals(entry(life.spec.entry, :mailbox), parcel.totals)
-        life = %{life | code: {elem(life.code, 0), parcel.globals}, canary: parcel.canary}
+        life = %{life | code: {parcel.opts[:module], parcel.globals}, canary: parcel.canary, wishes: parcel.wishes}
 
         with {:ok, life, mail} <-
                if(escort, do: take_over(life, parcel, escort, inbox), else: Life.adopt(life, parcel.core)),
-             do: {:ok, life, parcel.status, parcel.jobs ++ mail}
+             do: {:ok, life, %{parcel | jobs: parcel.jobs ++ mail}}
 
       {:DOWN, ^monitor, _, _, _} ->
         {:error, :called_off}
     end
   end
+
+  @doc "After the reload with the code that this node declares."
+  @spec upgraded(Life.t(), :ok | {:error, Exception.t()}) :: Life.t()
+  def upgraded(%{journal: nil} = life, :ok), do: life
+
+  def upgraded(%{journal: journal, code: {module, _globals}} = life, :ok),
+    do: %{life | journal: %{elem(Durable.redeclare(journal, module), 1) | stale?: true}}
+
+  def upgraded(life, {:error, error}),
+    do: tap(life, &Life.warn(&1, "it keeps its code, since this node's failed: #{Exception.message(error)}"))
 
   defp start(spec, {parcel, escort}),
     do: Control.start(spec, {:atomics.new(1, []), self()}, &send(&1, {:parcel, parcel, escort}))

@@ -11,13 +11,21 @@ defmodule Caxton.Agent.Control do
 
   @type started :: {:ok, pid()} | {:error, Caxton.Agent.start_error()}
 
-  @doc "Stands by if another node runs the agent."
+  @doc "Stands by if another node runs the agent, or if this node's platform has taken it over."
   @spec start_link(Spec.t()) :: started() | :ignore
   def start_link(spec) do
+    spec = Spec.declare(spec)
+
     case await_init(&Server.start_link(spec, &1), & &1) do
-      {:ok, pid} -> tap({:ok, pid}, fn _ -> Standby.declare(spec, pid) end)
-      {:error, {:already_started, pid}} when node(pid) != node() -> tap(:ignore, fn _ -> Standby.declare(spec, nil) end)
-      error -> error
+      {:ok, pid} ->
+        Standby.declare(spec, pid)
+        {:ok, pid}
+
+      {:error, {:already_started, pid}} = error ->
+        if node(pid) != node() or taken_over?(spec, pid), do: Standby.declare(spec, nil) && :ignore, else: error
+
+      error ->
+        error
     end
   end
 
@@ -113,6 +121,13 @@ defmodule Caxton.Agent.Control do
 
   def at_home(platform, entry, action, arguments),
     do: Remote.at(entry, __MODULE__, :at_home, [platform.name, entry, action, arguments])
+
+  defp taken_over?(spec, pid) do
+    {:links, links} = Process.info(pid, :links) || {:links, []}
+
+    Config.whereis(Config.get(spec.platform), :agents) in links and
+      call({spec.platform, Spec.name(spec)}, :declared?) == true
+  end
 
   # What was asked of an agent as it moved is asked again.
   defp follow(platform, entry, action) do

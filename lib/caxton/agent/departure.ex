@@ -42,8 +42,13 @@ defmodule Caxton.Agent.Departure do
       carried = for job <- jobs, is_tuple(job) and elem(job, 0) in [:mail, :hook], do: job
 
       with {:ok, parcel} <- Parcel.fill(Parcel.outline(life), life),
-           :ok <-
-             hand_over(node, %{parcel | status: status, jobs: hooks(life, "afterMove", "#{node}") ++ carried}, opts) do
+           parcel = %{
+             parcel
+             | status: status,
+               wishes: life.wishes,
+               jobs: hooks(life, "afterMove", "#{node}") ++ carried
+           },
+           :ok <- hand_over(node, parcel, opts) do
         {:ok, life, []}
       else
         error ->
@@ -60,7 +65,7 @@ defmodule Caxton.Agent.Departure do
   def clone(%{spec: spec} = life, name, node, opts) do
     outline = Parcel.outline(life)
     mobility = if opts[:by_guest], do: spec.mobility -- [:clone], else: spec.mobility
-    outline = %{outline | opts: [name: name, mobility: mobility] ++ outline.opts, born: nil, stream: nil}
+    outline = %{outline | opts: [name: name, mobility: mobility] ++ outline.opts, born: nil, stream: nil, declared: nil}
 
     with {:ok, life} <- {room(spec, opts), life},
          {:ok, life} <- {ready(life, node, outline, opts), life},

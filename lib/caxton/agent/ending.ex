@@ -5,7 +5,7 @@ defmodule Caxton.Agent.Ending do
   import Caxton.Platform.Entry
 
   alias Caxton.{Options, RuntimeError}
-  alias Caxton.Agent.{Durable, Life, Spec, Standby}
+  alias Caxton.Agent.{Durable, Life, Spec, Standby, Wishes}
   alias Caxton.Message.Guest
   alias Caxton.Platform.{Asks, Config, Janitor, Mailbox, Router}
   alias Caxton.Sandbox.Call
@@ -27,7 +27,7 @@ defmodule Caxton.Agent.Ending do
 
     # A durable agent that gave up a turn must store nothing more, or that turn's message would count as read.
     if started? and reason not in [{:shutdown, :fenced}, {:shutdown, :duplicate}] and (whole? or life.journal == nil) do
-      life = shutdown(life, if(reason == :normal, do: :infinity, else: @last_call))
+      life = if reason == :normal, do: shutdown(Wishes.bequeath(life), :infinity), else: shutdown(life, @last_call)
       if life.journal, do: Durable.tidy(life.journal, life.core)
     end
 

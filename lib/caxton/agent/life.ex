@@ -12,14 +12,16 @@ defmodule Caxton.Agent.Life do
   alias Caxton.Platform.{Capabilities, Config, Index, Mailbox, Peers, Recorder, Router}
   alias Caxton.Sandbox.{Call, Log, Secrets}
 
-  defstruct [:spec, :core, :code, :canary, :journal]
+  # `wishes` are the moves and copies that its turns have asked for, and that are still to be made.
+  defstruct [:spec, :core, :code, :canary, :journal, wishes: []]
 
   @type t :: %__MODULE__{
           spec: Spec.t(),
           core: Core.t(),
           code: Turn.code(),
           canary: Canary.t() | nil,
-          journal: Durable.t() | nil
+          journal: Durable.t() | nil,
+          wishes: [Turn.wish()]
         }
 
   @typedoc "A job, and whose code runs it. New code takes over if its turn commits."
@@ -33,7 +35,7 @@ defmodule Caxton.Agent.Life do
   @spec wake(t()) :: {:ok, t(), Turn.job() | nil, [Durable.Inbox.mail()]} | {:error, Exception.t()}
   def wake(%{spec: %{durable: false}} = life), do: {:ok, life, {:event, :init}, []}
 
-  def wake(%{spec: spec, code: {declared, nil}} = life) do
+  def wake(%{spec: spec, code: {declared, _globals}} = life) do
     case Durable.open(spec, declared) do
       {:ok, {journal, nil}} ->
         {:ok, %{life | journal: journal}, {:event, :init}, []}
@@ -103,7 +105,7 @@ defmodule Caxton.Agent.Life do
       Span.stop(span, spec, usage, nil)
       life = life |> keep(whose, globals) |> enact(turn.core, sends)
       if turn.measured != [], do: measure(life, turn.measured)
-      for wish <- turn.wishes, do: send(self(), {:wish, wish})
+      life = if turn.wishes == [], do: life, else: %{life | wishes: life.wishes ++ turn.wishes}
       {if(turn.stop?, do: :stop, else: :ok), judge(life, whose, true)}
     else
       {:unstored, error} ->

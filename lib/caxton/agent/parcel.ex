@@ -5,11 +5,13 @@ defmodule Caxton.Agent.Parcel do
   import Caxton.Platform.Entry
 
   alias Caxton.{MigrationError, Native}
-  alias Caxton.Agent.{Core, Durable, Life, Spec, Turn}
+  alias Caxton.Agent.{Core, Durable, Life, Spec, Standby, Turn}
   alias Caxton.Sandbox.{Engine, Loader, Plugin}
 
-  # `opts` are start options. `born` is nil in a copy. `stream` identifies a durable agent's journal.
-  defstruct [:opts, :born, :moves, :stream, :engine, :core, :globals, :canary, :totals, status: :running, jobs: []]
+  # `opts` are start options. `born` is nil in a copy. `stream` identifies a durable agent's journal. `upgrade` is
+  # the code that it is to be reloaded with on arrival.
+  defstruct [:opts, :born, :moves, :stream, :declared, :engine, :core, :globals, :canary, :totals, :upgrade] ++
+              [status: :running, jobs: [], wishes: []]
 
   @type t :: %__MODULE__{opts: keyword(), core: Core.t() | nil, jobs: [Turn.job()]}
 
@@ -20,6 +22,7 @@ defmodule Caxton.Agent.Parcel do
       opts: [module: module] ++ Spec.to_options(spec),
       born: entry(spec.entry, :born),
       moves: entry(spec.entry, :moves) + 1,
+      declared: spec.declared,
       stream: life.journal && life.journal.outbox.stream,
       engine: if(globals && module.format == :javascript && module.plugin == nil, do: Engine.ensure!())
     }
@@ -52,10 +55,13 @@ defmodule Caxton.Agent.Parcel do
          :ok <- same_store(spec, parcel.stream),
          {:ok, {_module, globals}} <- import_code({spec.module, parcel.globals}, spec),
          {:ok, trial} <- if(parcel.canary, do: import_code(parcel.canary.code, spec), else: {:ok, nil}) do
-      entry = if parcel.born, do: entry(spec.entry, born: parcel.born, moves: parcel.moves), else: spec.entry
       # If its process is killed, it restarts from this state.
-      spec = %{spec | entry: entry, state: if(parcel.core, do: parcel.core.state, else: spec.state)}
-      {:ok, spec, %{parcel | globals: globals, canary: parcel.canary && %{parcel.canary | code: trial}}}
+      spec = %{spec | declared: parcel.declared, state: if(parcel.core, do: parcel.core.state, else: spec.state)}
+      {spec, upgrade} = Standby.redeclare(spec)
+      entry = if parcel.born, do: entry(spec.entry, born: parcel.born, moves: parcel.moves), else: spec.entry
+      [globals, trial] = if spec.keep?, do: [globals, trial], else: [nil, trial && put_elem(trial, 1, nil)]
+      canary = parcel.canary && %{parcel.canary | code: trial}
+      {:ok, %{spec | entry: entry}, %{parcel | globals: globals, canary: canary, upgrade: upgrade}}
     else
       {:error, error} -> incompatible(error)
     end

@@ -27,6 +27,8 @@ defmodule Caxton.Agent.Revival do
   @impl true
   def init(platform) do
     %{adapter: adapter, handle: handle} = Opened.get(platform.name)
+    # After a crash: declared agents that it had taken over have no other supervisor.
+    if Standby.all(platform) != %{}, do: Process.send_after(self(), :sweep, @retry)
     {:ok, revive(%__MODULE__{platform: platform, durable?: adapter.durable?(handle)}, :boot, fn _name -> true end)}
   end
 

@@ -52,9 +52,10 @@ defmodule Caxton.Agent.Server do
   @impl true
   def handle_continue({ticket, inbox}, server) do
     case Arrival.settle(server.life, ticket, inbox) do
-      {:ok, life, status, jobs} ->
+      {:ok, life, %{status: status, jobs: jobs, upgrade: module}} ->
         announce(server, if(entry(life.spec.entry, :moves) > 0, do: :moved, else: :cloned))
-        server = %{server | life: life} |> restore(jobs) |> put_status(status)
+        urgent = if module, do: [{{:reload, module}, :declaration}], else: []
+        server = %{server | life: life, urgent: urgent} |> restore(jobs) |> put_status(status)
         send(inbox, {inbox, :ok})
         carry_on(server)
 
@@ -86,6 +87,7 @@ defmodule Caxton.Agent.Server do
   end
 
   def handle_call(:options, _from, server), do: {:reply, {:ok, Spec.to_options(server.life.spec)}, server}
+  def handle_call(:declared?, _from, server), do: {:reply, server.life.spec.declared != nil, server}
   def handle_call(:compile_caps, _from, server), do: {:reply, {:ok, server.life.spec.compile_caps}, server}
   def handle_call(change, from, server), do: work(%{server | urgent: server.urgent ++ [{change, from}]})
 
@@ -126,13 +128,6 @@ defmodule Caxton.Agent.Server do
     })
 
     {:stop, {:shutdown, :duplicate}, server}
-  end
-
-  def handle_info({:wish, wish}, server) do
-    case Wishes.change(server.life, wish) do
-      {:ok, change} -> work(%{server | urgent: server.urgent ++ [{change, :guest}]})
-      error -> settle(server, :guest, error)
-    end
   end
 
   def handle_info({:EXIT, inbox, reason}, %{life: %{spec: %{entry: entry(inbox: inbox)}}} = server),
@@ -187,6 +182,16 @@ defmodule Caxton.Agent.Server do
     do: {:noreply, server}
 
   defp work(%{urgent: [{change, from} | rest]} = server), do: change(%{server | urgent: rest}, change, from)
+
+  defp work(%{life: %{wishes: [wish | rest]} = life} = server) do
+    server = %{server | life: %{life | wishes: rest}}
+
+    case Wishes.change(life, wish) do
+      {:ok, change} -> work(%{server | urgent: [{change, :guest}]})
+      error -> settle(server, :guest, error)
+    end
+  end
+
   defp work(%{status: :suspended} = server), do: {:noreply, server}
 
   defp work(server) do
@@ -331,6 +336,11 @@ defmodule Caxton.Agent.Server do
     if outcome == :ok, do: started, else: %{server | status: :starting}
   end
 
+  defp answer(server, :declaration, outcome) do
+    if outcome == :ok, do: announce(server, :reloaded)
+    update_in(server.life, &Arrival.upgraded(&1, outcome))
+  end
+
   defp answer(server, reloader, outcome) do
     if outcome == :ok, do: announce(server, :reloaded)
     GenServer.reply(reloader, outcome)
@@ -339,7 +349,7 @@ defmodule Caxton.Agent.Server do
 
   # By a message and not by a loop, so that calls are answered between two turns.
   defp carry_on(server) do
-    if server.urgent != [] or server.status in [:draining, :stopping] or
+    if server.urgent != [] or server.life.wishes != [] or server.status in [:draining, :stopping] or
          (server.status == :running and not :queue.is_empty(server.queue)),
        do: send(self(), :work)
 

@@ -23,7 +23,8 @@ defmodule Caxton.Agent.Spec do
     :durable,
     :pace,
     :runtime,
-    :mobility
+    :mobility,
+    :declared
   ]
 
   @type t :: %__MODULE__{
@@ -40,7 +41,8 @@ defmodule Caxton.Agent.Spec do
           durable: boolean() | :revived,
           pace: Pace.t() | nil,
           runtime: atom(),
-          mobility: [:move | :clone]
+          mobility: [:move | :clone],
+          declared: {module_id :: binary(), keyword()} | nil
         }
 
   @options [
@@ -169,6 +171,10 @@ defmodule Caxton.Agent.Spec do
         Map.to_list(Map.take(spec.caps, Keyword.keys(Caps.options())))
     )
   end
+
+  @doc "For one in a supervision tree: what tells this declaration from another node's."
+  @spec declare(t()) :: t()
+  def declare(spec), do: %{spec | declared: {spec.module.id, to_options(spec)}}
 
   @doc "What guests and registered processes have in common."
   @spec entry(Config.t(), String.t(), map()) :: Entry.t()

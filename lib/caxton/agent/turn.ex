@@ -8,7 +8,7 @@ defmodule Caxton.Agent.Turn do
   alias Caxton.Platform.{Address, Capabilities, Names, Router}
   alias Caxton.Sandbox.{Call, Helpers, Wire}
 
-  defstruct [:core, :mail, :now, :spec, sends: [], wishes: [], measured: [], stop?: false]
+  defstruct [:core, :job, :mail, :now, :spec, sends: [], wishes: [], measured: [], stop?: false]
 
   @type job ::
           {:mail, Router.envelope()}
@@ -20,6 +20,7 @@ defmodule Caxton.Agent.Turn do
   @type wish :: {:move, node :: String.t()} | {:clone, name :: String.t(), node :: String.t() | nil}
   @type t :: %__MODULE__{
           core: Core.t(),
+          job: job(),
           mail: Router.envelope() | nil,
           now: integer(),
           spec: Spec.t(),
@@ -32,7 +33,7 @@ defmodule Caxton.Agent.Turn do
   @max_timers 1_000
   @max_groups 1_000
   @max_capabilities 100
-  @max_wishes 16
+  @max_clones 16
   @longest_pin 60_000
   @longest_timer 10 * 366 * 86_400_000
 
@@ -60,7 +61,7 @@ defmodule Caxton.Agent.Turn do
     mail = with {:mail, envelope} <- job, do: envelope, else: (_ -> nil)
 
     apply_all(
-      %__MODULE__{core: %{core | state: state || core.state}, mail: mail, now: now, spec: spec},
+      %__MODULE__{core: %{core | state: state || core.state}, job: job, mail: mail, now: now, spec: spec},
       described(job, effects)
     )
   end
@@ -246,12 +247,22 @@ defmodule Caxton.Agent.Turn do
     {:ok, %{turn | sends: [{addresses, message, if(answer?, do: :answer, else: :plain)} | turn.sends]}}
   end
 
-  # A move comes last, since what is left undone stays behind.
+  defp wish(%{job: {:event, :shutdown}}, _wish), do: {:error, "shutdown cannot ask for this"}
+  defp wish(%{job: {:hook, "before" <> _ = hook, _argument}}, _wish), do: {:error, "#{hook} cannot ask for this"}
+
+  # One move, so that the hooks of one cannot ask for ever more. It comes last, so that copies are made where they were asked for.
   defp wish(turn, wish) do
+    {moves, clones} = Enum.split_with(turn.wishes ++ [wish], &(elem(&1, 0) == :move))
+
     cond do
-      elem(wish, 0) not in turn.spec.mobility -> {:error, "unauthorized: the agent was not granted this by :mobility"}
-      length(turn.wishes) == @max_wishes -> {:error, "a turn may ask for #{@max_wishes} moves and copies, and no more"}
-      true -> {:ok, %{turn | wishes: Enum.sort_by(turn.wishes ++ [wish], &(elem(&1, 0) == :move))}}
+      elem(wish, 0) not in turn.spec.mobility ->
+        {:error, "unauthorized: the agent was not granted this by :mobility"}
+
+      length(moves) > 1 or length(clones) > @max_clones ->
+        {:error, "a turn may ask for one move and #{@max_clones} copies, and no more"}
+
+      true ->
+        {:ok, %{turn | wishes: clones ++ moves}}
     end
   end
 

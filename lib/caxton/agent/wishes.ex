@@ -3,7 +3,7 @@ defmodule Caxton.Agent.Wishes do
   # A guest's own requests to move or to be copied. It hears of one that fails by a `failure` from `ams`.
 
   alias Caxton.{Message, MigrationError}
-  alias Caxton.Agent.{Life, Spec, Turn}
+  alias Caxton.Agent.{Departure, Life, Spec, Turn}
   alias Caxton.Platform.{Config, Entry, Peers, Router}
 
   @opts %{timeout: 60_000, force: false, by_guest: true}
@@ -13,6 +13,22 @@ defmodule Caxton.Agent.Wishes do
 
   def change(life, {:clone, name, node}) do
     with {:ok, node} <- find(life, node || "#{node()}"), do: {:ok, {:clone, name, node, @opts}}
+  end
+
+  @doc "For an agent that is stopping: makes the copies that it has asked for."
+  @spec bequeath(Life.t()) :: Life.t()
+  def bequeath(life) do
+    for {:clone, _name, _node} = wish <- life.wishes, reduce: %{life | wishes: []} do
+      life ->
+        {result, life} =
+          case change(life, wish) do
+            {:ok, {:clone, name, node, opts}} -> Departure.clone(life, name, node, opts)
+            error -> {error, life}
+          end
+
+        report(life, result)
+        life
+    end
   end
 
   @spec report(Life.t(), term()) :: term()

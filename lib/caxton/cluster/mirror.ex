@@ -78,7 +78,7 @@ defmodule Caxton.Cluster.Mirror do
       case change do
         {:name, name} -> {:name, name, abroad(Names.local(platform, name))}
         {:row, key} -> {:row, key, :ets.lookup(platform.index, key)}
-        {:undeclare, _name} -> change
+        {:stopped, _name, _stopped?} -> change
       end
     )
 
@@ -173,7 +173,9 @@ defmodule Caxton.Cluster.Mirror do
     mirror
   end
 
-  defp apply_update(mirror, _node, {:undeclare, name}), do: tap(mirror, &Standby.forget(&1.platform, name))
+  defp apply_update(mirror, _node, {:stopped, name, stopped?}),
+    do: tap(mirror, &Standby.put_stopped(&1.platform, name, stopped?))
+
   defp apply_update(mirror, node, :draining), do: show(%{mirror | draining: Enum.uniq([node | mirror.draining])})
 
   defp apply_update(mirror, node, {:ping, from}),

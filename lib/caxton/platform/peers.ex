@@ -7,7 +7,7 @@ defmodule Caxton.Platform.Peers do
 
   @typedoc "`nodes` are the peers, `lost` those cut off, and `draining` may include this node."
   @type view :: %{nodes: [node()], lost: [node()], draining: [node()]}
-  @type change :: {:name, String.t()} | {:row, key :: tuple()} | {:undeclare, String.t()}
+  @type change :: {:name, String.t()} | {:row, key :: tuple()} | {:stopped, String.t(), boolean()}
 
   # A peer that hangs is not yet known to be lost, and must not hold anyone up for long.
   @sync_timeout 2_000

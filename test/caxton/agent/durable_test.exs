@@ -33,6 +33,17 @@ defmodule Caxton.Agent.DurableTest do
     start_supervised!({Caxton.Platform, [name: platform] ++ opts})
   end
 
+  test "a copy has the kept globals, and comes back with the platform", %{store: store} do
+    platform = platform!(store: store)
+    source = "let n = 0; export const onMessage = (msg, ctx) => ctx.state.n = ++n"
+    {:ok, _} = Agent.start(name: "one", source: source, platform: platform, durable: true, globals: :keep)
+    assert content!({platform, "one"}) == 1
+    assert {:ok, _} = Agent.clone({platform, "one"}, "two")
+    assert content!({platform, "two"}) == 2
+    restart!(platform, store: store)
+    assert state!({platform, "two"}) == %{"n" => 2}
+  end
+
   test "mail, state, timers, subscriptions and reloaded code come back with the platform", %{tmp_dir: folder} do
     for store <- [
           {Caxton.Stores.SQLite, path: "#{folder}/db", encryption_key: <<7::256>>},

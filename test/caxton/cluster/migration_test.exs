@@ -183,6 +183,21 @@ defmodule Caxton.Cluster.MigrationTest do
     assert Enum.count(on(a, do: Agent.list()), &String.starts_with?(&1, name <> "/")) == 64
   end
 
+  test "a guest's moves and copies are made in order, before its next turn or its end", %{a: a, b: b, c: c} do
+    name = start!(a, @nomad, mobility: [:move, :clone])
+    steps = ["ctx.move('#{b.node}')", "ctx.clone('1')", "ctx.move('#{c.node}')", "ctx.clone('2'), ctx.stop()"]
+    on(a, do: Agent.suspend(name) && Enum.each(steps, &Agent.send(name, content: &1)) && Agent.resume(name))
+    eventually(fn -> name not in on(a, do: Agent.list()) end)
+    assert {info!(a, name <> "/1").node, info!(a, name <> "/2").node} == {b.node, c.node}
+
+    assert {:ok, %{content: %{"message" => "ctx.move: a turn may ask for one move" <> _}}} =
+             on(a, do: Agent.ask(name <> "/1", content: "ctx.move('x'), ctx.move('y')"))
+
+    restless = start!(a, "export const init = () => 0, beforeMove = (to, ctx) => ctx.move(to)", mobility: [:move])
+    assert {:error, %{reason: :refused, detail: detail}} = call(a, Agent, :migrate, [restless, b.node])
+    assert detail =~ "beforeMove cannot ask for this"
+  end
+
   test "a node that lacks the agent's runtime says so", %{a: a, b: b} do
     on(a, do: Nodes.supervise([{Caxton.Runtime, name: :only_here}]))
     name = start!(a, @nomad, runtime: :only_here)

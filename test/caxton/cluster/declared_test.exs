@@ -1,0 +1,73 @@
+defmodule Caxton.Cluster.DeclaredTest do
+  use Caxton.ClusterCase
+
+  @moduletag :tmp_dir
+
+  defp source(version, migrate \\ "({ ...state, migrated: (state.migrated ?? 0) + 1 })") do
+    """
+    export const migrate = (state) => #{migrate};
+    export const onMessage = (msg, { env, state }) => [#{version}, env.V, state.n = (state.n ?? 0) + 1, state.migrated ?? 0];
+    """
+  end
+
+  defp declare(peer, name, opts), do: call(peer, Nodes, :supervise, [[{Agent, [name: name] ++ opts}]])
+  defp move(peer, name, to), do: assert(call(peer, Agent, :migrate, [name, to.node]) == :ok)
+  defp await(peer, name), do: eventually(fn -> match?(%{status: :running}, info!(peer, name)) end)
+
+  test "an agent takes the code and options that its new node declares", %{tmp_dir: dir} do
+    [old, same, new] = cluster!(3, store: {Caxton.Stores.SQLite, path: "#{dir}/db"})
+
+    for durable <- [false, true], name = unique() do
+      for peer <- [old, same], do: declare(peer, name, source: source(1), env: [V: "a"], durable: durable)
+      declare(new, name, source: source(2), env: [V: "b"], durable: durable)
+      assert call(old, Agent, :reload, [name, [source: source(9)]]) == :ok
+
+      move(old, name, same)
+      assert ask!(old, name) == [9, "a", 1, 1]
+      move(old, name, new)
+      assert ask!(old, name) == [2, "b", 2, 2]
+
+      pid = info!(new, name).pid
+      on(new, do: Process.exit(pid, :kill))
+      eventually(fn -> match?(%{pid: other, status: :running} when other != pid, info!(new, name)) end)
+      assert ask!(new, name) == if(durable, do: [2, "b", 3, 2], else: [2, "b", 1, 0])
+    end
+
+    for {changed, answer} <- [
+          {[source: source(2, "{ throw 1 }")], [1, "b", 1, 0]},
+          {[source: source(1)], [1, "b", 1, 0]},
+          {[source: source(2), tenant: "other"], [1, "a", 1, 0]}
+        ],
+        name = unique() do
+      declare(old, name, source: source(1), env: [V: "a"])
+      declare(new, name, [env: [V: "b"]] ++ changed)
+      move(old, name, new)
+      assert ask!(old, name) == answer
+    end
+  end
+
+  test "one that has moved away and back outlives a crash of its platform" do
+    [a, b] = cluster!(2)
+    supervisor = declare(a, "nomad", source: source(1))
+    for to <- [b, a], do: move(a, "nomad", to)
+    assert call(a, Supervisor, :restart_child, [supervisor, "nomad"]) == {:ok, :undefined}
+
+    pid = info!(a, "nomad").pid
+    on(a, do: Logger.configure(level: :critical) && Process.exit(Process.whereis(Platform), :kill))
+    eventually(fn -> match?(%{pid: other, status: :running} when other != pid, info!(a, "nomad")) end)
+    assert ask!(a, "nomad") == [1, nil, 1, 0]
+  end
+
+  test "one that was stopped stays so, and once it is started again the others stand by" do
+    [a, b] = cluster!(2)
+    [supervisor, _] = for name <- ~w(restarted stopped), do: declare(a, name, source: source(1))
+    for name <- ~w(restarted stopped), do: declare(b, name, source: source(1)) && on(b, do: :ok = Agent.stop(name))
+    eventually(fn -> match?({:ok, _pid}, call(a, Supervisor, :restart_child, [supervisor, "restarted"])) end)
+    on(a, do: Platform.Peers.sync(Platform.Config.get(Platform)))
+
+    kill(a)
+    status!(b, :isolated)
+    await(b, "restarted")
+    assert on(b, do: Agent.list()) == ["restarted"]
+  end
+end
