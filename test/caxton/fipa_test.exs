@@ -108,9 +108,15 @@ defmodule Caxton.FIPATest do
     for {fields, cause} <- [
           {[params: %{"a b" => "c"}], ~r/"a b"/},
           {[receiver: {:topic, "t"}], ~r/a name/},
+          {%Caxton.Message{reply_by: "soon"}, ~r/reply_by must be/},
+          {[sender: %FIPA.AID{name: "a", addresses: "x"}], ~r/addresses to be a list/},
+          {[sender: %FIPA.AID{name: "a", resolvers: nil}], ~r/resolvers to be a list/},
           {[content: {1}], ~r/tuple/}
         ],
         do: assert_raise(ArgumentError, cause, fn -> FIPA.encode(fields) end)
+
+    for fields <- [%{"sender" => "a", "language" => "json"}, %Caxton.Message{sender: "a", language: :json, params: nil}],
+        do: assert({:ok, %{sender: %{name: "a"}, language: "json"}} = FIPA.decode(FIPA.encode(fields)))
   end
 
   test "JADE's SL survives a round trip, and what SL cannot say is named" do

@@ -9,7 +9,7 @@ defmodule Caxton.FIPA.ACL do
   @labels for label <- ~w(reply_with in_reply_to encoding language ontology protocol conversation_id)a,
               do: {label, String.replace("#{label}", "_", "-")}
 
-  @parties [:sender, :receiver, :reply_to]
+  @parties for party <- [:sender, :receiver, :reply_to], key <- [party, "#{party}"], into: %{}, do: {key, party}
 
   @doc "Also says whether the content was marked as bytes."
   @spec read(binary()) :: {:ok, Message.t(), boolean()} | {:error, Caxton.DecodeError.t()}
@@ -54,17 +54,24 @@ defmodule Caxton.FIPA.ACL do
       )
     end
   catch
-    {:not_an_agent, other} -> {:error, "expected a name or a %Caxton.FIPA.AID{}, got: #{Caxton.Options.show(other)}"}
+    {:expected, what, other} -> {:error, "expected #{what}, got: #{Caxton.Options.show(other)}"}
   end
 
-  # A struct is taken as it is, since one that was read may have longer labels than the platform allows.
-  defp complete(%Message{performative: name} = message) do
-    with {:ok, performative} <- Fields.performative(name), do: {:ok, %{message | performative: performative}}
+  # One that was read may have longer labels than the platform allows.
+  defp complete(%Message{} = message) do
+    read? = fn {field, value} ->
+      (is_binary(value) and List.keymember?(@labels, field, 0)) or (field == :params and is_map(value))
+    end
+
+    {read, rest} = message |> Map.from_struct() |> Enum.split_with(read?)
+    with {:ok, message} <- complete(rest), do: {:ok, struct!(message, read)}
   end
 
-  defp complete(fields) when is_map(fields) or is_list(fields) do
-    {parties, rest} = Enum.split_with(fields, &(is_tuple(&1) and elem(&1, 0) in @parties))
-    with {:ok, message} <- Fields.merge(%Message{}, rest), do: {:ok, struct!(message, parties)}
+  defp complete(fields) when (is_map(fields) and not is_struct(fields)) or is_list(fields) do
+    {parties, rest} = Enum.split_with(fields, &match?({key, _value} when is_map_key(@parties, key), &1))
+
+    with {:ok, message} <- Fields.merge(%Message{}, rest),
+         do: {:ok, struct!(message, for({key, value} <- parties, do: {@parties[key], value}))}
   end
 
   defp complete(other), do: Fields.merge(%Message{}, other)
@@ -82,6 +89,29 @@ defmodule Caxton.FIPA.ACL do
   end
 
   defp plain(name) when is_binary(name), do: %{name: name}
-  defp plain(%AID{} = aid), do: %{Map.from_struct(aid) | resolvers: Enum.map(aid.resolvers, &plain/1)}
-  defp plain(other), do: throw({:not_an_agent, other})
+
+  defp plain(%AID{name: name, addresses: addresses, resolvers: resolvers, params: params}) do
+    need(is_binary(name), "an AID's name to be a string", name)
+
+    need(
+      is_list(addresses) and Enum.all?(addresses, &is_binary/1),
+      "an AID's addresses to be a list of strings",
+      addresses
+    )
+
+    need(is_list(resolvers), "an AID's resolvers to be a list", resolvers)
+
+    need(
+      is_map(params) and Enum.all?(Map.values(params), &is_binary/1),
+      "an AID's params to be a map of strings",
+      params
+    )
+
+    %{name: name, addresses: addresses, resolvers: Enum.map(resolvers, &plain/1), params: params}
+  end
+
+  defp plain(other), do: throw({:expected, "a name or a %Caxton.FIPA.AID{}", other})
+
+  defp need(true, _what, _value), do: :ok
+  defp need(false, what, value), do: throw({:expected, what, value})
 end

@@ -24,6 +24,21 @@ defmodule Caxton.FIPA.Descriptions do
 
   def matches?(_template, _other), do: false
 
+  @doc "With the names of frames and slots in lower case, as FIPA spells them. A property's value is its owner's."
+  @spec folded(term()) :: term()
+  def folded(%{"@type" => type} = frame) when is_binary(type) do
+    for {slot, value} <- frame, into: %{} do
+      case String.downcase(slot, :ascii) do
+        "@type" -> {"@type", String.downcase(type, :ascii)}
+        "value" -> {"value", value}
+        slot -> {slot, folded(value)}
+      end
+    end
+  end
+
+  def folded(list) when is_list(list), do: Enum.map(list, &folded/1)
+  def folded(value), do: value
+
   @doc "With the sets that FIPA asks for, where there were lists."
   @spec with_sets(term()) :: term()
   def with_sets(%{} = frame) do

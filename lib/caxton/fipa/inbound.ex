@@ -111,13 +111,16 @@ defmodule Caxton.FIPA.Inbound do
           detail: "Agent not found"
         })
 
-      {{to, _token}, {:error, error}} ->
+      {{to, token}, {:error, error}} ->
+        fault = %{"error" => "invalid_content", "message" => Exception.message(error)}
         Router.dead_letter(platform, message, receiver, :invalid_message)
+        Router.complain(platform, to, message, :not_understood, fault)
 
-        Router.complain(platform, to, message, :not_understood, %{
-          "error" => "invalid_content",
-          "message" => Exception.message(error)
-        })
+        # Whoever waits for a reply that makes no sense is told so too.
+        if token && entry(to, :pid) do
+          told = %{message | performative: :not_understood, content: fault, in_reply_to: token, ontology: nil}
+          Router.deliver(platform, from, {:ok, to, nil}, told, :plain)
+        end
 
       {{entry(name: service, pid: nil), _token}, {:ok, message}} ->
         Services.serve(link.platform, peer, %{message | receiver: service})

@@ -5,7 +5,7 @@ defmodule Caxton.FIPA.Link do
   import Caxton.Platform.Entry
 
   alias Caxton.FIPA.AID
-  alias Caxton.Platform.{Config, Entry, Names}
+  alias Caxton.Platform.{Config, Entry, Names, Peers}
 
   # `secret` is behind a function, so that no crash report prints it.
   defstruct [:platform, :name, :address, :peers, :rate, :secret]
@@ -78,12 +78,21 @@ defmodule Caxton.FIPA.Link do
 
   @spec unseal(t(), String.t(), peer(), String.t() | nil) :: {:ok, String.t()} | :error
   def unseal(link, agent, peer, <<"re.", until::binary-10, ?., mac::binary-32, ?., token::binary>>) do
-    if :crypto.hash_equals(mac, mac(link, [agent, peer.name, until, token])) and until > "#{System.os_time(:second)}",
-      do: {:ok, token},
-      else: :error
+    seal = [link.platform, [agent, peer.name, until, token], mac]
+
+    # The question may have gone out through another node's transport.
+    if until > "#{System.os_time(:second)}" and
+         (apply(__MODULE__, :sealed_here?, seal) or
+            true in Peers.everywhere(Config.get(link.platform), __MODULE__, :sealed_here?, seal)),
+       do: {:ok, token},
+       else: :error
   end
 
   def unseal(_link, _agent, _peer, _token), do: :error
+
+  @spec sealed_here?(atom(), [String.t()], String.t()) :: boolean()
+  def sealed_here?(platform, parts, mac),
+    do: with(%__MODULE__{} = link <- get(platform), do: :crypto.hash_equals(mac, mac(link, parts))) == true
 
   defp place(link, short, platform) do
     cond do

@@ -46,19 +46,22 @@ defmodule Caxton.FIPA.Outbound do
   @impl true
   def handle_info({:caxton_mail, {_head, wire, _asked?}}, state) do
     Mailbox.take(state.mailbox, byte_size(wire))
-    message = Guest.decode(wire)
+    {message, link} = {Guest.decode(wire), Link.get(state.platform)}
 
-    case body(Link.get(state.platform), state.peer, message) do
+    case body(link, state.peer, message) do
       {:ok, body} ->
-        # While it is down, a long queue does not wait out the retries of each.
-        hurry? = state.down? and Mailbox.waiting(entry(name: "", mailbox: state.mailbox)) > 0
-        result = post(state.peer, body, if(hurry?, do: [], else: @backoff))
-
+        result = post(state.peer, body, backoff(state))
         with {:error, reason, why} <- result, do: fail(state, message, reason, why)
         {:noreply, %{state | down?: result != :ok}}
 
       {:error, why} ->
         fail(state, message, :invalid_message, why)
+
+        # Whoever asked must not wait for it.
+        with true <- message.in_reply_to != nil,
+             {:ok, body} <- body(link, state.peer, apology(message, why)),
+             do: post(state.peer, body, backoff(state))
+
         {:noreply, state}
     end
   end
@@ -76,6 +79,15 @@ defmodule Caxton.FIPA.Outbound do
     after
       0 -> Janitor.forget(Config.get(state.platform), self())
     end
+  end
+
+  # While it is down, a long queue does not wait out the retries of each.
+  defp backoff(state),
+    do: if(state.down? and Mailbox.waiting(entry(name: "", mailbox: state.mailbox)) > 0, do: [], else: @backoff)
+
+  defp apology(reply, why) do
+    content = %{"error" => "invalid_message", "message" => "the reply cannot be written: #{why}"}
+    %{reply | performative: :failure, content: content, encoding: nil, params: %{}}
   end
 
   defp fail(state, message, reason, why) do

@@ -37,7 +37,8 @@ defmodule Caxton.FIPA.Services do
   end
 
   @impl true
-  def handle_call({peer, message}, _from, services), do: {:reply, :ok, take(services, peer, message)}
+  def handle_call({peer, message}, _from, services),
+    do: {:reply, :ok, take(services, peer, %{message | content: Descriptions.folded(message.content)})}
 
   @impl true
   def handle_info({:caxton, %{sender: "df", content: %{"agent" => name}}}, services) do
@@ -62,7 +63,7 @@ defmodule Caxton.FIPA.Services do
          peer,
          %{performative: :request, content: %{"@type" => "action", "action" => %{"@type" => verb} = action}} = message
        ),
-       do: act(services, peer, message, Link.fold(verb), Map.get(action, "@args", []))
+       do: act(services, peer, message, verb, Map.get(action, "@args", []))
 
   defp take(
          services,

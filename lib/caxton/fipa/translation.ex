@@ -89,6 +89,10 @@ defmodule Caxton.FIPA.Translation do
        when not is_map_key(content, "@type"),
        do: reason(text)
 
+  # A reply's language is the question's, so text that cannot be SL is meant as a string.
+  defp to_data(%{content: <<_, _::binary>> = text, in_reply_to: question}, _link, _ontology) when question != nil,
+    do: if(String.starts_with?(String.trim_leading(text), "("), do: text, else: [text])
+
   defp to_data(message, _link, nil), do: message.content
 
   defp to_data(message, link, ontology) do

@@ -119,6 +119,42 @@ defmodule Caxton.FIPA.TransportTest do
     assert %{performative: :not_understood} = act.("(kill-agent)")
   end
 
+  test "df reads frames and slots in any letter case" do
+    %{here: here, there: there} = pair()
+
+    ask =
+      &Agent.ask({there, "df@caxton"},
+        language: "fipa-sl0",
+        content: "((ACTION (Agent-Identifier :NAME df@caxton) #{&1}))"
+      )
+
+    for name <- ~w(a b) do
+      assert {:ok, %{performative: :inform}} =
+               ask.("""
+               (REGISTER (DF-Agent-Description :Name (AGENT-IDENTIFIER :NAME #{name}@jadeplat) :Services (SET
+                 (Service-Description :Type ink :Properties (set (Property :Name Tin :Value (Size :Litres 2)))))))
+               """)
+    end
+
+    assert [%{properties: %{"Tin" => %{"@type" => "Size", "Litres" => 2}}}, _] = Directory.search("ink", platform: here)
+    template = "(df-agent-description :SERVICES (set (service-description :TYPE ink)))"
+    assert {:ok, %{content: %{"value" => [_, _]}}} = ask.("(Search #{template} (search-constraints :MAX-RESULTS -1))")
+  end
+
+  test "an asker hears of a reply that SL cannot say, or that is no SL" do
+    %{here: here, there: there} = pair()
+
+    source =
+      "export const onMessage = (msg, ctx) => msg.performative === 'request' ? ctx.state[msg.content] : undefined"
+
+    agent!(source, name: "bob", platform: here, exported: true, state: %{text: "got it", object: %{n: 1}, broken: "(("})
+    ask = &elem(Agent.ask({there, "bob@caxton"}, language: "fipa-sl", content: "(#{&1})"), 1)
+
+    assert %{performative: :inform, content: "got it"} = ask.("text")
+    assert %{performative: :failure, content: %{"@args" => ["the reply cannot be written" <> _]}} = ask.("object")
+    assert %{performative: :not_understood, content: %{"error" => "invalid_content"}} = ask.("broken")
+  end
+
   test "names stay text, and a hidden agent gets only replies" do
     %{here: here, there: there, port: port} = pair()
     odd = agent!(@echo, platform: there, exported: true, name: "zoë </name>&amp; \"(x)\" \\")
