@@ -128,6 +128,7 @@ defmodule Caxton.FIPATest do
     assert {:ok, %{"@type" => "iota", "term" => %{"@variable" => "x"}}} =
              SL.decode(File.read!("test/fixtures/jade/sl/df_subscribe.sl"))
 
+    assert SL.decode("(0x1f 0X1F -0x1F 0x 0x-1)") == {:ok, [31, 31, -31, "0x", "0x-1"]}
     assert {:error, "content.a[1] is null" <> _} = SL.encode(%{"@type" => "f", a: [1, nil]})
     assert {:error, %DecodeError{position: 9}} = SL.decode("((f :a 1 :a 2))")
   end

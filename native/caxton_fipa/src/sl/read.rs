@@ -51,7 +51,12 @@ fn number(word: &str) -> Option<Number> {
         return None;
     }
     let whole = word.strip_suffix(['L', 'l']).unwrap_or(word);
-    let hexadecimal = word.strip_prefix("0x").and_then(|digits| i128::from_str_radix(digits, 16).ok());
+    let hexadecimal = match word.split_once(['x', 'X']) {
+        Some((start @ ("0" | "+0" | "-0"), digits)) if !digits.is_empty() => {
+            i128::from_str_radix(&format!("{start}{digits}"), 16).ok()
+        }
+        _ => None,
+    };
     match hexadecimal.or_else(|| whole.parse().ok()) {
         Some(integer) => Number::from_i128(integer),
         // A longer integer stays text, which loses no digit.
