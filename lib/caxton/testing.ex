@@ -81,25 +81,15 @@ defmodule Caxton.Testing do
   Runs a turn from `Caxton.History.failures/2` again, with its message, state, caps, randomness, clock and results. The
   export is a map or JSON text. Give the code as for `start!/1`, and its `:env`, which is not exported.
 
-  With the same code, the agent that this gives has the same `error`. Results come in the order that they were asked for.
+  With the same code, the agent that this gives has the same `error`: results and timers come in the order that they did.
+  Only a turn's first thousand readings of the clock are recorded, and after those it moves only for timers.
   """
   @spec replay(map() | String.t(), keyword()) :: t()
   def replay(export, opts) do
     turn = Failure.read!(if(is_binary(export), do: parse(export), else: export))
     %{private: private} = agent = new!(opts ++ [name: turn.name, now: turn.now] ++ turn.caps)
     caps = %{private.spec.caps | seed: turn.seed, now: if(turn.clock == [], do: turn.now, else: turn.clock)}
-
-    unanswered =
-      &if(turn.timed_out?,
-        do: Process.sleep(:infinity),
-        else: {:error, :unavailable, "the recorded turn has no result for call #{&1}"}
-      )
-
-    serve = fn _request, job ->
-      if wire = turn.answers[job.id], do: {:replayed, wire}, else: job.started.() && unanswered.(job.id)
-    end
-
-    run(put_in(agent.private.core.state, turn.state), turn.job, caps, serve)
+    run(put_in(agent.private.core.state, turn.state), turn.job, caps, turn.playback)
   end
 
   @doc "Runs one turn. The message's sender is `\"test\"` unless it has another."

@@ -75,6 +75,35 @@ defmodule Caxton.HistoryTest do
         do: assert_raise(ArgumentError, cause, fn -> Testing.replay(damaged, source: @flaky) end)
   end
 
+  test "races and both clocks replay as they ran" do
+    opts = [platform: platform!(history: true, tools: [sleep: &(Process.sleep(&1) && &1)])]
+
+    source = """
+    export async function onMessage({ content }, { tools }) {
+      const sleep = (time) => tools.call("sleep", time), order = [];
+      const timer = (time) => new Promise((resolve) => setTimeout(resolve, time, "timer"));
+      throw new Error([await eval(content), order, performance.now(), Date.now()]);
+    }
+    """
+
+    name = agent!(source, [tools: ["sleep"]] ++ opts)
+
+    for race <- [
+          "Promise.race([sleep(60000), timer(10)])",
+          "Promise.race([sleep(1), timer(60000)])",
+          "Promise.all([sleep(60), timer(30), sleep(40), sleep(1)].map((each) => each.then((x) => order.push(x))))",
+          "Promise.all(Array.from({ length: 100 }, (_, n) => sleep(n % 7).then(() => order.push(n))))"
+        ] do
+      assert {:ok, %{content: %{"error" => "js_error", "message" => message}}} = Agent.ask(name, [content: race], opts)
+      [export | _] = History.failures(name, opts)
+      assert Testing.replay(export, source: source).error.message == message
+    end
+
+    [export | _] = History.failures(name, opts)
+    other = "export const onMessage = async (msg, { tools }) => { for (;;) await tools.call('sleep', 1) }"
+    assert Testing.replay(export, source: other).error.message =~ "no result for call 101"
+  end
+
   test "an export has no secret, and recording leaves randomness random" do
     opts = [platform: platform!(history: true, tools: [key: fn _ -> {:secret, "hunter2"} end])]
 

@@ -5,7 +5,7 @@ defmodule Caxton.Agent.Failure do
   alias Caxton.Native
   alias Caxton.Agent.Turn
   alias Caxton.Message.Guest
-  alias Caxton.Sandbox.{Call, Secrets, Tape, Wire}
+  alias Caxton.Sandbox.{Call, Playback, Secrets, Tape, Wire}
 
   @format 1
   @max_bytes 256 * 1024
@@ -14,7 +14,8 @@ defmodule Caxton.Agent.Failure do
   @spec record(Call.t(), Turn.job(), Tape.t(), Exception.t()) :: map() | nil
   def record(call, job, tape, error) do
     small? = call.globals == nil and tape.room >= 0 and byte_size(call.input) + byte_size(call.state) <= @max_bytes
-    wires = if small?, do: Enum.map([call.input, call.state | Enum.reverse(tape.answers)], &Secrets.mask(&1, self()))
+    {waits, answers} = Enum.unzip(Enum.reverse(tape.answers))
+    wires = if small?, do: Enum.map([call.input, call.state | answers], &Secrets.mask(&1, self()))
 
     # Masking a very short secret can break a wire.
     if small? and Enum.all?(wires, &match?({:ok, _value}, Wire.decode(&1))) do
@@ -44,7 +45,8 @@ defmodule Caxton.Agent.Failure do
           "input" => input,
           "asked" => match?({:mail, {_head, _wire, true}}, job),
           "state" => state,
-          "answers" => answers
+          "answers" => answers,
+          "waits" => waits
         }
       }
     end
@@ -68,11 +70,12 @@ defmodule Caxton.Agent.Failure do
           seed: term(),
           now: integer(),
           clock: [integer()],
-          answers: map(),
-          timed_out?: boolean()
+          playback: Playback.t()
         }
   def read!(%{"format" => @format, "wire" => wire} = failure) do
     {:ok, time, _offset} = DateTime.from_iso8601(failure["time"])
+    true = length(wire["waits"]) == length(wire["answers"])
+    answers = Enum.zip(wire["waits"], Enum.map(wire["answers"], &Base.decode64!/1))
 
     %{
       name: <<_, _::binary>> = failure["agent"],
@@ -86,10 +89,9 @@ defmodule Caxton.Agent.Failure do
           do: seed,
           else: (_ -> <<_::256>> = Base.decode64!(failure["seed"]))
         ),
-      timed_out?: failure["error"]["kind"] == "timeout",
       now: DateTime.to_unix(time, :millisecond),
       clock: Enum.map(failure["clock"], &String.to_integer/1),
-      answers: Map.new(wire["answers"], &answer(Base.decode64!(&1)))
+      playback: Playback.new(answers, failure["error"]["kind"] == "timeout")
     }
   rescue
     _malformed -> reraise ArgumentError, "the exported turn is damaged", __STACKTRACE__
@@ -99,8 +101,6 @@ defmodule Caxton.Agent.Failure do
     do: raise(ArgumentError, "the exported turn has format #{format}; upgrade caxton_ex to replay it")
 
   def read!(_other), do: raise(ArgumentError, "expected one turn from Caxton.History.failures/1, as a map or as JSON")
-
-  defp answer(wire), do: {hd(Wire.decode!(wire)), wire}
 
   defp job(wire, asked?) do
     case Wire.decode!(wire) do

@@ -6,7 +6,7 @@ defmodule Caxton.Agent.Turn do
   alias Caxton.Agent.{Core, Metrics, Spec}
   alias Caxton.Message.{Complaint, Fields}
   alias Caxton.Platform.{Address, Capabilities, Names, Router}
-  alias Caxton.Sandbox.{Call, Helpers, Wire}
+  alias Caxton.Sandbox.{Call, Helpers, Playback, Wire}
 
   defstruct [:core, :job, :mail, :now, :spec, sends: [], wishes: [], measured: [], stop?: false]
 
@@ -39,7 +39,7 @@ defmodule Caxton.Agent.Turn do
 
   @questions ~w(request request_when request_whenever query query_if query_ref cfp subscribe accept_proposal cancel)a
 
-  @spec call(Spec.t(), code(), Core.t(), job(), Helpers.serve()) :: Call.t()
+  @spec call(Spec.t(), code(), Core.t(), job(), Helpers.serve() | Playback.t()) :: Call.t()
   def call(spec, {module, globals}, core, job, serve) do
     %Call{
       mode: if(spec.keep?, do: :kept_turn, else: :turn),
@@ -217,7 +217,7 @@ defmodule Caxton.Agent.Turn do
   defp effect(_turn, ["setTimer", _name, other]), do: times(other)
   defp effect(_turn, ["describe", other]), do: {:error, "expected an array, got: #{Options.show(other)}"}
   defp effect(_turn, ["message", other]), do: {:error, "expected an object, got: #{Options.show(other)}"}
-  defp effect(_turn, _malformed), do: {:error, "not an effect that this turn can have"}
+  defp effect(_turn, _malformed), do: {:error, "not an effect that this turn can have, or not with those arguments"}
 
   defp advertise(turn, []), do: {:ok, turn}
 

@@ -6,7 +6,7 @@ defmodule Caxton.Sandbox.Call do
   # instance, runs slices on dirty schedulers, serves the guest's requests and keeps the deadline.
 
   alias Caxton.{Native, RuntimeError}
-  alias Caxton.Sandbox.{Caps, Deadline, Gate, Helpers, Loader, Log, Plugin, Secrets, SourceMap, Tape}
+  alias Caxton.Sandbox.{Caps, Deadline, Gate, Helpers, Loader, Log, Playback, Plugin, Secrets, SourceMap, Tape}
 
   @enforce_keys [:mode, :module, :input, :caps, :serve]
   defstruct [owner: nil, globals: nil, state: "", context: "", metadata: [], tape: nil, traceparent: nil] ++
@@ -17,7 +17,7 @@ defmodule Caxton.Sandbox.Call do
           module: Caxton.Module.t(),
           input: term(),
           caps: Caps.t(),
-          serve: Helpers.serve(),
+          serve: Helpers.serve() | Playback.t(),
           owner: pid() | nil,
           globals: reference() | binary() | nil,
           state: binary(),
@@ -102,8 +102,7 @@ defmodule Caxton.Sandbox.Call do
   defp drive({:more, running}, drive), do: slow_slice(running, [], drive)
 
   defp drive({:wait, running, requests, milliseconds}, drive) do
-    drive = %{drive | helpers: Helpers.serve(drive.helpers, requests, drive.call)}
-    answers = Helpers.await(drive.helpers, min(milliseconds || :infinity, Deadline.left(drive.deadline)))
+    {answers, drive} = collect(requests, milliseconds, drive)
     drive = update_in(drive.call.tape, &Tape.note(&1, answers))
 
     if Deadline.passed?(drive.deadline) do
@@ -120,6 +119,19 @@ defmodule Caxton.Sandbox.Call do
     Helpers.stop(drive.helpers, if(elem(last, 0) == :ok, do: Deadline.left(drive.deadline), else: 0))
     finish(drive.call, last)
   end
+
+  defp collect(requests, milliseconds, %{call: %{serve: %Playback{} = playback}} = drive) do
+    {answers, playback} = Playback.next(playback, requests, milliseconds != nil)
+    if answers == [], do: Process.sleep(patience(milliseconds, drive))
+    {answers, put_in(drive.call.serve, playback)}
+  end
+
+  defp collect(requests, milliseconds, drive) do
+    helpers = Helpers.serve(drive.helpers, requests, drive.call)
+    {Helpers.await(helpers, patience(milliseconds, drive)), %{drive | helpers: helpers}}
+  end
+
+  defp patience(milliseconds, drive), do: min(milliseconds || :infinity, Deadline.left(drive.deadline))
 
   defp slow_slice(running, answers, drive) do
     gate = Gate.cpu(if drive.slices < @young_slices, do: :young, else: :old)

@@ -10,7 +10,7 @@ defmodule Caxton.Sandbox.Helpers do
   @typedoc "`started` lets the next request start. `id` is the request's number in its call, and `owner` is the call's."
   @type job :: %{:id => integer(), :owner => pid(), :started => (() -> term()), optional(atom()) => term()}
   @type serve ::
-          (list(), job() -> {:ok, term()} | {:replayed, binary()} | {:error, code :: atom(), message :: String.t()})
+          (list(), job() -> {:ok, term()} | {:error, code :: atom(), message :: String.t()})
 
   @type t :: {keeper :: pid(), inbox :: reference()} | nil
 
@@ -133,8 +133,6 @@ defmodule Caxton.Sandbox.Helpers do
 
     %{keeper | jobs: jobs}
   end
-
-  defp encode(_id, {:replayed, wire}, _limit), do: wire
 
   defp encode(id, {:ok, value}, limit) do
     # The deepest envelope is a bid's, in a list, in a contract net's award.

@@ -9,7 +9,8 @@ use std::{
 
 const MAX_READINGS: usize = 1024;
 
-/// What the wall clock showed each time that it was read, in nanoseconds.
+/// The wall clock as a call began, and then each reading of either clock, in nanoseconds. The steady one's count from the
+/// first, so that other code, which reads the two in another order, still gets sensible times.
 pub type Readings = Arc<Mutex<VecDeque<u64>>>;
 
 #[derive(Clone, Copy, Default)]
@@ -38,6 +39,8 @@ pub struct World {
     seeded: Option<Box<ChaCha20Rng>>,
     time: Time,
     start: Instant,
+    /// The first of the [`Readings`].
+    origin: u64,
     waited: u64,
 }
 
@@ -48,7 +51,11 @@ impl World {
             Seed::Short(seed) => Some(Box::new(ChaCha20Rng::seed_from_u64(seed))),
             Seed::Full(seed) => Some(Box::new(ChaCha20Rng::from_seed(seed))),
         };
-        Self { seeded, time, start: Instant::now(), waited: 0 }
+        let mut world = Self { seeded, time, start: Instant::now(), origin: 0, waited: 0 };
+        if matches!(world.time, Time::Recorded(_) | Time::Replayed(..)) {
+            world.origin = world.wall_clock();
+        }
+        world
     }
 
     // Not inlined, so that no thread-local's address outlives a fiber's move to another thread.
@@ -64,26 +71,34 @@ impl World {
         let real = || SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_nanos() as u64);
         match &self.time {
             Time::Real => real(),
-            Time::Recorded(readings) => {
-                let (now, mut readings) = (real(), lock(readings));
-                if readings.len() < MAX_READINGS {
-                    readings.push_back(now);
-                }
-                now
-            }
+            Time::Recorded(readings) => record(readings, real()),
             Time::Fixed(start) => start.saturating_add(self.waited),
             Time::Replayed(readings, last) => lock(readings).pop_front().unwrap_or(last.saturating_add(self.waited)),
         }
     }
 
     pub fn steady_clock(&self) -> u64 {
-        match self.time {
-            Time::Real | Time::Recorded(_) => self.start.elapsed().as_nanos() as u64,
-            Time::Fixed(_) | Time::Replayed(..) => self.waited,
+        let real = || self.start.elapsed().as_nanos() as u64;
+        match &self.time {
+            Time::Real => real(),
+            Time::Recorded(readings) => record(readings, self.origin + real()) - self.origin,
+            Time::Fixed(_) => self.waited,
+            Time::Replayed(..) => self.wall_clock().saturating_sub(self.origin),
         }
     }
 
     pub fn waited(&mut self, milliseconds: f64) {
-        self.waited = self.waited.saturating_add((milliseconds * 1e6).ceil() as u64);
+        // A reading that is still to come has this wait in it.
+        if !matches!(&self.time, Time::Replayed(readings, _) if !lock(readings).is_empty()) {
+            self.waited = self.waited.saturating_add((milliseconds * 1e6).ceil() as u64);
+        }
     }
+}
+
+fn record(readings: &Readings, now: u64) -> u64 {
+    let mut readings = lock(readings);
+    if readings.len() < MAX_READINGS {
+        readings.push_back(now);
+    }
+    now
 }
