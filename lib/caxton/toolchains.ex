@@ -9,6 +9,7 @@ defmodule Caxton.Toolchains do
 
   # The scripts come last, since a project of any language may hold some.
   @bundled [Rust, Go, AssemblyScript, TypeScript, Python, C, JavaScript]
+  @sources ~w(.c .cc .cpp .cxx .go .h .json .mod .py .rs .toml .ts .wit)
 
   @spec all() :: [t()]
   def all, do: Application.get_env(:caxton_ex, :toolchains, []) ++ @bundled
@@ -38,16 +39,34 @@ defmodule Caxton.Toolchains do
   @spec build(t(), Path.t(), Path.t(), Toolchain.level()) :: :ok | {:error, String.t()}
   def build(toolchain, dir, output, level) do
     draft = Path.join(Path.dirname(output), ".#{System.pid()}-#{Path.basename(output)}")
-    File.mkdir_p!(Path.dirname(output))
 
     try do
-      with :ok <- call(toolchain, :check, [dir]),
+      with :ok <- spare(toolchain, dir, output),
+           :ok <- folder(Path.dirname(output)),
+           :ok <- call(toolchain, :check, [dir]),
            :ok <- call(toolchain, :build, [dir, draft, [optimize: level]]),
            {:error, reason} <- File.rename(draft, output),
            do: {:error, "the build gave no #{output}: #{:file.format_error(reason)}"}
     after
       File.rm(draft)
     end
+  end
+
+  @doc "An error if `output` is one of the project's sources."
+  @spec spare(t(), Path.t(), Path.t()) :: :ok | {:error, String.t()}
+  def spare(toolchain, dir, output) do
+    name = Path.relative_to(output, dir)
+    source? = Path.extname(name) in @sources or (toolchain == JavaScript and name == JavaScript.entry(dir, "js"))
+
+    if name != output and source? and File.exists?(output),
+      do: {:error, "#{output} is a source of the project, and the output would replace it"},
+      else: :ok
+  end
+
+  @spec folder(Path.t()) :: :ok | {:error, String.t()}
+  def folder(path) do
+    with {:error, reason} <- File.mkdir_p(path),
+         do: {:error, "cannot make the folder #{path}: #{:file.format_error(reason)}"}
   end
 
   defp language(toolchain), do: call(toolchain, :info, []).language

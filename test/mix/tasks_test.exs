@@ -55,6 +55,38 @@ defmodule Mix.Tasks.CaxtonTest do
     end
   end
 
+  test "a build neither replaces a source, nor passes on JavaScript that cannot load", %{tmp_dir: dir} do
+    Application.delete_env(:caxton_ex, :toolchains)
+    mix(:new, ["#{dir}/my agent"])
+    assert_received {:mix_shell, :info, [next]}
+    assert next =~ "--output 'priv/agents/my agent.js'"
+    build = &mix(:build, ["#{dir}/my agent", "--output", "#{dir}/my agent/#{&1}"])
+
+    for _again <- 1..2, do: build.("out.js")
+    for name <- ~w(agent.js caxton.d.ts), do: assert_raise(Mix.Error, ~r/is a source/, fn -> build.(name) end)
+    assert_raise Mix.Error, ~r/cannot make the folder/, fn -> build.("agent.js/out.js") end
+
+    for {source, cause} <- [{"export const a = ( =>", ~r/agent.js: .*line 1/}, {"import './lib.js'", ~r/package.json/}] do
+      File.write!("#{dir}/my agent/agent.js", source)
+      assert_raise Mix.Error, cause, fn -> build.("out.js") end
+    end
+
+    assert content!(agent!(File.read!("#{dir}/my agent/out.js")), 1) == 1
+  end
+
+  @tag :external
+  test "C with a main is a command, and C with no entry is refused", %{tmp_dir: dir} do
+    build = fn -> mix(:build, [dir, "--output", "#{dir}/out.wasm", "--lang", "c"]) end
+    assert_raise Mix.Error, ~r/no .c or .cpp file/, build
+    File.write!("#{dir}/main.c", "int unused(void) { return 1; }")
+    assert_raise Mix.Error, ~r/lacks the export/, build
+
+    File.write!("#{dir}/main.c", ~s[#include <stdio.h>\nint main(void) { puts("7"); }])
+    build.()
+    {:ok, module} = Caxton.load(File.read!("#{dir}/out.wasm"))
+    assert Caxton.run(module, nil) == {:ok, 7}
+  end
+
   test "the list says what is missing" do
     mix(:toolchains, [])
     assert_received {:mix_shell, :info, ["javascript      ready   our own" <> _]}

@@ -26,10 +26,18 @@ defmodule Caxton.Toolchains.C do
   @impl true
   @spec build(Path.t(), Path.t(), keyword()) :: :ok | {:error, String.t()}
   def build(dir, output, opts) do
-    sources = sources(dir)
+    with :ok <- Command.need(detect?(dir), "#{dir} and its src have no .c or .cpp file"),
+         :ok <- compile(dir, sources(dir), output, opts),
+         do: Command.loadable(output)
+  end
+
+  defp compile(dir, sources, output, opts) do
+    texts = Enum.map(sources, &File.read!(Path.join(dir, &1)))
+    command? = Enum.any?(texts, &(&1 =~ ~r/\bint\s+main\s*\(/)) and not Enum.any?(texts, &(&1 =~ ~r/caxton(\.h|_turn)/))
+    model = if command?, do: "command", else: "reactor"
     cpp = if Enum.all?(sources, &(Path.extname(&1) == ".c")), do: [], else: ~w(-fno-exceptions -lc++ -lc++abi)
     # With the stack first, running off it traps where it would otherwise overwrite data.
-    flags = ~w(--target=wasm32-wasi -mexec-model=reactor -Wall -I. -Wl,--stack-first,-z,stack-size=1048576)
+    flags = ~w(--target=wasm32-wasi -mexec-model=#{model} -Wall -I. -Wl,--stack-first,-z,stack-size=1048576)
     args = ["--sysroot=#{sysroot()}", "-O#{opts[:optimize]}", "-o", output | flags] ++ sources ++ cpp
     Command.run(clang(), if(opts[:optimize] > 0, do: ["-Wl,--strip-debug" | args], else: args), cd: dir)
   end

@@ -2,6 +2,8 @@ defmodule Caxton.Toolchains.Command do
   @moduledoc false
   # Finds and runs a toolchain's programs, with no shell.
 
+  alias Caxton.Sandbox.{Caps, Loader}
+
   @spec output(Path.t(), [String.t()], keyword()) :: {:ok, String.t()} | {:error, String.t()}
   def output(program, args, opts \\ []) do
     case System.find_executable(program) && System.cmd(program, args, Keyword.put_new(opts, :stderr_to_stdout, true)) do
@@ -21,6 +23,17 @@ defmodule Caxton.Toolchains.Command do
 
   @spec need(term(), String.t()) :: :ok | {:error, String.t()}
   def need(found, advice), do: if(found, do: :ok, else: {:error, advice})
+
+  @doc "For output that no tool has judged. Its top level may need a plugin or wider caps, so only its form counts."
+  @spec loadable(Path.t()) :: :ok | {:error, String.t()}
+  def loadable(path) do
+    {:ok, _started} = Application.ensure_all_started(:caxton_ex)
+
+    case Loader.either(File.read!(path), %Caps{max_input: 2 ** 31}) do
+      {:error, %Caxton.CompileError{} = error} -> {:error, Exception.message(error)}
+      _loaded -> :ok
+    end
+  end
 
   @doc "The first of `names` that is in `dir`."
   @spec first(Path.t(), [Path.t()]) :: Path.t() | nil

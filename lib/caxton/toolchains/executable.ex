@@ -8,11 +8,17 @@ defmodule Caxton.Toolchains.Executable do
   @spec info(Path.t()) :: Caxton.Toolchain.info()
   def info(path) do
     with {:ok, text} <- Command.output(path, ["info"], stderr_to_stdout: false),
-         {:ok, %{"language" => language} = info} when is_binary(language) <- Wire.from_json(text) do
-      %{language: language, description: info["description"] || path, capabilities: info["capabilities"] || []}
+         {:ok, %{"language" => language} = info} <- Wire.from_json(text),
+         {description, capabilities} when is_list(capabilities) <-
+           {info["description"] || path, info["capabilities"] || []},
+         true <- Enum.all?([language, description | capabilities], &is_binary/1) do
+      %{language: language, description: description, capabilities: capabilities}
     else
       _ ->
-        raise ArgumentError, ~s(the toolchain #{path} must be an executable that answers "info" with {"language": ...})
+        Mix.raise(
+          ~s(the toolchain #{path} must be an executable that answers "info" with ) <>
+            ~s({"language": text}, and optionally "description": text and "capabilities": [text])
+        )
     end
   end
 

@@ -26,9 +26,7 @@ defmodule Caxton.Toolchains.JavaScript do
   @impl true
   @spec build(Path.t(), Path.t(), keyword()) :: :ok | {:error, String.t()}
   def build(dir, output, opts) do
-    if entry(dir, "js") && alone?(dir),
-      do: File.cp!(Path.join(dir, entry(dir, "js")), output),
-      else: bundle(dir, "js", output, opts)
+    if entry(dir, "js") && alone?(dir), do: copy(dir, entry(dir, "js"), output), else: bundle(dir, "js", output, opts)
   end
 
   @spec entry(Path.t(), String.t()) :: Path.t() | nil
@@ -46,6 +44,17 @@ defmodule Caxton.Toolchains.JavaScript do
         File.cp!(draft, output)
         File.rm!(draft)
       end
+    end
+  end
+
+  defp copy(dir, entry, output) do
+    File.cp!(Path.join(dir, entry), output)
+
+    with {:error, why} <- Command.loadable(output) do
+      advice =
+        if why =~ "esbuild", do: "\nWith a package.json that has esbuild in its devDependencies, this task bundles it."
+
+      {:error, "#{entry}: #{why}#{advice}"}
     end
   end
 

@@ -6,7 +6,7 @@ defmodule Mix.Tasks.Caxton.Build do
 
       mix caxton.build agents/echo --output priv/agents/echo.wasm
 
-    * `--output` is replaced only when the build succeeds.
+    * `--output` is replaced only when the build succeeds, and cannot be one of the sources.
     * `--lang` picks the toolchain, which is otherwise detected.
     * `--optimize` is from 0 to 3, and 2 by default.
     * `--clean` first removes what earlier builds left.
@@ -60,7 +60,8 @@ defmodule Mix.Tasks.Caxton.Build do
       script = Path.join(Path.dirname(output), ".#{System.pid()}-javy.js")
       Mix.shell().info("Running Javy. The first time, it takes many minutes to build.")
 
-      with :ok <- Toolchains.build(toolchain, dir, script, level),
+      with :ok <- Toolchains.spare(toolchain, dir, output),
+           :ok <- Toolchains.build(toolchain, dir, script, level),
            do: tap(Javy.build(opts[:javy], script, opts[:plugin], output), fn _ -> File.rm(script) end)
     else
       Toolchains.build(toolchain, dir, output, level)

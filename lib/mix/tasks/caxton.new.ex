@@ -14,6 +14,7 @@ defmodule Mix.Tasks.Caxton.New do
 
   use Mix.Task
 
+  alias Caxton.Toolchains
   alias Caxton.Toolchains.Starter
 
   @impl true
@@ -36,14 +37,15 @@ defmodule Mix.Tasks.Caxton.New do
     if File.exists?(dir) and File.ls(dir) != {:ok, []}, do: Mix.raise("#{dir} exists, and is not an empty folder")
 
     for {name, content} <- Starter.files(language, example), path = Path.join(dir, name) do
-      File.mkdir_p!(Path.dirname(path))
+      with {:error, why} <- Toolchains.folder(Path.dirname(path)), do: Mix.raise(why)
       File.write!(path, content)
     end
 
     extension = if language in ~w(javascript typescript), do: "js", else: "wasm"
 
-    Mix.shell().info(
-      "Wrote #{dir}. Next: mix caxton.build #{dir} --output priv/agents/#{Path.basename(dir)}.#{extension}"
-    )
+    output = "priv/agents/#{Path.basename(Path.expand(dir))}.#{extension}"
+    Mix.shell().info("Wrote #{dir}. Next: mix caxton.build #{quoted(dir)} --output #{quoted(output)}")
   end
+
+  defp quoted(path), do: if(path =~ ~r{\A[\w./-]+\z}, do: path, else: "'#{String.replace(path, "'", "'\\''")}'")
 end
