@@ -134,7 +134,7 @@ defmodule Caxton.Platform.Names do
   def ams?(name), do: name == "ams" or match?("ams@" <> _, name)
 
   @doc "What a policy calls a sender. The HTTP API has an address for each tenant on each node, and all are one name."
-  @spec known_as(String.t()) :: String.t()
+  @spec known_as(name) :: name | String.t() when name: term()
   def known_as(<<"~", _tag::binary-8, "api", _::binary>>), do: "~api"
   def known_as(name), do: name
 

@@ -23,6 +23,7 @@ defmodule Caxton.Platform.Recorder do
 
   @type sizes :: %{logs: pos_integer(), messages: pos_integer(), failures: pos_integer()}
   @type ring :: {:logs, String.t()} | :messages | :failures
+  @type place :: {ring(), pos_integer()}
 
   @spec validate(term()) :: {:ok, sizes() | nil} | {:error, String.t()}
   def validate(false), do: {:ok, nil}
@@ -42,9 +43,9 @@ defmodule Caxton.Platform.Recorder do
     end
   end
 
-  @doc "`to` is nil for an unknown receiver, and `error` nil for a message that was delivered."
-  @spec message(Config.t(), Entry.t(), Entry.t() | nil, Message.t(), atom() | nil) :: term()
-  def message(%{history: nil}, _from, _to, _message, _error), do: :ok
+  @doc "`to` is nil for an unknown receiver, and `error` nil for a message that is being delivered."
+  @spec message(Config.t(), Entry.t(), Entry.t() | nil, Message.t(), atom() | nil) :: place() | nil
+  def message(%{history: nil}, _from, _to, _message, _error), do: nil
 
   def message(platform, from, to, message, error) do
     tenant = with :host <- entry(from, :tenant), do: if(to, do: entry(to, :tenant), else: :host)
@@ -66,6 +67,15 @@ defmodule Caxton.Platform.Recorder do
       message.conversation_id || message.in_reply_to || message.reply_with || message.id,
       row
     )
+  end
+
+  @doc "For a recorded message that was not delivered after all. One whose receiver is moving is recorded again."
+  @spec refused(Config.t(), place(), atom()) :: term()
+  def refused(%{records: table}, place, :moving), do: :ets.delete(table, place)
+
+  def refused(%{records: table}, place, error) do
+    for {_place, _time, _tenant, _subject, row} <- :ets.lookup(table, place),
+        do: :ets.update_element(table, place, {5, %{row | error: error}})
   end
 
   @spec failure(Config.t(), Entry.t(), map()) :: term()
@@ -102,6 +112,7 @@ defmodule Caxton.Platform.Recorder do
     :ets.delete(table, {ring, number - size})
     # A writer that was overtaken by a whole ring of others clears up after itself.
     if :ets.update_counter(table, {:count, ring}, 0, {nil, 0}) - size >= number, do: :ets.delete(table, {ring, number})
+    {ring, number}
   end
 
   # Rising within a process, so that it serves as a cursor.

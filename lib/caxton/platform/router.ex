@@ -101,7 +101,13 @@ defmodule Caxton.Platform.Router do
 
   @doc "Tells the sender of a stamped message that it was not delivered."
   @spec report(Config.t(), Message.t(), DeliveryError.t()) :: term()
-  def report(platform, message, error), do: complain(platform, Entry.system("ams"), message, :failure, explain(error))
+  def report(platform, message, error),
+    do: if(missed?(error), do: complain(platform, Entry.system("ams"), message, :failure, explain(error)))
+
+  @doc "False for mail to the HTTP API, which drops what nobody waits for, and whose address ends with its node."
+  @spec missed?(DeliveryError.t()) :: boolean()
+  def missed?(%{receiver: receiver, reason: reason}),
+    do: not (reason in [:unknown_receiver, :noproc] and Names.known_as(receiver) == "~api")
 
   @doc "The content of a `failure` from `ams`."
   @spec explain(DeliveryError.t()) :: map()
@@ -162,12 +168,11 @@ defmodule Caxton.Platform.Router do
   @spec route(Config.t(), Entry.t(), Entry.t(), Message.t(), role()) :: verdict()
   def route(%{history: nil} = platform, from, to, message, role), do: hand(platform, from, to, message, role)
 
+  # Recorded first, so that whoever has a message finds it in the history.
   def route(platform, from, to, message, role) do
+    place = Recorder.message(platform, from, to, message, nil)
     verdict = hand(platform, from, to, message, role)
-
-    if verdict != {:error, :moving},
-      do: Recorder.message(platform, from, to, message, if(verdict != :ok, do: elem(verdict, 1)))
-
+    if verdict != :ok, do: Recorder.refused(platform, place, elem(verdict, 1))
     verdict
   end
 

@@ -94,7 +94,7 @@ defmodule Caxton.Agent.Durable.Outbox do
 
   defp bounce(message, error) do
     failure = Router.stamp(Message.reply(message, :failure, Router.explain(error)), Entry.system("ams"))
-    if Complaint.allowed?(message), do: [%{failure | receiver: message.sender}], else: []
+    if Complaint.allowed?(message) and Router.missed?(error), do: [%{failure | receiver: message.sender}], else: []
   end
 
   defp try_letter({_number, _origin, %{receiver: to}} = letter, held, _sender) when is_map_key(held, to),
