@@ -59,7 +59,8 @@ defmodule Mix.Caxton.CLITest do
 
   defp server(dir, key) do
     {port, pid} = spawn_mix(~w(caxton.server --port 0 --json --data) ++ ["#{dir}/data"], CAXTON_API_KEY: key)
-    said = data(line(port))
+    # An agent that comes back may log first.
+    said = data(Enum.find(Stream.repeatedly(fn -> line(port) end), &String.starts_with?(&1, "{")))
     connect(said["url"], key || said["api_key"])
     {said, {port, pid}}
   end
@@ -72,6 +73,9 @@ defmodule Mix.Caxton.CLITest do
     assert {0, "Deployed counter\n"} = mix(~w(deploy --name counter) ++ [file])
     assert {0, "Sent in " <> _} = mix(~w(send --to counter --content {}))
     assert {1, "another server" <> _} = mix(~w(server --data) ++ ["#{dir}/data"])
+
+    {wrong, _pid} = spawn_mix(~w(caxton.server --port 0 --data) ++ ["#{dir}/other", "--certfile", file], [])
+    assert Enum.find(Stream.repeatedly(fn -> line(wrong) end), &(&1 =~ "(Mix)")) =~ "holds no certificate"
 
     {console, _pid} =
       for {signal, count} <- [KILL: 2, TERM: 3], reduce: first do
@@ -168,6 +172,9 @@ defmodule Mix.Caxton.CLITest do
           {~w(send --to a --timeout 5), 2, "unit"},
           {~w(deploy none.js --name a), 2, "cannot read"},
           {~w(agents --al), 2, "--al"},
+          {["agents", ""], 2, "cannot be a name"},
+          {~w(trace ..), 2, "cannot be a name"},
+          {~w(send --to a --performative bogus), 2, "unknown performative"},
           {~w(server --port 70000 --data) ++ [Path.dirname(file)], 2, "65535"}
         ] do
       assert {^status, output} = mix(args ++ ["--json"])

@@ -29,7 +29,7 @@ defmodule Caxton.Agent.Metrics do
         {:error, "expected a name of letters, digits, _ and ., got: #{Options.show(name)}"}
 
       not is_number(value) or abs(value) > @largest ->
-        {:error, "expected a number, got: #{Options.show(value)}"}
+        {:error, "expected a number no larger than 1e100, got: #{Options.show(value)}"}
 
       kind == :counter and value < 0 ->
         {:error, "a counter cannot go down"}

@@ -47,7 +47,8 @@ defmodule Caxton.Web.Agents do
   def logs(call) do
     since =
       for text <- List.wrap(call.request.query["since"]) do
-        with {:ok, moment, _offset} <- DateTime.from_iso8601(text) do
+        # An offset could take a year at either end out of range.
+        with true <- text > "0001" and text < "9999", {:ok, moment, _offset} <- DateTime.from_iso8601(text) do
           {:since, moment}
         else
           _ -> raise ArgumentError, "since must be an ISO 8601 time"

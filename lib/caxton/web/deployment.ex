@@ -25,6 +25,7 @@ defmodule Caxton.Web.Deployment do
   @spec deploy(Routes.call()) :: Routes.result()
   def deploy(%{settings: settings, identity: identity} = call) do
     given = Options.from_guest!(call.body, @fields)
+    if given.name in [".", ".."], do: raise(ArgumentError, "the name #{inspect(given.name)} cannot be a step of a URL")
     {code, opts} = {code!(given), options!(given, call)}
 
     with :ok <- allowed(call, opts, code, given.signature),

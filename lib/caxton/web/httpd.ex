@@ -140,8 +140,22 @@ defmodule Caxton.Web.Httpd do
     if tls.require_certificate and !tls.cacertfile,
       do: raise(ArgumentError, "the option :require_certificate needs a :cacertfile")
 
+    holds!(:certfile, tls.certfile, "certificate")
+
+    if tls.keyfile,
+      do: holds!(:keyfile, tls.keyfile, "private key"),
+      else: holds!(:certfile, tls.certfile, "private key")
+
+    if tls.cacertfile, do: holds!(:cacertfile, tls.cacertfile, "certificate")
+
     verify = if tls.cacertfile, do: [verify: :verify_peer, fail_if_no_peer_cert: tls.require_certificate], else: []
     files ++ verify ++ [versions: tls.versions, nodelay: true, log_level: :warning]
+  end
+
+  # `:ssl` would start, and then reset each connection.
+  defp holds!(key, path, what) do
+    if not (File.read!(path) =~ ~r/-----BEGIN [A-Z ]*#{String.upcase(what)}-----/),
+      do: raise(ArgumentError, "the option #{inspect(key)} names #{path}, which holds no #{what} in PEM")
   end
 
   defp readable!(key, path) do

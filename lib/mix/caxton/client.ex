@@ -22,6 +22,8 @@ defmodule Mix.Caxton.Client do
   @doc "Gives JSON as data. Anything but success ends the task, unless `absent:` stands in for a 404."
   @spec request!(atom(), [String.t()], keyword()) :: term()
   def request!(method, path, opts \\ []) do
+    for step <- path, step in ["", ".", ".."], do: CLI.fail!(:usage, "#{inspect(step)} cannot be a name here")
+
     base =
       with {:ok, base} <- HTTPClient.validate_url(env("CAXTON_URL") || "http://127.0.0.1:#{default_port()}") do
         base
@@ -74,6 +76,9 @@ defmodule Mix.Caxton.Client do
 
   defp result(%{status: 401}, {:ok, %{"error" => %{"message" => why}}}),
     do: CLI.fail!(:unreachable, "#{why}; see CAXTON_API_KEY", :unauthenticated)
+
+  defp result(_response, {:ok, %{"error" => %{"code" => "invalid_request" = code, "message" => why}}}),
+    do: CLI.fail!(:usage, "#{why}", code)
 
   defp result(_response, {:ok, %{"error" => %{"code" => code, "message" => why}}}),
     do: CLI.fail!(:failed, "#{why}", code)

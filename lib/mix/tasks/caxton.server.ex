@@ -43,6 +43,7 @@ defmodule Mix.Tasks.Caxton.Server do
     given = with "" <- String.trim(System.get_env("CAXTON_API_KEY", "")), do: nil
     key = given || Base.url_encode64(:crypto.strong_rand_bytes(24))
     Process.flag(:trap_exit, true)
+    if opts[:json], do: log_to_stderr()
     dir = Path.expand(opts[:data] || "caxton_data")
     # It holds for as long as it is referred to.
     Process.put(:lock, lock!(dir))
@@ -74,6 +75,19 @@ defmodule Mix.Tasks.Caxton.Server do
     end
   rescue
     error in ArgumentError -> CLI.fail!(:usage, error.message)
+  end
+
+  # Agents that come back may log before the server has said where it is.
+  defp log_to_stderr do
+    case :logger.get_handler_config(:default) do
+      {:ok, %{module: :logger_std_h, config: %{type: :standard_io}} = handler} ->
+        :logger.remove_handler(:default)
+        :logger.add_handler(:default, :logger_std_h, %{handler | config: %{type: :standard_error}})
+
+      # Before Elixir 1.15, which deprecates the function.
+      _other ->
+        if System.version() < "1.15", do: apply(Logger, :configure_backend, [:console, [device: :standard_error]])
+    end
   end
 
   # By default the console shows no metadata.

@@ -149,6 +149,7 @@ fn explain(instance: &mut Instance, snapshot: &Snapshot, error: wasmtime::Error)
         return Fault::stack_overflow().into();
     }
     let said = instance.store.data().last_words();
+    let quoting = |what: &str| if said.trim().is_empty() { what.into() } else { format!("{what}: {}", said.trim()) };
     match (trap, error.downcast_ref::<Exit>()) {
         // Javy prints an exception, and then aborts.
         (Some(Trap::UnreachableCodeReached), _) if snapshot.code.javy && !said.is_empty() => {
@@ -160,11 +161,9 @@ fn explain(instance: &mut Instance, snapshot: &Snapshot, error: wasmtime::Error)
             }
             .into()
         }
-        (Some(Trap::UnreachableCodeReached), _) => {
-            Fault::new(Kind::Trap, format!("the guest aborted: {}", said.trim())).into()
-        }
+        (Some(Trap::UnreachableCodeReached), _) => Fault::new(Kind::Trap, quoting("the guest aborted")).into(),
         (_, Some(Exit(status))) => {
-            Fault::new(Kind::Trap, format!("the guest exited with status {status}: {}", said.trim())).into()
+            Fault::new(Kind::Trap, quoting(&format!("the guest exited with status {status}"))).into()
         }
         _ => error,
     }

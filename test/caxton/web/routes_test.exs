@@ -99,6 +99,7 @@ defmodule Caxton.Web.RoutesTest do
           {"messages/ask", %{to: "a", timeout: 20}, 504, "no reply"},
           {"agents", %{source: "1"}, 400, "name"},
           {"agents", %{name: "b"}, 400, "exactly one"},
+          {"agents", %{name: "..", source: @counter}, 400, "step of a URL"},
           {"agents", %{name: "b", source: "export function init() { throw 1 }"}, 422, "Uncaught 1"},
           {"agents", %{name: "b", source: @counter, policy: %{rat: 1}}, 400, "rate"},
           {"agents", %{name: "b", source: @counter, durable: true}, 409, "not durable"}
@@ -109,6 +110,24 @@ defmodule Caxton.Web.RoutesTest do
 
     assert {400, _} = http(api, "admin", :get, "agents/%FF")
     assert {400, _} = http(api, "admin", :get, "agents?limit=0")
+    assert {400, _} = http(api, "admin", :get, "agents/a/logs?since=-9999-01-01T00:00:00%2B23:00")
+  end
+
+  @tag :tmp_dir
+  test "a reply to the API of an earlier boot brings no failure", %{tmp_dir: dir} do
+    platform = platform!(store: {Caxton.Stores.SQLite, path: "#{dir}/db"})
+
+    source = """
+    export function onMessage({ performative, content }, ctx) {
+      if (performative === "failure") (ctx.state.lost ??= []).push(content.receiver);
+      else for (const to of content) ctx.send(to, { performative: "inform" });
+    }
+    """
+
+    for durable <- [false, true], name = agent!(source, platform: platform, durable: durable) do
+      :ok = Agent.send({platform, name}, content: ["~12345678apiMark", "nobody"])
+      assert eventually(fn -> state!({platform, name})["lost"] end) == ["nobody"]
+    end
   end
 
   test "agents come in pages" do
