@@ -105,7 +105,11 @@ defmodule Caxton.Protocol do
     opts = Options.complete!(opts, Dialogue.options() ++ @platform)
 
     with {:ok, platform, addresses} <- locate(to, opts),
-         do: Dialogue.run(platform, Names.caller(platform), protocol, addresses, content, opts)
+         {:ok, message} <- Dialogue.run(platform, Names.caller(platform), protocol, addresses, content, opts) do
+      # So that `cancel/2` finds it with the same options.
+      elsewhere? = protocol == :subscribe and platform.name != opts.platform
+      {:ok, if(elsewhere?, do: %{message | receiver: {platform.name, message.receiver}}, else: message)}
+    end
   end
 
   defp locate(to, opts) do

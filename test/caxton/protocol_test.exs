@@ -271,4 +271,41 @@ defmodule Caxton.ProtocolTest do
       assert content!(guest) == best
     end
   end
+
+  test "a request-when that throws fails alone, and leaves the state as it was" do
+    name =
+      agent!("""
+      import { responder } from "caxton";
+      export const onMessage = responder({
+        request: (m, ctx) => (ctx.state = { open: true }),
+        requestWhen: {
+          when: (m, ctx) => ctx.state.open,
+          run(m, ctx) {
+            ctx.state[m.content] = true;
+            if (m.content === "bad") throw new Error("boom");
+          },
+        },
+      });
+      """)
+
+    for content <- ~w(bad good),
+        do: :ok = Agent.send(name, performative: :request_when, content: content, conversation_id: content)
+
+    assert {:ok, %{performative: :inform}} = Agent.ask(name, [])
+    assert_receive {:caxton, %{performative: :failure, conversation_id: "bad", content: %{"message" => "Error: boom"}}}
+    assert_receive {:caxton, %{performative: :inform_done, conversation_id: "good"}}
+    assert state!(name) == %{"open" => true, "good" => true}
+  end
+
+  test "a subscription may have bytes, and is cancelled on its own platform" do
+    platform = platform!()
+
+    name =
+      agent!(~s[import { responder } from "caxton"; export const onMessage = responder({ subscribe() {} })],
+        platform: platform
+      )
+
+    assert {:ok, subscription} = Protocol.subscribe({platform, name}, <<255, 0>>)
+    assert {:ok, %{performative: :inform_done}} = Protocol.cancel(subscription)
+  end
 end

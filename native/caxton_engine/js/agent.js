@@ -19,6 +19,8 @@ let program = {};
 export let scheduler;
 /** @type {(() => unknown)[]} What the program's responders do at the end of every turn. */
 export const afterTurn = [];
+/** @type {Set<string>} The keys of the state that behaviours and responders keep. They outlive its being replaced. */
+export const reserved = new Set();
 /** @type {any} */
 let state;
 /** A turn that never looks at its state pays nothing for it. */
@@ -41,10 +43,14 @@ export const ctx = {
     return context.env;
   },
   get state() {
-    if (!stateRead) ctx.state = host.readState();
+    if (!stateRead) state = host.readState();
+    stateRead = true;
     return state;
   },
   set state(value) {
+    if (reserved.size > 0 && Object(value) === value && !Array.isArray(value)) {
+      for (const key of reserved) if (!(key in value) && ctx.state?.[key]) value[key] = state[key];
+    }
     stateRead = true;
     state = value;
   },
@@ -93,7 +99,9 @@ export function adoptProgram(exports, entryPoints) {
       throw new TypeError(`the export ${name} must be a function`);
     }
   }
-  if (exports.behaviours !== undefined) scheduler = new Scheduler(exports.behaviours, ctx);
+  if (exports.behaviours === undefined) return;
+  scheduler = new Scheduler(exports.behaviours, ctx);
+  reserved.add("$behaviours");
 }
 
 /**

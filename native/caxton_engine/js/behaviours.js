@@ -13,6 +13,12 @@ import { matches } from "./templates.js";
 /** @type {(kind: string, hooks: Hooks, parts: Partial<Definition>) => Definition} */
 const define = (kind, { onStart, onEnd }, parts) => ({ kind, onStart, onEnd, ...parts });
 
+/** @type {<F>(callback: F) => F} */
+function callable(callback) {
+  if (typeof callback !== "function") throw new TypeError("a behaviour's action or handler must be a function");
+  return callback;
+}
+
 /** @type {(action: Action) => (run: Run) => Promise<void>} */
 const once = (action) => async (run) => {
   const result = await action(run.ctx, run.handle);
@@ -23,18 +29,24 @@ const once = (action) => async (run) => {
 
 /** @type {(action: Action, hooks?: Hooks) => Definition} */
 export const oneShot = (action, hooks = {}) =>
-  define("oneShot", hooks, { begin: (run) => (run.progress.missed = true), ring: once(action) });
+  define("oneShot", hooks, { begin: (run) => (run.progress.missed = true), ring: once(callable(action)) });
 
 /** @type {(milliseconds: number, action: Action, hooks?: Hooks) => Definition} */
 export const waker = (milliseconds, action, hooks = {}) =>
-  define("waker", hooks, { begin: (run) => run.setTimer(milliseconds), ring: once(action) });
+  define("waker", hooks, { begin: (run) => run.setTimer(milliseconds), ring: once(callable(action)) });
 
 /** @type {(milliseconds: number, action: Action, hooks?: Hooks) => Definition} */
-export const ticker = (milliseconds, action, hooks = {}) =>
-  define("ticker", hooks, {
-    begin: (run) => run.setTimer(milliseconds, milliseconds),
+export function ticker(milliseconds, action, hooks = {}) {
+  callable(action);
+  /** @param {Run} run */
+  const begin = (run) => run.setTimer(milliseconds, (run.progress.period = milliseconds));
+  return define("ticker", hooks, {
+    begin,
+    // New code may have another period.
+    proceed: (run) => run.progress.period !== milliseconds && begin(run),
     ring: (run) => action(run.ctx, run.handle),
   });
+}
 
 /** @type {(template: any, handler: Handler, once: boolean) => Definition["take"]} */
 const taking = (template, handler, once) => async (run, stimulus) => {
@@ -49,14 +61,14 @@ const taking = (template, handler, once) => async (run, stimulus) => {
 
 /** @type {(template: any, handler: Handler, hooks?: Hooks) => Definition} */
 export const cyclic = (template, handler, hooks = {}) =>
-  define("cyclic", hooks, { take: taking(template, handler, false) });
+  define("cyclic", hooks, { take: taking(template, callable(handler), false) });
 
 /** @type {(template: any, handler: Handler, options?: Hooks & { timeout?: number }) => Definition} */
 export const receive = (template, handler, options = {}) =>
   define("receive", options, {
     begin: (run) => options.timeout !== undefined && run.setTimer(options.timeout),
     ring: (run) => run.finish("timeout"),
-    take: taking(template, handler, true),
+    take: taking(template, callable(handler), true),
   });
 
 /** @type {(behaviours: any, hooks?: Hooks) => Definition} */
@@ -80,7 +92,8 @@ export function parallel(behaviours, options = {}) {
   const children = named(behaviours);
   const { until = "all" } = options;
   const needed = until === "all" ? Object.keys(children).length : until === "any" ? 1 : until;
-  if (!Number.isInteger(needed)) throw new TypeError('until must be "all", "any" or a number');
+  if (!Number.isInteger(needed) || needed > Object.keys(children).length)
+    throw new TypeError('until must be "all", "any" or a number of the children');
   return define("parallel", options, {
     children,
     async proceed(run) {

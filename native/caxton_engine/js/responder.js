@@ -1,6 +1,7 @@
 // The responder's side of each protocol. `Caxton.Responder` is its twin.
 
-import { afterTurn, ctx, unhandled } from "./agent.js";
+import { afterTurn, ctx, reserved, unhandled } from "./agent.js";
+import { structuredClone } from "./clone.js";
 
 /** @typedef {import("./message.js").Message} Message */
 /** @typedef {{ message: Message, expires: number }} Conversation */
@@ -70,6 +71,8 @@ function agree(message, ttl) {
   const others = open(other(message.sender, message.conversation_id));
   if (others.length >= MAX_OPEN) return ctx.reply("refuse", "too many open conversations");
   const asked = Date.parse(message.performative === "subscribe" ? message.params.expires : message.reply_by);
+  // The state is JSON data, which has no bytes.
+  if (message.content instanceof Uint8Array) message = { ...message, content: [...message.content] };
   ctx.state.$conversations = [...others, { message, expires: Math.min(asked || Infinity, Date.now() + ttl) }];
   ctx.reply("agree");
 }
@@ -81,13 +84,23 @@ function cancel(message) {
   else ctx.reply("failure", { error: "unknown_conversation", message: "there is no such conversation to cancel" });
 }
 
-/** @param {{ when: Function, run: Function }} handler */
+/**
+ * This runs in someone else's turn, so a throw fails its own conversation alone.
+ * @param {{ when: Function, run: Function }} handler
+ */
 async function fulfil({ when, run }) {
-  for (const conversation of open()) {
-    const { message } = conversation;
-    if (message.performative !== "request-when" || !(await when(message, ctx))) continue;
-    open((candidate) => candidate !== conversation);
-    tell(message, ...outcome(await run(message, ctx)));
+  for (const { message } of open()) {
+    if (message.performative !== "request-when") continue;
+    let before;
+    try {
+      if (!(await when(message, ctx))) continue;
+      before = structuredClone(ctx.state);
+      tell(message, ...outcome(await run(message, ctx)));
+    } catch (error) {
+      if (before) ctx.state = before;
+      tell(message, "failure", { error: "js_error", message: String(error) });
+    }
+    open(other(message.sender, message.conversation_id));
   }
 }
 
@@ -99,6 +112,7 @@ export function responder(handlers) {
   }
   if (handlers.requestWhen) afterTurn.push(() => fulfil(handlers.requestWhen));
   const remembers = Boolean(handlers.subscribe || handlers.requestWhen);
+  if (remembers) reserved.add("$conversations");
 
   /** @param {Message} message */
   async function onMessage(message) {

@@ -25,6 +25,7 @@
  * @property {any} [result]
  * @property {string} [current] a composite's running child
  * @property {boolean} [timer] it has a timer set
+ * @property {number} [period] a ticker's
  * @property {boolean} [missed] that timer rang while it was blocked
  * @property {boolean | "timed"} [blocked]
  * @property {"done" | "reset"} [asked] takes effect once the running handler returns
@@ -208,6 +209,19 @@ export class Scheduler {
     return path.split("/").reduce((run, name) => run.child(name), this.#run);
   }
 
+  /**
+   * Other code may have had the behaviour. Its timer now ends, so if that code comes back it must begin anew.
+   * @type {(path: string) => Run | undefined}
+   */
+  #findOrForget(path) {
+    let run = this.#run;
+    for (const name of path.split("/")) {
+      if (!Object.hasOwn(run.definition.children ?? {}, name)) return void delete run.progress.children?.[name];
+      run = run.child(name);
+    }
+    return run;
+  }
+
   /** @type {(timer: string) => boolean} */
   owns(timer) {
     return timer.startsWith(PREFIX);
@@ -216,12 +230,7 @@ export class Scheduler {
   /** @param {string} timer */
   async ring(timer) {
     const unblocks = timer.endsWith(UNBLOCK);
-    let run;
-    try {
-      run = this.find(timer.slice(PREFIX.length, unblocks ? -UNBLOCK.length : undefined));
-    } catch {
-      // New code no longer has the behaviour.
-    }
+    const run = this.#findOrForget(timer.slice(PREFIX.length, unblocks ? -UNBLOCK.length : undefined));
     if (unblocks && run?.progress.blocked) run.handle.restart();
     else if (unblocks || !run?.progress.timer) this.ctx.cancelTimer(timer);
     else if (run.blocked) run.progress.missed = true;

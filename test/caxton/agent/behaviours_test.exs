@@ -120,4 +120,27 @@ defmodule Caxton.Agent.BehavioursTest do
     assert_receive {:caxton, %{sender: ^agent}}
     eventually(fn -> elem(Agent.info(agent), 1).timers == [] end)
   end
+
+  test "progress outlives a new state, and a ticker follows its code through reloads" do
+    code =
+      &"#{@prelude} export const migrate = ({notes}) => ({notes}); export const behaviours = {once: oneShot(note('once')), #{&1}}"
+
+    name = agent!(code.("tick: ticker(3_600_000, note('slow'))"))
+    :ok = Agent.reload(name, source: code.("tick: ticker(5, note('quick'))"))
+    eventually(fn -> "quick" in state!(name)["notes"] end)
+
+    :ok = Agent.reload(name, source: code.(""))
+    eventually(fn -> match?({:ok, %{timers: []}}, Agent.info(name)) end)
+    :ok = Agent.reload(name, source: code.("tick: ticker(5, note('again'))"))
+    eventually(fn -> "again" in state!(name)["notes"] end)
+    assert Enum.count(state!(name)["notes"], &(&1 == "once")) == 1
+  end
+
+  test "a behaviour that could never work is refused at the start" do
+    for {behaviour, cause} <- [
+          {"receive({})", ~r/must be a function/},
+          {"parallel([oneShot(note(1))], {until: 2})", ~r/until/}
+        ],
+        do: assert_raise(RuntimeError, cause, fn -> behaving("[#{behaviour}]") end)
+  end
 end
