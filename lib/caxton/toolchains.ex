@@ -3,13 +3,13 @@ defmodule Caxton.Toolchains do
   # Finds toolchains, and builds with them.
 
   alias Caxton.{Options, Toolchain}
-  alias Caxton.Toolchains.{AssemblyScript, C, Executable, Go, JavaScript, Python, Rust, TypeScript}
+  alias Caxton.Toolchains.{AssemblyScript, C, Command, Executable, Go, JavaScript, Python, Rust, TypeScript}
 
   @type t :: module() | Path.t()
 
   # The scripts come last, since a project of any language may hold some.
   @bundled [Rust, Go, AssemblyScript, TypeScript, Python, C, JavaScript]
-  @sources ~w(.c .cc .cpp .cxx .go .h .json .mod .py .rs .toml .ts .wit)
+  @sources ~w(.c .cc .cpp .cxx .go .h .hh .hpp .json .mod .py .rs .toml .ts .tsx .wit)
 
   @spec all() :: [t()]
   def all, do: Application.get_env(:caxton_ex, :toolchains, []) ++ @bundled
@@ -55,12 +55,13 @@ defmodule Caxton.Toolchains do
   @doc "An error if `output` is one of the project's sources."
   @spec spare(t(), Path.t(), Path.t()) :: :ok | {:error, String.t()}
   def spare(toolchain, dir, output) do
-    name = Path.relative_to(output, dir)
-    source? = Path.extname(name) in @sources or (toolchain == JavaScript and name == JavaScript.entry(dir, "js"))
+    folders = Enum.scan(Path.split(Path.dirname(output)), &Path.join(&2, &1))
 
-    if name != output and source? and File.exists?(output),
-      do: {:error, "#{output} is a source of the project, and the output would replace it"},
-      else: :ok
+    if File.regular?(output) and Enum.any?(folders, &Command.same?(&1, dir)) and
+         (Path.extname(output) in @sources or
+            (toolchain in [JavaScript, TypeScript] and JavaScript.source?(dir, output))),
+       do: {:error, "#{output} is a source of the project, and the output would replace it"},
+       else: :ok
   end
 
   @spec folder(Path.t()) :: :ok | {:error, String.t()}

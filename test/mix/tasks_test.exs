@@ -64,6 +64,8 @@ defmodule Mix.Tasks.CaxtonTest do
 
     for _again <- 1..2, do: build.("out.js")
     for name <- ~w(agent.js caxton.d.ts), do: assert_raise(Mix.Error, ~r/is a source/, fn -> build.(name) end)
+    File.ln_s!("#{dir}/my agent", "#{dir}/link")
+    assert_raise Mix.Error, ~r/is a source/, fn -> mix(:build, ["#{dir}/link", "-o", "#{dir}/my agent/agent.js"]) end
     assert_raise Mix.Error, ~r/cannot make the folder/, fn -> build.("agent.js/out.js") end
 
     for {source, cause} <- [{"export const a = ( =>", ~r/agent.js: .*line 1/}, {"import './lib.js'", ~r/package.json/}] do
@@ -72,6 +74,8 @@ defmodule Mix.Tasks.CaxtonTest do
     end
 
     assert content!(agent!(File.read!("#{dir}/my agent/out.js")), 1) == 1
+    for name <- ~w(package.json lib.js), do: File.write!("#{dir}/my agent/#{name}", "{}")
+    assert_raise Mix.Error, ~r/is a source/, fn -> build.("lib.js") end
   end
 
   @tag :external

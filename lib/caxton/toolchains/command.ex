@@ -35,6 +35,15 @@ defmodule Caxton.Toolchains.Command do
     end
   end
 
+  @doc "Whether two paths are one file, through whatever links."
+  @spec same?(Path.t(), Path.t()) :: boolean()
+  def same?(one, other) do
+    match?(
+      [{:ok, %{major_device: device, inode: inode}}, {:ok, %{major_device: device, inode: inode}}],
+      Enum.map([one, other], &File.stat/1)
+    )
+  end
+
   @doc "The first of `names` that is in `dir`."
   @spec first(Path.t(), [Path.t()]) :: Path.t() | nil
   def first(dir, names), do: Enum.find(names, &File.regular?(Path.join(dir, &1)))

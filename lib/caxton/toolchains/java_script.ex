@@ -32,6 +32,14 @@ defmodule Caxton.Toolchains.JavaScript do
   @spec entry(Path.t(), String.t()) :: Path.t() | nil
   def entry(dir, extension), do: Command.first(dir, entries(extension))
 
+  @doc "Whether a file of the project is a script of its own, and no earlier output. Each bundle has a source map."
+  @spec source?(Path.t(), Path.t()) :: boolean()
+  def source?(dir, path) do
+    if alone?(dir) and entry(dir, "ts") == nil,
+      do: Command.same?(path, Path.join(dir, entry(dir, "js") || "")),
+      else: Path.extname(path) in ~w(.cjs .js .jsx .mjs) and not (File.read!(path) =~ "//# sourceMappingURL=data:")
+  end
+
   @spec bundle(Path.t(), String.t(), Path.t(), keyword()) :: :ok | {:error, String.t()}
   def bundle(dir, extension, output, opts) do
     with :ok <- Command.need(entry(dir, extension), "#{dir} has none of #{Enum.join(entries(extension), ", ")}") do
