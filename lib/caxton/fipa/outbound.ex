@@ -51,17 +51,17 @@ defmodule Caxton.FIPA.Outbound do
     case body(link, state.peer, message) do
       {:ok, body} ->
         result = post(state.peer, body, backoff(state))
-        with {:error, reason, why} <- result, do: fail(state, message, reason, why)
+
+        with {:error, reason, why} <- result do
+          fail(state, message, reason, why)
+          if reason == :invalid_message, do: apologise(state, link, message, why)
+        end
+
         {:noreply, %{state | down?: result != :ok}}
 
       {:error, why} ->
         fail(state, message, :invalid_message, why)
-
-        # Whoever asked must not wait for it.
-        with true <- message.in_reply_to != nil,
-             {:ok, body} <- body(link, state.peer, apology(message, why)),
-             do: post(state.peer, body, backoff(state))
-
+        apologise(state, link, message, why)
         {:noreply, state}
     end
   end
@@ -85,9 +85,13 @@ defmodule Caxton.FIPA.Outbound do
   defp backoff(state),
     do: if(state.down? and Mailbox.waiting(entry(name: "", mailbox: state.mailbox)) > 0, do: [], else: @backoff)
 
-  defp apology(reply, why) do
-    content = %{"error" => "invalid_message", "message" => "the reply cannot be written: #{why}"}
-    %{reply | performative: :failure, content: content, encoding: nil, params: %{}}
+  # Whoever asked must not wait for it.
+  defp apologise(_state, _link, %{in_reply_to: nil}, _why), do: :ok
+
+  defp apologise(state, link, reply, why) do
+    content = %{"error" => "invalid_message", "message" => "the reply cannot be sent: #{why}"}
+    failure = %{reply | performative: :failure, content: content, encoding: nil, params: %{}}
+    with {:ok, body} <- body(link, state.peer, failure), do: post(state.peer, body, backoff(state))
   end
 
   defp fail(state, message, reason, why) do

@@ -151,7 +151,7 @@ defmodule Caxton.FIPA.TransportTest do
     ask = &elem(Agent.ask({there, "bob@caxton"}, language: "fipa-sl", content: "(#{&1})"), 1)
 
     assert %{performative: :inform, content: "got it"} = ask.("text")
-    assert %{performative: :failure, content: %{"@args" => ["the reply cannot be written" <> _]}} = ask.("object")
+    assert %{performative: :failure, content: %{"@args" => ["the reply cannot be sent" <> _]}} = ask.("object")
     assert %{performative: :not_understood, content: %{"error" => "invalid_content"}} = ask.("broken")
   end
 
@@ -230,11 +230,20 @@ defmodule Caxton.FIPA.TransportTest do
   end
 
   test "a peer's refusal reaches the sender with its cause" do
-    %{here: here} = pair([], max_body: 10_000)
+    %{here: here, there: there} = pair([], max_body: 10_000)
 
     assert {:ok, %{content: %{"error" => "invalid_message", "message" => why}}} =
              Agent.ask({here, "echo@jadeplat"}, content: String.duplicate("x", 10_000))
 
+    assert why =~ "413"
+
+    agent!("export const onMessage = (msg) => msg.content === 1 ? 'x'.repeat(1e4) : undefined",
+      name: "big",
+      platform: here,
+      exported: true
+    )
+
+    assert {:ok, %{performative: :failure, content: %{"message" => why}}} = Agent.ask({there, "big@caxton"}, content: 1)
     assert why =~ "413"
   end
 
