@@ -108,4 +108,21 @@ defmodule Caxton.PlatformTest do
 
     assert {{:error, %{reason: :unknown_receiver}}, [^rival]} = Task.await(Task.async(inside))
   end
+
+  test "a guest cannot have the host's reply go to another tenant" do
+    host = process!(self(), &tap(&2, fn test -> send(test, {:caxton, &1}) end))
+
+    source =
+      "export const onMessage = (m, ctx) => ctx.ask('#{host}', {reply_to: m.content}, {timeout: 1}).catch((e) => e.message)"
+
+    [red, friend, blue, plain] =
+      for tenant <- ["red", "red", "blue", nil], do: agent!(source, if(tenant, do: [tenant: tenant], else: []))
+
+    for {from, to} <- [{red, blue}, {red, [friend, plain]}, {red, "nobody"}, {plain, blue}],
+        do: assert(content!(from, to) =~ "reply_to names an unknown agent")
+
+    refute_received {:caxton, _}
+    content!(red, friend)
+    assert_receive {:caxton, %{reply_to: ^friend}}
+  end
 end

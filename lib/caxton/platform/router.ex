@@ -76,7 +76,7 @@ defmodule Caxton.Platform.Router do
   def deliver(platform, from, {:ok, entry(name: name) = to, topic}, message, role, waiting) do
     message = address(message, name, topic)
 
-    case reach(platform, from, to, message, role, waiting, nil) do
+    case with(:ok <- own_side(platform, from, to, message), do: reach(platform, from, to, message, role, waiting, nil)) do
       :ok ->
         :ok
 
@@ -139,6 +139,18 @@ defmodule Caxton.Platform.Router do
     end
   end
 
+  # The host reaches every tenant, so its replies must not be steered to another. To a tenant, that is no different from none.
+  defp own_side(platform, entry(tenant: tenant) = from, entry(tenant: :host), %{reply_to: names})
+       when names != nil and tenant != :host do
+    reached? = &if(other = Names.lookup(platform, &1), do: Entry.sees?(from, other), else: tenant == nil)
+
+    if Enum.all?(List.wrap(names), reached?),
+      do: :ok,
+      else: {:error, :invalid_message, "reply_to names an unknown agent"}
+  end
+
+  defp own_side(_platform, _from, _to, _message), do: :ok
+
   # While the receiver moves, the sender waits, and then finds it anew.
   defp reach(platform, from, entry(name: name) = to, message, role, waiting, patience) do
     verdict =
@@ -170,9 +182,15 @@ defmodule Caxton.Platform.Router do
 
   # Recorded first, so that whoever has a message finds it in the history.
   def route(platform, from, to, message, role) do
-    place = Recorder.message(platform, from, to, message, nil)
+    # A sender who waits for a move tries again and again, and must not fill the history meanwhile.
+    place = if Mailbox.status(to) != :moving, do: Recorder.message(platform, from, to, message, nil)
     verdict = hand(platform, from, to, message, role)
-    if verdict != :ok, do: Recorder.refused(platform, place, elem(verdict, 1))
+    error = if verdict != :ok, do: elem(verdict, 1)
+
+    if place,
+      do: error && Recorder.refused(platform, place, error),
+      else: error != :moving && Recorder.message(platform, from, to, message, error)
+
     verdict
   end
 
