@@ -65,13 +65,16 @@ defmodule Caxton.Agent.Arrival do
 
   @doc "After the reload with the code that this node declares."
   @spec upgraded(Life.t(), :ok | {:error, Exception.t()}) :: Life.t()
-  def upgraded(%{journal: nil} = life, :ok), do: life
+  def upgraded(%{journal: %{}, spec: %{declared: {id, _opts}}, code: {%{id: id}, _globals}} = life, :ok),
+    do: update_in(life.journal, &Durable.confirm/1)
 
-  def upgraded(%{journal: journal, code: {module, _globals}} = life, :ok),
-    do: %{life | journal: %{elem(Durable.redeclare(journal, module), 1) | stale?: true}}
+  def upgraded(life, :ok), do: life
 
-  def upgraded(life, {:error, error}),
-    do: tap(life, &Life.warn(&1, "it keeps its code, since this node's failed: #{Exception.message(error)}"))
+  # The next node that it comes to tries again.
+  def upgraded(%{code: {module, _globals}} = life, {:error, error}) do
+    Life.warn(life, "it keeps its code, since this node's failed: #{Exception.message(error)}")
+    update_in(life.spec.declared, &put_elem(&1, 0, module.id))
+  end
 
   defp start(spec, {parcel, escort}),
     do: Control.start(spec, {:atomics.new(1, []), self()}, &send(&1, {:parcel, parcel, escort}))
@@ -92,10 +95,14 @@ defmodule Caxton.Agent.Arrival do
 
     receive do
       {:DOWN, ^monitor, _, _, {:shutdown, :moved}} ->
-        with {:error, error} <- Life.reopen(life) do
-          Mailbox.put_status(mailbox, :stopping)
-          Revival.sweep(platform, 1_000)
-          {:error, error}
+        case Life.reopen(life, parcel.opts[:capabilities]) do
+          {:ok, life, mail} ->
+            {:ok, upgraded(life, :ok), mail}
+
+          {:error, error} ->
+            Mailbox.put_status(mailbox, :stopping)
+            Revival.sweep(platform, 1_000)
+            {:error, error}
         end
 
       {:DOWN, ^monitor, _, _, _reason} ->

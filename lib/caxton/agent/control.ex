@@ -22,7 +22,13 @@ defmodule Caxton.Agent.Control do
         {:ok, pid}
 
       {:error, {:already_started, pid}} = error ->
-        if node(pid) != node() or taken_over?(spec, pid), do: Standby.declare(spec, nil) && :ignore, else: error
+        case node(pid) != node() or
+               (not Standby.clashes?(spec, pid) and call({spec.platform, Spec.name(spec)}, :declared?)) do
+          true -> with(:ok <- Standby.declare(spec, nil), do: :ignore)
+          # It was on its way out, as after a crash of the platform.
+          {:error, _gone} -> if Process.alive?(pid), do: error, else: start_link(spec)
+          _another -> error
+        end
 
       error ->
         error
@@ -121,13 +127,6 @@ defmodule Caxton.Agent.Control do
 
   def at_home(platform, entry, action, arguments),
     do: Remote.at(entry, __MODULE__, :at_home, [platform.name, entry, action, arguments])
-
-  defp taken_over?(spec, pid) do
-    {:links, links} = Process.info(pid, :links) || {:links, []}
-
-    Config.whereis(Config.get(spec.platform), :agents) in links and
-      call({spec.platform, Spec.name(spec)}, :declared?) == true
-  end
 
   # What was asked of an agent as it moved is asked again.
   defp follow(platform, entry, action) do

@@ -23,6 +23,15 @@ defmodule Caxton.Agent.Core do
     {name, due}
   end
 
+  @doc "For one whose option `:capabilities` has changed."
+  @spec reoffer(t(), [Capabilities.t()], [Capabilities.t()]) :: t()
+  def reoffer(core, same, same), do: core
+
+  def reoffer(core, old, new) do
+    [old, new] = for offered <- [old, new], do: Map.new(offered, &{{:capability, &1["name"]}, &1})
+    %{core | groups: Map.merge(Map.drop(core.groups, Map.keys(old)), new)}
+  end
+
   @doc "Uses up one ring, whether or not its turn commits. A timer that has fallen behind skips the rings that it missed."
   @spec ring(t(), String.t(), integer()) :: t()
   def ring(core, name, now) do

@@ -12,8 +12,8 @@ defmodule Caxton.Agent.Durable do
   alias Caxton.Sandbox.Bytes
   alias Caxton.Store.{Binaries, Opened}
 
-  # `declared` is the id of the code that it was last started with, and `code` of the code that it runs. `spent` has
-  # the places of read mail that is still in the store. `stale?` means that the stored journal is behind this one.
+  # `declared` is the id of the code that it was last started with, and `code` of the code that it runs. `offered` is
+  # its option `:capabilities`. `spent` has the places of read mail that is still in the store. `stale?` means that the stored journal is behind this one.
   defstruct [
     :platform,
     :entry,
@@ -22,6 +22,7 @@ defmodule Caxton.Agent.Durable do
     :outbox,
     :declared,
     :code,
+    :offered,
     read: "",
     seen: %{},
     spent: [],
@@ -43,6 +44,7 @@ defmodule Caxton.Agent.Durable do
       entry: entry,
       declared: id(module),
       code: id(module),
+      offered: spec.capabilities,
       outbox: %Outbox{stream: Native.uuid()}
     }
 
@@ -60,7 +62,7 @@ defmodule Caxton.Agent.Durable do
          {:ok, {mail, spent}} <- Inbox.load(store, name(journal), journal.read),
          {:ok, module} <- code(journal, module) do
       Inbox.open(inbox, journal.epoch)
-      {:ok, {%{journal | spent: spent}, record && {core(record), module, mail}}}
+      {:ok, {%{journal | spent: spent}, record && {core(record, journal.offered), module, mail}}}
     end
   end
 
@@ -87,12 +89,17 @@ defmodule Caxton.Agent.Durable do
   @spec backlogged?(t(), [Turn.send()]) :: boolean()
   def backlogged?(journal, sends), do: sends != [] and length(journal.outbox.letters) >= @max_letters
 
-  @doc "Stores a turn. `module` is the code that it leaves the agent with. `release/2` must follow."
-  @spec commit(t(), Core.t(), Caxton.Module.t(), [Turn.send()]) :: Caxton.Store.result({t(), [Outbox.direct()]})
-  def commit(journal, core, module, sends) do
+  @doc """
+  Stores a turn. `module` is the code that it leaves the agent with. `sound` is called once its receivers are found, and
+  can refuse it. `release/2` must follow.
+  """
+  @spec commit(t(), Core.t(), Caxton.Module.t(), [Turn.send()], (() -> :ok | {:error, StoreError.t()})) ::
+          Caxton.Store.result({t(), [Outbox.direct()]})
+  def commit(journal, core, module, sends, sound) do
     id = id(module)
 
     with {:ok, {outbox, direct}} <- Outbox.add(journal.outbox, Config.get(journal.platform), journal.entry, sends),
+         :ok <- sound.(),
          :ok <- if(id in [journal.code, journal.declared], do: :ok, else: store_code(journal, module)),
          {:ok, stored} <- write(%{journal | outbox: outbox, code: id}, core) do
       if journal.code != stored.code, do: Binaries.delete(journal.platform, [key(journal, "code/" <> journal.code)])
@@ -204,15 +211,31 @@ defmodule Caxton.Agent.Durable do
   end
 
   defp code(journal, module) do
-    if journal.declared == id(module) and journal.code != journal.declared,
+    if (journal.declared == id(module) or moved?(journal)) and journal.code not in [journal.declared, id(module)],
       do: Records.thaw(journal.platform, key(journal, "code/" <> journal.code)),
       else: {:ok, module}
   end
 
   @doc "Whether the agent was started with other code than last time. Its next commit takes that code as its own."
   @spec redeclare(t(), Caxton.Module.t()) :: {boolean(), t()}
-  def redeclare(journal, module),
-    do: {id(module) not in [journal.declared, journal.code], %{journal | declared: id(module)}}
+  def redeclare(journal, module) do
+    if moved?(journal) and journal.code != journal.declared,
+      do: {false, journal},
+      else: {id(module) not in [journal.declared, journal.code], %{journal | declared: id(module)}}
+  end
+
+  @doc "The code that it runs is what its supervision tree now declares."
+  @spec confirm(t()) :: t()
+  def confirm(%{declared: code, code: code} = journal), do: journal
+  def confirm(journal), do: %{journal | declared: journal.code, stale?: true}
+
+  @doc "For one that is stopped: its next start runs the code that it gives, whatever was reloaded."
+  @spec retire(t()) :: t()
+  def retire(%{declared: code, code: code} = journal), do: journal
+  def retire(journal), do: %{journal | declared: "", stale?: true}
+
+  # It restarts from the code that it came with, which nobody declared.
+  defp moved?(journal), do: entry(journal.entry, :moves) > 0
 
   defp store_code(journal, module),
     do: Binaries.put(journal.platform, [{key(journal, "code/" <> id(module)), Records.pack(Records.freeze(module))}])
@@ -247,7 +270,7 @@ defmodule Caxton.Agent.Durable do
 
   defp record(journal, core) do
     journal
-    |> Map.take([:epoch, :declared, :code, :read, :seen])
+    |> Map.take([:epoch, :declared, :code, :offered, :read, :seen])
     |> Map.merge(%{
       outbox: Outbox.dump(journal.outbox),
       state: %Bytes{data: core.state},
@@ -256,12 +279,14 @@ defmodule Caxton.Agent.Durable do
     })
   end
 
-  defp core(%{"state" => state, "timers" => timers, "groups" => groups}) do
-    %Core{
+  defp core(%{"state" => state, "timers" => timers, "groups" => groups} = record, offered) do
+    core = %Core{
       state: state.data,
       timers: Map.new(timers, fn {name, times} -> {name, List.to_tuple(times)} end),
       groups: Map.new(groups, fn [kind, key, data] -> {{@kinds[kind], key || :all}, data} end)
     }
+
+    Core.reoffer(core, record["offered"] || offered, offered)
   end
 
   defp discard(journal) do

@@ -28,7 +28,7 @@ defmodule Caxton.Agent.Ending do
     # A durable agent that gave up a turn must store nothing more, or that turn's message would count as read.
     if started? and reason not in [{:shutdown, :fenced}, {:shutdown, :duplicate}] and (whole? or life.journal == nil) do
       life = if reason == :normal, do: shutdown(Wishes.bequeath(life), :infinity), else: shutdown(life, @last_call)
-      if life.journal, do: Durable.tidy(life.journal, life.core)
+      if life.journal, do: leave(life, reason == :normal)
     end
 
     if inbox do
@@ -45,19 +45,25 @@ defmodule Caxton.Agent.Ending do
     Janitor.forget(platform, self())
   end
 
-  @doc "What a turn's worker exited with, as the turn's result."
-  @spec worker_result(Life.t(), term()) :: Call.result()
-  def worker_result(%{spec: spec}, reason) do
-    # Its asks end with the turn, even those that it did not wait for.
-    Asks.close_all(Config.get(spec.platform), Spec.name(spec))
+  @doc "What a turn's worker exited with, as the turn's result. `last?` says that the agent has no other worker."
+  @spec worker_result(Life.t(), term(), boolean()) :: Call.result()
+  def worker_result(%{spec: spec}, reason, last?) do
+    # Its asks end with the turn, even those that it did not wait for. They are kept by the agent's name alone.
+    if last?, do: Asks.close_all(Config.get(spec.platform), Spec.name(spec))
     result(reason)
   end
 
-  @spec result(term()) :: Call.result()
-  def result({:done, result}), do: result
+  defp result({:done, result}), do: result
 
-  def result(crash) do
+  defp result(crash) do
     {:error, %RuntimeError{kind: :trap, message: "the turn's process exited: #{Options.show(crash)}"}, Call.unused()}
+  end
+
+  defp leave(life, false), do: Durable.tidy(life.journal, life.core)
+
+  defp leave(life, _stopped) do
+    with %{outbox: %{letters: [_ | _] = letters}} <- Durable.tidy(Durable.retire(life.journal), life.core),
+         do: Life.warn(life, "it stops with #{length(letters)} messages unsent, which wait for its next start")
   end
 
   defp last_turn(life, nil, _timeout), do: {true, life}
@@ -66,7 +72,7 @@ defmodule Caxton.Agent.Ending do
   defp last_turn(life, {worker, task, _asker}, timeout) do
     receive do
       {:EXIT, ^worker, reason} ->
-        {outcome, life} = Life.finish(life, task, worker_result(life, reason))
+        {outcome, life} = Life.finish(life, task, worker_result(life, reason, true))
         {not match?({:unstored, _error}, outcome), life}
     after
       timeout ->

@@ -7,7 +7,7 @@ defmodule Caxton.Agent.Host do
   alias Caxton.{DeliveryError, Message, Options, Protocols, Store}
   alias Caxton.Agent.Spec
   alias Caxton.Message.{Fields, Guest}
-  alias Caxton.Platform.{Address, Ask, Capabilities, Config, Peers}
+  alias Caxton.Platform.{Address, Ask, Capabilities, Config, Mailbox, Peers}
   alias Caxton.Sandbox.{Helpers, Tools}
 
   @doc "`turn` is anything that is the same when the turn is repeated, and different for every other turn."
@@ -17,6 +17,8 @@ defmodule Caxton.Agent.Host do
       Base.encode16(binary_part(:crypto.hash(:sha256, Enum.join([Spec.name(spec), turn, job.id], "\n")), 0, 16),
         case: :lower
       )
+
+    if spec.durable && List.first(request) not in ["tool", "store"], do: Mailbox.note_ask(spec.entry)
 
     case request(Config.get(spec.platform), spec, request, Map.put(job, :key, key)) do
       {:error, %DeliveryError{} = error} -> {:error, error.reason, Exception.message(error)}

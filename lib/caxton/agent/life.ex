@@ -7,8 +7,8 @@ defmodule Caxton.Agent.Life do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.{Native, RuntimeError, Telemetry}
-  alias Caxton.Agent.{Canary, Core, Durable, Failure, Host, Span, Spec, Turn}
+  alias Caxton.{Native, RuntimeError, StoreError, Telemetry}
+  alias Caxton.Agent.{Canary, Core, Durable, Failure, Host, Revival, Span, Spec, Turn}
   alias Caxton.Platform.{Capabilities, Config, Index, Mailbox, Peers, Recorder, Router}
   alias Caxton.Sandbox.{Call, Log, Secrets}
 
@@ -54,15 +54,17 @@ defmodule Caxton.Agent.Life do
   @spec adopt(t(), Core.t()) :: {:ok, t(), []} | {:error, Exception.t()}
   def adopt(life, core) do
     with {:ok, life, _init, []} <- wake(life),
-         {:ok, life, []} <- with({:unstored, error} <- store(life, core, :own, []), do: {:error, error}),
+         {:ok, life, []} <-
+           with({:unstored, error} <- store(life, core, {{:event, :init}, :own}, []), do: {:error, error}),
          do: {:ok, enact(life, core, []), []}
   end
 
-  @doc "For one that has moved here with its core. Gives the mail that was stored for it."
-  @spec reopen(t()) :: {:ok, t(), [Durable.Inbox.mail()]} | {:error, Exception.t()}
-  def reopen(%{spec: %{durable: false}} = life), do: {:ok, life, []}
+  @doc "For one that has moved here with its core. `offered` was its option `:capabilities`. Gives the mail that was stored."
+  @spec reopen(t(), [Capabilities.t()]) :: {:ok, t(), [Durable.Inbox.mail()]} | {:error, Exception.t()}
+  def reopen(%{spec: %{durable: false} = spec} = life, offered),
+    do: {:ok, enact(life, Core.reoffer(life.core, offered, spec.capabilities), []), []}
 
-  def reopen(%{spec: spec, code: {module, _globals}} = life) do
+  def reopen(%{spec: spec, code: {module, _globals}} = life, _offered) do
     with {:ok, {journal, {core, _module, mail}}} <- Durable.open(%{spec | durable: :revived}, module),
          do: {:ok, enact(%{life | journal: journal}, core, []), mail}
   end
@@ -101,7 +103,7 @@ defmodule Caxton.Agent.Life do
   def finish(%{spec: spec} = life, {job, whose, span} = task, {:ok, {state, effects, globals}, usage}) do
     with {:ok, turn} <- Turn.conclude(spec, life.core, job, state, effects, System.system_time(:millisecond)),
          :ok <- room(life.journal, turn.sends),
-         {:ok, life, sends} <- store(life, turn.core, whose, Span.carry(turn.sends, span)) do
+         {:ok, life, sends} <- store(life, turn.core, {job, whose}, Span.carry(turn.sends, span)) do
       Span.stop(span, spec, usage, nil)
       life = life |> keep(whose, globals) |> enact(turn.core, sends)
       if turn.measured != [], do: measure(life, turn.measured)
@@ -125,7 +127,7 @@ defmodule Caxton.Agent.Life do
   def finish(life, {job, whose, span} = task, {:error, error, usage}) do
     failure = Span.carry(Turn.failure(job, error), span)
 
-    case store(life, life.core, :own, failure) do
+    case store(life, life.core, {job, :own}, failure) do
       {:ok, life, sends} ->
         if failure == [], do: warn(life, "a turn failed: #{Exception.message(error)}")
         {{:error, error}, life |> failed(task, error, usage) |> enact(life.core, sends) |> judge(whose, false)}
@@ -212,15 +214,25 @@ defmodule Caxton.Agent.Life do
     end
   end
 
-  defp store(%{journal: nil} = life, _core, _whose, sends), do: {:ok, life, sends}
+  defp store(%{journal: nil} = life, _core, _turn, sends), do: {:ok, life, sends}
 
-  defp store(life, core, whose, sends) do
+  defp store(life, core, {job, whose}, sends) do
     {module, _globals} = code(life, with(:canary <- whose, do: :own))
 
-    case Durable.commit(life.journal, core, module, sends) do
+    case Durable.commit(life.journal, core, module, sends, fn -> sound(life.spec, job, sends) end) do
       {:ok, {journal, direct}} -> {:ok, %{life | journal: journal}, direct}
       {:error, error} -> {:unstored, error}
     end
+  end
+
+  # As the platform stops, others leave their names and groups. A turn that may have missed one runs again at the next start.
+  defp sound(spec, job, sends) do
+    to_group? = fn {addresses, _message, _role} -> Enum.any?(addresses, &is_tuple/1) end
+
+    if elem(job, 0) in [:mail, :timer] and (Mailbox.may_wait?(spec.entry) or Enum.any?(sends, to_group?)) and
+         not Revival.complete?(spec.platform),
+       do: {:error, %StoreError{reason: :backend, detail: "the platform is stopping"}},
+       else: :ok
   end
 
   # Groups first, so that an answer to a message finds the agent subscribed.

@@ -48,16 +48,15 @@ defmodule Caxton.Agent.Parcel do
   @doc "On the node that is to run it."
   @spec open(t()) :: {:ok, Spec.t(), t()} | {:error, MigrationError.t()}
   def open(parcel) do
-    with {:ok, spec} <- Spec.new(parcel.opts),
-         :ok <- Plugin.check(spec.module, spec.caps.plugin),
-         {:ok, _exports} <- Loader.ensure(spec.module, spec.compile_caps),
+    module = parcel.opts[:module]
+
+    with {:ok, spec, upgrade} <- spec(parcel, module),
+         :ok <- Plugin.check(module, spec.caps.plugin),
+         {:ok, _exports} <- Loader.ensure(module, spec.compile_caps),
          :ok <- same_engine(parcel.engine),
          :ok <- same_store(spec, parcel.stream),
-         {:ok, {_module, globals}} <- import_code({spec.module, parcel.globals}, spec),
+         {:ok, {_module, globals}} <- import_code({module, parcel.globals}, spec),
          {:ok, trial} <- if(parcel.canary, do: import_code(parcel.canary.code, spec), else: {:ok, nil}) do
-      # If its process is killed, it restarts from this state.
-      spec = %{spec | declared: parcel.declared, state: if(parcel.core, do: parcel.core.state, else: spec.state)}
-      {spec, upgrade} = Standby.redeclare(spec)
       entry = if parcel.born, do: entry(spec.entry, born: parcel.born, moves: parcel.moves), else: spec.entry
       [globals, trial] = if spec.keep?, do: [globals, trial], else: [nil, trial && put_elem(trial, 1, nil)]
       canary = parcel.canary && %{parcel.canary | code: trial}
@@ -67,6 +66,18 @@ defmodule Caxton.Agent.Parcel do
     end
   rescue
     error in ArgumentError -> incompatible(error)
+  end
+
+  # If its process is killed, it restarts from this.
+  defp spec(parcel, module) do
+    if own = parcel.declared && Standby.other(parcel.declared, parcel.opts) do
+      {:ok, own, if(own.module.id not in [elem(parcel.declared, 0), module.id], do: own.module)}
+    else
+      with {:ok, spec} <- Spec.new(parcel.opts),
+           do:
+             {:ok, %{spec | declared: parcel.declared, state: if(parcel.core, do: parcel.core.state, else: spec.state)},
+              nil}
+    end
   end
 
   defp export({_module, nil} = code), do: {:ok, code}

@@ -37,12 +37,11 @@ defmodule Caxton.Agent.Replicas do
     put_in(pace.running[spawn_link(fn -> exit({:done, Call.run(call)}) end)], task)
   end
 
-  @doc "Commits all of a replica's turn but its state."
-  @spec finish(Pace.t(), Life.t(), pid(), term()) :: {term(), Life.t(), Pace.t()}
-  def finish(pace, life, worker, reason) do
+  @doc "Commits all of a replica's turn but its state. `free?` says that the agent has no turn of its own under way."
+  @spec finish(Pace.t(), Life.t(), pid(), term(), boolean()) :: {term(), Life.t(), Pace.t()}
+  def finish(pace, life, worker, reason, free?) do
     {{job, whose, span}, pace} = pop_in(pace.running[worker])
-    # Open asks are kept by the agent's name, so the last replica to end closes them all.
-    result = if idle?(pace), do: Ending.worker_result(life, reason), else: Ending.result(reason)
+    result = Ending.worker_result(life, reason, free? and idle?(pace))
     stateless = with {:ok, {_state, effects, nil}, usage} <- result, do: {:ok, {nil, effects, nil}, usage}
     {outcome, life} = Life.finish(life, {job, if(life.canary, do: whose, else: :own), span}, stateless)
     {outcome, life, Pace.charge(pace, result)}

@@ -7,6 +7,8 @@ defmodule Caxton.Agent.Revival do
 
   require Logger
 
+  import Caxton.Platform.Entry
+
   alias Caxton.Agent.{Control, Spec, Standby}
   alias Caxton.Agent.Durable.{Lease, Records}
   alias Caxton.Platform.{Config, Names, Peers}
@@ -24,12 +26,24 @@ defmodule Caxton.Agent.Revival do
   def sweep(platform, delay \\ 0),
     do: if(revival = Config.whereis(platform, :revival), do: Process.send_after(revival, :sweep, delay))
 
+  @doc "False while the platform starts or stops, when a durable agent would find others missing."
+  @spec complete?(atom()) :: boolean()
+  def complete?(platform),
+    do: with(pid when pid != nil <- Config.whereis(Config.get(platform), :revival), do: Process.alive?(pid)) == true
+
   @impl true
   def init(platform) do
     %{adapter: adapter, handle: handle} = Opened.get(platform.name)
-    # After a crash: declared agents that it had taken over have no other supervisor.
-    if Standby.all(platform) != %{}, do: Process.send_after(self(), :sweep, @retry)
-    {:ok, revive(%__MODULE__{platform: platform, durable?: adapter.durable?(handle)}, :boot, fn _name -> true end)}
+
+    # After a crash: declared agents that it had taken over have no other supervisor, and may still be ending.
+    declared = Map.keys(Standby.all(platform))
+    if declared != [], do: Process.send_after(self(), :sweep, @retry)
+    for name <- declared, entry(pid: pid) <- [Names.local(platform, name)], do: Process.monitor(pid)
+
+    revival = revive(%__MODULE__{platform: platform, durable?: adapter.durable?(handle)}, :boot, fn _name -> true end)
+    Config.announce(platform, :revival, self())
+    for entry(inbox: inbox, pid: pid) <- Names.here(platform), inbox, do: send(pid, :work)
+    {:ok, revival}
   end
 
   @impl true
@@ -44,6 +58,9 @@ defmodule Caxton.Agent.Revival do
     {:noreply,
      if(due == %{}, do: plan(revival), else: revive(revival, :retry, &(is_map_key(due, :all) or is_map_key(due, &1))))}
   end
+
+  def handle_info({:DOWN, _monitor, :process, _declared, _reason}, revival),
+    do: tap({:noreply, revival}, fn _ -> sweep(revival.platform, @retry) end)
 
   def handle_info(_stale, revival), do: {:noreply, revival}
 

@@ -7,7 +7,7 @@ defmodule Caxton.Agent.Server do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.Agent.{Arrival, Canary, Core, Departure, Durable, Ending, Life, Pace, Replicas, Spec, Wishes}
+  alias Caxton.Agent.{Arrival, Canary, Core, Departure, Durable, Ending, Life, Pace, Replicas, Revival, Spec, Wishes}
   alias Caxton.Platform.{Config, Entry, Mailbox, Names}
   alias Caxton.Sandbox.Call
   alias Caxton.Telemetry
@@ -140,10 +140,16 @@ defmodule Caxton.Agent.Server do
     do: work(%{server | alarm: :queued, queue: :queue.in(:alarm, server.queue)})
 
   def handle_info({:EXIT, worker, reason}, %{current: {worker, task, asker}} = server),
-    do: finish(%{server | current: nil}, task, asker, Ending.worker_result(server.life, reason))
+    do:
+      finish(
+        %{server | current: nil},
+        task,
+        asker,
+        Ending.worker_result(server.life, reason, Replicas.idle?(server.pace))
+      )
 
   def handle_info({:EXIT, worker, reason}, %{pace: %{running: running}} = server) when is_map_key(running, worker) do
-    {outcome, life, pace} = Replicas.finish(server.pace, server.life, worker, reason)
+    {outcome, life, pace} = Replicas.finish(server.pace, server.life, worker, reason, server.current == nil)
     Mailbox.busy(mailbox(server), not Replicas.idle?(pace))
     server = %{server | life: life, pace: pace}
     if outcome == :stop, do: handle_cast({:stop, %{drain: false, timeout: :infinity}}, server), else: carry_on(server)
@@ -194,7 +200,10 @@ defmodule Caxton.Agent.Server do
 
   defp work(%{status: :suspended} = server), do: {:noreply, server}
 
-  defp work(server) do
+  defp work(%{life: %{journal: nil}} = server), do: next(server)
+  defp work(server), do: if(Revival.complete?(server.life.spec.platform), do: next(server), else: {:noreply, server})
+
+  defp next(server) do
     case :queue.out(server.queue) do
       {{:value, job}, queue} when server.pace == nil ->
         take(%{server | queue: queue}, job)

@@ -32,22 +32,24 @@ defmodule Caxton.Agent.Standby do
         do: {name, spec}
   end
 
-  @doc """
-  For a declared agent that moves here, as in a rolling deploy: the spec that it has from now on, and any code to
-  reload it with.
-  """
-  @spec redeclare(Spec.t()) :: {Spec.t(), Caxton.Module.t() | nil}
-  def redeclare(%{declared: nil} = spec), do: {spec, nil}
+  @doc "For a declared agent that moves here with these options, as in a rolling deploy: this node's spec, if it differs."
+  @spec other(term(), keyword()) :: Spec.t() | nil
+  def other(declared, opts) do
+    with {%{declared: other} = own, supervisor, _pid} when other != declared <- row(opts[:platform], opts[:name]),
+         true <- Process.alive?(supervisor),
+         true <- {own.durable, entry(own.entry, :tenant)} == {opts[:durable], opts[:tenant]} or refuse(own) do
+      own
+    else
+      _same_or_none -> nil
+    end
+  end
 
-  def redeclare(%{declared: {id, _opts} = declared} = spec) do
-    case :ets.lookup(Config.get(spec.platform).names, {:declared, Spec.name(spec)}) do
-      [{_tag, _key, %{declared: other} = own, _supervisor, _pid, _stopped?}] when other != declared ->
-        if identity(own) == identity(spec),
-          do: {own, if(own.module.id not in [id, spec.module.id], do: own.module)},
-          else: keep(spec)
-
-      _same_or_none ->
-        {spec, nil}
+  @doc "Whether declaring `spec` would take the place of a running child `pid`, or of another declaration."
+  @spec clashes?(Spec.t(), pid()) :: boolean()
+  def clashes?(spec, pid) do
+    case row(spec.platform, Spec.name(spec)) do
+      {known, _supervisor, child} -> child == pid or known.declared != spec.declared
+      nil -> false
     end
   end
 
@@ -67,14 +69,19 @@ defmodule Caxton.Agent.Standby do
   def put_stopped(platform, name, stopped?),
     do: :ets.update_element(platform.names, {:declared, name}, {@stopped, stopped?})
 
-  defp identity(spec), do: {spec.durable, entry(spec.entry, :tenant)}
+  defp row(platform, name) do
+    case :ets.lookup(Config.running!(platform).names, {:declared, name}) do
+      [{_tag, _key, spec, supervisor, pid, _stopped?}] -> {spec, supervisor, pid}
+      [] -> nil
+    end
+  end
 
-  defp keep(spec) do
+  defp refuse(spec) do
     Logger.warning(
       "Caxton: this node declares #{inspect(Spec.name(spec))} with another :tenant or :durable, " <>
         "so it runs as before until it is stopped and started"
     )
 
-    {spec, nil}
+    false
   end
 end

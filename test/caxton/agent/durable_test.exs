@@ -215,4 +215,41 @@ defmodule Caxton.Agent.DurableTest do
                Agent.start(name: "a", platform: platform, durable: true, source: @log)
     end
   end
+
+  test "agents that publish to and ask each other lose nothing as their platform stops and starts", %{store: store} do
+    platform = platform!(store: store)
+    readers = for n <- 1..30, do: start!(platform, "reader #{n}")
+    for reader <- readers, do: content!(reader, %{run: "ctx.subscribe('news')"})
+    writer = start!(platform, "reader 15 and a half")
+    pause = "await new Promise((resolve) => setTimeout(resolve, 20))"
+    :ok = Agent.suspend(writer)
+
+    for n <- 1..12,
+        step = if(rem(n, 3) == 0, do: "await ctx.ask('reader 9', {content: null}); ", else: ""),
+        do: :ok = tell(writer, %{run: "#{pause}; #{step}ctx.publish('news', #{n})"})
+
+    :ok = Agent.resume(writer)
+
+    for count <- [1, 3, 5, 8] do
+      eventually(fn -> length(state!(hd(readers))["log"]) >= count end)
+      restart!(platform, store: store)
+    end
+
+    eventually(fn -> Enum.all?(readers, &(12 in state!(&1)["log"])) end)
+    for reader <- readers, do: assert(Enum.filter(state!(reader)["log"], &is_integer/1) == Enum.to_list(1..12))
+  end
+
+  test "a start after a stop has the code and the capabilities that it gives", %{store: store} do
+    platform = platform!(store: store)
+    agent = start!(platform, "a", capabilities: ["old"])
+    content!(agent, %{run: "ctx.advertise('own')"})
+    :ok = Agent.stop(agent)
+    start!(platform, "a", capabilities: ["new"])
+    assert {:ok, %{capabilities: ["new", "own"]}} = Agent.info(agent)
+
+    :ok = Agent.reload(agent, source: "export const onMessage = () => 'reloaded'")
+    :ok = Agent.stop(agent)
+    start!(platform, "a")
+    assert content!(agent, 1) == [1]
+  end
 end

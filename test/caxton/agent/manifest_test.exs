@@ -108,4 +108,22 @@ defmodule Caxton.Agent.ManifestTest do
     assert {{:wait, 1}, _} = Pace.admit(spend.(pace, 1_001), 60_000)
     assert {{:wait, 1_999_000}, _} = Pace.admit(Pace.charge(pace, {:error, nil, %{fuel: 2_000_000}}), 60_000)
   end
+
+  test "a replica's ask outlives the end of a timer's turn" do
+    {test, pool} = {register!(), unique()}
+
+    source = """
+    export const init = (ctx) => ctx.setTimer("tick", { every: 5 });
+    export const onTimer = async (name, ctx) => ctx.send("#{test}", { content: await ctx.find("none") });
+    export const onMessage = async (msg, ctx) => (await ctx.ask("#{test}", { content: "question" })).content;
+    """
+
+    agent!(source, name: pool, replicas: [min: 2])
+    asking = Task.async(fn -> content!(pool) end)
+    assert_receive {:caxton, %{content: "question"} = question}
+    {:ok, %{turns: turns}} = Agent.info(pool)
+    eventually(fn -> elem(Agent.info(pool), 1).turns > turns + 2 end)
+    :ok = Agent.send(Message.reply(question, :inform, "answer"))
+    assert Task.await(asking) == "answer"
+  end
 end

@@ -46,11 +46,44 @@ defmodule Caxton.Cluster.DeclaredTest do
     end
   end
 
+  test "the new node's tools and capabilities count, and a failed upgrade is tried again" do
+    [old] = cluster!(1, tools: [old: &Function.identity/1])
+    [first, second] = cluster!(2, tools: [new: &Function.identity/1])
+    connect([old, first, second])
+    eventually(fn -> Enum.all?([old, first, second], &(length(on(&1, do: Platform.health().nodes)) == 3)) end)
+    declare(old, "a", source: source(1), tools: [:old], capabilities: ["old"])
+    upgrade = source(2, "{ if (!state.n) throw 1 }")
+    for peer <- [first, second], do: declare(peer, "a", source: upgrade, tools: [:new], capabilities: ["new"])
+
+    move(old, "a", first)
+    assert ask!(old, "a") == [1, nil, 1, 0]
+    assert info!(old, "a").capabilities == ["new"]
+    move(old, "a", second)
+    assert ask!(old, "a") == [2, nil, 2, 0]
+  end
+
+  test "a rest_for_one tree outlives a crash of a platform that had taken its agent over" do
+    [a] = cluster!(1)
+    b = tap(Nodes.start(), fn peer -> on_exit(fn -> Nodes.stop(peer) end) end)
+    connect([a, b])
+    declare(a, "nomad", source: source(1))
+    children = [Caxton.Runtime, Platform, {Agent, name: "nomad", source: source(1)}]
+    supervisor = on(b, do: tap(elem(Supervisor.start_link(children, strategy: :rest_for_one), 1), &Process.unlink/1))
+    move(a, "nomad", b)
+
+    pid = info!(b, "nomad").pid
+    on(b, do: Logger.configure(level: :critical) && Process.exit(Process.whereis(Platform), :kill))
+    eventually(fn -> match?(%{pid: other, status: :running} when other != pid, info!(b, "nomad")) end)
+    assert length(call(b, Supervisor, :which_children, [supervisor])) == 3
+  end
+
   test "one that has moved away and back outlives a crash of its platform" do
     [a, b] = cluster!(2)
-    supervisor = declare(a, "nomad", source: source(1))
+    slow = "export const shutdown = () => new Promise((resolve) => setTimeout(resolve, 800));"
+    supervisor = declare(a, "nomad", source: slow <> source(1))
     for to <- [b, a], do: move(a, "nomad", to)
     assert call(a, Supervisor, :restart_child, [supervisor, "nomad"]) == {:ok, :undefined}
+    assert {:error, {:already_started, _pid}} = call(a, Agent, :start_link, [[name: "nomad", source: source(2)]])
 
     pid = info!(a, "nomad").pid
     on(a, do: Logger.configure(level: :critical) && Process.exit(Process.whereis(Platform), :kill))
