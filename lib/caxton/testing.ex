@@ -180,6 +180,7 @@ defmodule Caxton.Testing do
   end
 
   defp sender(%{sender: sender}), do: sender
+  defp sender(%{"sender" => sender}), do: sender
   defp sender(fields), do: fields[:sender]
 
   defp clear(agent), do: %{agent | messages: [], logs: [], error: nil}
@@ -209,7 +210,10 @@ defmodule Caxton.Testing do
        ) do
     call = Turn.call(%{spec | caps: caps}, code, core, job, serve)
 
-    with {:ok, {state, effects, globals}, usage} <- Call.run(call),
+    result = Call.run(call)
+    logs = Enum.map(elem(result, 2).logs, &elem(&1, 1))
+
+    with {:ok, {state, effects, globals}, usage} <- result,
          {:ok, turn} <- Turn.conclude(spec, core, job, state, effects, now) do
       agent = %{
         agent
@@ -217,11 +221,11 @@ defmodule Caxton.Testing do
           stopped?: agent.stopped? or turn.stop?
       }
 
-      record(agent, turn.sends, Enum.map(usage.logs, &elem(&1, 1)))
+      record(agent, turn.sends, logs)
     else
       failed ->
         with error <- elem(failed, 1),
-             do: record(%{agent | error: error}, Turn.failure(job, error), Map.get(error, :logs, []))
+             do: record(%{agent | error: error}, Turn.failure(job, error), logs)
     end
   end
 

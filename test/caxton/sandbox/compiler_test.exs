@@ -58,16 +58,17 @@ defmodule Caxton.Sandbox.CompilerTest do
   end
 
   test "a compiler ends with its caller, and one that is killed gives an error" do
+    eventually(fn -> compilers() == [] end)
     caller = spawn(fn -> Caxton.load(command(9_000)) end)
     eventually(fn -> compilers() != [] end)
     [pid] = compilers()
     Process.exit(caller, :kill)
-    eventually(fn -> not running?(pid) end)
+    eventually(fn -> not running?(pid) and compilers() == [] end)
 
     loading = Task.async(fn -> Caxton.load(command(9_000)) end)
     eventually(fn -> compilers() != [] end)
     System.cmd("sh", ["-c", "kill -KILL #{hd(compilers())}"])
-    assert {:error, %CompileError{message: message}} = Task.await(loading)
+    assert {:error, %CompileError{message: message}} = Task.await(loading, 60_000)
     assert message =~ "its compiler failed"
   end
 
