@@ -13,7 +13,8 @@ defmodule Caxton.Agent.Durable do
   alias Caxton.Store.{Binaries, Opened}
 
   # `declared` is the id of the code that it was last started with, and `code` of the code that it runs. `offered` is
-  # its option `:capabilities`. `spent` has the places of read mail that is still in the store. `stale?` means that the stored journal is behind this one.
+  # its option `:capabilities`. `spent` has the places of read mail that is still in the store. `stale?`
+  # means that the stored journal is behind this one.
   defstruct [
     :platform,
     :entry,

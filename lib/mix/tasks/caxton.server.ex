@@ -14,6 +14,7 @@ defmodule Mix.Tasks.Caxton.Server do
     * `--ip` is the address to listen on, loopback by default.
     * `--certfile`, with `--keyfile` if that is apart, serves TLS 1.3. `--cacertfile` verifies clients' certificates.
     * `--signer KEY` requires deployments to be signed by that public key. It may be given several times.
+    * With `--json`, the log goes to standard error.
 
   `config :caxton_ex, :server` has `:runtime`, `:platform` and `:api`, with more options for each of those three.
 
