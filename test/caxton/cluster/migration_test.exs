@@ -44,6 +44,8 @@ defmodule Caxton.Cluster.MigrationTest do
         on peer do
           Nodes.load(fn number ->
             fields = [performative: :inform, content: ["#{node()} #{how}", number]]
+            # Or on a slow machine the mailbox would grow without end.
+            if rem(number, 20) == 0, do: {:ok, _} = Agent.ask(name, [], timeout: 30_000)
 
             case how do
               :send -> Agent.send(name, fields)
