@@ -8,7 +8,7 @@ defmodule Caxton.Agent.Turn do
   alias Caxton.Platform.{Address, Capabilities, Names, Router}
   alias Caxton.Sandbox.{Call, Helpers, Playback, Wire}
 
-  defstruct [:core, :job, :mail, :now, :spec, sends: [], wishes: [], measured: [], stop?: false]
+  defstruct [:core, :job, :now, :spec, sends: [], wishes: [], measured: [], stop?: false]
 
   @type job ::
           {:mail, Router.envelope()}
@@ -21,7 +21,6 @@ defmodule Caxton.Agent.Turn do
   @type t :: %__MODULE__{
           core: Core.t(),
           job: job(),
-          mail: Router.envelope() | nil,
           now: integer(),
           spec: Spec.t(),
           sends: [send()],
@@ -58,10 +57,8 @@ defmodule Caxton.Agent.Turn do
   @spec conclude(Spec.t(), Core.t(), job(), binary() | nil, list(), integer()) ::
           {:ok, t()} | {:error, RuntimeError.t()}
   def conclude(spec, core, job, state, effects, now) do
-    mail = with {:mail, envelope} <- job, do: envelope, else: (_ -> nil)
-
     apply_all(
-      %__MODULE__{core: %{core | state: state || core.state}, job: job, mail: mail, now: now, spec: spec},
+      %__MODULE__{core: %{core | state: state || core.state}, job: job, now: now, spec: spec},
       described(job, effects)
     )
   end
@@ -118,8 +115,8 @@ defmodule Caxton.Agent.Turn do
   defp blame([operation | _]) when is_binary(operation) and byte_size(operation) < 32, do: "ctx.#{operation}"
   defp blame(_malformed), do: "the engine"
 
-  defp effect(%{mail: {head, _wire, _asked?}} = turn, ["return", content]) do
-    if question?(turn.mail),
+  defp effect(%{job: {:mail, {head, _wire, _asked?} = mail}} = turn, ["return", content]) do
+    if question?(mail),
       do: reply(turn, if(head.performative == :cfp, do: :propose, else: :inform), content),
       else: {:ok, turn}
   end
@@ -132,18 +129,19 @@ defmodule Caxton.Agent.Turn do
          do: post(turn, addresses, message)
   end
 
-  defp effect(%{mail: nil}, ["reply", _performative, _content]), do: {:error, "this turn has no message to reply to"}
+  defp effect(%{job: job}, ["reply", _performative, _content]) when elem(job, 0) != :mail,
+    do: {:error, "this turn has no message to reply to"}
 
   defp effect(turn, ["reply", performative, content]) do
     with {:ok, performative} <- Fields.performative(performative), do: reply(turn, performative, content)
   end
 
-  defp effect(%{mail: {_head, _wire, _asked?}} = turn, ["unhandled"]) do
-    if question?(turn.mail), do: reply(turn, :not_understood, Complaint.unhandled()), else: {:ok, turn}
+  defp effect(%{job: {:mail, mail}} = turn, ["unhandled"]) do
+    if question?(mail), do: reply(turn, :not_understood, Complaint.unhandled()), else: {:ok, turn}
   end
 
   # With no receiver, or with the sender as its receiver, it is a reply, and gets the fields of one that it lacks.
-  defp effect(%{mail: {head, _wire, asked?}} = turn, ["message", %{} = fields]) do
+  defp effect(%{job: {:mail, {head, _wire, asked?}}} = turn, ["message", %{} = fields]) do
     if fields["receiver"] in [nil, head.sender] do
       with {:ok, message} <- Fields.merge(Message.reply(head, :inform), fields) do
         # Many such agents answer with the message's id, which an asker is not waiting for.
@@ -232,7 +230,7 @@ defmodule Caxton.Agent.Turn do
          (head.reply_with != nil or head.performative == :propose))
   end
 
-  defp reply(%{mail: {head, _wire, _asked?}} = turn, performative, content) do
+  defp reply(%{job: {:mail, {head, _wire, _asked?}}} = turn, performative, content) do
     message = Fields.put_content(Message.reply(head, performative), content)
     post(turn, List.wrap(message.receiver), message)
   end
@@ -240,8 +238,9 @@ defmodule Caxton.Agent.Turn do
   defp post(turn, addresses, message) do
     answer? =
       match?(
-        {%{sender: sender, reply_with: token}, _wire, true} when [sender] == addresses and token == message.in_reply_to,
-        turn.mail
+        {:mail, {%{sender: sender, reply_with: token}, _wire, true}}
+        when [sender] == addresses and token == message.in_reply_to,
+        turn.job
       )
 
     {:ok, %{turn | sends: [{addresses, message, if(answer?, do: :answer, else: :plain)} | turn.sends]}}

@@ -2,6 +2,8 @@ defmodule Caxton.FIPA.Descriptions do
   @moduledoc false
   # FIPA's agent descriptions, in SL's plain data: how they match, and what they are in our directory.
 
+  alias Caxton.FIPA.Link
+
   @sets ~w(services properties protocols ontologies languages)
 
   @spec ontology() :: String.t()
@@ -28,8 +30,8 @@ defmodule Caxton.FIPA.Descriptions do
   @spec folded(term()) :: term()
   def folded(%{"@type" => type} = frame) when is_binary(type) do
     for {slot, value} <- frame, into: %{} do
-      case String.downcase(slot, :ascii) do
-        "@type" -> {"@type", String.downcase(type, :ascii)}
+      case Link.fold(slot) do
+        "@type" -> {"@type", Link.fold(type)}
         "value" -> {"value", value}
         slot -> {slot, folded(value)}
       end

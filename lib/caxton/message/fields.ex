@@ -70,6 +70,15 @@ defmodule Caxton.Message.Fields do
   def label?(value, limit \\ @max_label),
     do: is_binary(value) and byte_size(value) <= limit and is_binary(:unicode.characters_to_binary(value))
 
+  @doc "Unix milliseconds or ISO 8601, within years that every zone's offset leaves valid."
+  @spec moment(term()) :: {:ok, DateTime.t()} | {:ok, DateTime.t(), integer()} | {:error, atom()} | :error
+  def moment(value) when value in 0..253_370_000_000_000, do: DateTime.from_unix(value, :millisecond)
+
+  def moment(<<year::binary-4, _::binary>> = value) when year < "9999" and year > "0000" and byte_size(value) < 64,
+    do: DateTime.from_iso8601(value)
+
+  def moment(_value), do: :error
+
   defp unknown_performative(name) do
     {:error, "unknown performative #{Options.show(name)}#{Options.suggest(name, Enum.map(@performatives, &spell/1))}"}
   end
@@ -142,14 +151,6 @@ defmodule Caxton.Message.Fields do
       {:error, _} -> wrong(:params, "a map with string keys", value)
     end
   end
-
-  # Within years that every zone's offset leaves valid.
-  defp moment(value) when value in 0..253_370_000_000_000, do: DateTime.from_unix(value, :millisecond)
-
-  defp moment(<<year::binary-4, _::binary>> = value) when year < "9999" and year > "0000" and byte_size(value) < 64,
-    do: DateTime.from_iso8601(value)
-
-  defp moment(_value), do: :error
 
   defp wrong(field, expected, value), do: {:error, "#{field} must be #{expected}, got: #{Options.show(value)}"}
 end

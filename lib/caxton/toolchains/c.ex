@@ -26,8 +26,10 @@ defmodule Caxton.Toolchains.C do
   @impl true
   @spec build(Path.t(), Path.t(), keyword()) :: :ok | {:error, String.t()}
   def build(dir, output, opts) do
-    with :ok <- Command.need(detect?(dir), "#{dir} and its src have no .c or .cpp file"),
-         :ok <- compile(dir, sources(dir), output, opts),
+    sources = sources(dir)
+
+    with :ok <- Command.need(sources != [], "#{dir} and its src have no .c or .cpp file"),
+         :ok <- compile(dir, sources, output, opts),
          do: Command.loadable(output)
   end
 

@@ -7,6 +7,7 @@ defmodule Caxton.Web.Agents do
 
   alias Caxton.{Agent, History, Options}
   alias Caxton.Agent.Durable.Records
+  alias Caxton.Message.Fields
   alias Caxton.Platform.{Config, Entry, Names, Peers}
   alias Caxton.Web.{Identity, Operations, Routes, Stats}
 
@@ -47,8 +48,7 @@ defmodule Caxton.Web.Agents do
   def logs(call) do
     since =
       for text <- List.wrap(call.request.query["since"]) do
-        # An offset could take a year at either end out of range.
-        with true <- text > "0001" and text < "9999", {:ok, moment, _offset} <- DateTime.from_iso8601(text) do
+        with {:ok, moment, _offset} <- Fields.moment(text) do
           {:since, moment}
         else
           _ -> raise ArgumentError, "since must be an ISO 8601 time"

@@ -135,33 +135,33 @@ defmodule Caxton.Web.Httpd do
   end
 
   defp tls(tls) do
-    files = for {key, path} <- Map.take(tls, [:certfile, :keyfile, :cacertfile]), path, do: {key, readable!(key, path)}
+    contents = [
+      certfile: if(tls.keyfile, do: ["certificate"], else: ["certificate", "private key"]),
+      keyfile: ["private key"],
+      cacertfile: ["certificate"]
+    ]
+
+    files = for {key, needed} <- contents, path = tls[key], do: {key, pem!(key, path, needed)}
 
     if tls.require_certificate and !tls.cacertfile,
       do: raise(ArgumentError, "the option :require_certificate needs a :cacertfile")
-
-    holds!(:certfile, tls.certfile, "certificate")
-
-    if tls.keyfile,
-      do: holds!(:keyfile, tls.keyfile, "private key"),
-      else: holds!(:certfile, tls.certfile, "private key")
-
-    if tls.cacertfile, do: holds!(:cacertfile, tls.cacertfile, "certificate")
 
     verify = if tls.cacertfile, do: [verify: :verify_peer, fail_if_no_peer_cert: tls.require_certificate], else: []
     files ++ verify ++ [versions: tls.versions, nodelay: true, log_level: :warning]
   end
 
-  # `:ssl` would start, and then reset each connection.
-  defp holds!(key, path, what) do
-    if not (File.read!(path) =~ ~r/-----BEGIN [A-Z ]*#{String.upcase(what)}-----/),
-      do: raise(ArgumentError, "the option #{inspect(key)} names #{path}, which holds no #{what} in PEM")
-  end
-
-  defp readable!(key, path) do
+  # With a wrong file `:ssl` would start, and then reset each connection.
+  defp pem!(key, path, needed) do
     case File.read(path) do
-      {:ok, _pem} -> to_charlist(path)
-      {:error, reason} -> raise ArgumentError, "the option #{inspect(key)} names #{path}: #{:file.format_error(reason)}"
+      {:ok, pem} ->
+        for what <- needed,
+            not (pem =~ ~r/-----BEGIN [A-Z ]*#{String.upcase(what)}-----/),
+            do: raise(ArgumentError, "the option #{inspect(key)} names #{path}, which holds no #{what} in PEM")
+
+        to_charlist(path)
+
+      {:error, reason} ->
+        raise ArgumentError, "the option #{inspect(key)} names #{path}: #{:file.format_error(reason)}"
     end
   end
 end

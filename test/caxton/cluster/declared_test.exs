@@ -14,6 +14,9 @@ defmodule Caxton.Cluster.DeclaredTest do
   defp move(peer, name, to), do: assert(call(peer, Agent, :migrate, [name, to.node]) == :ok)
   defp await(peer, name), do: eventually(fn -> match?(%{status: :running}, info!(peer, name)) end)
 
+  defp await_successor(peer, name, pid),
+    do: eventually(fn -> match?(%{pid: other, status: :running} when other != pid, info!(peer, name)) end)
+
   test "an agent takes the code and options that its new node declares", %{tmp_dir: dir} do
     [old, same, new] = cluster!(3, store: {Caxton.Stores.SQLite, path: "#{dir}/db"})
 
@@ -29,7 +32,7 @@ defmodule Caxton.Cluster.DeclaredTest do
 
       pid = info!(new, name).pid
       on(new, do: Process.exit(pid, :kill))
-      eventually(fn -> match?(%{pid: other, status: :running} when other != pid, info!(new, name)) end)
+      await_successor(new, name, pid)
       assert ask!(new, name) == if(durable, do: [2, "b", 3, 2], else: [2, "b", 1, 0])
     end
 
@@ -73,7 +76,7 @@ defmodule Caxton.Cluster.DeclaredTest do
 
     pid = info!(b, "nomad").pid
     on(b, do: Logger.configure(level: :critical) && Process.exit(Process.whereis(Platform), :kill))
-    eventually(fn -> match?(%{pid: other, status: :running} when other != pid, info!(b, "nomad")) end)
+    await_successor(b, "nomad", pid)
     assert length(call(b, Supervisor, :which_children, [supervisor])) == 3
   end
 
@@ -87,7 +90,7 @@ defmodule Caxton.Cluster.DeclaredTest do
 
     pid = info!(a, "nomad").pid
     on(a, do: Logger.configure(level: :critical) && Process.exit(Process.whereis(Platform), :kill))
-    eventually(fn -> match?(%{pid: other, status: :running} when other != pid, info!(a, "nomad")) end)
+    await_successor(a, "nomad", pid)
     assert ask!(a, "nomad") == [1, nil, 1, 0]
   end
 
