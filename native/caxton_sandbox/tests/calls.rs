@@ -45,6 +45,17 @@ fn start(code: &str, input: &str) -> Call {
     call(Mode::Run { script: false, raw: false }, Some(snapshot), json::to_wire(input.as_bytes()).unwrap())
 }
 
+/// Runs the call until it waits for an answer.
+fn request(call: &mut Call) -> Vec<u8> {
+    loop {
+        match call.run(Lane::Slow) {
+            Step::Yield => {}
+            Step::Wait { mut requests, milliseconds: None } => return requests.remove(0),
+            _ => panic!("the call did not wait for an answer"),
+        }
+    }
+}
+
 fn output(call: Call) -> String {
     String::from_utf8(json::from_wire(&finish(call).unwrap().result).unwrap()).unwrap()
 }
@@ -65,11 +76,10 @@ fn a_call_that_grows_its_memory_leaves_the_quick_lane_for_good() {
 
 #[test]
 fn a_call_can_go_on_in_another_thread_with_a_small_stack() {
-    let mut call = start(
-        "export default async () => { await new Promise((go) => setTimeout(go, 1)); (function f() { f() })() }",
-        "null",
-    );
-    while !matches!(call.run(Lane::Slow), Step::Wait { .. }) {}
+    let mut call =
+        start("export default async (n, ctx) => { await ctx.tools.call('t', n); (function f() { f() })() }", "5");
+    let request = request(&mut call);
+    call.answer(request.len(), json::to_wire(b"[1,true,9]").unwrap());
     let thread = std::thread::Builder::new().stack_size(128 << 10).spawn(|| finish(call).err());
     assert_eq!(thread.unwrap().join().unwrap().unwrap().kind, Kind::StackOverflow);
 }
@@ -77,11 +87,7 @@ fn a_call_can_go_on_in_another_thread_with_a_small_stack() {
 #[test]
 fn a_request_suspends_the_call_until_it_is_answered() {
     let mut call = start("export default async (n, ctx) => 1 + (await ctx.tools.call('t', n))", "5");
-    let request = loop {
-        if let Step::Wait { mut requests, milliseconds: None } = call.run(Lane::Slow) {
-            break requests.remove(0);
-        }
-    };
+    let request = request(&mut call);
     assert_eq!(json::from_wire(&request).unwrap(), br#"[1,"tool","t",5]"#);
     call.answer(request.len(), json::to_wire(b"[1,true,9]").unwrap());
     assert_eq!(output(call), "10");
