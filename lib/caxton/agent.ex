@@ -88,9 +88,7 @@ defmodule Caxton.Agent do
   def start(opts) do
     with {:ok, opts} <- Manifest.expand(opts),
          {:ok, spec} <- Spec.new(opts),
-         {:ok, pid} <- Control.start(spec) do
-      Control.enlist(spec, opts, pid)
-    end
+         do: Control.start(Spec.listed(spec, opts))
   end
 
   @doc "Sends a message to its own `receiver`, as with one from `Caxton.Message.reply/3`."

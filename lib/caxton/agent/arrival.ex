@@ -27,9 +27,8 @@ defmodule Caxton.Agent.Arrival do
   @spec copy(Parcel.t()) :: {:ok, pid()} | {:error, term()}
   def copy(parcel) do
     with {:ok, spec, parcel} <- Parcel.open(parcel),
-         {:ok, nil} <- if(spec.durable, do: Durable.stream(spec.platform, Spec.name(spec)), else: {:ok, nil}),
-         {:ok, pid} <- start(spec, {parcel, nil}) do
-      Control.enlist(spec, parcel.opts, pid)
+         {:ok, nil} <- if(spec.durable, do: Durable.stream(spec.platform, Spec.name(spec)), else: {:ok, nil}) do
+      start(Spec.listed(spec, parcel.opts), {parcel, nil})
     else
       {:ok, _stream} ->
         {:error, %StoreError{reason: :invalid, detail: "a durable agent is stored under that name"}}

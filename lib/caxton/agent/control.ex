@@ -48,19 +48,6 @@ defmodule Caxton.Agent.Control do
     :exit, _platform_crashed -> {:error, %DeliveryError{reason: :noproc, detail: "the platform has stopped"}}
   end
 
-  @doc "Has the platform bring back a durable agent that has just started."
-  @spec enlist(Spec.t(), keyword(), pid()) :: started()
-  def enlist(%{durable: false}, _opts, pid), do: {:ok, pid}
-
-  def enlist(spec, opts, pid) do
-    stored = [module: spec.module] ++ Keyword.drop(opts, [:source, :path, :module, :state, :platform])
-
-    case Durable.enlist(spec.platform, Spec.name(spec), stored) do
-      :ok -> {:ok, pid}
-      error -> tap(error, fn _ -> halt(pid, %{drain: false, timeout: 0}) end)
-    end
-  end
-
   @spec find(Caxton.Agent.name()) :: {:ok, Config.t(), Entry.t()} | {:error, DeliveryError.t()}
   def find(address) do
     {platform, name} = Address.one!(address)

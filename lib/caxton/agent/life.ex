@@ -56,8 +56,14 @@ defmodule Caxton.Agent.Life do
     with {:ok, life, _init, []} <- wake(life),
          {:ok, life, []} <-
            with({:unstored, error} <- store(life, core, {{:event, :init}, :own}, []), do: {:error, error}),
+         :ok <- enlist(life),
          do: {:ok, enact(life, core, []), []}
   end
+
+  @doc "Has the platform bring it back. It does this itself, so that its own `ctx.stop()` cannot come first."
+  @spec enlist(t()) :: :ok | {:error, StoreError.t()}
+  def enlist(%{spec: %{listing: nil}}), do: :ok
+  def enlist(%{spec: spec}), do: Durable.enlist(spec.platform, Spec.name(spec), spec.listing)
 
   @doc "For one that has moved here with its core. `offered` was its option `:capabilities`. Gives the mail that was stored."
   @spec reopen(t(), [Capabilities.t()]) :: {:ok, t(), [Durable.Inbox.mail()]} | {:error, Exception.t()}

@@ -327,6 +327,7 @@ defmodule Caxton.Agent.Server do
   end
 
   defp conclude(server, asker, outcome) do
+    outcome = if is_reference(asker) and outcome == :ok, do: Life.enlist(server.life), else: outcome
     server = answer(server, asker, with(:stop <- outcome, do: :ok))
     if outcome == :stop or server.status == :starting, do: {:stop, :normal, server}, else: carry_on(server)
   end

@@ -24,7 +24,8 @@ defmodule Caxton.Agent.Spec do
     :pace,
     :runtime,
     :mobility,
-    :declared
+    :declared,
+    :listing
   ]
 
   @type t :: %__MODULE__{
@@ -42,7 +43,8 @@ defmodule Caxton.Agent.Spec do
           pace: Pace.t() | nil,
           runtime: atom(),
           mobility: [:move | :clone],
-          declared: {module_id :: binary(), keyword()} | nil
+          declared: {module_id :: binary(), keyword()} | nil,
+          listing: keyword() | nil
         }
 
   @options [
@@ -175,6 +177,13 @@ defmodule Caxton.Agent.Spec do
   @doc "For one in a supervision tree: what tells this declaration from another node's."
   @spec declare(t()) :: t()
   def declare(spec), do: %{spec | declared: {spec.module.id, to_options(spec)}}
+
+  @doc "For one that the platform owns: if it is durable, it comes back with these options."
+  @spec listed(t(), keyword()) :: t()
+  def listed(%{durable: false} = spec, _opts), do: spec
+
+  def listed(spec, opts),
+    do: %{spec | listing: [module: spec.module] ++ Keyword.drop(opts, [:source, :path, :module, :state, :platform])}
 
   @doc "What guests and registered processes have in common."
   @spec entry(Config.t(), String.t(), map()) :: Entry.t()

@@ -85,6 +85,13 @@ defmodule Caxton.Agent.DurableTest do
     assert Binaries.list_all(platform, "") == {:ok, []}
   end
 
+  test "one that stops itself in init stays stopped too", %{store: store} do
+    platform = platform!(store: store)
+    start!(platform, "job", source: "export const init = (ctx) => ctx.stop()")
+    restart!(platform, store: store)
+    assert Agent.list(platform: platform) == []
+  end
+
   test "mail to a durable agent that is full or away waits in the outbox", %{store: store} do
     platform = platform!(store: store)
     [sender, receiver] = [start!(platform, "sender"), start!(platform, "receiver", max_mailbox: 1)]
