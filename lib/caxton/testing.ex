@@ -36,7 +36,7 @@ defmodule Caxton.Testing do
 
     * `state`, `timers` (names and the milliseconds left), `subscriptions` and `capabilities`, as last committed
     * `messages`, `logs` and `error`, from that step alone
-    * `stopped?`, once the agent has called `ctx.stop()`
+    * `stopped?`, after `ctx.stop()` or `stop/1`. Its `shutdown` runs in that step, and it takes no more turns
 
   ## Options
 
@@ -92,8 +92,11 @@ defmodule Caxton.Testing do
     run(put_in(agent.private.core.state, turn.state), turn.job, caps, turn.playback)
   end
 
-  @doc "Runs one turn. The message's sender is `\"test\"` unless it has another."
+  @doc "Runs one turn. The message's sender is `\"test\"` unless it has another. Raises if the agent has stopped."
   @spec turn(t(), Message.fields()) :: t()
+  def turn(%{stopped?: true} = agent, _fields),
+    do: raise(%Caxton.DeliveryError{reason: :noproc, receiver: Spec.name(agent.private.spec)})
+
   def turn(%{private: %{spec: spec, now: now}} = agent, fields) do
     message =
       with {:ok, message} <- Fields.merge(%Message{}, fields) do
@@ -114,6 +117,10 @@ defmodule Caxton.Testing do
   @spec advance(t(), non_neg_integer()) :: t()
   def advance(agent, milliseconds) when is_integer(milliseconds) and milliseconds >= 0,
     do: ring(clear(agent), agent.private.now + milliseconds, 0)
+
+  @doc "Stops the agent, which runs its `shutdown`."
+  @spec stop(t()) :: t()
+  def stop(agent), do: shut_down(clear(agent))
 
   @doc """
   Gives the first message that fits a `Caxton.Template`, and fails the test if none does.
@@ -215,18 +222,21 @@ defmodule Caxton.Testing do
 
     with {:ok, {state, effects, globals}, usage} <- result,
          {:ok, turn} <- Turn.conclude(spec, core, job, state, effects, now) do
-      agent = %{
-        agent
-        | private: %{private | core: turn.core, code: {module, globals}, usage: usage},
-          stopped?: agent.stopped? or turn.stop?
-      }
-
-      record(agent, turn.sends, logs)
+      private = %{private | core: turn.core, code: {module, globals}, usage: usage}
+      agent = record(%{agent | private: private}, turn.sends, logs)
+      if turn.stop?, do: shut_down(agent), else: agent
     else
       failed ->
         with error <- elem(failed, 1),
              do: record(%{agent | error: error}, Turn.failure(job, error), logs)
     end
+  end
+
+  defp shut_down(%{stopped?: true} = agent), do: agent
+
+  defp shut_down(%{private: %{code: {module, _globals}}} = agent) do
+    agent = %{agent | stopped?: true}
+    if "shutdown" in module.exports, do: run(agent, {:event, :shutdown}), else: agent
   end
 
   defp record(%{private: private} = agent, sends, logs) do

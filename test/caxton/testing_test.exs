@@ -36,6 +36,22 @@ defmodule Caxton.TestingTest do
     assert assert_message(agent, topic: "stock").content == ["depot", "A"]
   end
 
+  test "a stop runs shutdown once, and then the agent takes no turn" do
+    agent =
+      start!(
+        source: """
+        export const onMessage = (msg, ctx) => ctx.stop() ?? "bye";
+        export const shutdown = (ctx) => ctx.stop() ?? ctx.send("audit", { content: "gone" });
+        """
+      )
+
+    for {stopped, said} <- [{turn(agent, []), ~w(bye gone)}, {stop(agent), ~w(gone)}] do
+      assert {stopped.stopped?, Enum.map(stopped.messages, & &1.content)} == {true, said}
+      assert stop(stopped).messages == []
+      assert %{reason: :noproc} = assert_raise(DeliveryError, fn -> turn(stopped, []) end)
+    end
+  end
+
   test "assert_message says what there was instead" do
     agent = turn(start!(source: "export function onMessage() { throw new Error('oops') }"), [])
     error = assert_raise ExUnit.AssertionError, fn -> assert_message(agent, performative: :inform) end
