@@ -5,23 +5,15 @@ defmodule Caxton.Web.Httpd do
   require Record
 
   alias Caxton.Options
-  alias Caxton.Web.Request
+  alias Caxton.Web.{Request, TLS}
 
   Record.defrecordp(:mod, Record.extract(:mod, from_lib: "inets/include/httpd.hrl"))
-
-  @tls_options [
-    certfile: [required: true, type: :string],
-    keyfile: [type: :string],
-    cacertfile: [type: :string],
-    require_certificate: [type: :boolean, default: false],
-    versions: [type: {:list, {:in, [:"tlsv1.3", :"tlsv1.2"]}}, default: [:"tlsv1.3"]]
-  ]
 
   @options [
     port: [required: true, type: {:custom, __MODULE__, :validate_port}, doc: "0 takes any that is free."],
     ip: [type: {:custom, __MODULE__, :validate_ip}, default: {127, 0, 0, 1}, doc: "The address to listen on."],
     tls: [
-      type: {:options, @tls_options},
+      type: {:options, TLS.options()},
       doc:
         "`certfile:`, and any of `keyfile:`, `cacertfile:` (which verifies clients' certificates), " <>
           "`require_certificate:` and `versions:` (TLS 1.3 alone by default)."
@@ -48,7 +40,7 @@ defmodule Caxton.Web.Httpd do
       port: opts.port,
       bind_address: opts.ip,
       ipfamily: if(tuple_size(opts.ip) == 4, do: :inet, else: :inet6),
-      socket_type: if(opts.tls, do: {:ssl, tls(opts.tls)}, else: :ip_comm),
+      socket_type: if(opts.tls, do: {:ssl, TLS.ssl_options!(opts.tls)}, else: :ip_comm),
       server_name: ~c"caxton",
       server_tokens: :none,
       # It insists on these, and with no other module serves no file.
@@ -132,36 +124,5 @@ defmodule Caxton.Web.Httpd do
   # For an error that names its cause, which `:httpd` buries.
   defp free(opts) do
     with {:ok, socket} <- :gen_tcp.listen(opts.port, ip: opts.ip, reuseaddr: true), do: :gen_tcp.close(socket)
-  end
-
-  defp tls(tls) do
-    contents = [
-      certfile: if(tls.keyfile, do: ["certificate"], else: ["certificate", "private key"]),
-      keyfile: ["private key"],
-      cacertfile: ["certificate"]
-    ]
-
-    files = for {key, needed} <- contents, path = tls[key], do: {key, pem!(key, path, needed)}
-
-    if tls.require_certificate and !tls.cacertfile,
-      do: raise(ArgumentError, "the option :require_certificate needs a :cacertfile")
-
-    verify = if tls.cacertfile, do: [verify: :verify_peer, fail_if_no_peer_cert: tls.require_certificate], else: []
-    files ++ verify ++ [versions: tls.versions, nodelay: true, log_level: :warning]
-  end
-
-  # With a wrong file `:ssl` would start, and then reset each connection.
-  defp pem!(key, path, needed) do
-    case File.read(path) do
-      {:ok, pem} ->
-        for what <- needed,
-            not (pem =~ ~r/-----BEGIN [A-Z ]*#{String.upcase(what)}-----/),
-            do: raise(ArgumentError, "the option #{inspect(key)} names #{path}, which holds no #{what} in PEM")
-
-        to_charlist(path)
-
-      {:error, reason} ->
-        raise ArgumentError, "the option #{inspect(key)} names #{path}: #{:file.format_error(reason)}"
-    end
   end
 end

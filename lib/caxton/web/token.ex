@@ -32,6 +32,7 @@ defmodule Caxton.Web.Token do
            ] ++ Keyword.take(Identity.options(), [:runtime, :tools]) ++ HTTPClient.options()
 
   @max_token 16_384
+  @no_key "no key fits it"
 
   @spec options() :: Options.schema()
   def options, do: @options
@@ -50,6 +51,10 @@ defmodule Caxton.Web.Token do
       rules.public_key && :public_key.pem_decode(rules.public_key) == [] ->
         raise ArgumentError, "the option :public_key must be PEM text"
 
+      rules.jwks == nil and not Enum.any?(rules.algorithms, &fits?(rules, &1)) ->
+        raise ArgumentError,
+              "the option #{if rules.secret, do: ":secret", else: ":public_key"} fits none of the :algorithms #{inspect(rules.algorithms)}"
+
       true ->
         rules
     end
@@ -58,7 +63,7 @@ defmodule Caxton.Web.Token do
   @spec identify(Settings.t(), binary()) :: {:ok, Identity.t()} | {:error, String.t()}
   def identify(%{jwt: rules} = settings, token) when byte_size(token) <= @max_token do
     result =
-      with {:error, "no key fits it"} when rules.jwks != nil <- verify(rules, token, keys(settings, :known)),
+      with {:error, @no_key} when rules.jwks != nil <- verify(rules, token, keys(settings, :known)),
            # The provider may have a new key.
            do: verify(rules, token, keys(settings, :fresh))
 
@@ -76,6 +81,11 @@ defmodule Caxton.Web.Token do
   end
 
   def identify(_settings, _token), do: {:error, "the token is too long"}
+
+  defp fits?(rules, algorithm) do
+    unsigned = Base.url_encode64(~s({"alg":"#{algorithm}"}), padding: false) <> ".e30."
+    verify(rules, unsigned, keys(%{jwt: rules}, :known)) != {:error, @no_key}
+  end
 
   defp keys(%{jwt: %{jwks: nil, secret: secret}}, _which),
     do: for(secret <- List.wrap(secret), do: %{kty: "oct", k: Base.url_encode64(secret, padding: false)})

@@ -233,6 +233,9 @@ defmodule Caxton.Web.AccessTest do
     end)
 
     trust = [cacertfile: "#{dir}/ca.crt"]
+    mismatched = [port: 0, tls: [certfile: "#{dir}/127.0.0.1.pem", keyfile: "#{dir}/monitor.pem"]]
+    assert {:error, why} = start_supervised({Caxton.API, name: unique_atom("api"), listen: mismatched})
+    assert inspect(why) =~ "is not that of the certificate"
 
     api =
       api!(

@@ -35,6 +35,18 @@ defmodule Caxton.Web.TokenTest do
     for {why, token} <- made["bad"], do: assert({why, status(api, token)} == {why, 401})
   end
 
+  test "a key that could check no token is refused at the start", %{made: made} do
+    for {algorithm, key} <- [
+          RS256: [secret: made["secret"]],
+          HS256: [public_key: made["pems"]["RS256"]],
+          RS256: [public_key: made["pems"]["ES256"]]
+        ] do
+      assert_raise ArgumentError, ~r/fits none of the :algorithms/, fn ->
+        Caxton.API.child_spec(jwt: [algorithms: ["#{algorithm}"]] ++ key ++ @rules)
+      end
+    end
+  end
+
   defp with_provider(keys) do
     listen = %{port: 0, ip: {127, 0, 0, 1}, tls: nil, max_body: 1}
     serve = fn _request -> {200, [], json(%{keys: keys.()})} end
