@@ -88,7 +88,7 @@ defmodule Caxton.Responder do
   end
 
   defp take(responder, %{performative: :cancel} = message) do
-    rest = without(responder, message)
+    rest = keep(responder, &(not same_conversation?(&1, message)))
     unknown = %{"error" => "unknown_conversation", "message" => "there is no such conversation to cancel"}
     finish(rest, message, if(rest.open == responder.open, do: {:error, unknown}, else: :ok))
   end
@@ -151,7 +151,7 @@ defmodule Caxton.Responder do
   end
 
   defp hold(responder, message, until) do
-    responder = without(responder, message)
+    responder = keep(responder, &(not repeat?(&1, message)))
 
     if length(responder.open) >= @max_open do
       answer(responder, message, {:refuse, "too many open conversations"})
@@ -172,8 +172,13 @@ defmodule Caxton.Responder do
     end
   end
 
-  defp without(responder, message),
-    do: keep(responder, &(&1.sender != message.sender or &1.conversation_id != message.conversation_id))
+  defp same_conversation?(one, other), do: {one.sender, one.conversation_id} == {other.sender, other.conversation_id}
+
+  # With no conversation id, only the same question is a repeat.
+  defp repeat?(one, other) do
+    same_conversation?(one, other) and
+      (one.conversation_id != nil or {one.performative, one.content} == {other.performative, other.content})
+  end
 
   defp keep(responder, keep?), do: %{responder | open: Enum.filter(responder.open, &keep?.(elem(&1, 0)))}
   defp expire(responder), do: %{responder | open: Enum.filter(responder.open, &(elem(&1, 1) > now()))}

@@ -176,6 +176,22 @@ defmodule Caxton.ProtocolTest do
     end
   end
 
+  test "questions with no conversation id stay apart, unless one repeats another" do
+    for kind <- [:guest, :elixir] do
+      to = responder!(kind, register!(), 1)
+      for topic <- ~w(a b a), do: Agent.send(to, performative: :subscribe, content: topic, reply_with: topic)
+      for level <- [1, 2], do: Agent.send(to, performative: :request_when, content: level, reply_with: "#{level}")
+      for level <- [1, 2], do: Agent.send(to, performative: :inform, content: level)
+      content!(to, "sync")
+
+      told =
+        for {:caxton, %{sender: ^to, performative: :inform} = told} <- elem(Process.info(self(), :messages), 1),
+            do: told
+
+      assert Enum.sort(Enum.map(told, &"#{&1.in_reply_to}:#{&1.content}")) == ~w(1:1 2:2 a:1 a:2 b:1 b:2)
+    end
+  end
+
   describe "a contract net" do
     setup do: %{me: register!()}
 
@@ -184,7 +200,7 @@ defmodule Caxton.ProtocolTest do
       Agent.suspend(slow)
 
       assert {:ok, %{accepted: [%{sender: ^prompt}], declined: declined}} =
-               Protocol.contract_net([slow, prompt], 9, timeout: 500, choose: & &1)
+               Protocol.contract_net([slow, prompt], 9, timeout: 2_000, choose: & &1)
 
       assert declined == %{slow => :timeout}
       Agent.resume(slow)

@@ -39,6 +39,18 @@ defmodule Caxton.TemplateTest do
     assert in_guest.(%{like: %{id: "other", sender: "a", ontology: nil}})
   end
 
+  test "a mistake in a guest's template is refused with its code" do
+    for {template, cause} <- [
+          {"{ any: [{}, { not: { sendr: 'a' } }] }", ~s(no field "sendr")},
+          {"{ all: {} }", "must be an array"},
+          {"'request'", "an object or a function"}
+        ] do
+      source = "import { cyclic } from 'caxton'; export const behaviours = [cyclic(#{template}, () => {})]"
+      assert {:error, error} = Caxton.compile(source)
+      assert error.message =~ cause
+    end
+  end
+
   test "takes an example, a function, or a function for one field" do
     assert Template.matches?(%Message{id: "other", performative: :accept_proposal, sender: "a"}, @message)
     refute Template.matches?(%Message{sender: "a"}, @message)

@@ -2,7 +2,7 @@
 
 import { scheduler } from "./agent.js";
 import { named } from "./scheduler.js";
-import { matches } from "./templates.js";
+import { check, fits } from "./templates.js";
 
 /** @typedef {import("./scheduler.js").Definition} Definition */
 /** @typedef {import("./scheduler.js").Run} Run */
@@ -49,14 +49,17 @@ export function ticker(milliseconds, action, hooks = {}) {
 }
 
 /** @type {(template: any, handler: Handler, once: boolean) => Definition["take"]} */
-const taking = (template, handler, once) => async (run, stimulus) => {
-  const isEvent = "event" in stimulus;
-  if (isEvent ? template.event !== stimulus.event : "event" in template || !matches(template, stimulus.message))
-    return false;
-  const result = await handler(isEvent ? stimulus.data : stimulus.message, run.ctx, run.handle);
-  if (once) run.finish(result);
-  else if (!isEvent) stimulus.answer(result);
-  return true;
+const taking = (template, handler, once) => {
+  const forEvents = "event" in Object(template);
+  if (!forEvents) check(template);
+  return async (run, stimulus) => {
+    const isEvent = "event" in stimulus;
+    if (isEvent ? template.event !== stimulus.event : forEvents || !fits(template, stimulus.message)) return false;
+    const result = await handler(isEvent ? stimulus.data : stimulus.message, run.ctx, run.handle);
+    if (once) run.finish(result);
+    else if (!isEvent) stimulus.answer(result);
+    return true;
+  };
 };
 
 /** @type {(template: any, handler: Handler, hooks?: Hooks) => Definition} */

@@ -2,6 +2,7 @@
 
 import { afterTurn, ctx, reserved, unhandled } from "./agent.js";
 import { structuredClone } from "./clone.js";
+import * as json from "./json.js";
 
 /** @typedef {import("./message.js").Message} Message */
 /** @typedef {{ message: Message, expires: number }} Conversation */
@@ -53,6 +54,17 @@ const other =
   ({ message }) =>
     message.sender !== sender || message.conversation_id !== id;
 
+/**
+ * With no conversation id, only the same question is a repeat.
+ * @type {(asked: Message) => (conversation: Conversation) => boolean}
+ */
+const notRepeatedBy = (asked) => (conversation) =>
+  other(asked.sender, asked.conversation_id)(conversation) ||
+  (asked.conversation_id === null && question(asked) !== question(conversation.message));
+
+/** @param {Message} message */
+const question = ({ performative, content }) => json.stringify([performative, content]);
+
 /** @type {(message: Message, performative: string, content: unknown) => void} */
 function tell(message, performative, content) {
   const { conversation_id, protocol, ontology, language } = message;
@@ -68,11 +80,11 @@ function outcome(result) {
 
 /** @type {(message: Message, ttl: number) => void} */
 function agree(message, ttl) {
-  const others = open(other(message.sender, message.conversation_id));
-  if (others.length >= MAX_OPEN) return ctx.reply("refuse", "too many open conversations");
-  const asked = Date.parse(message.performative === "subscribe" ? message.params.expires : message.reply_by);
   // The state is JSON data, which has no bytes.
   if (message.content instanceof Uint8Array) message = { ...message, content: [...message.content] };
+  const others = open(notRepeatedBy(message));
+  if (others.length >= MAX_OPEN) return ctx.reply("refuse", "too many open conversations");
+  const asked = Date.parse(message.performative === "subscribe" ? message.params.expires : message.reply_by);
   ctx.state.$conversations = [...others, { message, expires: Math.min(asked || Infinity, Date.now() + ttl) }];
   ctx.reply("agree");
 }
@@ -100,7 +112,7 @@ async function fulfil({ when, run }) {
       if (before) ctx.state = before;
       tell(message, "failure", { error: "js_error", message: String(error) });
     }
-    open(other(message.sender, message.conversation_id));
+    open((conversation) => conversation.message.id !== message.id);
   }
 }
 

@@ -23,10 +23,28 @@ function contains(pattern, value) {
   return Object.keys(pattern).every((key) => Object.hasOwn(value, key) && contains(pattern[key], value[key]));
 }
 
+/**
+ * Throws for a mistake, even in a part that no message has reached.
+ * @param {any} template
+ */
+export function check(template) {
+  if (typeof template === "function") return;
+  if (Object(template) !== template || Array.isArray(template)) {
+    throw new TypeError("a template must be an object or a function");
+  }
+  for (const [key, wanted] of Object.entries(template)) {
+    if (key === "all" || key === "any") {
+      if (!Array.isArray(wanted)) throw new TypeError(`a template's "${key}" must be an array`);
+      wanted.forEach(check);
+    } else if (key === "not" || key === "like") check(wanted);
+    else if (key !== "topic" && !FIELDS.has(key)) throw new TypeError(`a template has no field "${key}"`);
+  }
+}
+
 /** @type {(key: string, wanted: any, message: Message) => boolean} */
 function holds(key, wanted, message) {
   /** @type {(template: Template) => boolean} */
-  const test = (template) => matches(template, message);
+  const test = (template) => fits(template, message);
   if (key === "all") return wanted.every(test);
   if (key === "any") return wanted.some(test);
   if (key === "not") return !test(wanted);
@@ -35,7 +53,6 @@ function holds(key, wanted, message) {
       Object.fromEntries(Object.entries(wanted).filter(([name, value]) => value !== null && !STAMPED.includes(name))),
     );
   }
-  if (key !== "topic" && !FIELDS.has(key)) throw new TypeError(`a template has no field "${key}"`);
 
   const value = key === "topic" ? message.params?.topic : message[key];
   if (typeof wanted === "function") return Boolean(wanted(value));
@@ -46,6 +63,15 @@ function holds(key, wanted, message) {
 
 /** @type {(template: Template, message: Message) => boolean} */
 export function matches(template, message) {
+  check(template);
+  return fits(template, message);
+}
+
+/**
+ * For a template that has been checked.
+ * @type {(template: Template, message: Message) => boolean}
+ */
+export function fits(template, message) {
   if (typeof template === "function") return Boolean(template(message));
   return Object.entries(template).every(([key, wanted]) => holds(key, wanted, message));
 }
