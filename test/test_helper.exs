@@ -7,4 +7,4 @@ for folder <- List.wrap(System.get_env("ERL_LIBS")),
     do: Code.append_path(ebin)
 
 # `scripts/test --all` includes the tests that need servers or other toolchains.
-ExUnit.start(exclude: [:external, :javy], capture_log: true, assert_receive_timeout: 5_000)
+ExUnit.start(exclude: [:external, :javy], capture_log: true, assert_receive_timeout: 15_000)

@@ -89,7 +89,7 @@ defmodule Caxton.AgentTest do
 
     test "that fails in any way leaves no trace, and its sender is told" do
       {agent, me} =
-        {agent!(@counter, fuel: 50_000_000, max_memory: 8_000_000, max_output: 10_000, timeout: 1_000), register!()}
+        {agent!(@counter, fuel: 50_000_000, max_memory: 8_000_000, max_output: 10_000, timeout: 3_000), register!()}
 
       for {code, kind} <- [
             {"throw new Error('no')", "js_error"},

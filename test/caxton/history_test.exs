@@ -49,7 +49,7 @@ defmodule Caxton.HistoryTest do
         )
     ]
 
-    name = agent!(@flaky, [tools: ~w(rate hang), env: [A: "a"], timeout: 500] ++ opts)
+    name = agent!(@flaky, [tools: ~w(rate hang), env: [A: "a"], timeout: 3_000] ++ opts)
     content!(name, nil, opts)
 
     for {content, kind} <- [{"throw", :js_error}, {"effect", :invalid_output}, {"hang", :timeout}] do

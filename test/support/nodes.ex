@@ -21,11 +21,14 @@ defmodule Caxton.Nodes do
 
   def name, do: "n#{free_port()}@127.0.0.1"
 
+  @doc "Below the ports that the system hands out, so that no connection takes it before its server does."
   def free_port do
-    {:ok, socket} = :gen_tcp.listen(0, ip: {127, 0, 0, 1})
-    {:ok, port} = :inet.port(socket)
-    :gen_tcp.close(socket)
-    port
+    port = 20_000 + rem(:erlang.phash2(System.pid()) + System.unique_integer([:positive, :monotonic]), 12_000)
+
+    case :gen_tcp.listen(port, ip: {127, 0, 0, 1}) do
+      {:ok, socket} -> tap(port, fn _ -> :gen_tcp.close(socket) end)
+      {:error, :eaddrinuse} -> free_port()
+    end
   end
 
   def stop(%{peer: peer}) do

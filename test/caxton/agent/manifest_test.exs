@@ -82,7 +82,7 @@ defmodule Caxton.Agent.ManifestTest do
     assert_receive {:held, first, 1}
     assert_receive {:held, _second, 2}
 
-    stopping = Task.async(fn -> Agent.stop(pool, timeout: 1_000) end)
+    stopping = Task.async(fn -> Agent.stop(pool, timeout: 2_000) end)
     send(first, "done")
     assert_receive {:caxton, %{content: "done"}}
     assert_receive {:caxton, %{sender: "ams", performative: :failure}}

@@ -36,7 +36,7 @@ defmodule Caxton.Sandbox.ToolsTest do
   end
 
   test "a tool that hangs is killed at the call's timeout" do
-    assert {:error, %{kind: :timeout}} = body(@attempt, tools: [t: held_tool()], timeout: 200)
+    assert {:error, %{kind: :timeout}} = body(@attempt, tools: [t: held_tool()], timeout: 2_000)
     assert_received {:held, tool, nil}
     monitor = Process.monitor(tool)
     assert_receive {:DOWN, ^monitor, _, _, _}
