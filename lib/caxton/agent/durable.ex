@@ -33,7 +33,6 @@ defmodule Caxton.Agent.Durable do
   @type t :: %__MODULE__{}
   @type found :: {Core.t(), Caxton.Module.t(), [Inbox.mail()]}
 
-  @max_letters 10_000
   @discard_at 64
   @kinds %{"topic" => :topic, "watch" => :watch, "capability" => :capability, "clone" => :clone}
 
@@ -87,19 +86,16 @@ defmodule Caxton.Agent.Durable do
     end
   end
 
-  @spec backlogged?(t(), [Turn.send()]) :: boolean()
-  def backlogged?(journal, sends), do: sends != [] and length(journal.outbox.letters) >= @max_letters
-
   @doc """
   Stores a turn. `module` is the code that it leaves the agent with. `sound` is called once its receivers are found, and
-  can refuse it. `release/2` must follow.
+  can refuse it. `release/2` must follow. A `Caxton.RuntimeError` says that the outbox cannot take its mail.
   """
-  @spec commit(t(), Core.t(), Caxton.Module.t(), [Turn.send()], (() -> :ok | {:error, StoreError.t()})) ::
-          Caxton.Store.result({t(), [Outbox.direct()]})
-  def commit(journal, core, module, sends, sound) do
+  @spec commit(t(), Spec.t(), Core.t(), Caxton.Module.t(), [Turn.send()], (() -> :ok | {:error, StoreError.t()})) ::
+          {:ok, {t(), [Outbox.direct()]}} | {:error, StoreError.t() | Caxton.RuntimeError.t()}
+  def commit(journal, spec, core, module, sends, sound) do
     id = id(module)
 
-    with {:ok, {outbox, direct}} <- Outbox.add(journal.outbox, Config.get(journal.platform), journal.entry, sends),
+    with {:ok, {outbox, direct}} <- Outbox.add(journal.outbox, spec, sends),
          :ok <- sound.(),
          :ok <- if(id in [journal.code, journal.declared], do: :ok, else: store_code(journal, module)),
          {:ok, stored} <- write(%{journal | outbox: outbox, code: id}, core) do

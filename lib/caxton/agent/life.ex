@@ -108,7 +108,6 @@ defmodule Caxton.Agent.Life do
   @spec finish(t(), task(), Call.result()) :: {:ok | :stop | {:error | :unstored, Exception.t()}, t()}
   def finish(%{spec: spec} = life, {job, whose, span} = task, {:ok, {state, effects, globals}, usage}) do
     with {:ok, turn} <- Turn.conclude(spec, life.core, job, state, effects, System.system_time(:millisecond)),
-         :ok <- room(life.journal, turn.sends),
          {:ok, life, sends} <- store(life, turn.core, {job, whose}, Span.carry(turn.sends, span)) do
       Span.stop(span, spec, usage, nil)
       life = life |> keep(whose, globals) |> enact(turn.core, sends)
@@ -133,7 +132,7 @@ defmodule Caxton.Agent.Life do
   def finish(life, {job, whose, span} = task, {:error, error, usage}) do
     failure = Span.carry(Turn.failure(job, error), span)
 
-    case store(life, life.core, {job, :own}, failure) do
+    case store_failure(life, job, failure) do
       {:ok, life, sends} ->
         if failure == [], do: warn(life, "a turn failed: #{Exception.message(error)}")
         {{:error, error}, life |> failed(task, error, usage) |> enact(life.core, sends) |> judge(whose, false)}
@@ -208,15 +207,11 @@ defmodule Caxton.Agent.Life do
   defp turn_id({:event, :init}), do: "init"
   defp turn_id({:event, event}), do: "#{event} #{inspect(self())}"
 
-  defp room(journal, sends) do
-    if journal && Durable.backlogged?(journal, sends) do
-      {:error,
-       %RuntimeError{
-         kind: :overloaded,
-         message: "the agent's outbox is full of mail that its receivers have not taken"
-       }}
-    else
-      :ok
+  defp store_failure(%{spec: spec} = life, job, failure) do
+    with {:error, error} <- store(life, life.core, {job, :own}, failure) do
+      [{[to], message, _role}] = failure
+      Router.dead_letter(Config.get(spec.platform), Router.stamp(message, spec.entry), to, :mailbox_full, error.message)
+      store(life, life.core, {job, :own}, [])
     end
   end
 
@@ -225,9 +220,10 @@ defmodule Caxton.Agent.Life do
   defp store(life, core, {job, whose}, sends) do
     {module, _globals} = code(life, with(:canary <- whose, do: :own))
 
-    case Durable.commit(life.journal, core, module, sends, fn -> sound(life.spec, job, sends) end) do
+    case Durable.commit(life.journal, life.spec, core, module, sends, fn -> sound(life.spec, job, sends) end) do
       {:ok, {journal, direct}} -> {:ok, %{life | journal: journal}, direct}
-      {:error, error} -> {:unstored, error}
+      {:error, %StoreError{} = error} -> {:unstored, error}
+      {:error, %RuntimeError{}} = no_room -> no_room
     end
   end
 

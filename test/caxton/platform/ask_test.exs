@@ -3,7 +3,7 @@ defmodule Caxton.Platform.AskTest do
 
   @relay """
   export const onMessage = ({content: [next, ...rest]}, ctx) =>
-    next ? ctx.ask(next, {content: rest}, {timeout: 2000}).then((reply) => reply.content, (error) => error.message) : "end";
+    next ? ctx.ask(next, {content: rest}).then((reply) => reply.content, (error) => error.message) : "end";
   """
 
   test "agree is passed over, and the answer may come in a later turn" do

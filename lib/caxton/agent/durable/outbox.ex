@@ -5,56 +5,59 @@ defmodule Caxton.Agent.Durable.Outbox do
 
   import Caxton.Platform.Entry
 
-  alias Caxton.Message
+  alias Caxton.{Message, RuntimeError, StoreError}
+  alias Caxton.Agent.{Spec, Turn}
   alias Caxton.Agent.Durable.Records
-  alias Caxton.Agent.Turn
-  alias Caxton.Message.Guest
-  alias Caxton.Message.Complaint
+  alias Caxton.Message.{Complaint, Guest}
   alias Caxton.Platform.{Address, Config, Entry, Names, Router}
   alias Caxton.Sandbox.Bytes
-  alias Caxton.Store.Binaries
 
   defstruct [:stream, sent: 0, letters: []]
 
-  @type letter :: {number :: pos_integer(), origin :: String.t(), Message.t()}
+  # Encoded, since as terms a message can take twenty times the room that is counted.
+  @type letter :: {number :: pos_integer(), origin :: String.t(), receiver :: String.t(), wire :: binary()}
   @type t :: %__MODULE__{stream: String.t(), sent: non_neg_integer(), letters: [letter()]}
   @type direct :: {Address.target(), Message.t(), Router.role()}
 
+  @max_letters 10_000
+  @max_bytes 64 * 1024 * 1024
+  @max_direct 200_000
+
   @spec dump(t()) :: map()
   def dump(outbox) do
-    letters =
-      for {number, origin, message} <- outbox.letters,
-          do: [number, origin, %Bytes{data: elem(Guest.encode(message, 2 ** 62), 1)}]
-
+    letters = for {number, origin, _to, wire} <- outbox.letters, do: [number, origin, %Bytes{data: wire}]
     %{stream: outbox.stream, sent: outbox.sent, letters: letters}
   end
 
   @spec load(map()) :: t()
   def load(%{"stream" => stream, "sent" => sent, "letters" => letters}) do
-    %__MODULE__{
-      stream: stream,
-      sent: sent,
-      letters: for([number, origin, wire] <- letters, do: {number, origin, Guest.decode(wire.data)})
-    }
+    letters = for [number, origin, %{data: wire}] <- letters, do: {number, origin, Guest.decode(wire).receiver, wire}
+    %__MODULE__{stream: stream, sent: sent, letters: letters}
   end
 
-  @doc "Adds a turn's letters, and gives the sends that are for others than durable agents."
-  @spec add(t(), Config.t(), Entry.t(), [Turn.send()]) :: Caxton.Store.result({t(), [direct()]})
-  def add(outbox, platform, from, sends) do
-    all =
-      for {addresses, message, role} <- sends,
-          message = Router.stamp(message, from),
-          target <- Address.resolve(platform, from, addresses),
-          do: {target, message, role}
+  @doc """
+  Adds a turn's letters, and gives the sends that are for others than durable agents. Topics and lists multiply what a
+  guest wrote, so it gives up at the first receiver for which there is no room.
+  """
+  @spec add(t(), Spec.t(), [Turn.send()]) :: {:ok, {t(), [direct()]}} | {:error, StoreError.t() | RuntimeError.t()}
+  def add(outbox, _spec, []), do: {:ok, {outbox, []}}
 
-    with {:ok, sorted} <- Binaries.map(all, &sort(platform, from, &1)) do
-      {letters, direct} = sorted |> Enum.concat() |> Enum.split_with(&is_struct/1)
+  def add(outbox, %{entry: from} = spec, sends) do
+    platform = Config.get(spec.platform)
+    empty = %{sent: outbox.sent, letters: [], direct: [], room: room(outbox, spec.caps, sends)}
 
-      letters =
-        for {message, number} <- Enum.with_index(letters, outbox.sent + 1), do: {number, entry(from, :name), message}
+    added =
+      fold(sends, empty, fn {addresses, message, role}, added ->
+        message = Router.stamp(message, from)
 
-      {:ok, {%{outbox | sent: outbox.sent + length(letters), letters: outbox.letters ++ letters}, direct}}
-    end
+        fold(Address.resolve(platform, from, addresses), added, fn target, added ->
+          with {:ok, items} <- sort(platform, from, {target, message, role}),
+               do: fold(items, added, &put(&1, &2, entry(from, :name)))
+        end)
+      end)
+
+    with {:ok, %{sent: sent, letters: letters, direct: direct}} <- added,
+         do: {:ok, {%{outbox | sent: sent, letters: outbox.letters ++ Enum.reverse(letters)}, Enum.reverse(direct)}}
   end
 
   @doc "Sends what can be sent. A letter that must wait holds up those after it to the same receiver."
@@ -63,6 +66,42 @@ defmodule Caxton.Agent.Durable.Outbox do
     {kept, _held} = Enum.flat_map_reduce(outbox.letters, %{}, &try_letter(&1, &2, {platform, from, outbox.stream}))
     %{outbox | letters: kept}
   end
+
+  # A failure has twice the room, so that a turn that found none can say so.
+  defp room(%{letters: letters}, caps, sends) do
+    times = if match?([{_to, %{performative: :failure}, _role}], sends), do: 2, else: 1
+    used = letters |> Enum.map(&byte_size(elem(&1, 3))) |> Enum.sum()
+
+    %{
+      letters: times * @max_letters - length(letters),
+      bytes: times * max(@max_bytes, 8 * caps.max_output) - used,
+      direct: @max_direct
+    }
+  end
+
+  defp put(%Message{} = message, %{room: room, sent: sent} = added, origin) do
+    with {:ok, {_number, _origin, _to, wire} = letter} <- letter(sent + 1, origin, message) do
+      room = %{room | letters: room.letters - 1, bytes: room.bytes - byte_size(wire)}
+
+      if room.letters >= 0 and room.bytes >= 0,
+        do: {:ok, %{added | sent: sent + 1, letters: [letter | added.letters], room: room}},
+        else: overloaded("the agent's outbox has no room for this turn's mail to durable agents")
+    end
+  end
+
+  defp put(_direct, %{room: %{direct: 0}}, _origin),
+    do: overloaded("a durable agent's turn may reach #{@max_direct} receivers, and no more")
+
+  defp put(direct, %{room: room} = added, _origin),
+    do: {:ok, %{added | direct: [direct | added.direct], room: %{room | direct: room.direct - 1}}}
+
+  defp letter(number, origin, message),
+    do: with({:ok, wire} <- Guest.encode(message, 2 ** 62), do: {:ok, {number, origin, message.receiver, wire}})
+
+  defp overloaded(why), do: {:error, %RuntimeError{kind: :overloaded, message: why}}
+
+  defp fold([], done, _fun), do: {:ok, done}
+  defp fold([item | rest], done, fun), do: with({:ok, done} <- fun.(item, done), do: fold(rest, done, fun))
 
   defp sort(_platform, _from, {_target, _message, :answer} = direct), do: {:ok, [direct]}
   defp sort(_platform, _from, {{:ok, entry(inbox: nil), _topic}, _message, _role} = direct), do: {:ok, [direct]}
@@ -97,15 +136,10 @@ defmodule Caxton.Agent.Durable.Outbox do
     if Complaint.allowed?(message) and Router.missed?(error), do: [%{failure | receiver: message.sender}], else: []
   end
 
-  defp try_letter({_number, _origin, %{receiver: to}} = letter, held, _sender) when is_map_key(held, to),
-    do: {[letter], held}
+  defp try_letter({_number, _origin, to, _wire} = letter, held, _sender) when is_map_key(held, to), do: {[letter], held}
 
-  defp try_letter({number, origin, %{receiver: to} = message} = letter, held, {platform, from, stream} = sender) do
-    case attempt(platform, if(message.sender == "ams", do: Entry.system("ams"), else: from), message, [
-           origin,
-           stream,
-           number
-         ]) do
+  defp try_letter({number, origin, to, wire} = letter, held, {platform, from, stream} = sender) do
+    case attempt(platform, from, to, wire, [origin, stream, number]) do
       :ok ->
         {[], held}
 
@@ -114,18 +148,25 @@ defmodule Caxton.Agent.Durable.Outbox do
 
       # Under the letter's own number, so that it is reported once even if this is done again after a crash.
       {:error, error} ->
-        Enum.flat_map_reduce(bounce(message, error), held, &try_letter({number, "~" <> to, &1}, &2, sender))
+        bounced =
+          for failure <- bounce(Guest.decode(wire), error),
+              {:ok, letter} <- [letter(number, "~" <> to, failure)],
+              do: letter
+
+        Enum.flat_map_reduce(bounced, held, &try_letter(&1, &2, sender))
     end
   end
 
-  defp attempt(platform, from, %{receiver: to} = message, origin) do
+  defp attempt(platform, from, to, wire, origin) do
     case Address.resolve(platform, from, [to]) do
       [{:ok, _entry, nil} = target] ->
+        message = Guest.decode(wire)
+        from = if message.sender == "ams", do: Entry.system("ams"), else: from
         Router.deliver(platform, from, target, message, {:once, origin})
 
       [{:unknown, _name}] ->
         if expected?(platform, from, to) == {:ok, false},
-          do: {:error, Router.dead_letter(platform, message, to, :unknown_receiver)},
+          do: {:error, Router.dead_letter(platform, Guest.decode(wire), to, :unknown_receiver)},
           else: :later
     end
   end
