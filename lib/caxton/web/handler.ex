@@ -127,9 +127,9 @@ defmodule Caxton.Web.Handler do
   defp parse(body, limit) do
     case with(text when is_binary(text) <- body, do: if(byte_size(text) > limit, do: :too_large, else: json(text))) do
       {:parsed, data} ->
-        with {:ok, _wire} <- Wire.encode(data, "body", 1, limit) do
-          object({:ok, data})
-        else
+        case Wire.encode(data, "body", 1, limit) do
+          {:ok, _wire} -> object({:ok, data})
+          {:error, %{kind: :input_too_large}} -> parse(:too_large, limit)
           error -> object(error)
         end
 
@@ -146,7 +146,6 @@ defmodule Caxton.Web.Handler do
 
   defp object({:ok, %{} = body}), do: {:ok, body}
   defp object({:ok, _other}), do: {:error, {400, :invalid_request, "the body must be a JSON object"}}
-  defp object({:error, %{kind: :input_too_large} = error}), do: {:error, {413, :too_large, error.message}}
   defp object({:error, error}), do: {:error, {400, :invalid_request, "the body is not JSON: #{error.message}"}}
 
   # The page has no data, and asks for a key.

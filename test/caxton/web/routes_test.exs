@@ -194,7 +194,9 @@ defmodule Caxton.Web.RoutesTest do
 
     assert data(body)["content"] == 1_200_000
     assert %{status: 200} = call.(body_params: %{"to" => "a", "content" => "x"})
-    assert %{status: 413} = call.(unread: String.duplicate(" ", 2_000_000))
+    large = String.duplicate(" ", 2_000_000)
+    assert %{status: 413, resp_body: refusal} = call.(unread: large)
+    assert %{status: 413, resp_body: ^refusal} = call.(body_params: %{"content" => large})
     assert %{status: 400} = call.(unread: :closed)
     assert %{status: 415} = call.(body_params: %{"to" => "a"}, req_headers: [])
     assert %{status: 401, unread: "{}"} = call.(assigns: [], unread: "{}")
