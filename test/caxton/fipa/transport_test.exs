@@ -257,13 +257,18 @@ defmodule Caxton.FIPA.TransportTest do
             %{performative: :failure, sender: "ams", content: %{"error" => "noproc", "receiver" => "echo@jadeplat"}}} =
              Agent.ask({here, "echo@jadeplat"}, [])
 
+    # The first try is held until the peer is up, and is then turned away.
+    {:ok, listener} = :gen_tcp.listen(port, ip: {127, 0, 0, 1}, active: false, reuseaddr: true)
     :ok = Agent.send({here, "echo@jadeplat"}, content: "late")
-    refute_receive {:caxton, _failure}, 100
+    {:ok, first} = :gen_tcp.accept(listener, 15_000)
+    :ok = :gen_tcp.close(listener)
 
     start_supervised!(
       {Transport, platform: there, name: "jadeplat", port: port, peers: [caxton: Transport.address(here)]}
     )
 
+    {:ok, _request} = :gen_tcp.recv(first, 0, 15_000)
+    :ok = :gen_tcp.send(first, "HTTP/1.1 503 Service Unavailable\r\ncontent-length: 0\r\n\r\n")
     assert_receive {:caxton, %{content: "late"}}
 
     assert {:ok, %{content: %{"error" => "invalid_message", "message" => why}}} =
