@@ -1,5 +1,6 @@
 defmodule Caxton.Responder do
   alias Caxton.{Agent, Message, Options}
+  alias Caxton.Message.Fields
   alias Caxton.Platform.Config
 
   @handler [type: {:fun, 1}]
@@ -161,14 +162,10 @@ defmodule Caxton.Responder do
     end
   end
 
-  defp milliseconds(%DateTime{} = moment), do: DateTime.to_unix(moment, :millisecond)
-
-  defp milliseconds(text) do
-    with true <- is_binary(text),
-         {:ok, moment, _offset} <- DateTime.from_iso8601(text) do
-      milliseconds(moment)
-    else
-      _ -> :infinity
+  defp milliseconds(until) do
+    case Fields.moment(until) do
+      {:ok, moment} -> DateTime.to_unix(moment, :millisecond)
+      :error -> :infinity
     end
   end
 

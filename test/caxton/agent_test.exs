@@ -279,6 +279,9 @@ defmodule Caxton.AgentTest do
             {[contnet: 1], "did you mean :content"},
             {[conversation_id: 1], "must be a string"},
             {[reply_by: "soon"], "reply_by"},
+            {[reply_by: "9999-12-31T23:59:59-05:00"], "up to the year 9999"},
+            {[reply_by: "-9999-01-01T00:00:00+05:00"], "reply_by"},
+            {[reply_by: 10 ** 20], "reply_by"},
             {[content: [self()]], "message.content[0] is a pid"},
             {[content: String.duplicate("x", 1_000)], "max_input"},
             {"text", "must be a map"}

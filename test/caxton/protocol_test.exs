@@ -192,6 +192,15 @@ defmodule Caxton.ProtocolTest do
     end
   end
 
+  test "a subscription whose end is no time at all lasts for the responder's ttl" do
+    for kind <- [:guest, :elixir] do
+      to = responder!(kind, register!(), 1)
+      assert {:ok, _} = Protocol.subscribe(to, "news", params: [expires: "9999-12-31T23:59:59-05:00"])
+      Agent.send(to, performative: :inform, content: 1)
+      assert_receive {:caxton, %{sender: ^to, performative: :inform, content: 1}}
+    end
+  end
+
   describe "a contract net" do
     setup do: %{me: register!()}
 

@@ -2,6 +2,7 @@ defmodule Caxton.FIPA.Frames do
   @moduledoc false
   # Between SL's plain data and the form that an ontology's schemas describe. JADE's names match in any letter case.
 
+  alias Caxton.Message.Fields
   alias Caxton.Ontology
   alias Caxton.Sandbox.Wire
 
@@ -84,8 +85,7 @@ defmodule Caxton.FIPA.Frames do
 
   defp write(text, schema, all) when is_binary(text) do
     with "date-time" <- follow(schema, all)["format"],
-         true <- byte_size(text) < 64 and text < "9999",
-         {:ok, moment, _offset} <- DateTime.from_iso8601(text) do
+         {:ok, moment} <- Fields.moment(text) do
       %{"@date" => moment}
     else
       _ -> text

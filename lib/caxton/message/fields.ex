@@ -15,6 +15,8 @@ defmodule Caxton.Message.Fields do
 
   @max_label 1024
   @max_reply_to 100
+  # In UTC, the years that ISO 8601 writes in four digits.
+  @seconds DateTime.to_unix(~U[0000-01-01 00:00:00Z])..DateTime.to_unix(~U[9999-12-31 23:59:59Z])
 
   @spec performatives() :: [atom()]
   def performatives, do: @performatives
@@ -70,12 +72,22 @@ defmodule Caxton.Message.Fields do
   def label?(value, limit \\ @max_label),
     do: is_binary(value) and byte_size(value) <= limit and is_binary(:unicode.characters_to_binary(value))
 
-  @doc "Unix milliseconds or ISO 8601, within years that every zone's offset leaves valid."
-  @spec moment(term()) :: {:ok, DateTime.t()} | {:ok, DateTime.t(), integer()} | {:error, atom()} | :error
-  def moment(value) when value in 0..253_370_000_000_000, do: DateTime.from_unix(value, :millisecond)
+  @doc "From a `DateTime`, Unix milliseconds or ISO 8601."
+  @spec moment(term()) :: {:ok, DateTime.t()} | :error
+  def moment(%DateTime{} = value), do: if(DateTime.to_unix(value) in @seconds, do: {:ok, value}, else: :error)
 
-  def moment(<<year::binary-4, _::binary>> = value) when year < "9999" and year > "0000" and byte_size(value) < 64,
-    do: DateTime.from_iso8601(value)
+  def moment(value) when is_integer(value) and value >= 0 and div(value, 1_000) in @seconds,
+    do: {:ok, DateTime.from_unix!(value, :millisecond)}
+
+  def moment(value) when is_binary(value) and byte_size(value) < 64 do
+    case DateTime.from_iso8601(value) do
+      {:ok, moment, _offset} -> moment(moment)
+      {:error, _} -> :error
+    end
+  rescue
+    # An offset took it past the years that this Elixir can hold.
+    FunctionClauseError -> :error
+  end
 
   def moment(_value), do: :error
 
@@ -135,14 +147,14 @@ defmodule Caxton.Message.Fields do
     if valid?, do: {:ok, value}, else: wrong(:reply_to, "a name, or a list of at most #{@max_reply_to}", value)
   end
 
-  defp cast(:reply_by, %DateTime{} = value), do: {:ok, value}
-
   defp cast(:reply_by, value) do
-    case moment(value) do
-      {:ok, moment} -> {:ok, moment}
-      {:ok, moment, _offset} -> {:ok, moment}
-      _ -> wrong(:reply_by, "a DateTime, an ISO 8601 time with its zone, or Unix milliseconds", value)
-    end
+    with :error <- moment(value),
+         do:
+           wrong(
+             :reply_by,
+             "a DateTime, an ISO 8601 time with its zone, or Unix milliseconds, up to the year 9999",
+             value
+           )
   end
 
   defp cast(:params, value) do

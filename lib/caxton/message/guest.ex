@@ -46,13 +46,18 @@ defmodule Caxton.Message.Guest do
          do: error
   end
 
-  @doc "The other way, for a message that we encoded."
+  @doc "The other way, for a message that we encoded. It has been accepted, so it is not checked again."
   @spec decode(binary()) :: Message.t()
   def decode(wire) do
-    fields = Enum.zip(@order, Wire.decode!(wire))
-    {:ok, message} = Fields.merge(%Message{}, fields)
-    {:ok, timestamp, 0} = DateTime.from_iso8601(fields[:timestamp])
-    %{message | id: fields[:id], sender: fields[:sender], timestamp: timestamp}
+    message = struct!(Message, Enum.zip(@order, Wire.decode!(wire)))
+
+    %{
+      Fields.put_content(message, message.content)
+      | performative: Fields.performative!(message.performative),
+        reply_by: message.reply_by && moment(message.reply_by),
+        timestamp: moment(message.timestamp),
+        params: message.params || %{}
+    }
   end
 
   variables = Enum.map(@order, &Macro.var(&1, nil))
@@ -63,6 +68,8 @@ defmodule Caxton.Message.Guest do
 
     unquote(variables)
   end
+
+  defp moment(text), do: with({:ok, moment, _offset} <- DateTime.from_iso8601(text), do: moment)
 
   defp content(content, encoding) when is_binary(content) do
     if encoding == "binary" or not is_binary(:unicode.characters_to_binary(content)),

@@ -48,7 +48,7 @@ defmodule Caxton.Web.Agents do
   def logs(call) do
     since =
       for text <- List.wrap(call.request.query["since"]) do
-        with {:ok, moment, _offset} <- Fields.moment(text) do
+        with {:ok, moment} <- Fields.moment(text) do
           {:since, moment}
         else
           _ -> raise ArgumentError, "since must be an ISO 8601 time"

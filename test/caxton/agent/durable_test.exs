@@ -109,6 +109,18 @@ defmodule Caxton.Agent.DurableTest do
     assert length(content!(sender)) == 1
   end
 
+  test "a reply_by in the last year there is comes back from an inbox and an outbox", %{store: store} do
+    platform = platform!(store: store)
+    source = "export const onMessage = (msg, { state }) => state.log = [...state.log ?? [], msg.reply_by]"
+    [sender, receiver] = [start!(platform, "sender"), start!(platform, "receiver", source: source, max_mailbox: 1)]
+    :ok = Agent.suspend(receiver)
+    :ok = Agent.send(receiver, performative: :inform, reply_by: ~U[9999-12-31 23:59:59Z])
+    content!(sender, %{run: "ctx.send('receiver', {performative: 'inform', reply_by: '9998-12-31T23:00:00-05:00'})"})
+
+    restart!(platform, store: store)
+    eventually(fn -> state!(receiver)["log"] == ["9999-12-31T23:59:59Z", "9999-01-01T04:00:00Z"] end)
+  end
+
   test "a message that fails is answered once, and not tried again", %{store: store} do
     platform = platform!(store: store)
     agent = start!(platform, "a")
