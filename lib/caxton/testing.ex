@@ -74,7 +74,7 @@ defmodule Caxton.Testing do
   @spec start!(keyword()) :: t()
   def start!(given) do
     agent = run(new!(given), {:event, :init})
-    if agent.error, do: raise(agent.error), else: agent
+    if agent.error && not agent.stopped?, do: raise(agent.error), else: agent
   end
 
   @doc """
@@ -115,6 +115,8 @@ defmodule Caxton.Testing do
 
   @doc "Moves the clock on, and runs each timer that comes due on the way. `error` is that of the last which failed."
   @spec advance(t(), non_neg_integer()) :: t()
+  def advance(%{stopped?: true} = agent, _milliseconds), do: clear(agent)
+
   def advance(agent, milliseconds) when is_integer(milliseconds) and milliseconds >= 0,
     do: ring(clear(agent), agent.private.now + milliseconds, 0)
 
@@ -196,7 +198,10 @@ defmodule Caxton.Testing do
 
   defp ring(%{private: private} = agent, until, rings) do
     case Core.next_timer(private.core) do
-      {name, due} when due <= until and not agent.stopped? ->
+      _any when agent.stopped? ->
+        agent
+
+      {name, due} when due <= until ->
         %{agent | private: %{private | now: due, core: Core.ring(private.core, name, due)}}
         |> run({:timer, name, due})
         |> ring(until, rings + 1)
@@ -240,7 +245,9 @@ defmodule Caxton.Testing do
   end
 
   defp record(%{private: private} = agent, sends, logs) do
-    messages = for {addresses, message, _role} <- sends, address <- addresses, do: outgoing(private, message, address)
+    messages =
+      for {addresses, message, _role} <- sends, address <- Enum.uniq(addresses), do: outgoing(private, message, address)
+
     show(%{agent | messages: agent.messages ++ messages, logs: agent.logs ++ logs})
   end
 

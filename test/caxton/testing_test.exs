@@ -40,16 +40,23 @@ defmodule Caxton.TestingTest do
     agent =
       start!(
         source: """
+        export const init = (ctx) => ctx.setTimer("t", { after: 100 });
         export const onMessage = (msg, ctx) => ctx.stop() ?? "bye";
-        export const shutdown = (ctx) => ctx.stop() ?? ctx.send("audit", { content: "gone" });
+        export const shutdown = (ctx) => ctx.stop() ?? ctx.send(["audit", "audit"], { content: "gone" });
         """
       )
 
     for {stopped, said} <- [{turn(agent, []), ~w(bye gone)}, {stop(agent), ~w(gone)}] do
       assert {stopped.stopped?, Enum.map(stopped.messages, & &1.content)} == {true, said}
       assert stop(stopped).messages == []
+      assert advance(stopped, 1_000).timers == %{"t" => 100}
       assert %{reason: :noproc} = assert_raise(DeliveryError, fn -> turn(stopped, []) end)
     end
+  end
+
+  test "one whose init stops it has started, even if its shutdown fails" do
+    source = "export const init = (ctx) => ctx.stop(); export function shutdown() { throw 1 }"
+    assert %{stopped?: true, error: %{kind: :js_error}} = start!(source: source)
   end
 
   test "assert_message says what there was instead" do
