@@ -32,6 +32,12 @@ defmodule Caxton.Protocol do
                    required: true,
                    type: :any,
                    doc: "Gets the bids, and the round too if it takes two arguments."
+                 ],
+                 max_bytes: [
+                   type: :count,
+                   default: 64 * 1024 * 1024,
+                   doc:
+                     "For a round's bids, and for the results. Each bidder has an equal part, and as much again is shared."
                  ]
                ] ++
                  Auction.options() ++ @platform

@@ -250,6 +250,17 @@ defmodule Caxton.ProtocolTest do
       assert_receive {:caxton, %{sender: ^bidder, content: "cancelled"}}
     end
 
+    test "goes on without a bid that is more than its initiator takes" do
+      [large, small] = for size <- [20_000, 1], do: agent!("export const onMessage = () => 'x'.repeat(#{size})")
+      assert {:ok, award} = Protocol.contract_net([large, small], nil, choose: & &1, max_bytes: 10_000)
+      assert {award.declined, Enum.map(award.results, & &1.sender)} == {%{large => :invalid_message}, [small]}
+
+      source =
+        "export const onMessage = (m, ctx) => ctx.protocols.contractNet(m.content, null, {choose: (bids) => bids})"
+
+      assert content!(agent!(source, max_input: 10_000), [large, small])["declined"] == %{large => "invalid_message"}
+    end
+
     test "a guest that chooses what is no bid is told so" do
       bidder = agent!("export const onMessage = () => 1")
 

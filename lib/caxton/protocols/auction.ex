@@ -22,7 +22,7 @@ defmodule Caxton.Protocols.Auction do
   @spec options() :: Caxton.Options.schema()
   def options, do: @options
 
-  @doc "It is abandoned when `owner` exits."
+  @doc "It is abandoned when `owner` exits. `opts` also has `max_bytes`."
   @spec start(Config.t(), Entry.t(), [Address.local()], term(), map(), pid()) :: pid()
   def start(platform, from, addresses, content, opts, owner) do
     opts = %{opts | params: Router.trace(%Message{params: opts.params || %{}}).params}
@@ -47,7 +47,7 @@ defmodule Caxton.Protocols.Auction do
   @impl true
   def init({auction, owner}) do
     blank = %{
-      net: ContractNet.new(),
+      net: ContractNet.new(auction.opts.max_bytes),
       opening: nil,
       caller: nil,
       key: nil,

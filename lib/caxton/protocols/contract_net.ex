@@ -2,11 +2,14 @@ defmodule Caxton.Protocols.ContractNet do
   @moduledoc false
   # The initiator of a contract net, iterated or not, as a state machine with no process.
 
-  alias Caxton.Message
+  alias Caxton.{DeliveryError, Message}
   alias Caxton.Platform.Router
   alias Caxton.Protocols.Dialogue
 
-  defstruct phase: :new, round: 0, waiting: %{}, bids: %{}, arrivals: 0, accepted: [], results: [], declined: %{}
+  # Each who is waited for has a `share` of `max_bytes`, and larger replies draw on `spare`, which is as much again. So
+  # one bidder cannot crowd out the rest.
+  defstruct [:max_bytes, :share, :spare] ++
+              [phase: :new, round: 0, waiting: %{}, bids: %{}, arrivals: 0, accepted: [], results: [], declined: %{}]
 
   @type t :: %__MODULE__{}
 
@@ -26,31 +29,30 @@ defmodule Caxton.Protocols.ContractNet do
           | {:choose, [Message.t()], round :: pos_integer()}
           | {:done, map()}
 
-  @spec new() :: t()
-  def new, do: %__MODULE__{}
+  @spec new(pos_integer()) :: t()
+  def new(max_bytes), do: %__MODULE__{max_bytes: max_bytes}
 
   @spec handle(t(), event()) :: {t(), [action()]}
   def handle(net, {:call, bidders, content}) do
     net = %{net | phase: :bidding, round: net.round + 1, waiting: Map.new(bidders, &{&1, nil}), bids: %{}}
-    advance(net, [{:call, bidders, content}])
+    advance(apportion(net), [{:call, bidders, content}])
   end
 
   def handle(net, {:reply, %{performative: :agree}}), do: {net, []}
 
   def handle(%{phase: :bidding, waiting: waiting} = net, {:reply, %{sender: sender} = reply})
       when is_map_key(waiting, sender) do
-    if reply.performative == :propose do
-      advance(
-        %{
-          net
-          | waiting: Map.delete(waiting, sender),
-            bids: Map.put(net.bids, sender, {net.arrivals, reply}),
-            arrivals: net.arrivals + 1
-        },
-        []
-      )
-    else
-      handle(net, {:lost, sender, Dialogue.refusal(reply)})
+    case reply.performative == :propose and hold(net, reply) do
+      {:ok, net} ->
+        bids = Map.put(net.bids, sender, {net.arrivals, reply})
+        advance(%{net | waiting: Map.delete(waiting, sender), bids: bids, arrivals: net.arrivals + 1}, [])
+
+      :too_large ->
+        {net, actions} = handle(net, {:lost, sender, :invalid_message})
+        {net, [{:reject, reply, "too_large"} | actions]}
+
+      false ->
+        handle(net, {:lost, sender, Dialogue.refusal(reply)})
     end
   end
 
@@ -62,8 +64,15 @@ defmodule Caxton.Protocols.ContractNet do
       do: handle(net, {:lost, name, :noproc})
 
   def handle(%{phase: :working, waiting: waiting} = net, {:reply, %{sender: sender} = result})
-      when is_map_key(waiting, sender),
-      do: advance(%{net | waiting: Map.delete(waiting, sender), results: [result | net.results]}, [])
+      when is_map_key(waiting, sender) do
+    case hold(net, result) do
+      {:ok, net} ->
+        report(net, sender, result)
+
+      :too_large ->
+        fail(net, %DeliveryError{reason: :invalid_message, receiver: sender, detail: "its result is too large"})
+    end
+  end
 
   def handle(%{phase: :bidding} = net, {:lost, name, reason})
       when is_map_key(net.waiting, name) or is_map_key(net.bids, name) do
@@ -78,16 +87,8 @@ defmodule Caxton.Protocols.ContractNet do
     )
   end
 
-  def handle(%{phase: :working, waiting: waiting} = net, {:lost, name, reason}) when is_map_key(waiting, name) do
-    failure = %Message{
-      performative: :failure,
-      sender: "ams",
-      content: Router.explain(%Caxton.DeliveryError{reason: reason, receiver: name}),
-      conversation_id: waiting[name].conversation_id
-    }
-
-    advance(%{net | waiting: Map.delete(waiting, name), results: [failure | net.results]}, [])
-  end
+  def handle(%{phase: :working, waiting: waiting} = net, {:lost, name, reason}) when is_map_key(waiting, name),
+    do: fail(net, %DeliveryError{reason: reason, receiver: name})
 
   def handle(%{phase: phase} = net, :deadline) when phase in [:bidding, :working] do
     Enum.reduce(Map.keys(net.waiting), {net, []}, fn name, {net, _none} -> handle(net, {:lost, name, :timeout}) end)
@@ -97,7 +98,7 @@ defmodule Caxton.Protocols.ContractNet do
     {winners, rejections} = split(net, names)
 
     advance(
-      %{net | phase: :working, accepted: winners, waiting: Map.new(winners, &{&1.sender, &1})},
+      apportion(%{net | phase: :working, accepted: winners, waiting: Map.new(winners, &{&1.sender, &1})}),
       rejections ++ [{:accept, winners}]
     )
   end
@@ -114,6 +115,32 @@ defmodule Caxton.Protocols.ContractNet do
   end
 
   def handle(net, _stale), do: {net, []}
+
+  defp apportion(net), do: %{net | share: div(net.max_bytes, max(map_size(net.waiting), 1)), spare: net.max_bytes}
+
+  defp hold(net, reply) do
+    size = :erlang.external_size({reply.content, reply.params, reply.reply_to})
+
+    cond do
+      size <= net.share -> {:ok, net}
+      size <= net.spare -> {:ok, %{net | spare: net.spare - size}}
+      true -> :too_large
+    end
+  end
+
+  defp fail(net, %{receiver: name} = error) do
+    id = net.waiting[name].conversation_id
+
+    report(net, name, %Message{
+      performative: :failure,
+      sender: "ams",
+      content: Router.explain(error),
+      conversation_id: id
+    })
+  end
+
+  defp report(net, name, result),
+    do: advance(%{net | waiting: Map.delete(net.waiting, name), results: [result | net.results]}, [])
 
   defp advance(%{waiting: waiting} = net, actions) when map_size(waiting) > 0, do: {net, actions}
 

@@ -33,6 +33,7 @@ defmodule Caxton.Protocols.Guests do
 
   def serve(platform, from, ["contractNet", to, content, opts], job) do
     opts = opts |> Options.from_guest!(Auction.options()) |> with_params(job)
+    opts = Map.put(opts, :max_bytes, entry(from, :max_input))
     # The process that drives the turn, and ends with it.
     [turn | _] = Process.get(:"$callers")
 
