@@ -3,6 +3,9 @@ defmodule Caxton.Sandbox.Helpers do
   # Serves a call's requests, each in a process of its own, so that one which crashes or hangs cannot harm the caller.
   #
   # A keeper, started by the first request, is linked to them and watches the caller. None of them outlives it.
+  #
+  # Requests that nobody awaits go on after their call, where its caps no longer bound them. So the node counts all that
+  # are open, and while there are too many, a call waits for its own.
 
   alias Caxton.Options
   alias Caxton.Sandbox.{Call, Wire}
@@ -16,13 +19,19 @@ defmodule Caxton.Sandbox.Helpers do
 
   # The longest that a request which nobody waits for goes on after its call.
   @grace 5_000
+  @max_open_bytes 128 * 1024 * 1024
+  @process_bytes 16 * 1024
 
   @spec serve(t(), [{pos_integer(), term()}], Call.t()) :: t()
   def serve(helpers, [], _call), do: helpers
   def serve(nil, requests, call), do: serve(start(call), requests, call)
 
   def serve({keeper, _inbox} = helpers, requests, _call) do
-    Enum.each(requests, &send(keeper, {:request, &1}))
+    for {size, _request} = request <- requests do
+      count(size, 1)
+      send(keeper, {:request, request})
+    end
+
     helpers
   end
 
@@ -49,7 +58,22 @@ defmodule Caxton.Sandbox.Helpers do
     send(keeper, {:stop, min(timeout, @grace)})
     :erlang.unalias(inbox)
     await(helpers, 0)
-    :ok
+    if :atomics.get(open_bytes(), 1) > @max_open_bytes, do: outwait(Process.monitor(keeper)), else: :ok
+  end
+
+  defp open_bytes do
+    with nil <- :persistent_term.get(__MODULE__, nil),
+         do: tap(:atomics.new(1, []), &:persistent_term.put(__MODULE__, &1))
+  end
+
+  defp count(size, sign), do: :atomics.add(open_bytes(), 1, sign * (size + @process_bytes))
+
+  defp outwait(monitor) do
+    receive do
+      {:DOWN, ^monitor, :process, _keeper, _reason} -> :ok
+    after
+      @grace -> with true <- Process.demonitor(monitor, [:flush]), do: :ok
+    end
   end
 
   defp start(%{serve: serve, caps: %{max_input: limit}, owner: owner, traceparent: traceparent}) do
@@ -80,6 +104,10 @@ defmodule Caxton.Sandbox.Helpers do
       {:request, {size, [id | request]}} when is_integer(id) ->
         keeper |> begin(size, id, request) |> keep()
 
+      {:request, {size, _malformed}} ->
+        count(size, -1)
+        keep(keeper)
+
       {tag, _pid, _answer_or_reason} = ended when tag in [:answer, :EXIT] ->
         keeper |> deliver(ended) |> keep()
 
@@ -89,9 +117,9 @@ defmodule Caxton.Sandbox.Helpers do
         keep(%{keeper | caller: nil})
 
       message when message == :end or elem(message, 0) == :DOWN ->
-        for {pid, _job} <- keeper.jobs, do: Process.exit(pid, :kill)
+        for {pid, {size, _id}} <- keeper.jobs, do: Process.exit(pid, :kill) && count(size, -1)
 
-      _malformed ->
+      _stale ->
         keep(keeper)
     end
   end
@@ -123,6 +151,8 @@ defmodule Caxton.Sandbox.Helpers do
     {job, jobs} = Map.pop(keeper.jobs, pid)
 
     with {size, id} <- job do
+      count(size, -1)
+
       answer =
         if tag == :answer,
           do: result,
