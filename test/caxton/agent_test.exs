@@ -271,6 +271,17 @@ defmodule Caxton.AgentTest do
       for name <- [one, other], do: assert_receive({:caxton, %{sender: ^name, content: 1}})
     end
 
+    test "is not multiplied without bound by a topic" do
+      topic = unique()
+      for _ <- 1..51, do: agent!("export const init = (ctx) => ctx.subscribe('#{topic}')")
+      flood = "export function onMessage(m, ctx) { for (let i = 0; i < 9_999; i++) ctx.publish('#{topic}') }"
+
+      assert {:ok, %{performative: :failure, content: %{"error" => "output_too_large", "message" => why}}} =
+               Agent.ask(agent!(flood, timeout: 30_000), [], timeout: 30_000)
+
+      assert why =~ "500000 receivers"
+    end
+
     test "that is not valid is refused, with the cause" do
       agent = agent!(@echo, max_input: 1_000)
 

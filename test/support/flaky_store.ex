@@ -1,12 +1,12 @@
 defmodule Caxton.FlakyStore do
   @moduledoc false
-  # SQLite, with a switch that makes its writes fail before they happen, or after.
+  # SQLite, with a switch that makes its writes slow, or fail before they happen, or after.
 
   @behaviour Caxton.Store
 
   alias Caxton.Stores.SQLite
 
-  @modes [:up, :down, :lose_answers, :ignore_conditions]
+  @modes [:up, :down, :lose_answers, :ignore_conditions, :slow]
 
   def switch, do: :atomics.new(1, [])
   def set(switch, mode), do: :atomics.put(switch, 1, Enum.find_index(@modes, &(&1 == mode)))
@@ -34,6 +34,7 @@ defmodule Caxton.FlakyStore do
     case mode(store) do
       :down -> {:error, "it is down"}
       :lose_answers -> fun.(inner) && {:error, "it timed out"}
+      :slow -> Process.sleep(20) && fun.(inner)
       _up -> fun.(inner)
     end
   end

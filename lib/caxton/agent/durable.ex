@@ -110,7 +110,7 @@ defmodule Caxton.Agent.Durable do
     platform = Config.get(journal.platform)
     outbox = Outbox.deliver(journal.outbox, platform, from)
     for {target, message, role} <- direct, do: Router.deliver_or_report(platform, from, [target], message, role)
-    %{journal | outbox: outbox, stale?: journal.stale? or outbox != journal.outbox}
+    %{journal | outbox: outbox, stale?: journal.stale? or outbox.letters != journal.outbox.letters}
   end
 
   @spec untidy?(t()) :: boolean()

@@ -9,7 +9,7 @@ defmodule Caxton.Agent.Life do
 
   alias Caxton.{Native, RuntimeError, StoreError, Telemetry}
   alias Caxton.Agent.{Canary, Core, Durable, Failure, Host, Revival, Span, Spec, Turn}
-  alias Caxton.Platform.{Capabilities, Config, Index, Mailbox, Peers, Recorder, Router}
+  alias Caxton.Platform.{Address, Capabilities, Config, Index, Mailbox, Peers, Recorder, Router}
   alias Caxton.Sandbox.{Call, Log, Secrets}
 
   # `wishes` are the moves and copies that its turns have asked for, and that are still to be made.
@@ -23,6 +23,8 @@ defmodule Caxton.Agent.Life do
           journal: Durable.t() | nil,
           wishes: [Turn.wish()]
         }
+
+  @max_deliveries 500_000
 
   @typedoc "A job, and whose code runs it. New code takes over if its turn commits."
   @type task :: {Turn.job(), :own | :canary | {:new, Turn.code()}, Span.t()}
@@ -108,6 +110,7 @@ defmodule Caxton.Agent.Life do
   @spec finish(t(), task(), Call.result()) :: {:ok | :stop | {:error | :unstored, Exception.t()}, t()}
   def finish(%{spec: spec} = life, {job, whose, span} = task, {:ok, {state, effects, globals}, usage}) do
     with {:ok, turn} <- Turn.conclude(spec, life.core, job, state, effects, System.system_time(:millisecond)),
+         :ok <- deliverable(spec, turn.sends),
          {:ok, life, sends} <- store(life, turn.core, {job, whose}, Span.carry(turn.sends, span)) do
       Span.stop(span, spec, usage, nil)
       life = life |> keep(whose, globals) |> enact(turn.core, sends)
@@ -206,6 +209,19 @@ defmodule Caxton.Agent.Life do
   defp turn_id({:hook, _name, _argument}), do: Native.uuid()
   defp turn_id({:event, :init}), do: "init"
   defp turn_id({:event, event}), do: "#{event} #{inspect(self())}"
+
+  # Delivering is outside the turn's caps, and topics and lists multiply what a guest wrote.
+  defp deliverable(_spec, []), do: :ok
+  defp deliverable(_spec, [{[_address], _message, _role}]), do: :ok
+
+  defp deliverable(spec, sends) do
+    if Address.exceed?(Config.get(spec.platform), spec.entry, Enum.flat_map(sends, &elem(&1, 0)), @max_deliveries) do
+      message = "a turn's sends may reach #{@max_deliveries} receivers in all, and no more"
+      {:error, %RuntimeError{kind: :output_too_large, message: message}}
+    else
+      :ok
+    end
+  end
 
   defp store_failure(%{spec: spec} = life, job, failure) do
     with {:error, error} <- store(life, life.core, {job, :own}, failure) do

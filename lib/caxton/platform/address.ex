@@ -59,6 +59,18 @@ defmodule Caxton.Platform.Address do
   def resolve(platform, from, [address]), do: targets(platform, from, address)
   def resolve(platform, from, addresses), do: addresses |> Enum.uniq() |> Enum.flat_map(&targets(platform, from, &1))
 
+  @doc "Whether these addresses stand for more than `most` receivers, each counted as often as it is named."
+  @spec exceed?(Config.t(), Entry.t(), [local()], pos_integer()) :: boolean()
+  def exceed?(platform, from, addresses, most) do
+    {topics, others} = Enum.split_with(addresses, &match?({:topic, _name}, &1))
+
+    topics
+    |> Enum.frequencies()
+    |> Enum.reduce(length(others), fn {topic, times}, count ->
+      if count > most, do: count, else: count + times * length(members(platform, from, topic))
+    end) > most
+  end
+
   @doc "The living members of a group that `from` can see, each with its data."
   @spec members(Config.t(), Entry.t(), {atom(), String.t() | atom()}) :: [{Entry.t(), term()}]
   def members(platform, from, group) do

@@ -1,6 +1,8 @@
 defmodule Caxton.Agent.OutboxTest do
   use Caxton.Case
 
+  alias Caxton.FlakyStore
+
   @moduletag :tmp_dir
   @moduletag timeout: 180_000
 
@@ -13,11 +15,16 @@ defmodule Caxton.Agent.OutboxTest do
   """
 
   setup %{tmp_dir: folder} do
-    %{platform: platform!(store: {Caxton.Stores.SQLite, path: Path.join(folder, "agents.db")})}
+    switch = FlakyStore.switch()
+    %{switch: switch, platform: platform!(store: {FlakyStore, path: Path.join(folder, "agents.db"), switch: switch})}
   end
 
   defp start!(platform, name, opts \\ []) do
-    {:ok, _} = Agent.start([name: name, platform: platform, durable: true, source: @source, timeout: 60_000] ++ opts)
+    {:ok, _} =
+      Agent.start(
+        [name: name, platform: platform, durable: true, timeout: 60_000] ++ Keyword.put_new(opts, :source, @source)
+      )
+
     {platform, name}
   end
 
@@ -67,11 +74,20 @@ defmodule Caxton.Agent.OutboxTest do
     assert run(sender, "1") == "done"
   end
 
-  test "a topic cannot multiply a turn's sends without bound", %{platform: platform} do
-    reader = "export const init = (ctx) => ctx.subscribe('news')"
-    for n <- 1..21, do: {:ok, _} = Agent.start(name: "reader-#{n}", source: reader, platform: platform)
+  test "the sender takes turns while a backlog goes out, in order", %{platform: platform, switch: switch} do
+    log = [source: "export const onMessage = ({content}, {state}) => void (state.log ??= []).push(content)"]
+    :ok = Agent.stop(start!(platform, "log", log))
+    sender = start!(platform, "sender")
+    run(sender, "for (let n = 1; n <= 300; n++) ctx.send('log', {performative: 'inform', content: n})")
 
-    assert {:overloaded, why} = run(start!(platform, "a"), "for (let i = 0; i < 9_999; i++) ctx.publish('news', 1)")
-    assert why =~ "200000 receivers"
+    FlakyStore.set(switch, :slow)
+    receiver = start!(platform, "log", log)
+    eventually(fn -> state!(receiver)["log"] end)
+    assert run(sender, "1") == "done"
+    assert {:ok, %{turns: turns, mailbox: waiting}} = Agent.info(receiver)
+    assert turns + waiting < 300
+
+    FlakyStore.set(switch, :up)
+    eventually(fn -> state!(receiver)["log"] == Enum.to_list(1..300) end, 6_000)
   end
 end

@@ -10,18 +10,20 @@ defmodule Caxton.Agent.Durable.Outbox do
   alias Caxton.Agent.Durable.Records
   alias Caxton.Message.{Complaint, Guest}
   alias Caxton.Platform.{Address, Config, Entry, Names, Router}
-  alias Caxton.Sandbox.Bytes
+  alias Caxton.Sandbox.{Bytes, Deadline}
 
-  defstruct [:stream, sent: 0, letters: []]
+  # `fresh` counts the letters that have not been tried yet.
+  defstruct [:stream, sent: 0, letters: [], fresh: 0]
 
   # Encoded, since as terms a message can take twenty times the room that is counted.
   @type letter :: {number :: pos_integer(), origin :: String.t(), receiver :: String.t(), wire :: binary()}
-  @type t :: %__MODULE__{stream: String.t(), sent: non_neg_integer(), letters: [letter()]}
+  @type t :: %__MODULE__{stream: String.t(), sent: non_neg_integer(), letters: [letter()], fresh: non_neg_integer()}
   @type direct :: {Address.target(), Message.t(), Router.role()}
 
   @max_letters 10_000
   @max_bytes 64 * 1024 * 1024
-  @max_direct 200_000
+  # Milliseconds for a backlog, after which the agent has other things to do.
+  @longest_round 100
 
   @spec dump(t()) :: map()
   def dump(outbox) do
@@ -56,15 +58,22 @@ defmodule Caxton.Agent.Durable.Outbox do
         end)
       end)
 
-    with {:ok, %{sent: sent, letters: letters, direct: direct}} <- added,
-         do: {:ok, {%{outbox | sent: sent, letters: outbox.letters ++ Enum.reverse(letters)}, Enum.reverse(direct)}}
+    with {:ok, %{sent: sent, letters: letters, direct: direct}} <- added do
+      outbox = %{outbox | sent: sent, letters: outbox.letters ++ Enum.reverse(letters), fresh: sent - outbox.sent}
+      {:ok, {outbox, Enum.reverse(direct)}}
+    end
   end
 
-  @doc "Sends what can be sent. A letter that must wait holds up those after it to the same receiver."
+  @doc """
+  Sends what can be sent: as many letters as the last turn added, and then more for a short while. One that must wait
+  holds up those after it to the same receiver.
+  """
   @spec deliver(t(), Config.t(), Entry.t()) :: t()
+  def deliver(%{letters: []} = outbox, _platform, _from), do: outbox
+
   def deliver(outbox, platform, from) do
-    {kept, _held} = Enum.flat_map_reduce(outbox.letters, %{}, &try_letter(&1, &2, {platform, from, outbox.stream}))
-    %{outbox | letters: kept}
+    budget = {outbox.fresh, Deadline.new(@longest_round)}
+    %{outbox | letters: try_letters(outbox.letters, %{}, budget, {platform, from, outbox.stream}), fresh: 0}
   end
 
   # A failure has twice the room, so that a turn that found none can say so.
@@ -74,8 +83,7 @@ defmodule Caxton.Agent.Durable.Outbox do
 
     %{
       letters: times * @max_letters - length(letters),
-      bytes: times * max(@max_bytes, 8 * caps.max_output) - used,
-      direct: @max_direct
+      bytes: times * max(@max_bytes, 8 * caps.max_output) - used
     }
   end
 
@@ -85,20 +93,14 @@ defmodule Caxton.Agent.Durable.Outbox do
 
       if room.letters >= 0 and room.bytes >= 0,
         do: {:ok, %{added | sent: sent + 1, letters: [letter | added.letters], room: room}},
-        else: overloaded("the agent's outbox has no room for this turn's mail to durable agents")
+        else: {:error, %RuntimeError{kind: :overloaded, message: "the agent's outbox has no room for this turn's mail"}}
     end
   end
 
-  defp put(_direct, %{room: %{direct: 0}}, _origin),
-    do: overloaded("a durable agent's turn may reach #{@max_direct} receivers, and no more")
-
-  defp put(direct, %{room: room} = added, _origin),
-    do: {:ok, %{added | direct: [direct | added.direct], room: %{room | direct: room.direct - 1}}}
+  defp put(direct, added, _origin), do: {:ok, %{added | direct: [direct | added.direct]}}
 
   defp letter(number, origin, message),
     do: with({:ok, wire} <- Guest.encode(message, 2 ** 62), do: {:ok, {number, origin, message.receiver, wire}})
-
-  defp overloaded(why), do: {:error, %RuntimeError{kind: :overloaded, message: why}}
 
   defp fold([], done, _fun), do: {:ok, done}
   defp fold([item | rest], done, fun), do: with({:ok, done} <- fun.(item, done), do: fold(rest, done, fun))
@@ -134,6 +136,20 @@ defmodule Caxton.Agent.Durable.Outbox do
   defp bounce(message, error) do
     failure = Router.stamp(Message.reply(message, :failure, Router.explain(error)), Entry.system("ams"))
     if Complaint.allowed?(message) and Router.missed?(error), do: [%{failure | receiver: message.sender}], else: []
+  end
+
+  defp try_letters([], _held, _budget, _sender), do: []
+
+  defp try_letters([letter | rest], held, {owed, deadline} = budget, sender) do
+    case try_letter(letter, held, sender) do
+      {[], held} ->
+        if owed <= 1 and Deadline.passed?(deadline),
+          do: rest,
+          else: try_letters(rest, held, {owed - 1, deadline}, sender)
+
+      {kept, held} ->
+        kept ++ try_letters(rest, held, budget, sender)
+    end
   end
 
   defp try_letter({_number, _origin, to, _wire} = letter, held, _sender) when is_map_key(held, to), do: {[letter], held}
