@@ -2,6 +2,8 @@ defmodule Caxton.Web.TLS do
   @moduledoc false
   # A listener's TLS options. With a wrong file `:ssl` would start and then reset each connection, so they are read first.
 
+  alias Caxton.Web.PEM
+
   @options [
     certfile: [required: true, type: :string],
     keyfile: [type: :string],
@@ -10,59 +12,62 @@ defmodule Caxton.Web.TLS do
     versions: [type: {:list, {:in, [:"tlsv1.3", :"tlsv1.2"]}}, default: [:"tlsv1.3"]]
   ]
 
+  @ed25519 {:namedCurve, {1, 3, 101, 112}}
+
   @spec options() :: Caxton.Options.schema()
   def options, do: @options
 
   @spec ssl_options!(map()) :: keyword()
   def ssl_options!(tls) do
-    contents = [
-      certfile: if(tls.keyfile, do: ["certificate"], else: ["certificate", "private key"]),
-      keyfile: ["private key"],
-      cacertfile: ["certificate"]
-    ]
+    if tls.versions == [], do: raise(ArgumentError, "the option :versions needs at least one")
+    key_option = if tls.keyfile, do: :keyfile, else: :certfile
+    {:Certificate, certificate, _plain} = first!(tls, :certfile, "certificate", &certificate?/1)
+    key = first!(tls, key_option, "private key", &PEM.private_key?/1)
+    if tls.cacertfile, do: first!(tls, :cacertfile, "certificate", &certificate?/1)
 
-    files = for {key, needed} <- contents, path = tls[key], do: {key, pem!(key, path, needed)}
-    pair!(tls.certfile, tls.keyfile || tls.certfile)
+    if not String.contains?(certificate, public_part(decode!(key, tls[key_option]))) do
+      raise ArgumentError,
+            "the private key in #{tls[key_option]} is not that of the certificate that comes first in #{tls.certfile}"
+    end
 
     if tls.require_certificate and !tls.cacertfile,
       do: raise(ArgumentError, "the option :require_certificate needs a :cacertfile")
 
+    files = for option <- [:certfile, :keyfile, :cacertfile], path = tls[option], do: {option, to_charlist(path)}
     verify = if tls.cacertfile, do: [verify: :verify_peer, fail_if_no_peer_cert: tls.require_certificate], else: []
     files ++ verify ++ [versions: tls.versions, nodelay: true, log_level: :warning]
   end
 
-  defp pair!(certfile, keyfile) do
-    entries = &:public_key.pem_decode(File.read!(&1))
-    certificates = for {:Certificate, der, _cipher} <- entries.(certfile), do: der
+  defp certificate?(entry), do: elem(entry, 0) == :Certificate
 
-    for {type, _der, cipher} = key <- entries.(keyfile), "#{type}" =~ "PrivateKey" do
-      if cipher != :not_encrypted, do: raise(ArgumentError, "the private key in #{keyfile} is encrypted")
+  defp first!(tls, option, what, wanted?) do
+    named = "the option #{inspect(option)} names #{tls[option]}"
 
-      with <<_, _::binary>> = public <- public_part(:public_key.pem_entry_decode(key)),
-           false <- Enum.any?(certificates, &String.contains?(&1, public)),
-           do: raise(ArgumentError, "the private key in #{keyfile} is not that of the certificate in #{certfile}")
+    case File.read(tls[option]) do
+      {:ok, text} ->
+        Enum.find(PEM.entries(text), wanted?) ||
+          raise ArgumentError, "#{named}, which holds no #{what} in PEM, or is cut short"
+
+      {:error, reason} ->
+        raise ArgumentError, "#{named}: #{:file.format_error(reason)}"
     end
   end
 
-  # Bytes that its certificate must have too, however it writes a point.
-  defp public_part(key) when elem(key, 0) == :RSAPrivateKey, do: :binary.encode_unsigned(elem(key, 2))
+  defp decode!({_type, _der, :not_encrypted} = key, path) do
+    :public_key.pem_entry_decode(key)
+  rescue
+    _damaged -> reraise ArgumentError, [message: "the private key in #{path} cannot be read"], []
+  end
 
-  defp public_part(key) when elem(key, 0) == :ECPrivateKey,
-    do: with(<<_form, x::binary-24, _::binary>> <- elem(key, 4), do: x)
+  defp decode!(_key, path), do: raise(ArgumentError, "the private key in #{path} is encrypted")
 
-  defp public_part(_key), do: nil
-
-  defp pem!(key, path, needed) do
-    case File.read(path) do
-      {:ok, pem} ->
-        for what <- needed,
-            not (pem =~ ~r/-----BEGIN [A-Z ]*#{String.upcase(what)}-----/),
-            do: raise(ArgumentError, "the option #{inspect(key)} names #{path}, which holds no #{what} in PEM")
-
-        to_charlist(path)
-
-      {:error, reason} ->
-        raise ArgumentError, "the option #{inspect(key)} names #{path}: #{:file.format_error(reason)}"
+  # Bytes that its certificate must have too, however it writes a point. None, where they are not known.
+  defp public_part(key) do
+    case Tuple.to_list(key) do
+      [:RSAPrivateKey, _version, modulus | _] -> :binary.encode_unsigned(modulus)
+      [:ECPrivateKey, _version, private, @ed25519 | _] -> elem(:crypto.generate_key(:eddsa, :ed25519, private), 0)
+      [:ECPrivateKey, _version, _private, _curve, <<_form, x::binary-24, _::binary>> | _] -> x
+      _other -> ""
     end
   end
 end

@@ -233,9 +233,21 @@ defmodule Caxton.Web.AccessTest do
     end)
 
     trust = [cacertfile: "#{dir}/ca.crt"]
-    mismatched = [port: 0, tls: [certfile: "#{dir}/127.0.0.1.pem", keyfile: "#{dir}/monitor.pem"]]
-    assert {:error, why} = start_supervised({Caxton.API, name: unique_atom("api"), listen: mismatched})
-    assert inspect(why) =~ "is not that of the certificate"
+    own = File.read!("#{dir}/127.0.0.1.pem")
+    File.write!("#{dir}/cut.pem", String.slice(own, 0..-40//1))
+    File.write!("#{dir}/reversed.pem", File.read!("#{dir}/ca.crt") <> own)
+
+    for {tls, cause} <- [
+          {[keyfile: "#{dir}/monitor.pem"], "is not that of the certificate"},
+          {[certfile: "#{dir}/reversed.pem"], "that comes first"},
+          {[keyfile: "#{dir}/cut.pem"], "is cut short"},
+          {[cacertfile: "#{dir}/cut.pem"], "is cut short"},
+          {[versions: []], ":versions needs"}
+        ] do
+      listen = [port: 0, tls: Keyword.put_new(tls, :certfile, "#{dir}/127.0.0.1.pem")]
+      assert {:error, why} = start_supervised({Caxton.API, name: unique_atom("api"), listen: listen})
+      assert inspect(why) =~ cause
+    end
 
     api =
       api!(
