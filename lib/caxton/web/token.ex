@@ -5,7 +5,7 @@ defmodule Caxton.Web.Token do
   alias Caxton.{HTTPClient, Native, Options}
   alias Caxton.Message.Fields
   alias Caxton.Sandbox.Wire
-  alias Caxton.Web.{Identity, Provider, Settings}
+  alias Caxton.Web.{Identity, PEM, Provider, Settings}
 
   @algorithms ~w(HS256 HS384 HS512 RS256 RS384 RS512 PS256 PS384 PS512 ES256 ES384 EdDSA)
 
@@ -48,8 +48,9 @@ defmodule Caxton.Web.Token do
       rules.secret && not match?(<<_::256, _::binary>>, rules.secret) ->
         raise ArgumentError, "the option :secret must have 32 bytes or more"
 
-      rules.public_key && :public_key.pem_decode(rules.public_key) == [] ->
-        raise ArgumentError, "the option :public_key must be PEM text"
+      rules.public_key && not one_public_key?(PEM.entries(rules.public_key)) ->
+        raise ArgumentError,
+              "the option :public_key must be PEM text with one public key or a certificate, and no private key"
 
       rules.jwks == nil and not Enum.any?(rules.algorithms, &fits?(rules, &1)) ->
         raise ArgumentError,
@@ -82,9 +83,14 @@ defmodule Caxton.Web.Token do
 
   def identify(_settings, _token), do: {:error, "the token is too long"}
 
+  defp one_public_key?(entries) do
+    (match?([_one], entries) or match?([{:Certificate, _der, _plain} | _chain], entries)) and
+      not Enum.any?(entries, &PEM.private_key?/1)
+  end
+
   defp fits?(rules, algorithm) do
     unsigned = Base.url_encode64(~s({"alg":"#{algorithm}"}), padding: false) <> ".e30."
-    verify(rules, unsigned, keys(%{jwt: rules}, :known)) != {:error, @no_key}
+    verify(rules, unsigned, keys(%{jwt: rules}, :known)) not in [{:error, @no_key}, {:error, "InvalidEcdsaKey"}]
   end
 
   defp keys(%{jwt: %{jwks: nil, secret: secret}}, _which),

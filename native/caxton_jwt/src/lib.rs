@@ -1,6 +1,9 @@
 //! Checks a JSON Web Token.
 
-use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, Validation, decode, decode_header, jwk::Jwk};
+use jsonwebtoken::errors::{self, ErrorKind};
+use jsonwebtoken::{
+    Algorithm, AlgorithmFamily, DecodingKey, Validation, decode, decode_header, get_current_timestamp, jwk::Jwk,
+};
 use serde::Deserialize;
 use serde_json::Value;
 use std::error::Error;
@@ -45,7 +48,31 @@ pub fn verify(token: &[u8], rules: &Rules) -> Result<Value, Box<dyn Error>> {
         .chain(pem)
         .filter(|key| key.family() == header.alg.family())
     {
-        result = result.or_else(|_| Ok(decode(token, &key, &validation)?.claims));
+        result = result.or_else(|_| Ok(claims(token, &key, &validation)?));
     }
     result
+}
+
+/// Times may have fractions. The library cannot read those under serde_json's `arbitrary_precision`, which other
+/// crates of the NIF turn on, so such a token's times are compared here.
+fn claims(token: &[u8], key: &DecodingKey, validation: &Validation) -> errors::Result<Value> {
+    let unread = match decode(token, key, validation) {
+        Ok(data) => return Ok(data.claims),
+        Err(error) => error,
+    };
+    if !matches!(unread.kind(), ErrorKind::MissingRequiredClaim(_) | ErrorKind::InvalidClaimFormat(_)) {
+        return Err(unread);
+    }
+    let mut timeless = validation.clone();
+    timeless.required_spec_claims.remove("exp");
+    (timeless.validate_exp, timeless.validate_nbf) = (false, false);
+    let claims: Value = decode(token, key, &timeless)?.claims;
+
+    let (now, leeway) = (get_current_timestamp() as f64, LEEWAY_SECONDS as f64);
+    match (claims["exp"].as_f64(), claims.get("nbf").map_or(Some(0.0), Value::as_f64)) {
+        (Some(end), Some(_)) if end < now - leeway => Err(ErrorKind::ExpiredSignature.into()),
+        (Some(_), Some(start)) if start > now + leeway => Err(ErrorKind::ImmatureSignature.into()),
+        (Some(_), Some(_)) => Ok(claims),
+        _ => Err(unread),
+    }
 }

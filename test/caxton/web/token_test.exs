@@ -31,7 +31,7 @@ defmodule Caxton.Web.TokenTest do
 
   test "a wrong time, issuer, audience, key or algorithm is refused", %{made: made} do
     api = api!(jwt: [algorithms: ["RS256", "HS256"], public_key: made["pems"]["RS256"]] ++ @rules)
-    assert status(api, made["good"]["RS256"]) == 200
+    for token <- [made["good"]["RS256"], made["fractional"]], do: assert(status(api, token) == 200)
     for {why, token} <- made["bad"], do: assert({why, status(api, token)} == {why, 401})
   end
 
@@ -39,10 +39,25 @@ defmodule Caxton.Web.TokenTest do
     for {algorithm, key} <- [
           RS256: [secret: made["secret"]],
           HS256: [public_key: made["pems"]["RS256"]],
-          RS256: [public_key: made["pems"]["ES256"]]
+          RS256: [public_key: made["pems"]["ES256"]],
+          ES384: [public_key: made["pems"]["ES256"]]
         ] do
       assert_raise ArgumentError, ~r/fits none of the :algorithms/, fn ->
         Caxton.API.child_spec(jwt: [algorithms: ["#{algorithm}"]] ++ key ++ @rules)
+      end
+    end
+  end
+
+  test "a private key, two keys and half a key are refused as the public key", %{made: %{"pems" => pems}} do
+    private = :public_key.pem_entry_encode(:RSAPrivateKey, :public_key.generate_key({:rsa, 2048, 65_537}))
+
+    for pem <- [
+          :public_key.pem_encode([private]),
+          pems["RS256"] <> "\n" <> pems["PS256"],
+          String.slice(pems["RS256"], 0, 200)
+        ] do
+      assert_raise ArgumentError, ~r/one public key/, fn ->
+        Caxton.API.child_spec(jwt: [algorithms: ["RS256"], public_key: pem] ++ @rules)
       end
     end
   end
