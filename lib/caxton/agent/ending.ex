@@ -5,7 +5,7 @@ defmodule Caxton.Agent.Ending do
   import Caxton.Platform.Entry
 
   alias Caxton.{Options, RuntimeError}
-  alias Caxton.Agent.{Durable, Life, Spec, Standby, Wishes}
+  alias Caxton.Agent.{Durable, Life, Revival, Spec, Standby, Wishes}
   alias Caxton.Message.Guest
   alias Caxton.Platform.{Asks, Config, Janitor, Mailbox, Router}
   alias Caxton.Sandbox.Call
@@ -42,6 +42,7 @@ defmodule Caxton.Agent.Ending do
     end
 
     if started?, do: Standby.ended(platform, Spec.name(spec), reason)
+    if reason == {:shutdown, :fenced}, do: Revival.fenced(platform, Spec.name(spec))
     Janitor.forget(platform, self())
   end
 

@@ -26,6 +26,14 @@ defmodule Caxton.Agent.Revival do
   def sweep(platform, delay \\ 0),
     do: if(revival = Config.whereis(platform, :revival), do: Process.send_after(revival, :sweep, delay))
 
+  @doc "For an agent that was taken over, perhaps by a node that never joins this one, and whose end nobody here sees."
+  @spec fenced(Config.t(), String.t()) :: term()
+  def fenced(platform, name),
+    do:
+      if(revival = Node.alive?() && Config.whereis(platform, :revival),
+        do: Process.send_after(revival, {:fenced, name}, @retry)
+      )
+
   @doc "False while the platform starts or stops, when a durable agent would find others missing."
   @spec complete?(atom()) :: boolean()
   def complete?(platform),
@@ -57,6 +65,13 @@ defmodule Caxton.Agent.Revival do
 
     {:noreply,
      if(due == %{}, do: plan(revival), else: revive(revival, :retry, &(is_map_key(due, :all) or is_map_key(due, &1))))}
+  end
+
+  # Only another node's lease can say when its agent is free again.
+  def handle_info({:fenced, name}, revival) do
+    if owner(revival.platform, name) in [nil, "#{node()}", "nonode@nohost"],
+      do: {:noreply, revival},
+      else: {:noreply, plan(%{revival | waiting: Map.put_new(revival.waiting, name, nil)})}
   end
 
   def handle_info({:DOWN, _monitor, :process, _declared, _reason}, revival),
@@ -111,12 +126,13 @@ defmodule Caxton.Agent.Revival do
   end
 
   # The node that may still be running the agent.
-  defp keeper(platform, name) do
-    with {:ok, {%{"node" => node}, _version}} <- Records.read(platform.name, Records.key(name, "owner")),
-         true <- away?(platform, node) do
-      node
-    else
-      _ -> nil
+  defp keeper(platform, name),
+    do: with(node when node != nil <- owner(platform, name), do: if(away?(platform, node), do: node))
+
+  defp owner(platform, name) do
+    case Records.read(platform.name, Records.key(name, "owner")) do
+      {:ok, {%{"node" => node}, _version}} -> node
+      _none_or_error -> nil
     end
   end
 

@@ -94,6 +94,19 @@ defmodule Caxton.Cluster.DeclaredTest do
     assert ask!(a, "nomad") == [1, nil, 1, 0]
   end
 
+  test "a durable one comes back from a node that took it over and never connected", %{tmp_dir: dir} do
+    children = [{Agent, name: "shared", source: source(1), durable: true}]
+    [[a], [b]] = for _ <- 1..2, do: cluster!(1, [store: {Caxton.Stores.SQLite, path: "#{dir}/db"}], children)
+    assert ask!(b, "shared") == [1, nil, 1, 0]
+    assert {:error, _fenced} = on(a, do: Agent.send("shared", []))
+    eventually(fn -> on(a, do: Agent.list()) == [] end)
+    assert ask!(b, "shared") == [1, nil, 2, 0]
+
+    kill(b)
+    await(a, "shared")
+    assert ask!(a, "shared") == [1, nil, 3, 0]
+  end
+
   test "one that was stopped stays so, and once it is started again the others stand by" do
     [a, b] = cluster!(2)
     [supervisor, _] = for name <- ~w(restarted stopped), do: declare(a, name, source: source(1))
