@@ -117,7 +117,10 @@ defmodule Caxton.Sandbox.Helpers do
         keep(%{keeper | caller: nil})
 
       message when message == :end or elem(message, 0) == :DOWN ->
-        for {pid, {size, _id}} <- keeper.jobs, do: Process.exit(pid, :kill) && count(size, -1)
+        for {pid, {size, _id}} <- keeper.jobs do
+          Process.exit(pid, :kill)
+          count(size, -1)
+        end
 
       _stale ->
         keep(keeper)
