@@ -45,6 +45,10 @@ defmodule Caxton.Web.TLS do
 
     case File.read(tls[option]) do
       {:ok, text} ->
+        # `:ssl` reads the file itself, and would miss the entry that follows the mark.
+        if :unicode.bom_to_encoding(text) != {:latin1, 0},
+          do: raise(ArgumentError, "#{named}, which starts with a byte-order mark: save it as ASCII")
+
         Enum.find(PEM.entries(text), wanted?) ||
           raise ArgumentError, "#{named}, which holds no #{what} in PEM, or is cut short"
 

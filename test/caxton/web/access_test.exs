@@ -236,12 +236,14 @@ defmodule Caxton.Web.AccessTest do
     own = File.read!("#{dir}/127.0.0.1.pem")
     File.write!("#{dir}/cut.pem", String.slice(own, 0..-40//1))
     File.write!("#{dir}/reversed.pem", File.read!("#{dir}/ca.crt") <> own)
+    File.write!("#{dir}/marked.pem", "\uFEFF" <> File.read!("#{dir}/ca.crt") <> own)
 
     for {tls, cause} <- [
           {[keyfile: "#{dir}/monitor.pem"], "is not that of the certificate"},
           {[certfile: "#{dir}/reversed.pem"], "that comes first"},
           {[keyfile: "#{dir}/cut.pem"], "is cut short"},
           {[cacertfile: "#{dir}/cut.pem"], "is cut short"},
+          {[cacertfile: "#{dir}/marked.pem"], "byte-order mark"},
           {[versions: []], ":versions needs"}
         ] do
       listen = [port: 0, tls: Keyword.put_new(tls, :certfile, "#{dir}/127.0.0.1.pem")]
