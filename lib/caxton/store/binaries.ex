@@ -73,15 +73,20 @@ defmodule Caxton.Store.Binaries do
   @spec map(Enumerable.t(), (term() -> {:ok, term()} | {:error, error})) :: {:ok, list()} | {:error, error}
         when error: term()
   def map(items, fun) do
-    step = fn item, {:ok, done} ->
-      with {:ok, value} <- fun.(item) do
-        {:cont, {:ok, [value | done]}}
-      else
+    step = fn item, done -> with {:ok, value} <- fun.(item), do: {:ok, [value | done]} end
+    with {:ok, done} <- reduce(items, [], step), do: {:ok, Enum.reverse(done)}
+  end
+
+  @doc "Stops at the first error."
+  @spec reduce(Enumerable.t(), done, (term(), done -> {:ok, done} | {:error, error})) :: {:ok, done} | {:error, error}
+        when done: term(), error: term()
+  def reduce(items, done, fun) do
+    Enum.reduce_while(items, {:ok, done}, fn item, {:ok, done} ->
+      case fun.(item, done) do
+        {:ok, _done} = ok -> {:cont, ok}
         error -> {:halt, error}
       end
-    end
-
-    with {:ok, done} <- Enum.reduce_while(items, {:ok, []}, step), do: {:ok, Enum.reverse(done)}
+    end)
   end
 
   @doc "For an adapter that has the sorted keys from its cursor on: the page, and the next cursor."

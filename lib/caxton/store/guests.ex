@@ -62,14 +62,12 @@ defmodule Caxton.Store.Guests do
   defp run(store, prefix, ["batchRetrieve", keys], limit) when is_list(keys) and length(keys) <= 1_000 do
     keys
     |> Enum.chunk_every(8)
-    |> Enum.reduce_while({:ok, []}, fn chunk, {:ok, values} ->
+    |> Binaries.reduce([], fn chunk, values ->
       with {:ok, more} <- Store.batch_retrieve(store, Enum.map(chunk, &key!(prefix, &1))),
            true <-
              :erlang.external_size(values) <= 4 * limit ||
                {:error, %StoreError{reason: :invalid, detail: "the values are larger than max_input"}} do
-        {:cont, {:ok, values ++ more}}
-      else
-        error -> {:halt, error}
+        {:ok, values ++ more}
       end
     end)
   end

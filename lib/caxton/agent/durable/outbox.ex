@@ -11,6 +11,7 @@ defmodule Caxton.Agent.Durable.Outbox do
   alias Caxton.Message.{Complaint, Guest}
   alias Caxton.Platform.{Address, Config, Entry, Names, Router}
   alias Caxton.Sandbox.{Bytes, Deadline}
+  alias Caxton.Store.Binaries
 
   # `fresh` counts the letters that have not been tried yet.
   defstruct [:stream, sent: 0, letters: [], fresh: 0]
@@ -49,12 +50,12 @@ defmodule Caxton.Agent.Durable.Outbox do
     empty = %{sent: outbox.sent, letters: [], direct: [], room: room(outbox, spec.caps, sends)}
 
     added =
-      fold(sends, empty, fn {addresses, message, role}, added ->
+      Binaries.reduce(sends, empty, fn {addresses, message, role}, added ->
         message = Router.stamp(message, from)
 
-        fold(Address.resolve(platform, from, addresses), added, fn target, added ->
+        Binaries.reduce(Address.resolve(platform, from, addresses), added, fn target, added ->
           with {:ok, items} <- sort(platform, from, {target, message, role}),
-               do: fold(items, added, &put(&1, &2, entry(from, :name)))
+               do: Binaries.reduce(items, added, &put(&1, &2, entry(from, :name)))
         end)
       end)
 
@@ -101,9 +102,6 @@ defmodule Caxton.Agent.Durable.Outbox do
 
   defp letter(number, origin, message),
     do: with({:ok, wire} <- Guest.encode(message, 2 ** 62), do: {:ok, {number, origin, message.receiver, wire}})
-
-  defp fold([], done, _fun), do: {:ok, done}
-  defp fold([item | rest], done, fun), do: with({:ok, done} <- fun.(item, done), do: fold(rest, done, fun))
 
   defp sort(_platform, _from, {_target, _message, :answer} = direct), do: {:ok, [direct]}
   defp sort(_platform, _from, {{:ok, entry(inbox: nil), _topic}, _message, _role} = direct), do: {:ok, [direct]}
