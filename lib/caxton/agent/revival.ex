@@ -23,16 +23,11 @@ defmodule Caxton.Agent.Revival do
   def start_link(platform), do: GenServer.start_link(__MODULE__, platform)
 
   @spec sweep(Config.t(), non_neg_integer()) :: term()
-  def sweep(platform, delay \\ 0),
-    do: if(revival = Config.whereis(platform, :revival), do: Process.send_after(revival, :sweep, delay))
+  def sweep(platform, delay \\ 0), do: tell(platform, :sweep, delay)
 
   @doc "For an agent that was taken over, perhaps by a node that never joins this one, and whose end nobody here sees."
   @spec fenced(Config.t(), String.t()) :: term()
-  def fenced(platform, name),
-    do:
-      if(revival = Node.alive?() && Config.whereis(platform, :revival),
-        do: Process.send_after(revival, {:fenced, name}, @retry)
-      )
+  def fenced(platform, name), do: if(Node.alive?(), do: tell(platform, {:fenced, name}, @retry))
 
   @doc "False while the platform starts or stops, when a durable agent would find others missing."
   @spec complete?(atom()) :: boolean()
@@ -78,6 +73,9 @@ defmodule Caxton.Agent.Revival do
     do: tap({:noreply, revival}, fn _ -> sweep(revival.platform, @retry) end)
 
   def handle_info(_stale, revival), do: {:noreply, revival}
+
+  defp tell(platform, message, delay),
+    do: if(revival = Config.whereis(platform, :revival), do: Process.send_after(revival, message, delay))
 
   defp revive(%{platform: platform} = revival, occasion, wanted?) do
     {stored, unlisted} = stored(revival, occasion)
