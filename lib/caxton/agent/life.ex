@@ -102,7 +102,9 @@ defmodule Caxton.Agent.Life do
   @spec call(t(), task()) :: Call.t()
   def call(%{spec: spec} = life, {job, whose, span}) do
     call = Turn.call(spec, code(life, whose), life.core, job, &Host.serve(spec, turn_id(job), &1, &2))
-    call = %{call | traceparent: Span.traceparent(span)}
+    # Stored mail and timers are used up only by a turn that ran.
+    must_run? = life.journal != nil and elem(job, 0) in [:mail, :timer]
+    call = %{call | traceparent: Span.traceparent(span), must_run?: must_run?}
     if Config.get(spec.platform).history, do: Call.record(call), else: call
   end
 

@@ -4,13 +4,18 @@ defmodule Caxton.Sandbox.Call do
   #
   # `start/1` never waits, and most calls end within it. `await/1` does the rest: it loads the program, queues for an
   # instance, runs slices on dirty schedulers, serves the guest's requests and keeps the deadline.
+  #
+  # A call with `must_run?` never fails before its guest has run. It waits for an instance and for its program to load,
+  # however long that takes, and its timeout starts when it has both.
+
+  require Logger
 
   alias Caxton.{Native, RuntimeError}
   alias Caxton.Sandbox.{Caps, Deadline, Gate, Helpers, Loader, Log, Playback, Plugin, Secrets, SourceMap, Tape}
 
   @enforce_keys [:mode, :module, :input, :caps, :serve]
   defstruct [owner: nil, globals: nil, state: "", context: "", metadata: [], tape: nil, traceparent: nil] ++
-              @enforce_keys
+              [must_run?: false] ++ @enforce_keys
 
   @type t :: %__MODULE__{
           mode: Native.mode(),
@@ -24,7 +29,8 @@ defmodule Caxton.Sandbox.Call do
           context: binary(),
           metadata: keyword(),
           tape: Tape.t() | nil,
-          traceparent: String.t() | nil
+          traceparent: String.t() | nil,
+          must_run?: boolean()
         }
 
   @type usage :: %{fuel: non_neg_integer(), memory: non_neg_integer(), logs: Native.logs(), tape: Tape.t() | nil}
@@ -33,6 +39,9 @@ defmodule Caxton.Sandbox.Call do
 
   # Calls queue apart once they have had this many slices, so endless loops do not hold up work that is merely long.
   @young_slices 10
+  # How often the first caller in the queue for the node's pool looks for a free instance, a millisecond apart.
+  @pool_polls 100
+  @max_load_delay 30_000
 
   @doc "That of a call which never ran."
   @spec unused() :: usage()
@@ -58,15 +67,30 @@ defmodule Caxton.Sandbox.Call do
     deadline = Deadline.new(call.caps.timeout)
 
     case with(:ok <- Plugin.check(call.module, call.caps.plugin), do: Native.start(request(call), call.caps.gate)) do
-      {:error, error} -> {:done, {:error, error, unused()}}
-      step when elem(step, 0) in [:ok, :error] -> {:done, finish(call, step)}
-      step -> {:pending, {%{call | owner: self()}, deadline, step}}
+      {:error, _cannot_run} when call.must_run? ->
+        {:pending, {%{call | owner: self()}, deadline, :not_started}}
+
+      {:error, {:overloaded, _, _}, _} when call.must_run? ->
+        {:pending, {%{call | owner: self()}, deadline, :not_started}}
+
+      {:error, error} ->
+        {:done, {:error, error, unused()}}
+
+      step when elem(step, 0) in [:ok, :error] ->
+        {:done, finish(call, step)}
+
+      step ->
+        {:pending, {%{call | owner: self()}, deadline, step}}
     end
   end
 
+  def start(%{must_run?: true} = call), do: {:pending, {%{call | owner: self()}, :infinity, :not_started}}
   def start(call), do: {:done, Tuple.insert_at(Loader.restore(call.module, call.caps), 2, unused())}
 
   @spec await(pending()) :: result()
+  def await({%{must_run?: true} = call, _deadline, step}) when step in [:not_started, :slow, :missing, :busy],
+    do: run_when_possible(call, 100)
+
   def await({call, deadline, :slow}), do: await({call, deadline, Native.start_slow(request(call), call.caps.gate)})
 
   # Loading runs under the module's own caps, and its time is not the call's.
@@ -89,6 +113,66 @@ defmodule Caxton.Sandbox.Call do
   end
 
   def await({call, deadline, step}), do: drive(step, %{call: call, deadline: deadline, slices: 0, helpers: nil})
+
+  defp run_when_possible(call, delay) do
+    case Gate.through(call.caps.gate, :infinity, fn -> load_and_run(put_in(call.caps.gate, nil)) end) do
+      {:ran, result} ->
+        result
+
+      {:not_loaded, error} ->
+        text = "a turn waits, because its code cannot be loaded: #{Exception.message(error)}"
+        Logger.warning(fn -> Log.escape("Caxton: agent #{inspect(call.metadata[:caxton_agent])}: #{text}") end)
+        Process.sleep(delay)
+        run_when_possible(call, min(2 * delay, @max_load_delay))
+    end
+  end
+
+  defp load_and_run(call) do
+    case start_loaded(call) do
+      :pool_full -> wait_for_pool(call)
+      started -> continue_started(started, call)
+    end
+  end
+
+  # The pool tells nobody when an instance comes free. So callers queue, and only the first of them polls it.
+  defp wait_for_pool(call) do
+    case Gate.through(Gate.shared(:pool, 1), :infinity, fn -> poll_pool(call, @pool_polls) end) do
+      :pool_full -> wait_for_pool(call)
+      started -> continue_started(started, call)
+    end
+  end
+
+  defp poll_pool(call, polls_left) do
+    case start_loaded(call) do
+      :pool_full when polls_left > 1 ->
+        Process.sleep(1)
+        poll_pool(call, polls_left - 1)
+
+      outcome ->
+        outcome
+    end
+  end
+
+  defp continue_started({:started, deadline, step}, call),
+    do: {:ran, drive(step, %{call: call, deadline: deadline, slices: 0, helpers: nil})}
+
+  defp continue_started({:not_loaded, error}, _call), do: {:not_loaded, error}
+
+  defp start_loaded(call) do
+    with :ok <- Plugin.check(call.module, call.caps.plugin),
+         {:ok, _exports} <- Loader.ensure(call.module, call.caps) do
+      deadline = Deadline.new(call.caps.timeout)
+
+      case with(:slow <- Native.start(request(call), nil), do: Native.start_slow(request(call), nil)) do
+        :missing -> start_loaded(call)
+        {:error, {:overloaded, _message, _stack}, _usage} -> :pool_full
+        step -> {:started, deadline, step}
+      end
+    else
+      {:error, %RuntimeError{kind: :overloaded}} -> :pool_full
+      {:error, error} -> {:not_loaded, error}
+    end
+  end
 
   defp restart(call, deadline), do: await({call, deadline, Native.start(request(call), call.caps.gate)})
 
