@@ -19,7 +19,8 @@ defmodule Caxton.MixProject do
       app: :caxton_ex,
       name: "Caxton",
       version: @version,
-      description: "Runs untrusted code as supervised agents, each message in a fresh, capped WebAssembly instance.",
+      description:
+        "Runs untrusted code as supervised agents, each message in a fresh, capped WebAssembly instance.",
       elixir: "~> 1.14",
       compilers: if(precompiled?, do: [], else: [:caxton_nif]) ++ Mix.compilers(),
       elixirc_paths: if(Mix.env() == :test, do: ["lib", "test/support"], else: ["lib"]),
@@ -36,7 +37,10 @@ defmodule Caxton.MixProject do
   end
 
   def application do
-    [mod: {Caxton.Application, []}, extra_applications: [:crypto, :inets, :logger, :public_key, :ssl]]
+    [
+      mod: {Caxton.Application, []},
+      extra_applications: [:crypto, :inets, :logger, :public_key, :ssl]
+    ]
   end
 
   defp deps do

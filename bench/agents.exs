@@ -23,9 +23,18 @@ there_and_back = fn ->
 end
 
 trip = latency(100_000, there_and_back)
-row("Between two Elixir agents: half a round trip", %{p50: trip.p50 / 2, p99: trip.p99 / 2, rate: trip.rate * 2})
 
-bidder = compile!("export const onMessage = (msg) => msg.performative === 'cfp' ? Math.random() : 'done'")
+row("Between two Elixir agents: half a round trip", %{
+  p50: trip.p50 / 2,
+  p99: trip.p99 / 2,
+  rate: trip.rate * 2
+})
+
+bidder =
+  compile!(
+    "export const onMessage = (msg) => msg.performative === 'cfp' ? Math.random() : 'done'"
+  )
+
 for n <- 1..1_000, do: {:ok, _} = Agent.start(name: "bidder-#{n}", module: bidder)
 
 [few, many] =
@@ -40,7 +49,10 @@ for n <- 1..1_000, do: {:ok, _} = Agent.start(name: "bidder-#{n}", module: bidde
     latency(div(20_000, count), net).p50 / 1000
   end
 
-row("Contract net, 100 bidders and 1,000", "#{number(few)} ms and #{number(many)} ms: #{number(many / few)} times")
+row(
+  "Contract net, 100 bidders and 1,000",
+  "#{number(few)} ms and #{number(many)} ms: #{number(many / few)} times"
+)
 
 {:ok, platform} = Caxton.Platform.start_link(name: :idle)
 
@@ -55,7 +67,12 @@ before = memory.()
 source = "export const onMessage = (msg, ctx) => ctx.state.n = (ctx.state.n ?? 0) + 1"
 
 starting =
-  time(fn -> Enum.each(1..100_000, &({:ok, _} = Agent.start(name: "idle-#{&1}", source: source, platform: :idle))) end)
+  time(fn ->
+    Enum.each(
+      1..100_000,
+      &({:ok, _} = Agent.start(name: "idle-#{&1}", source: source, platform: :idle))
+    )
+  end)
 
 row(
   "100,000 idle agents",

@@ -16,7 +16,9 @@ Code.append_path(ebin)
 [here, there] = peers = for _ <- 1..2, do: Caxton.Nodes.start()
 Caxton.Nodes.connect(peers)
 
-for peer <- peers, do: Caxton.Nodes.call(peer, Caxton.Nodes, :supervise, [[Caxton.Runtime, Caxton.Platform]])
+for peer <- peers,
+    do: Caxton.Nodes.call(peer, Caxton.Nodes, :supervise, [[Caxton.Runtime, Caxton.Platform]])
+
 {in_runs, in_turn, move} = Caxton.Nodes.call(here, Measure.Remote, :run, [there.node])
 Enum.each(peers, &Caxton.Nodes.stop/1)
 

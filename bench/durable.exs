@@ -13,10 +13,15 @@ row(
 )
 
 {:ok, platform} =
-  Caxton.Platform.start_link(name: :durable, store: {Caxton.Stores.SQLite, path: Path.join(folder, "agents.db")})
+  Caxton.Platform.start_link(
+    name: :durable,
+    store: {Caxton.Stores.SQLite, path: Path.join(folder, "agents.db")}
+  )
 
 counter = compile!("export const onMessage = (msg, ctx) => ctx.state.n = (ctx.state.n ?? 0) + 1")
-for n <- 1..100, do: {:ok, _} = Agent.start(name: "#{n}", module: counter, platform: :durable, durable: true)
+
+for n <- 1..100,
+    do: {:ok, _} = Agent.start(name: "#{n}", module: counter, platform: :durable, durable: true)
 
 order = order()
 ask = &({:ok, %{performative: :inform}} = Agent.ask({:durable, "#{&1}"}, content: order))
@@ -29,12 +34,18 @@ row(
 
 # Several in flight for each agent, whose inbox then stores them in one write.
 turns = fn -> Enum.sum(for n <- 1..100, do: elem(Agent.info({:durable, "#{n}"}), 1).turns) end
-tell = &(:ok = Agent.send({:durable, "#{rem(&1, 100) + 1}"}, performative: :inform, content: order))
+
+tell =
+  &(:ok = Agent.send({:durable, "#{rem(&1, 100) + 1}"}, performative: :inform, content: order))
 
 sends =
   for _ <- 1..3 do
     goal = turns.() + 20_000
-    20_000 / time(fn -> throughput(1_000, 20, tell) && Enum.find(Stream.repeatedly(turns), &(&1 >= goal)) end) * 1.0e6
+
+    20_000 /
+      time(fn ->
+        throughput(1_000, 20, tell) && Enum.find(Stream.repeatedly(turns), &(&1 >= goal))
+      end) * 1.0e6
   end
 
 row("Durable sends, 100 agents with ten senders each", "#{number(median(sends))} turns/s")

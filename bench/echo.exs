@@ -16,7 +16,10 @@ node.(500) && jade.(100_000)
 
 echo = compile!("export default (x) => x")
 call = fn -> {:ok, ^order} = Caxton.run(echo, order) end
-{:ok, _} = Caxton.Agent.start(name: "echo", source: "export const onMessage = (msg) => msg.content")
+
+{:ok, _} =
+  Caxton.Agent.start(name: "echo", source: "export const onMessage = (msg) => msg.content")
+
 ask = fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask("echo", content: order) end
 {:ok, server} = Agent.start_link(fn -> nil end)
 
@@ -36,24 +39,46 @@ work = [
   {"JADE, a request and its reply", fn -> jade.(5_000) end},
   {"Caxton.Agent.ask", fn -> times(5_000, ask) end},
   {"Caxton.run", fn -> times(5_000, call) end},
-  {"A warm instance, with no isolation", fn -> for _ <- 1..1_000, do: elem(Caxton.run(warm, json), 1) end},
-  {"GenServer.call", fn -> times(5_000, fn -> ^order = Agent.get(server, fn _ -> order end) end) end}
+  {"A warm instance, with no isolation",
+   fn -> for _ <- 1..1_000, do: elem(Caxton.run(warm, json), 1) end},
+  {"GenServer.call",
+   fn -> times(5_000, fn -> ^order = Agent.get(server, fn _ -> order end) end) end}
 ]
 
 rounds = alternate(20, for({_name, fun} <- work, do: fn -> summary(fun.()) end))
 results = Enum.zip(Enum.map(work, &elem(&1, 0)), Enum.map(rounds, &typical/1))
 for {name, latency} <- results, do: row(name, latency)
-File.write!("tmp/bench/echo.svg", Measure.Plot.svg("An echo of 140 bytes, in microseconds: p50 / p99", results))
+
+File.write!(
+  "tmp/bench/echo.svg",
+  Measure.Plot.svg("An echo of 140 bytes, in microseconds: p50 / p99", results)
+)
 
 [node, jade, ask, run, warm, _plain] = for latencies <- rounds, do: Enum.map(latencies, & &1.p50)
-row("Node against Caxton.run, and against ask", "#{ratio(node, run)} and #{ratio(node, ask)} times the time")
+
+row(
+  "Node against Caxton.run, and against ask",
+  "#{ratio(node, run)} and #{ratio(node, ask)} times the time"
+)
+
 row("Caxton.run against a warm instance", "#{ratio(run, warm)} times the time")
 row("JADE against Caxton.Agent.ask", "#{ratio(jade, ask)} times the time")
-tails = for {"Caxton" <> _, latency} <- Enum.reverse(results), do: number(latency.p99 / latency.p50)
+
+tails =
+  for {"Caxton" <> _, latency} <- Enum.reverse(results), do: number(latency.p99 / latency.p50)
+
 row("p99 against p50, of run and of ask", Enum.join(tails, " and "))
 
-[one, two] = alternate(9, for(callers <- [1, 2], do: fn -> throughput(callers, 10_000, fn _ -> call.() end) end))
-row("Caxton.run, one caller and two", "#{number(median(one))}/s and #{number(median(two))}/s: #{ratio(two, one)} times")
+[one, two] =
+  alternate(
+    9,
+    for(callers <- [1, 2], do: fn -> throughput(callers, 10_000, fn _ -> call.() end) end)
+  )
+
+row(
+  "Caxton.run, one caller and two",
+  "#{number(median(one))}/s and #{number(median(two))}/s: #{ratio(two, one)} times"
+)
 
 row(
   "Caxton.compile, a small script not seen before",

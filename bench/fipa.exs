@@ -4,12 +4,19 @@ alias Caxton.FIPA
 
 message = &IO.iodata_to_binary(FIPA.encode([sender: "alice@jade", receiver: "bob@caxton"] ++ &1))
 small = message.(content: order(), conversation_id: "c1")
-row("Caxton.FIPA.decode, #{byte_size(small)} bytes", latency(20_000, fn -> {:ok, _} = FIPA.decode(small) end))
+
+row(
+  "Caxton.FIPA.decode, #{byte_size(small)} bytes",
+  latency(20_000, fn -> {:ok, _} = FIPA.decode(small) end)
+)
 
 shapes = [
-  {"text full of quotes", &FIPA.decode/1, &message.(content: String.duplicate(~s(a "b" c ), div(&1, 10)))},
-  {"many receivers", &FIPA.decode/1, &message.(reply_to: for(n <- 1..div(&1, 36), do: "a#{n}@jade"))},
-  {"SL frames", &FIPA.SL.decode/1, &"((f (set #{String.duplicate("(book :title a :n 1)", div(&1, 20))})))"}
+  {"text full of quotes", &FIPA.decode/1,
+   &message.(content: String.duplicate(~s(a "b" c ), div(&1, 10)))},
+  {"many receivers", &FIPA.decode/1,
+   &message.(reply_to: for(n <- 1..div(&1, 36), do: "a#{n}@jade"))},
+  {"SL frames", &FIPA.SL.decode/1,
+   &"((f (set #{String.duplicate("(book :title a :n 1)", div(&1, 20))})))"}
 ]
 
 for {name, decode, make} <- shapes do

@@ -14,17 +14,29 @@ names =
 turn = fn name ->
   {:ok, %{pid: pid}} = Caxton.Agent.info(name)
   life = :sys.get_state(pid).life
-  message = %Caxton.Message{content: order, receiver: name, reply_with: Caxton.Platform.Asks.token("ask", name)}
-  message = Caxton.Platform.Router.stamp(message, life.spec.entry)
+
+  message = %Caxton.Message{
+    content: order,
+    receiver: name,
+    reply_with: Caxton.Platform.Delivery.Asks.token("ask", name)
+  }
+
+  message = Caxton.Platform.Delivery.Router.stamp(message, life.spec.entry)
   {:ok, wire} = Caxton.Message.Guest.encode(message, 1_000)
-  Caxton.Agent.Life.call(life, Caxton.Agent.Life.task(life, {:mail, {message, wire, true}}, :own))
+
+  Caxton.Agent.State.call(
+    life,
+    Caxton.Agent.State.task(life, {:mail, {message, wire, true}}, :own)
+  )
 end
 
 work =
   Enum.flat_map(names, fn name ->
     {turn, count} = {turn.(name), if(name in ~w(go python), do: 200, else: 3_000)}
     ask = fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask(name, content: order) end
-    for fun <- [fn -> {:ok, _, _} = Caxton.Sandbox.Call.run(turn) end, ask], do: fn -> latency(count, fun).p50 end
+
+    for fun <- [fn -> {:ok, _, _} = Caxton.Sandbox.Call.run(turn) end, ask],
+        do: fn -> latency(count, fun).p50 end
   end)
 
 p50 = Map.new(Enum.zip(names, Enum.chunk_every(alternate(9, work), 2)))

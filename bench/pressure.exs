@@ -5,11 +5,22 @@ echo = compile!("export default (x) => x")
 call = fn -> {:ok, _} = Caxton.run(echo, order) end
 
 spin = compile!("export default () => { for (;;); }")
-endless = fn -> time(fn -> {:error, %{kind: :timeout}} = Caxton.run(spin, nil, timeout: 6_000, fuel: :infinity) end) end
+
+endless = fn ->
+  time(fn ->
+    {:error, %{kind: :timeout}} = Caxton.run(spin, nil, timeout: 6_000, fuel: :infinity)
+  end)
+end
+
 loops = for _ <- 1..200, do: Task.async(endless)
 Process.sleep(1_000)
 row("Among 200 endless loops: quick calls, back to back", latency(20_000, call))
-row("  a quick call every millisecond", summary(for _ <- 1..500, :ok == Process.sleep(1), do: time(call)))
+
+row(
+  "  a quick call every millisecond",
+  summary(for _ <- 1..500, :ok == Process.sleep(1), do: time(call))
+)
+
 row("  Process.sleep(1)", latency(300, fn -> Process.sleep(1) end))
 row("  File.read!", latency(300, fn -> File.read!(__ENV__.file) end))
 
@@ -22,18 +33,24 @@ row(
 large = for n <- 1..100_000, do: %{"n" => n, "text" => String.duplicate("x", 50)}
 
 run = fn source, input ->
-  fn -> Caxton.run(compile!("export default async (input) => { #{source} }"), input, timeout: 300) end
+  fn ->
+    Caxton.run(compile!("export default async (input) => { #{source} }"), input, timeout: 300)
+  end
 end
 
 # Made beforehand, since copying one takes milliseconds.
-{:ok, sources} = Agent.start_link(fn -> for n <- 1..5, do: String.duplicate("globalThis.n = [1, #{n}];", 300_000) end)
+{:ok, sources} =
+  Agent.start_link(fn ->
+    for n <- 1..5, do: String.duplicate("globalThis.n = [1, #{n}];", 300_000)
+  end)
 
 work = [
   {"an endless loop", run.("for (;;);", nil)},
   {"filling memory", run.("for (const all = []; ; ) all.push(new Uint8Array(3e7).fill(1))", nil)},
   {"endless recursion", run.("(function f() { f() })()", nil)},
   {"7 MB in and out", fn -> {:ok, _} = Caxton.run(echo, large) end},
-  {"logs and random bytes", run.("for (;;) console.debug(crypto.getRandomValues(new Uint8Array(65536)))", nil)},
+  {"logs and random bytes",
+   run.("for (;;) console.debug(crypto.getRandomValues(new Uint8Array(65536)))", nil)},
   {"compiling 6 MB", fn -> compile!(Agent.get_and_update(sources, &List.pop_at(&1, 0))) end}
 ]
 
@@ -45,7 +62,9 @@ for {name, fun} <- work do
 
   reports =
     Enum.take_while(
-      Stream.repeatedly(fn -> receive do: ({:monitor, pid, _, info} -> {pid, info}), after: (50 -> nil) end),
+      Stream.repeatedly(fn ->
+        receive do: ({:monitor, pid, _, info} -> {pid, info}), after: (50 -> nil)
+      end),
       & &1
     )
 
@@ -72,9 +91,15 @@ boot =
 cache = Path.join(System.tmp_dir!(), "caxton-bench-#{System.pid()}")
 
 start = fn ->
-  System.cmd("elixir", ["-pa", Application.app_dir(:caxton_ex, "ebin"), "-e", boot], env: [{"CAXTON_CACHE_DIR", cache}])
+  System.cmd("elixir", ["-pa", Application.app_dir(:caxton_ex, "ebin"), "-e", boot],
+    env: [{"CAXTON_CACHE_DIR", cache}]
+  )
 end
 
 [first | later] = for _ <- 1..6, do: String.to_integer(elem(start.(), 0)) / 1000
 File.rm_rf!(cache)
-row("Starting a runtime: first boot, and later ones", "#{number(first)} ms and #{number(median(later))} ms")
+
+row(
+  "Starting a runtime: first boot, and later ones",
+  "#{number(first)} ms and #{number(median(later))} ms"
+)

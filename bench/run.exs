@@ -6,7 +6,10 @@ if chosen -- sections != [], do: Mix.raise("the sections are: #{Enum.join(sectio
 
 Logger.configure(level: :error)
 {:ok, _} = Supervisor.start_link([Caxton.Runtime, Caxton.Platform], strategy: :one_for_one)
-IO.puts("Elixir #{System.version()}, OTP #{System.otp_release()}, #{System.schedulers_online()} schedulers")
+
+IO.puts(
+  "Elixir #{System.version()}, OTP #{System.otp_release()}, #{System.schedulers_online()} schedulers"
+)
 
 for section <- chosen do
   IO.puts("\n## #{section}\n")

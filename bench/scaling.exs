@@ -1,7 +1,6 @@
 import Measure
 
-alias Caxton.Agent
-alias Caxton.Sandbox.Wire
+alias Caxton.{Agent, Codec}
 
 order = order()
 echo = compile!("export default (x) => x")
@@ -10,10 +9,16 @@ orders = fn bytes -> for n <- 1..div(bytes, 141), do: %{order | "id" => 10_000 +
 
 compare = fn name, rounds, pair ->
   [small, large] = alternate(rounds, pair)
-  row(name, "#{number(median(small))} and #{number(median(large))} µs: #{ratio(large, small)} times")
+
+  row(
+    name,
+    "#{number(median(small))} and #{number(median(large))} µs: #{ratio(large, small)} times"
+  )
 end
 
-memory = fn [small, large] -> row("  the guest's memory", "#{number(small / 1024)} and #{number(large / 1024)} KiB") end
+memory = fn [small, large] ->
+  row("  the guest's memory", "#{number(small / 1024)} and #{number(large / 1024)} KiB")
+end
 
 call = fn mode, module, input, state ->
   fields = [
@@ -36,7 +41,11 @@ for {shape, make} <- [orders: orders, text: &String.duplicate("x", &1)] do
   memory.(Enum.map(inputs, &call.(:json, echo, &1, "")))
 end
 
-counter = compile!("export const onMessage = (msg, ctx) => ++ctx.state.n; export const onTimer = onMessage")
+counter =
+  compile!(
+    "export const onMessage = (msg, ctx) => ++ctx.state.n; export const onTimer = onMessage"
+  )
+
 states = for bytes <- [10_000, 100_000], do: %{n: 0, orders: orders.(bytes)}
 
 pair =
@@ -48,18 +57,34 @@ pair =
 compare.("Asks that change a state of 10 KB and of 100 KB", 7, pair)
 
 memory.(
-  for state <- states, do: call.(:turn, counter, Wire.encode!(%{name: :timer, argument: "t"}), Wire.encode!(state))
+  for state <- states,
+      do:
+        call.(:turn, counter, Codec.encode!(%{name: :timer, argument: "t"}), Codec.encode!(state))
 )
 
-{source, 0} = System.cmd("npx", ~w(esbuild bench/support/bundle.js --bundle --format=esm --minify))
+{source, 0} =
+  System.cmd("npx", ~w(esbuild bench/support/bundle.js --bundle --format=esm --minify))
+
 hot = p50.(3_000, fn -> {:ok, ^order} = Caxton.run(echo, order) end)
 bundle = compile!(source)
 bundled = p50.(3_000, fn -> {:ok, ^order} = Caxton.run(bundle, order) end)
-compare.("A small echo, and one in a bundle of #{number(byte_size(source) / 1000)} KB", 9, [hot, bundled])
 
-programs = List.to_tuple(for n <- 1..1_000, do: compile!("const n = #{n}; export default (x) => n ? x : null"))
+compare.("A small echo, and one in a bundle of #{number(byte_size(source) / 1000)} KB", 9, [
+  hot,
+  bundled
+])
+
+programs =
+  List.to_tuple(
+    for n <- 1..1_000, do: compile!("const n = #{n}; export default (x) => n ? x : null")
+  )
+
 place = :atomics.new(1, [])
-in_turn = fn -> {:ok, ^order} = Caxton.run(elem(programs, rem(:atomics.add_get(place, 1, 1), 1_000)), order) end
+
+in_turn = fn ->
+  {:ok, ^order} = Caxton.run(elem(programs, rem(:atomics.add_get(place, 1, 1), 1_000)), order)
+end
+
 compare.("One program, and 1,000 in turn", 9, [hot, p50.(3_000, in_turn)])
 
 # Each of a hundred messages goes round a ring of a hundred agents.
@@ -70,14 +95,22 @@ relay =
   """)
 
 :ok = Agent.register("finish")
-for n <- 0..99, do: {:ok, _} = Agent.start(name: "ring-#{n}", module: relay, env: [next: "ring-#{rem(n + 1, 100)}"])
+
+for n <- 0..99,
+    do:
+      {:ok, _} =
+        Agent.start(name: "ring-#{n}", module: relay, env: [next: "ring-#{rem(n + 1, 100)}"])
 
 ring = fn cores ->
   online = :erlang.system_flag(:schedulers_online, cores)
 
   took =
     time(fn ->
-      for n <- 0..99, do: :ok = Agent.send("ring-#{n}", performative: :inform, content: %{hops: 199, order: order})
+      for n <- 0..99,
+          do:
+            :ok =
+              Agent.send("ring-#{n}", performative: :inform, content: %{hops: 199, order: order})
+
       repeat(100, fn -> receive do: ({:caxton, %{content: %{"hops" => -1}}} -> :ok) end)
     end)
 

@@ -18,18 +18,20 @@ defmodule Caxton do
   For guests that keep state and talk to each other, see `Caxton.Agent`.
   """
 
-  alias Caxton.{Options, Runtime, Telemetry}
-  alias Caxton.Sandbox.{Call, Caps, Loader, Plugin, Tools, Wire}
+  alias Caxton.{Codec, Options, Runtime, Telemetry}
+  alias Caxton.Sandbox.{Call, Caps, Loader, Plugin, Tools}
 
   @typedoc "JSON data. On the way in, atoms, dates and times become strings."
   @type value :: term()
 
-  @type error :: Caxton.CompileError.t() | Caxton.IncompatibleProviderError.t() | Caxton.RuntimeError.t()
+  @type error ::
+          Caxton.CompileError.t() | Caxton.IncompatibleProviderError.t() | Caxton.RuntimeError.t()
 
   @compile_options [
                      runtime: [
                        type: :name,
-                       doc: "A running tier whose defaults cap the top level. Without one, the built-in defaults do."
+                       doc:
+                         "A running tier whose defaults cap the top level. Without one, the built-in defaults do."
                      ],
                      plugin: [
                        type: {:custom, Plugin, :validate},
@@ -39,15 +41,26 @@ defmodule Caxton do
 
   @load_options Keyword.delete(@compile_options, :max_input)
 
-  @run_options [runtime: [type: :name, default: Runtime, doc: "The tier, whose defaults replace those below."]] ++
+  @run_options [
+                 runtime: [
+                   type: :name,
+                   default: Runtime,
+                   doc: "The tier, whose defaults replace those below."
+                 ]
+               ] ++
                  Caps.options() ++
                  [
                    encoding: [
                      type: {:in, [:json, :raw]},
                      default: :json,
-                     doc: "With `:raw`, input and output are binaries, and a default export gets a `Uint8Array`."
+                     doc:
+                       "With `:raw`, input and output are binaries, and a default export gets a `Uint8Array`."
                    ],
-                   env: [type: :env, default: [], doc: "Names and strings, which the guest reads as `ctx.env`."],
+                   env: [
+                     type: :env,
+                     default: [],
+                     doc: "Names and strings, which the guest reads as `ctx.env`."
+                   ],
                    tools: [
                      type: {:custom, Tools, :validate},
                      default: [],
@@ -70,8 +83,11 @@ defmodule Caxton do
   @spec compile(binary(), keyword()) :: {:ok, Caxton.Module.t()} | {:error, error()}
   def compile(source, opts \\ [])
 
-  def compile(source, opts) when is_binary(source), do: Loader.compile(source, caps!(opts, @compile_options))
-  def compile(source, _opts), do: raise(ArgumentError, "the source must be a binary, got: #{Options.show(source)}")
+  def compile(source, opts) when is_binary(source),
+    do: Loader.compile(source, caps!(opts, @compile_options))
+
+  def compile(source, _opts),
+    do: raise(ArgumentError, "the source must be a binary, got: #{Options.show(source)}")
 
   @doc """
   Loads WebAssembly of up to 64 MiB: a WASI command or a module of Javy's for `run/3`, or an agent made with one of the
@@ -87,8 +103,12 @@ defmodule Caxton do
   """
   @spec load(binary(), keyword()) :: {:ok, Caxton.Module.t()} | {:error, error()}
   def load(wasm, opts \\ [])
-  def load(wasm, opts) when is_binary(wasm), do: Loader.load_wasm(wasm, caps!(opts, @load_options))
-  def load(wasm, _opts), do: raise(ArgumentError, "the WebAssembly must be a binary, got: #{Options.show(wasm)}")
+
+  def load(wasm, opts) when is_binary(wasm),
+    do: Loader.load_wasm(wasm, caps!(opts, @load_options))
+
+  def load(wasm, _opts),
+    do: raise(ArgumentError, "the WebAssembly must be a binary, got: #{Options.show(wasm)}")
 
   @doc """
   Calls a module with `input`, in a fresh instance.
@@ -112,7 +132,7 @@ defmodule Caxton do
       mode: Map.get(opts, :encoding, :json),
       module: module,
       input: input,
-      context: if(is_map_key(opts, :env), do: Wire.encode!(%{env: opts.env}), else: ""),
+      context: if(is_map_key(opts, :env), do: Codec.encode!(%{env: opts.env}), else: ""),
       caps: caps,
       traceparent: Telemetry.traceparent(),
       serve: &Tools.serve(tools, &1, &2)
@@ -120,12 +140,16 @@ defmodule Caxton do
 
     span = Telemetry.start(:run, fn -> %{runtime: runtime, module: module} end)
     {status, value, usage} = Call.run(call)
-    if span, do: Telemetry.stop(span, Map.take(usage, [:fuel, :memory]), if(status == :error, do: value))
+
+    if span,
+      do: Telemetry.stop(span, Map.take(usage, [:fuel, :memory]), if(status == :error, do: value))
+
     {status, value}
   end
 
   def run(module, _input, _opts) do
-    raise ArgumentError, "expected a %Caxton.Module{} from Caxton.compile/2, got: #{Options.show(module)}"
+    raise ArgumentError,
+          "expected a %Caxton.Module{} from Caxton.compile/2, got: #{Options.show(module)}"
   end
 
   defp caps!(opts, schema) do

@@ -56,7 +56,9 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
     IO.puts(:stderr, "Building the Caxton NIF with cargo. The first build takes a few minutes.")
 
     # Checkouts share the target folder and cargo goes by file times, so it could keep another checkout's build.
-    for {crate, hash} <- hashes, built = Path.join(target, "#{crate}.source"), File.read(built) != {:ok, hash} do
+    for {crate, hash} <- hashes,
+        built = Path.join(target, "#{crate}.source"),
+        File.read(built) != {:ok, hash} do
       File.touch(Path.join([@native, crate, "src/lib.rs"]))
       File.mkdir_p!(target)
       File.write!(built, hash)
@@ -70,7 +72,12 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
         into: IO.binstream(:stderr, :line)
       )
 
-    if status != 0, do: Mix.raise("cargo could not build the Caxton NIF. It needs Rust 1.95 or later and a C compiler.")
+    if status != 0,
+      do:
+        Mix.raise(
+          "cargo could not build the Caxton NIF. It needs Rust 1.95 or later and a C compiler."
+        )
+
     Path.join([target, "release", "libcaxton_nif." <> if(macos?(), do: "dylib", else: "so")])
   end
 
@@ -83,7 +90,8 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
   end
 
   defp cargo do
-    System.find_executable("cargo") || System.find_executable(Path.join(System.user_home() || "", ".cargo/bin/cargo")) ||
+    System.find_executable("cargo") ||
+      System.find_executable(Path.join(System.user_home() || "", ".cargo/bin/cargo")) ||
       Mix.raise("""
       caxton_ex is being built from source, and cargo is not on the PATH.
       Install Rust 1.95 or later from https://rustup.rs, and a C compiler.\
@@ -92,17 +100,24 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
 
   # The same folder as in scripts/lib/common.sh.
   defp target_dir do
-    caches = System.get_env("XDG_CACHE_HOME") || Path.join(System.user_home() || Mix.Project.build_path(), ".cache")
+    caches =
+      System.get_env("XDG_CACHE_HOME") ||
+        Path.join(System.user_home() || Mix.Project.build_path(), ".cache")
+
     cache = System.get_env("CAXTON_BUILD_CACHE") || Path.join(caches, "caxton_ex_build")
     Path.expand(System.get_env("CARGO_TARGET_DIR") || Path.join(cache, "target"))
   end
 
-  defp link_args, do: if(macos?(), do: ~w(-C link-arg=-undefined -C link-arg=dynamic_lookup), else: [])
+  defp link_args,
+    do: if(macos?(), do: ~w(-C link-arg=-undefined -C link-arg=dynamic_lookup), else: [])
 
   # Rust links musl statically unless told otherwise, and then cannot make a shared library.
   defp musl_env do
     musl? = to_string(:erlang.system_info(:system_architecture)) =~ "musl"
-    if musl?, do: [{"RUSTFLAGS", "#{System.get_env("RUSTFLAGS")} -C target-feature=-crt-static"}], else: []
+
+    if musl?,
+      do: [{"RUSTFLAGS", "#{System.get_env("RUSTFLAGS")} -C target-feature=-crt-static"}],
+      else: []
   end
 
   defp macos?, do: :os.type() == {:unix, :darwin}

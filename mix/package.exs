@@ -10,12 +10,19 @@ defmodule Caxton.Package do
 
   def main(["checksums", folder]) do
     entries =
-      for file <- Path.wildcard("dist/libcaxton_nif-v#{Mix.Project.config()[:version]}-*.so.tar.gz"), into: %{} do
-        {Path.basename(file), "sha256:" <> Base.encode16(:crypto.hash(:sha256, File.read!(file)), case: :lower)}
+      for file <-
+            Path.wildcard("dist/libcaxton_nif-v#{Mix.Project.config()[:version]}-*.so.tar.gz"),
+          into: %{} do
+        {Path.basename(file),
+         "sha256:" <> Base.encode16(:crypto.hash(:sha256, File.read!(file)), case: :lower)}
       end
 
     if entries == %{}, do: Mix.raise("dist/ has no artifact of this version")
-    File.write!(Path.join(folder, @checksums), inspect(entries, pretty: true, limit: :infinity) <> "\n")
+
+    File.write!(
+      Path.join(folder, @checksums),
+      inspect(entries, pretty: true, limit: :infinity) <> "\n"
+    )
   end
 
   def main(["tarball"]) do
@@ -26,19 +33,35 @@ defmodule Caxton.Package do
       do: Mix.Task.run("hex.build", ["--output", tarball]),
       else: write_tarball(tarball, project)
 
-    if File.stat!(tarball).size > @max_bytes, do: Mix.raise("#{tarball} is larger than the 8 MiB that Hex takes")
+    if File.stat!(tarball).size > @max_bytes,
+      do: Mix.raise("#{tarball} is larger than the 8 MiB that Hex takes")
+
     IO.puts(tarball)
   end
 
   # Version 3 of Hex's format.
   defp write_tarball(tarball, project) do
     files =
-      for path <- project[:package][:files], file <- [path | Path.wildcard("#{path}/**")], File.regular?(file), do: file
+      for path <- project[:package][:files],
+          file <- [path | Path.wildcard("#{path}/**")],
+          File.regular?(file),
+          do: file
 
     :ok = :erl_tar.create(to_charlist(tarball), Enum.map(files, &to_charlist/1), [:compressed])
-    parts = [VERSION: "3", "metadata.config": metadata(project, files), "contents.tar.gz": File.read!(tarball)]
+
+    parts = [
+      VERSION: "3",
+      "metadata.config": metadata(project, files),
+      "contents.tar.gz": File.read!(tarball)
+    ]
+
     parts = parts ++ [CHECKSUM: Base.encode16(:crypto.hash(:sha256, Keyword.values(parts)))]
-    :ok = :erl_tar.create(to_charlist(tarball), for({name, bytes} <- parts, do: {to_charlist(name), bytes}))
+
+    :ok =
+      :erl_tar.create(
+        to_charlist(tarball),
+        for({name, bytes} <- parts, do: {to_charlist(name), bytes})
+      )
   end
 
   defp metadata(project, files) do
@@ -69,7 +92,9 @@ defmodule Caxton.Package do
       files: files
     ]
 
-    :unicode.characters_to_binary(for {name, value} <- fields, do: :io_lib.format("~tp.~n", [{"#{name}", value}]))
+    :unicode.characters_to_binary(
+      for {name, value} <- fields, do: :io_lib.format("~tp.~n", [{"#{name}", value}])
+    )
   end
 end
 

@@ -13,7 +13,13 @@ defmodule CaxtonTest do
 
   describe "a script" do
     test "reads JSON from stdin and writes JSON to stdout" do
-      value = %{"text" => "é\n\"😀", "numbers" => [1, -0.5, 2 ** 70], "none" => nil, "empty" => [[], %{}]}
+      value = %{
+        "text" => "é\n\"😀",
+        "numbers" => [1, -0.5, 2 ** 70],
+        "none" => nil,
+        "empty" => [[], %{}]
+      }
+
       assert js(@echo_script, value) == {:ok, value}
     end
 
@@ -23,32 +29,47 @@ defmodule CaxtonTest do
 
     test "runs anew on each call, and not when it is compiled" do
       assert {:ok, _} = Caxton.compile("for (;;);")
-      {:ok, module} = Caxton.compile("Javy.IO.writeSync(1, new TextEncoder().encode(Math.random()))")
+
+      {:ok, module} =
+        Caxton.compile("Javy.IO.writeSync(1, new TextEncoder().encode(Math.random()))")
+
       assert Caxton.run(module, nil) != Caxton.run(module, nil)
     end
 
     test "may have exports that are not entry points, and waits for its timers" do
-      assert js("export const n = 2; setTimeout(() => Javy.IO.writeSync(1, new TextEncoder().encode(n)), 2)") ==
+      assert js(
+               "export const n = 2; setTimeout(() => Javy.IO.writeSync(1, new TextEncoder().encode(n)), 2)"
+             ) ==
                {:ok, 2}
     end
 
     test "gives nil for no output, and an error for output that is not JSON" do
       assert js("1 + 1") == {:ok, nil}
-      assert {:error, %{kind: :invalid_output, message: message}} = js("Javy.IO.writeSync(1, new Uint8Array([123]))")
+
+      assert {:error, %{kind: :invalid_output, message: message}} =
+               js("Javy.IO.writeSync(1, new Uint8Array([123]))")
+
       assert message =~ "not JSON"
     end
 
     test "reaches its environment by import" do
-      source = ~s|import { ctx } from "caxton"; Javy.IO.writeSync(1, new TextEncoder().encode(JSON.stringify(ctx.env)))|
+      source =
+        ~s|import { ctx } from "caxton"; Javy.IO.writeSync(1, new TextEncoder().encode(JSON.stringify(ctx.env)))|
+
       assert js(source, nil, env: [a: "1"]) == {:ok, %{"a" => "1"}}
     end
   end
 
   describe "a module" do
     test "gets and gives a Uint8Array with encoding: :raw" do
-      assert js("export default (bytes) => bytes.reverse()", <<1, 2, 255>>, encoding: :raw) == {:ok, <<255, 2, 1>>}
-      assert {:error, %{kind: :invalid_input}} = js("export default (bytes) => bytes", %{}, encoding: :raw)
-      assert {:error, %{kind: :invalid_output}} = js("export default () => ({})", "", encoding: :raw)
+      assert js("export default (bytes) => bytes.reverse()", <<1, 2, 255>>, encoding: :raw) ==
+               {:ok, <<255, 2, 1>>}
+
+      assert {:error, %{kind: :invalid_input}} =
+               js("export default (bytes) => bytes", %{}, encoding: :raw)
+
+      assert {:error, %{kind: :invalid_output}} =
+               js("export default () => ({})", "", encoding: :raw)
     end
 
     test "says so when its default export is no function" do
@@ -60,7 +81,8 @@ defmodule CaxtonTest do
       assert {:error, %RuntimeError{kind: :fuel_exhausted}} =
                Caxton.compile("for (;;); export default 1", fuel: 9_000_000)
 
-      assert {:error, %RuntimeError{kind: :timeout}} = Caxton.compile("for (;;); export default 2", timeout: 20)
+      assert {:error, %RuntimeError{kind: :timeout}} =
+               Caxton.compile("for (;;); export default 2", timeout: 20)
 
       assert {:error, %RuntimeError{kind: :js_error, stack: stack}} =
                Caxton.compile("\nthrow new Error(); export default 1")
@@ -78,7 +100,11 @@ defmodule CaxtonTest do
   describe "a stored module" do
     test "runs on a node that has not seen it, whatever engine compiled it" do
       {:ok, module} = Caxton.compile("export default (n) => n + 1")
-      stored = Base.encode64(:erlang.term_to_binary(%{module | engine_sha256: String.duplicate("0", 64)}))
+
+      stored =
+        Base.encode64(
+          :erlang.term_to_binary(%{module | engine_sha256: String.duplicate("0", 64)})
+        )
 
       assert other_node("""
              Caxton.Runtime.start_link()
@@ -123,11 +149,14 @@ defmodule CaxtonTest do
       assert {:error, %CompileError{line: 3, column: 7, message: "SyntaxError" <> _}} =
                Caxton.compile("1;\r\n\r\n  let = = 2")
 
-      assert {:error, %CompileError{line: 1, column: 17}} = Caxton.compile("const é = f(1, 2; // é")
+      assert {:error, %CompileError{line: 1, column: 17}} =
+               Caxton.compile("const é = f(1, 2; // é")
     end
 
     test "is bounded in size and in nesting" do
-      assert {:error, %CompileError{message: message}} = Caxton.compile(String.duplicate(" ", 101), max_input: 100)
+      assert {:error, %CompileError{message: message}} =
+               Caxton.compile(String.duplicate(" ", 101), max_input: 100)
+
       assert message =~ "max_input"
       assert {:error, %{kind: :stack_overflow}} = Caxton.compile(String.duplicate("[", 1_000_000))
     end
@@ -145,7 +174,13 @@ defmodule CaxtonTest do
     end
 
     assert_raise ArgumentError, ~r/:env must be/, fn -> Caxton.run(module, 1, env: [a: 1]) end
-    assert_raise ArgumentError, ~r/runtime :nowhere is not running/, fn -> Caxton.run(module, 1, runtime: :nowhere) end
-    assert_raise ArgumentError, ~r/did you mean :default_fuel/, fn -> Caxton.Runtime.start_link(fuel: 1) end
+
+    assert_raise ArgumentError, ~r/runtime :nowhere is not running/, fn ->
+      Caxton.run(module, 1, runtime: :nowhere)
+    end
+
+    assert_raise ArgumentError, ~r/did you mean :default_fuel/, fn ->
+      Caxton.Runtime.start_link(fuel: 1)
+    end
   end
 end

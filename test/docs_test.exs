@@ -5,23 +5,30 @@ defmodule Caxton.DocsTest do
 
   @moduletag :tmp_dir
 
-  for page <- ["README.md" | Path.wildcard("docs/*.md")], File.read!(page) =~ ~r/^```(elixir|js)$/m do
+  for page <- ["README.md" | Path.wildcard("docs/*.md")],
+      File.read!(page) =~ ~r/^```(elixir|js)$/m do
     test "the examples in #{page} work", %{tmp_dir: folder} do
       blocks =
-        Regex.scan(~r/^(<!-- not run -->\n)?```(elixir|js)\n(.*?)^```$/ms, File.read!(unquote(page)),
+        Regex.scan(
+          ~r/^(<!-- not run -->\n)?```(elixir|js)\n(.*?)^```$/ms,
+          File.read!(unquote(page)),
           capture: :all_but_first
         )
 
       for [_, "js", source] <- blocks do
         assert {:ok, _} = Caxton.compile(source)
-        with [_, name] <- Regex.run(~r/\A\/\/ (\S+\.js)\n/, source), do: File.write!(Path.join(folder, name), source)
+
+        with [_, name] <- Regex.run(~r/\A\/\/ (\S+\.js)\n/, source),
+             do: File.write!(Path.join(folder, name), source)
       end
 
       for [_, "elixir", code] <- blocks, do: assert({:ok, _} = Code.string_to_quoted(code))
       before = Agent.list()
 
       File.cd!(folder, fn ->
-        Code.eval_string(Enum.join(for(["", "elixir", code] <- blocks, do: code), "\n"), [], file: unquote(page))
+        Code.eval_string(Enum.join(for(["", "elixir", code] <- blocks, do: code), "\n"), [],
+          file: unquote(page)
+        )
       end)
 
       Enum.each(Agent.list() -- before, &Agent.stop/1)

@@ -27,7 +27,8 @@ defmodule Caxton.FormatsTest do
       platform = platform!(store: store)
       eventually(fn -> state!({platform, "keeper"})["log"] == ["before", 2 ** 70, "waiting"] end)
 
-      assert {:ok, %{tenant: "t", timers: ["yearly"], subscriptions: ["news"], capabilities: ["c"]}} =
+      assert {:ok,
+              %{tenant: "t", timers: ["yearly"], subscriptions: ["news"], capabilities: ["c"]}} =
                Agent.info({platform, "keeper"})
 
       assert content!({platform, "keeper"}) == ["reloaded", "v", %{"n" => 1}]
@@ -37,14 +38,16 @@ defmodule Caxton.FormatsTest do
       export const onMessage = ({content}, ctx) => ctx.state.log.push(content);
       """
 
-      {:ok, _} = Agent.start(name: "away", source: source, platform: platform, durable: true, tenant: "t")
+      {:ok, _} =
+        Agent.start(name: "away", source: source, platform: platform, durable: true, tenant: "t")
+
       eventually(fn -> state!({platform, "away"})["log"] == ["letter"] end)
     end
   end
 
   test "a failed turn of format 1 replays to its error" do
     export = File.read!("#{@stored}/failure.json")
-    {:ok, %{"error" => %{"message" => message}}} = Caxton.Sandbox.Wire.from_json(export)
+    {:ok, %{"error" => %{"message" => message}}} = Caxton.Codec.from_json(export)
     assert message =~ "hello,1,7,0."
 
     source = """
@@ -53,6 +56,7 @@ defmodule Caxton.FormatsTest do
     }
     """
 
-    assert %{error: %{kind: :js_error, message: ^message}} = Caxton.Testing.replay(export, source: source)
+    assert %{error: %{kind: :js_error, message: ^message}} =
+             Caxton.Testing.replay(export, source: source)
   end
 end

@@ -6,7 +6,12 @@ defmodule Caxton.InstallTest do
   @moduletag timeout: 1_800_000
 
   setup do
-    folder = Path.join(System.tmp_dir!(), "caxton install #{System.pid()}-#{System.unique_integer([:positive])}")
+    folder =
+      Path.join(
+        System.tmp_dir!(),
+        "caxton install #{System.pid()}-#{System.unique_integer([:positive])}"
+      )
+
     File.mkdir_p!(folder)
     on_exit(fn -> File.rm_rf!(folder) end)
     %{folder: folder}
@@ -14,7 +19,11 @@ defmodule Caxton.InstallTest do
 
   defp run!(command, arguments, folder, env \\ []) do
     {output, status} =
-      System.cmd(command, arguments, cd: folder, env: [{"MIX_ENV", "prod"} | env], stderr_to_stdout: true)
+      System.cmd(command, arguments,
+        cd: folder,
+        env: [{"MIX_ENV", "prod"} | env],
+        stderr_to_stdout: true
+      )
 
     assert status == 0, output
     output
@@ -22,16 +31,29 @@ defmodule Caxton.InstallTest do
 
   defp unpack(folder) do
     run!(Path.expand("scripts/package"), [], ".", [{"MIX_ENV", "test"}])
-    {:ok, parts} = :erl_tar.extract(~c"dist/caxton_ex-#{Mix.Project.config()[:version]}.tar", [:memory])
+
+    {:ok, parts} =
+      :erl_tar.extract(~c"dist/caxton_ex-#{Mix.Project.config()[:version]}.tar", [:memory])
+
     package = Path.join(folder, "source")
-    :ok = :erl_tar.extract({:binary, Map.new(parts)[~c"contents.tar.gz"]}, [:compressed, cwd: to_charlist(package)])
+
+    :ok =
+      :erl_tar.extract({:binary, Map.new(parts)[~c"contents.tar.gz"]}, [
+        :compressed,
+        cwd: to_charlist(package)
+      ])
+
     package
   end
 
   defp release_and_run(folder, dependency) do
     app = Path.join(folder, "app")
     Enum.each(["lib", "priv"], &File.mkdir_p!(Path.join(app, &1)))
-    File.write!(Path.join(app, "priv/double.js"), "export const onMessage = (msg) => msg.content * 2")
+
+    File.write!(
+      Path.join(app, "priv/double.js"),
+      "export const onMessage = (msg) => msg.content * 2"
+    )
 
     File.write!(Path.join(app, "mix.exs"), """
     defmodule Shop.MixProject do
@@ -61,12 +83,17 @@ defmodule Caxton.InstallTest do
     assert run!(Path.join(moved, "bin/shop"), ["eval", code], "/") =~ ~r/^42$/m
 
     # Compiling this starts a second BEAM from the release's own files.
-    File.write!(Path.join(folder, "idle.wasm"), Caxton.Wasm.wat(~s|(module (memory 1) (func (export "_start")))|))
+    File.write!(
+      Path.join(folder, "idle.wasm"),
+      Caxton.Wasm.wat(~s|(module (memory 1) (func (export "_start")))|)
+    )
 
     code =
       ~S|Application.ensure_all_started(:shop); IO.inspect(Caxton.run(elem(Caxton.load(File.read!("idle.wasm")), 1), 1))|
 
-    assert run!(Path.join(moved, "bin/shop"), ["eval", code], folder, [{"CAXTON_CACHE_DIR", folder}]) =~ "{:ok, nil}"
+    assert run!(Path.join(moved, "bin/shop"), ["eval", code], folder, [
+             {"CAXTON_CACHE_DIR", folder}
+           ]) =~ "{:ok, nil}"
   end
 
   test "from the tarball", %{folder: folder} do
@@ -76,7 +103,9 @@ defmodule Caxton.InstallTest do
 
     for {name, "sha256:" <> hash} <- checksums do
       assert name =~ ~r/^libcaxton_nif-v[\d.]+-nif-2\.15-[\w-]+\.so\.tar\.gz$/
-      assert hash == Base.encode16(:crypto.hash(:sha256, File.read!("dist/#{name}")), case: :lower)
+
+      assert hash ==
+               Base.encode16(:crypto.hash(:sha256, File.read!("dist/#{name}")), case: :lower)
     end
 
     release_and_run(folder, path: package)
@@ -85,13 +114,21 @@ defmodule Caxton.InstallTest do
   test "from a git URL", %{folder: folder} do
     source = Path.join(folder, "source")
 
-    for file <- String.split(run!("git", ~w(ls-files -z --cached --others --exclude-standard), "."), "\0"),
+    for file <-
+          String.split(
+            run!("git", ~w(ls-files -z --cached --others --exclude-standard), "."),
+            "\0"
+          ),
         File.regular?(file) do
       File.mkdir_p!(Path.dirname(Path.join(source, file)))
       File.cp!(file, Path.join(source, file))
     end
 
-    for step <- [~w(init -q), ~w(add .), ~w(-c user.name=test -c user.email=test@localhost commit -qm copy)],
+    for step <- [
+          ~w(init -q),
+          ~w(add .),
+          ~w(-c user.name=test -c user.email=test@localhost commit -qm copy)
+        ],
         do: run!("git", step, source)
 
     release_and_run(folder, git: "file://#{URI.encode(source)}")
@@ -104,7 +141,11 @@ defmodule Caxton.InstallTest do
       ~S|System.put_env("PATH", ""); Mix.start(); Mix.Project.in_project(:caxton_ex, ".", fn _ -> Mix.Task.run("compile") end)|
 
     assert {output, 1} =
-             System.cmd("elixir", ["-e", hide_cargo], cd: package, env: [{"HOME", folder}], stderr_to_stdout: true)
+             System.cmd("elixir", ["-e", hide_cargo],
+               cd: package,
+               env: [{"HOME", folder}],
+               stderr_to_stdout: true
+             )
 
     assert output =~ "Install Rust 1.95 or later"
   end

@@ -4,9 +4,9 @@ defmodule Caxton.LayersTest do
   # From the top, as in docs/architecture.md. Data and helpers that several layers share are in none.
   @layers [
     ~S"^Mix\.|^Caxton\.Toolchain",
-    ~S"^Caxton\.(Web|FIPA|Cluster|API|Plug|Audit)",
-    ~S"^Caxton\.(Agent|Protocols?\b|Responder|Testing|History|Directory)",
-    ~S"^Caxton\.Platform\.",
+    ~S"^Caxton\.(Web|FIPA|Cluster.(?!Recovery|Declarations)|API|Plug|Audit)",
+    ~S"^Caxton\.(Agent|Durable|Migration|Cluster.(Recovery|Declarations)|Protocols?\b|Responder|Testing|History|Directory)",
+    ~S"^Caxton\.Platform\.(?!AgentSupervisor)",
     ~S"^Caxton\.(Sandbox|Runtime$)|^Caxton$",
     ~S"^Caxton\.Native"
   ]
@@ -24,7 +24,7 @@ defmodule Caxton.LayersTest do
           named in modules and layer(named) != nil,
           do: {module, named}
 
-    assert {Caxton.Agent.Life, Caxton.Sandbox.Call} in edges
+    assert {Caxton.Agent.State, Caxton.Sandbox.Call} in edges
     assert Enum.filter(edges, fn {from, to} -> layer(to) < layer(from) end) == []
   end
 end

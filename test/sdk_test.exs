@@ -50,19 +50,25 @@ defmodule Caxton.SdkTest do
 
     for {winner, rate} <- rates do
       choose = fn bids ->
-        assert Map.new(bids, &{&1.sender, &1.content}) == Map.new(rates, fn {name, rate} -> {name, rate * 2.5} end)
+        assert Map.new(bids, &{&1.sender, &1.content}) ==
+                 Map.new(rates, fn {name, rate} -> {name, rate * 2.5} end)
+
         Enum.find(bids, &(&1.content == rate * 2.5))
       end
 
       assert {:ok, %{results: [%{sender: ^winner, content: 1}]}} =
-               Protocol.contract_net({platform, {:capability, "shipping"}}, 2.5, choose: choose, timeout: 30_000)
+               Protocol.contract_net({platform, {:capability, "shipping"}}, 2.5,
+                 choose: choose,
+                 timeout: 30_000
+               )
 
       assert state!({platform, winner}) == 1
     end
   end
 
   test "TypeScript imports from npm, and its stacks name its own lines", %{tmp_dir: dir} do
-    main = "import { check } from './lib/check';\n\nexport default (input: number[]) => check(input);\n"
+    main =
+      "import { check } from './lib/check';\n\nexport default (input: number[]) => check(input);\n"
 
     check = """
     import { sum } from "lodash-es";
@@ -89,7 +95,9 @@ defmodule Caxton.SdkTest do
     }
     """)
 
-    {_, 0} = System.cmd("clang-19", ~w(--target=wasm32-wasi --sysroot=/usr main.c -o main.wasm), cd: dir)
+    {_, 0} =
+      System.cmd("clang-19", ~w(--target=wasm32-wasi --sysroot=/usr main.c -o main.wasm), cd: dir)
+
     {:ok, module} = Caxton.load(File.read!("#{dir}/main.wasm"))
     assert Caxton.run(module, nil, env: [A: "b"]) == {:ok, ["b", 0, 0]}
   end
@@ -111,14 +119,23 @@ defmodule Caxton.SdkTest do
     start_supervised!({Agent, name: name, path: path, fuel: 500_000_000})
     assert content!(name, "random.random()") != content!(name, "random.random()")
 
-    assert content!(name, "ctx.ask('#{agent!("export const onMessage = (m) => m.content + 1")}', content=1).content") ==
+    assert content!(
+             name,
+             "ctx.ask('#{agent!("export const onMessage = (m) => m.content + 1")}', content=1).content"
+           ) ==
              2
 
     assert content!(name, "ctx.store('k', [1], ttl=60000) or ctx.retrieve('k')") == [1]
     bidder = agent!("export const onMessage = () => 7")
-    assert [nil, %{"content" => 7}] = content!(name, "ctx.request('protocol', 'query', '#{bidder}', 1, {})")
-    net = "ctx.request('award', ctx.request('contractNet', '#{bidder}', 1, {})['net'], ['#{bidder}'])"
-    assert %{"accepted" => [%{"sender" => ^bidder}], "results" => [%{"content" => 7}]} = content!(name, net)
+
+    assert [nil, %{"content" => 7}] =
+             content!(name, "ctx.request('protocol', 'query', '#{bidder}', 1, {})")
+
+    net =
+      "ctx.request('award', ctx.request('contractNet', '#{bidder}', 1, {})['net'], ['#{bidder}'])"
+
+    assert %{"accepted" => [%{"sender" => ^bidder}], "results" => [%{"content" => 7}]} =
+             content!(name, net)
 
     last = "ctx.set_timer('#{register!()}', after=1) or 1"
     content!(name, last)
@@ -130,7 +147,11 @@ defmodule Caxton.SdkTest do
           {"open('/etc/passwd')", "js_error"},
           {"ctx.ask('nobody')", "js_error"}
         ],
-        do: assert({:ok, %{performative: :failure, content: %{"error" => ^kind}}} = Agent.ask(name, content: code))
+        do:
+          assert(
+            {:ok, %{performative: :failure, content: %{"error" => ^kind}}} =
+              Agent.ask(name, content: code)
+          )
 
     assert state!(name) == %{"last" => last}
   end

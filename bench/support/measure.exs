@@ -33,7 +33,8 @@ defmodule Measure do
 
   @doc "Each function's results, taken in rounds, so that a slow spell of the machine falls on all."
   @spec alternate(pos_integer(), [(() -> result)]) :: [[result]] when result: term()
-  def alternate(rounds, funs), do: Enum.zip_with(for(_ <- 1..rounds, do: Enum.map(funs, & &1.())), & &1)
+  def alternate(rounds, funs),
+    do: Enum.zip_with(for(_ <- 1..rounds, do: Enum.map(funs, & &1.())), & &1)
 
   @doc "The median of each round's ratio."
   @spec ratio([number()], [number()]) :: String.t()
@@ -41,7 +42,8 @@ defmodule Measure do
 
   @doc "The median of each figure."
   @spec typical([latency()]) :: latency()
-  def typical(rounds), do: Map.new([:p50, :p99, :rate], fn key -> {key, median(Enum.map(rounds, & &1[key]))} end)
+  def typical(rounds),
+    do: Map.new([:p50, :p99, :rate], fn key -> {key, median(Enum.map(rounds, & &1[key]))} end)
 
   @spec summary([number()]) :: latency()
   def summary(times) do
@@ -61,7 +63,9 @@ defmodule Measure do
   @spec throughput(pos_integer(), pos_integer(), (pos_integer() -> term())) :: float()
   def throughput(callers, count, fun) do
     work = fn caller -> Task.async(fn -> repeat(count, fn -> fun.(caller) end) end) end
-    callers * count / time(fn -> 1..callers |> Enum.map(work) |> Task.await_many(:infinity) end) * 1.0e6
+
+    callers * count / time(fn -> 1..callers |> Enum.map(work) |> Task.await_many(:infinity) end) *
+      1.0e6
   end
 
   @spec repeat(non_neg_integer(), (() -> term())) :: :ok
@@ -94,7 +98,13 @@ defmodule Measure do
       {:ok, status} ->
         [rss, threads] =
           for name <- ["VmRSS", "Threads"],
-              do: status |> String.split("#{name}:") |> List.last() |> String.trim() |> Integer.parse() |> elem(0)
+              do:
+                status
+                |> String.split("#{name}:")
+                |> List.last()
+                |> String.trim()
+                |> Integer.parse()
+                |> elem(0)
 
         "#{number(rss / 1024)} MiB, #{length(File.ls!("/proc/self/fd"))} descriptors, #{threads} threads"
 

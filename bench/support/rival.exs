@@ -5,17 +5,24 @@ defmodule Measure.Rival do
   @doc "Gives a function from a number of calls to their times."
   @spec start(String.t(), [String.t()]) :: (pos_integer() -> [number()])
   def start(program, arguments) do
-    path = System.find_executable(program) || raise "#{program} is not on the PATH; run scripts/bench"
+    path =
+      System.find_executable(program) || raise "#{program} is not on the PATH; run scripts/bench"
 
     port =
-      Port.open({:spawn_executable, path}, [:binary, :exit_status, :stderr_to_stdout, line: 8_000_000, args: arguments])
+      Port.open({:spawn_executable, path}, [
+        :binary,
+        :exit_status,
+        :stderr_to_stdout,
+        line: 8_000_000,
+        args: arguments
+      ])
 
     &(Port.command(port, "#{&1}\n") and times(port, []))
   end
 
   defp times(port, said) do
     receive do
-      {^port, {:data, {:eol, "[" <> _ = json}}} -> elem(Caxton.Sandbox.Wire.from_json(json), 1)
+      {^port, {:data, {:eol, "[" <> _ = json}}} -> elem(Caxton.Codec.from_json(json), 1)
       {^port, {:data, {_end, line}}} -> times(port, [said, line, ?\n])
       {^port, {:exit_status, status}} -> raise "it ended with status #{status}:\n#{said}"
     end

@@ -1,11 +1,14 @@
 defmodule Caxton.Agent do
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
   import Kernel, except: [send: 2]
 
   alias Caxton.{DeliveryError, Message, Options, Template}
-  alias Caxton.Agent.{Canary, Control, Departure, Manifest, Spec}
+  alias Caxton.Agent.{Canary, Client, Manifest, Spec}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Address, Ask, Asks, Capabilities, Config, Entry, Index, Names, Peers, Router}
+  alias Caxton.Migration.Source
+  alias Caxton.Platform.{Config, Peers}
+  alias Caxton.Platform.Delivery.{Address, Ask, Asks, Router}
+  alias Caxton.Platform.Registry.{Capabilities, Entry, Groups, Names}
 
   @moduledoc """
   Agents: sandboxed programs with a name, a mailbox and a state, whose every message runs in a fresh instance. Any
@@ -31,12 +34,17 @@ defmodule Caxton.Agent do
   @type name :: String.t() | {platform :: atom(), String.t()}
 
   @typedoc "`{:capability, name}` is one provider, and `{:topic, name}` is every subscriber."
-  @type address :: name() | {:capability | :topic, String.t()} | {platform :: atom(), address()} | [address()]
+  @type address ::
+          name()
+          | {:capability | :topic, String.t()}
+          | {platform :: atom(), address()}
+          | [address()]
 
   @type start_error :: {:already_started, pid()} | Exception.t()
 
   @send_options [platform: Config.option()]
-  @ask_options [timeout: [type: :timeout, default: 5_000, doc: "Milliseconds to wait."]] ++ @send_options
+  @ask_options [timeout: [type: :timeout, default: 5_000, doc: "Milliseconds to wait."]] ++
+                 @send_options
 
   @register_options Keyword.take(Spec.options(), [
                       :platform,
@@ -49,7 +57,12 @@ defmodule Caxton.Agent do
                     ])
 
   @reload_options Keyword.take(Spec.options(), [:source, :path, :module]) ++
-                    [canary: [type: {:options, Canary.options()}, doc: "Try the new code on a share of the turns."]]
+                    [
+                      canary: [
+                        type: {:options, Canary.options()},
+                        doc: "Try the new code on a share of the turns."
+                      ]
+                    ]
 
   @stop_options [
     erase: [
@@ -58,11 +71,20 @@ defmodule Caxton.Agent do
       doc: "Whether to remove what a durable agent has stored, apart from `ctx.store`."
     ],
     drain: [type: :boolean, default: true, doc: "Whether to handle the mail that is waiting."],
-    timeout: [type: :timeout, default: 5_000, doc: "Milliseconds after which the rest is given up."]
+    timeout: [
+      type: :timeout,
+      default: 5_000,
+      doc: "Milliseconds after which the rest is given up."
+    ]
   ]
 
-  @move_options Departure.options()
-  @clone_options [node: [type: :name, doc: "Where the copy runs. The original's node by default."]] ++ @move_options
+  @move_options Source.options()
+  @clone_options [
+                   node: [
+                     type: :name,
+                     doc: "Where the copy runs. The original's node by default."
+                   ]
+                 ] ++ @move_options
 
   @doc """
   Declares an agent in a supervision tree, after its runtime and its platform. Its id is its name, or
@@ -71,7 +93,11 @@ defmodule Caxton.Agent do
   """
   @spec child_spec(keyword()) :: Supervisor.child_spec()
   def child_spec(opts) do
-    expanded = with {:ok, expanded} <- Manifest.expand(opts), do: expanded, else: ({:error, error} -> raise error)
+    expanded =
+      with {:ok, expanded} <- Manifest.expand(opts),
+           do: expanded,
+           else: ({:error, error} -> raise error)
+
     %{name: name, platform: platform} = Options.complete!(expanded, Spec.options())
     id = if platform == Caxton.Platform, do: name, else: {platform, name}
     %{id: id, start: {__MODULE__, :start_link, [opts]}, restart: :transient}
@@ -80,7 +106,9 @@ defmodule Caxton.Agent do
   @doc "Starts an agent linked to the caller, and returns once its `init` has committed. Gives `:ignore` if the cluster runs it already."
   @spec start_link(keyword()) :: {:ok, pid()} | :ignore | {:error, start_error()}
   def start_link(opts) do
-    with {:ok, opts} <- Manifest.expand(opts), {:ok, spec} <- Spec.new(opts), do: Control.start_link(spec)
+    with {:ok, opts} <- Manifest.expand(opts),
+         {:ok, spec} <- Spec.new(opts),
+         do: Client.start_link(spec)
   end
 
   @doc "Starts an agent under its platform, and returns once its `init` has committed."
@@ -88,7 +116,7 @@ defmodule Caxton.Agent do
   def start(opts) do
     with {:ok, opts} <- Manifest.expand(opts),
          {:ok, spec} <- Spec.new(opts),
-         do: Control.start(Spec.listed(spec, opts))
+         do: Client.start(Spec.listed(spec, opts))
   end
 
   @doc "Sends a message to its own `receiver`, as with one from `Caxton.Message.reply/3`."
@@ -106,7 +134,9 @@ defmodule Caxton.Agent do
   @spec send(address() | nil, Message.fields(), keyword()) :: :ok | {:error, DeliveryError.t()}
   def send(to, message, opts \\ []) do
     with {:ok, groups, message} <- prepare(to, message, Options.validate!(opts, @send_options)) do
-      case Enum.flat_map(groups, fn {platform, addresses} -> post(platform, addresses, message) end) do
+      case Enum.flat_map(groups, fn {platform, addresses} ->
+             post(platform, addresses, message)
+           end) do
         [] -> :ok
         [error | _] -> {:error, error}
       end
@@ -119,12 +149,16 @@ defmodule Caxton.Agent do
 
   #{Options.docs(@ask_options)}
   """
-  @spec ask(address(), Message.fields(), keyword()) :: {:ok, Message.t()} | {:error, DeliveryError.t()}
+  @spec ask(address(), Message.fields(), keyword()) ::
+          {:ok, Message.t()} | {:error, DeliveryError.t()}
   def ask(to, message, opts \\ []) do
     opts = Options.validate!(opts, @ask_options)
 
-    with {:ok, groups, message} <- prepare(to, message, opts), {:ok, platform, addresses} <- Address.single(groups) do
-      Ask.ask(platform, Names.caller(platform), addresses, message, %{timeout: Map.get(opts, :timeout, 5_000)})
+    with {:ok, groups, message} <- prepare(to, message, opts),
+         {:ok, platform, addresses} <- Address.single(groups) do
+      Ask.ask(platform, Names.caller(platform), addresses, message, %{
+        timeout: Map.get(opts, :timeout, 5_000)
+      })
     end
   end
 
@@ -139,13 +173,17 @@ defmodule Caxton.Agent do
     taken =
       :prim_eval.receive(
         fn
-          {:caxton, %Message{} = message} -> if Template.matches?(template, message), do: {:ok, message}, else: :nomatch
-          _other -> :nomatch
+          {:caxton, %Message{} = message} ->
+            if Template.matches?(template, message), do: {:ok, message}, else: :nomatch
+
+          _other ->
+            :nomatch
         end,
         Options.cast!(:timeout, timeout, :timeout)
       )
 
-    with :timeout <- taken, do: {:error, %DeliveryError{reason: :timeout, detail: "no such message came in time"}}
+    with :timeout <- taken,
+         do: {:error, %DeliveryError{reason: :timeout, detail: "no such message came in time"}}
   end
 
   @doc """
@@ -162,7 +200,11 @@ defmodule Caxton.Agent do
     opts = Options.complete!(opts, @register_options)
     platform = Config.running!(opts.platform)
     name = Options.cast!(:name, name, {:custom, Names, :validate})
-    entry = Entry.born(entry(Spec.entry(platform, name, opts), pid: self(), tenant: opts.tenant || :host))
+
+    entry =
+      Entry.born(
+        entry(Spec.entry(platform, name, opts), pid: self(), tenant: opts.tenant || :host)
+      )
 
     with :ok <- Names.become(platform, entry) do
       Enum.each(opts.capabilities, &Capabilities.advertise(platform, entry, &1))
@@ -174,7 +216,14 @@ defmodule Caxton.Agent do
   @spec subscribe(String.t(), keyword()) :: :ok
   def subscribe(topic, opts \\ []) do
     platform = Config.chosen!(opts)
-    Index.join(platform, {:topic, Options.cast!(:topic, topic, :label)}, self(), entry(Names.caller(platform), :name))
+
+    Groups.join(
+      platform,
+      {:topic, Options.cast!(:topic, topic, :label)},
+      self(),
+      entry(Names.caller(platform), :name)
+    )
+
     Peers.sync(platform)
   end
 
@@ -182,7 +231,7 @@ defmodule Caxton.Agent do
   @spec unsubscribe(String.t(), keyword()) :: :ok
   def unsubscribe(topic, opts \\ []) do
     platform = Config.chosen!(opts)
-    Index.leave(platform, {:topic, Options.cast!(:topic, topic, :label)}, self())
+    Groups.leave(platform, {:topic, Options.cast!(:topic, topic, :label)}, self())
     Peers.sync(platform)
   end
 
@@ -194,7 +243,7 @@ defmodule Caxton.Agent do
   also has `timers`, `canary`, `replicas`, and the totals `turns`, `failures` and `fuel`.
   """
   @spec info(name()) :: {:ok, map()} | {:error, DeliveryError.t()}
-  def info(name), do: Control.info(name)
+  def info(name), do: Client.info(name)
 
   @doc "The names of a platform's agents on every node, in order. Takes the options `:platform` and `:tenant`."
   @spec list(keyword()) :: [String.t()]
@@ -211,11 +260,11 @@ defmodule Caxton.Agent do
 
   @doc "Holds an agent's mail and timers from the end of its present turn. Its mailbox goes on filling."
   @spec suspend(name()) :: :ok | {:error, DeliveryError.t()}
-  def suspend(name), do: Control.call(name, {:status, :suspended})
+  def suspend(name), do: Client.call(name, {:status, :suspended})
 
   @doc "Undoes `suspend/1`."
   @spec resume(name()) :: :ok | {:error, DeliveryError.t()}
-  def resume(name), do: Control.call(name, {:status, :running})
+  def resume(name), do: Client.call(name, {:status, :running})
 
   @doc """
   Swaps an agent's code between two turns. Its mail, state, timers and subscriptions stay, and `init` does not run.
@@ -234,23 +283,29 @@ defmodule Caxton.Agent do
   def reload(name, opts) do
     opts = Options.complete!(opts, @reload_options)
 
-    with {:ok, caps} <- Control.call(name, :compile_caps), {:ok, module} <- Spec.module(opts, caps) do
+    with {:ok, caps} <- Client.call(name, :compile_caps),
+         {:ok, module} <- Spec.module(opts, caps) do
       if opts.canary && "migrate" in module.exports do
         {:error,
-         %Caxton.CompileError{message: "a canary shares its state with the old code, and cannot export migrate"}}
+         %Caxton.CompileError{
+           message: "a canary shares its state with the old code, and cannot export migrate"
+         }}
       else
-        Control.call(name, if(opts.canary, do: {:canary, module, opts.canary}, else: {:reload, module}))
+        Client.call(
+          name,
+          if(opts.canary, do: {:canary, module, opts.canary}, else: {:reload, module})
+        )
       end
     end
   end
 
   @doc "Gives all turns to the canary."
   @spec promote(name()) :: :ok | {:error, :no_canary | Exception.t()}
-  def promote(name), do: Control.call(name, :promote)
+  def promote(name), do: Client.call(name, :promote)
 
   @doc "Ends the canary, and gives all turns to the old code."
   @spec roll_back(name()) :: :ok | {:error, :no_canary | DeliveryError.t()}
-  def roll_back(name), do: Control.call(name, :roll_back)
+  def roll_back(name), do: Client.call(name, :roll_back)
 
   @doc """
   Moves a guest to another node with its code, state, kept globals, timers, subscriptions and mail. Senders wait for a
@@ -258,9 +313,15 @@ defmodule Caxton.Agent do
 
   #{Options.docs(@move_options)}
   """
-  @spec migrate(name(), node(), keyword()) :: :ok | {:error, Caxton.MigrationError.t() | DeliveryError.t()}
+  @spec migrate(name(), node(), keyword()) ::
+          :ok | {:error, Caxton.MigrationError.t() | DeliveryError.t()}
   def migrate(name, node, opts \\ []),
-    do: Control.migrate(name, Options.cast!(:node, node, :name), Options.complete!(opts, @move_options))
+    do:
+      Client.migrate(
+        name,
+        Options.cast!(:node, node, :name),
+        Options.complete!(opts, @move_options)
+      )
 
   @doc """
   Starts a copy of a guest under a new name. It has all that `migrate/3` moves but the mail, and `init` does not run.
@@ -269,7 +330,7 @@ defmodule Caxton.Agent do
   """
   @spec clone(name(), String.t(), keyword()) :: {:ok, pid()} | {:error, start_error()}
   def clone(name, new_name, opts \\ []) do
-    Control.clone(
+    Client.clone(
       name,
       Options.cast!(:name, new_name, {:custom, Names, :validate}),
       Options.complete!(opts, @clone_options)
@@ -284,14 +345,16 @@ defmodule Caxton.Agent do
   #{Options.docs(@stop_options)}
   """
   @spec stop(name(), keyword()) :: :ok | {:error, DeliveryError.t() | Caxton.StoreError.t()}
-  def stop(name, opts \\ []), do: Control.stop(name, Options.complete!(opts, @stop_options))
+  def stop(name, opts \\ []), do: Client.stop(name, Options.complete!(opts, @stop_options))
 
   defp prepare(to, fields, opts) do
     with {:ok, message} <- Fields.merge(%Message{}, fields),
-         {:ok, groups} <- Address.split(to || message.receiver, Map.get(opts, :platform, Caxton.Platform)) do
+         {:ok, groups} <-
+           Address.split(to || message.receiver, Map.get(opts, :platform, Caxton.Platform)) do
       {:ok, groups, Router.trace(message)}
     else
-      {:error, detail} -> {:error, %DeliveryError{reason: :invalid_message, receiver: to, detail: detail}}
+      {:error, detail} ->
+        {:error, %DeliveryError{reason: :invalid_message, receiver: to, detail: detail}}
     end
   end
 

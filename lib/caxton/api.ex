@@ -1,7 +1,8 @@
 defmodule Caxton.API do
   alias Caxton.{Audit, Options}
   alias Caxton.Message.Signed
-  alias Caxton.Platform.{Config, Policy}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.Policy
   alias Caxton.Web.{Auditor, Handler, Httpd, Identity, Keeper, Provider, Settings, Token}
 
   @options [
@@ -42,11 +43,19 @@ defmodule Caxton.API do
     rate: [
       type: {:custom, Policy, :validate_rate},
       default: {1_000, 1_000},
-      doc: "Requests a second, or `{requests, milliseconds}`, for each identity and for each address that has none."
+      doc:
+        "Requests a second, or `{requests, milliseconds}`, for each identity and for each address that has none."
     ],
     max_body: [type: :count, default: 1024 * 1024, doc: "Bytes of a request."],
-    max_deploy: [type: :count, default: 32 * 1024 * 1024, doc: "Bytes of a request that has code."],
-    listen: [type: {:options, Httpd.options()}, doc: "To serve it on OTP's `:httpd`, with the options below."]
+    max_deploy: [
+      type: :count,
+      default: 32 * 1024 * 1024,
+      doc: "Bytes of a request that has code."
+    ],
+    listen: [
+      type: {:options, Httpd.options()},
+      doc: "To serve it on OTP's `:httpd`, with the options below."
+    ]
   ]
 
   @moduledoc """
@@ -88,15 +97,19 @@ defmodule Caxton.API do
   @doc "Starts the API, after its platform."
   @spec start_link(keyword()) :: Supervisor.on_start()
   def start_link(opts \\ []) do
-    with %{start: {module, function, arguments}} <- child_spec(opts), do: apply(module, function, arguments)
+    with %{start: {module, function, arguments}} <- child_spec(opts),
+         do: apply(module, function, arguments)
   end
 
   @doc "Where an API with `listen:` is served."
   @spec url(atom()) :: String.t()
   def url(name \\ __MODULE__) do
     case List.keyfind(Supervisor.which_children(name), :server, 0) do
-      {:server, server, _type, _modules} -> URI.to_string(Httpd.url(server, Settings.get(name).listen))
-      nil -> raise ArgumentError, "#{inspect(name)} has no :listen option"
+      {:server, server, _type, _modules} ->
+        URI.to_string(Httpd.url(server, Settings.get(name).listen))
+
+      nil ->
+        raise ArgumentError, "#{inspect(name)} has no :listen option"
     end
   end
 
@@ -107,11 +120,17 @@ defmodule Caxton.API do
 
     server =
       for listen <- List.wrap(settings.listen) do
-        arguments = [Map.put(listen, :max_body, max(settings.max_body, settings.max_deploy)), &Handler.handle(name, &1)]
+        arguments = [
+          Map.put(listen, :max_body, max(settings.max_body, settings.max_deploy)),
+          &Handler.handle(name, &1)
+        ]
+
         %{id: :server, start: {Httpd, :start_link, arguments}, type: :supervisor}
       end
 
-    Supervisor.init([{Auditor, name}, {Keeper, name}, {Provider, name} | server], strategy: :one_for_one)
+    Supervisor.init([{Auditor, name}, {Keeper, name}, {Provider, name} | server],
+      strategy: :one_for_one
+    )
   end
 
   defp settings!(opts), do: opts |> Options.complete!(@options) |> Settings.new!()

@@ -19,5 +19,6 @@ defmodule Caxton.Audit do
   @callback init(options :: keyword()) :: {:ok, state :: term()}
 
   @doc "`line` ends in a newline. After an error the line goes to `Logger`, and the request is still answered."
-  @callback write(line :: String.t(), state :: term()) :: {:ok, state :: term()} | {:error, term()}
+  @callback write(line :: String.t(), state :: term()) ::
+              {:ok, state :: term()} | {:error, term()}
 end

@@ -9,10 +9,11 @@ defmodule Caxton.Directory do
   Every function takes the option `:platform`.
   """
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.Options
-  alias Caxton.Platform.{Capabilities, Config, Index, Names, Peers}
+  alias Caxton.Platform.{Config, Peers}
+  alias Caxton.Platform.Registry.{Capabilities, Groups, Names}
 
   @type capability :: String.t() | atom() | map() | keyword()
 
@@ -58,7 +59,8 @@ defmodule Caxton.Directory do
 
     case Capabilities.search(platform, Names.caller(platform), query) do
       {:ok, found} ->
-        for entry <- found, do: Map.new(~w(agent name input output cost properties)a, &{&1, entry["#{&1}"]})
+        for entry <- found,
+            do: Map.new(~w(agent name input output cost properties)a, &{&1, entry["#{&1}"]})
 
       {:error, error} when is_exception(error) ->
         raise error
@@ -75,7 +77,7 @@ defmodule Caxton.Directory do
   @spec watch(String.t() | atom(), keyword()) :: :ok
   def watch(name, opts \\ []) do
     platform = Config.chosen!(opts)
-    Index.join(platform, group(name), self(), entry(Names.caller(platform), :name))
+    Groups.join(platform, group(name), self(), entry(Names.caller(platform), :name))
     Peers.sync(platform)
   end
 
@@ -83,7 +85,7 @@ defmodule Caxton.Directory do
   @spec unwatch(String.t() | atom(), keyword()) :: :ok
   def unwatch(name, opts \\ []) do
     platform = Config.chosen!(opts)
-    Index.leave(platform, group(name), self())
+    Groups.leave(platform, group(name), self())
     Peers.sync(platform)
   end
 

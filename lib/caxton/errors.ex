@@ -3,7 +3,11 @@ defmodule Caxton.CompileError do
 
   defexception [:message, :line, :column]
 
-  @type t :: %__MODULE__{message: String.t(), line: pos_integer() | nil, column: pos_integer() | nil}
+  @type t :: %__MODULE__{
+          message: String.t(),
+          line: pos_integer() | nil,
+          column: pos_integer() | nil
+        }
 
   @impl true
   def message(%{line: nil, message: message}), do: message
@@ -40,7 +44,12 @@ defmodule Caxton.RuntimeError do
           | :output_too_large
           | :overloaded
 
-  @type t :: %__MODULE__{kind: kind(), message: String.t(), stack: String.t() | nil, logs: [String.t()]}
+  @type t :: %__MODULE__{
+          kind: kind(),
+          message: String.t(),
+          stack: String.t() | nil,
+          logs: [String.t()]
+        }
 end
 
 defmodule Caxton.IncompatibleProviderError do
@@ -51,7 +60,8 @@ defmodule Caxton.IncompatibleProviderError do
   @type t :: %__MODULE__{expected: String.t(), got: String.t()}
 
   @impl true
-  def message(error), do: "the module was made for the plugin #{error.expected}, and the runtime has #{error.got}"
+  def message(error),
+    do: "the module was made for the plugin #{error.expected}, and the runtime has #{error.got}"
 end
 
 defmodule Caxton.DeliveryError do
@@ -99,7 +109,8 @@ defmodule Caxton.ProtocolError do
 
   @impl true
   def message(%{reason: reason, reply: reply}),
-    do: "#{reason}: #{inspect(reply.sender)} answered #{reply.performative} with #{Caxton.Options.show(reply.content)}"
+    do:
+      "#{reason}: #{inspect(reply.sender)} answered #{reply.performative} with #{Caxton.Options.show(reply.content)}"
 end
 
 defmodule Caxton.StoreError do
@@ -127,7 +138,9 @@ defmodule Caxton.StoreError do
   def message(%{reason: :backend, detail: detail}), do: "the store failed: #{detail}"
   def message(%{reason: :conflict}), do: "conflict: the key has another version"
   def message(%{reason: :fenced}), do: "another process has taken over this durable agent"
-  def message(%{reason: reason, detail: detail}), do: "#{reason}: #{detail || "the store cannot do that"}"
+
+  def message(%{reason: reason, detail: detail}),
+    do: "#{reason}: #{detail || "the store cannot do that"}"
 end
 
 defmodule Caxton.MigrationError do
@@ -144,7 +157,10 @@ defmodule Caxton.MigrationError do
 
   defexception [:reason, :detail]
 
-  @type t :: %__MODULE__{reason: :unreachable | :incompatible | :pinned | :refused, detail: String.t()}
+  @type t :: %__MODULE__{
+          reason: :unreachable | :incompatible | :pinned | :refused,
+          detail: String.t()
+        }
 
   @impl true
   def message(error), do: "#{error.reason}: #{error.detail}"

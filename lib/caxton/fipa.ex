@@ -34,5 +34,6 @@ defmodule Caxton.FIPA do
   was, and Base64 becomes its bytes. `params` has the `X-` parameters, without that prefix. What is absent is `nil`.
   """
   @spec decode(iodata()) :: {:ok, Message.t()} | {:error, DecodeError.t()}
-  def decode(text), do: with({:ok, message, _bytes?} <- ACL.read(IO.iodata_to_binary(text)), do: {:ok, message})
+  def decode(text),
+    do: with({:ok, message, _bytes?} <- ACL.read(IO.iodata_to_binary(text)), do: {:ok, message})
 end

@@ -6,24 +6,34 @@ defmodule Caxton.History do
   Each takes the options `:platform`, and `:tenant` to see only that tenant's.
   """
 
+  alias Caxton.{Codec, Native, Options}
   alias Caxton.Agent.Failure
-  alias Caxton.{Native, Options}
   alias Caxton.Platform.{Config, Peers, Recorder}
-  alias Caxton.Sandbox.Wire
 
-  @options [platform: Config.option(), tenant: [type: {:custom, __MODULE__, :validate_tenant}, default: :host]]
+  @options [
+    platform: Config.option(),
+    tenant: [type: {:custom, __MODULE__, :validate_tenant}, default: :host]
+  ]
 
   @type line :: %{time: DateTime.t(), level: Logger.level(), text: String.t()}
 
   @typedoc "Without a `conversation_id`, a message and its replies make one, whose `id` is what they reply to."
-  @type conversation :: %{id: String.t(), messages: pos_integer(), agents: [String.t()], time: DateTime.t()}
+  @type conversation :: %{
+          id: String.t(),
+          messages: pos_integer(),
+          agents: [String.t()],
+          time: DateTime.t()
+        }
 
   @doc "What an agent logged and why its turns failed, the oldest first. `since:` leaves out all up to that `DateTime`."
   @spec logs(String.t(), keyword()) :: [line()]
   def logs(agent, opts \\ []) when is_binary(agent) do
     opts = Options.complete!(opts, [{:since, type: {:struct, DateTime}} | @options])
     since = if opts.since, do: DateTime.to_unix(opts.since, :microsecond), else: 0
-    for {time, _agent, line} <- gather(opts, {:logs, agent}, :_), time > since, do: Map.put(line, :time, moment(time))
+
+    for {time, _agent, line} <- gather(opts, {:logs, agent}, :_),
+        time > since,
+        do: Map.put(line, :time, moment(time))
   end
 
   @doc "The latest first, and at most `limit:` (100)."
@@ -73,7 +83,8 @@ defmodule Caxton.History do
 
   @doc false
   @spec validate_tenant(term()) :: {:ok, String.t() | :host | nil} | {:error, String.t()}
-  def validate_tenant(tenant), do: if(tenant in [nil, :host], do: {:ok, tenant}, else: Options.cast(:label, tenant))
+  def validate_tenant(tenant),
+    do: if(tenant in [nil, :host], do: {:ok, tenant}, else: Options.cast(:label, tenant))
 
   defp gather(opts, ring, subject) do
     platform = Config.running!(opts.platform)
@@ -88,7 +99,7 @@ defmodule Caxton.History do
   end
 
   defp messages(rows) do
-    for {_time, _id, row} <- rows, {:ok, fields} = Wire.from_json(Native.to_json(row.wire)) do
+    for {_time, _id, row} <- rows, {:ok, fields} = Codec.from_json(Native.to_json(row.wire)) do
       marks = %{"undelivered" => row.error && "#{row.error}", "truncated" => row.truncated}
       Map.merge(fields, Map.filter(marks, &elem(&1, 1)))
     end

@@ -2,18 +2,26 @@ defmodule Caxton.HTTPClient do
   @moduledoc false
   # `:httpc` with verified TLS, and no redirects, which would carry credentials elsewhere.
 
-  @type response :: %{status: pos_integer(), headers: %{optional(String.t()) => String.t()}, body: binary()}
+  @type response :: %{
+          status: pos_integer(),
+          headers: %{optional(String.t()) => String.t()},
+          body: binary()
+        }
 
   @unsent ", so nothing was sent"
 
   @spec options() :: Caxton.Options.schema()
-  def options, do: [cacertfile: [type: :string, doc: "The authorities to trust, in place of the system's."]]
+  def options,
+    do: [cacertfile: [type: :string, doc: "The authorities to trust, in place of the system's."]]
 
   @spec validate_url(term()) :: {:ok, URI.t()} | {:error, String.t()}
   def validate_url(url) do
     case is_binary(url) && URI.new(url) do
-      {:ok, %{scheme: scheme, host: <<_, _::binary>>} = uri} when scheme in ["http", "https"] -> {:ok, uri}
-      _other -> {:error, "an http or https URL"}
+      {:ok, %{scheme: scheme, host: <<_, _::binary>>} = uri} when scheme in ["http", "https"] ->
+        {:ok, uri}
+
+      _other ->
+        {:error, "an http or https URL"}
     end
   end
 
@@ -28,12 +36,20 @@ defmodule Caxton.HTTPClient do
 
     request =
       List.to_tuple(
-        with({type, bytes} <- body, do: head ++ [to_charlist(type), IO.iodata_to_binary(bytes)], else: (nil -> head))
+        with(
+          {type, bytes} <- body,
+          do: head ++ [to_charlist(type), IO.iodata_to_binary(bytes)],
+          else: (nil -> head)
+        )
       )
 
     tls =
       if uri.scheme == "https",
-        do: [ssl: tls(opts.cacertfile) ++ for(path <- List.wrap(opts[:certfile]), do: {:certfile, to_charlist(path)})],
+        do: [
+          ssl:
+            tls(opts.cacertfile) ++
+              for(path <- List.wrap(opts[:certfile]), do: {:certfile, to_charlist(path)})
+        ],
         else: []
 
     profile = profile([opts.cacertfile || "", 0, opts[:certfile] || ""])
@@ -46,7 +62,12 @@ defmodule Caxton.HTTPClient do
            profile
          ) do
       {:ok, {{_version, status, _phrase}, headers, body}} ->
-        {:ok, %{status: status, headers: Map.new(headers, fn {name, value} -> {"#{name}", "#{value}"} end), body: body}}
+        {:ok,
+         %{
+           status: status,
+           headers: Map.new(headers, fn {name, value} -> {"#{name}", "#{value}"} end),
+           body: body
+         }}
 
       {:error, {:failed_connect, [_address, {_family, _options, reason} | _]}} ->
         unreachable(uri, explain(reason) <> @unsent)
@@ -79,14 +100,20 @@ defmodule Caxton.HTTPClient do
     if Process.whereis(:"httpc_#{profile}") == nil do
       :inets.start(:httpc, profile: profile)
       # No request queues behind another, which may be a long one.
-      :httpc.set_options([max_keep_alive_length: 0, max_sessions: 64, socket_opts: [nodelay: true]], profile)
+      :httpc.set_options(
+        [max_keep_alive_length: 0, max_sessions: 64, socket_opts: [nodelay: true]],
+        profile
+      )
     end
 
     profile
   end
 
   defp tls(cacertfile) do
-    trust = if cacertfile, do: [cacertfile: to_charlist(cacertfile)], else: [cacerts: :public_key.cacerts_get()]
+    trust =
+      if cacertfile,
+        do: [cacertfile: to_charlist(cacertfile)],
+        else: [cacerts: :public_key.cacerts_get()]
 
     [
       verify: :verify_peer,

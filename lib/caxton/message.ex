@@ -42,7 +42,8 @@ defmodule Caxton.Message do
   ]
 
   @typedoc "FIPA's 22, and `:query` and `:inform_done`. Guests write them as `\"accept-proposal\"`."
-  @type performative :: unquote(Enum.reduce(Enum.reverse(Fields.performatives()), &{:|, [], [&1, &2]}))
+  @type performative ::
+          unquote(Enum.reduce(Enum.reverse(Fields.performatives()), &{:|, [], [&1, &2]}))
 
   @type t :: %__MODULE__{
           id: String.t() | nil,

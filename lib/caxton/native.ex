@@ -4,14 +4,17 @@ defmodule Caxton.Native do
 
   use Caxton.Native.Loading
 
-  @type fault :: {Caxton.RuntimeError.kind() | :syntax, message :: String.t(), stack :: String.t() | nil}
+  @type fault ::
+          {Caxton.RuntimeError.kind() | :syntax, message :: String.t(), stack :: String.t() | nil}
   @type gate :: non_neg_integer()
   @type logs :: [{Logger.level(), String.t()}]
-  @type usage :: {logs(), fuel :: non_neg_integer(), memory :: non_neg_integer(), clock :: [integer()]}
+  @type usage ::
+          {logs(), fuel :: non_neg_integer(), memory :: non_neg_integer(), clock :: [integer()]}
   @type mode :: :load | :json | :raw | :turn | :kept_turn
   @type limits ::
-          {fuel :: pos_integer() | :infinity, max_memory :: pos_integer(), max_input :: pos_integer(),
-           max_output :: pos_integer(), seed :: integer() | binary() | nil,
+          {fuel :: pos_integer() | :infinity, max_memory :: pos_integer(),
+           max_input :: pos_integer(), max_output :: pos_integer(),
+           seed :: integer() | binary() | nil,
            now :: integer() | :recorded | [nanoseconds :: integer()] | nil}
   @type program ::
           (id :: binary())
@@ -23,12 +26,14 @@ defmodule Caxton.Native do
           {:ok, term(), usage()}
           | {:error, fault(), usage()}
           | {:more, reference()}
-          | {:wait, reference(), [{size :: pos_integer(), request :: term()}], milliseconds :: non_neg_integer() | nil}
+          | {:wait, reference(), [{size :: pos_integer(), request :: term()}],
+             milliseconds :: non_neg_integer() | nil}
   @type read :: {:ok, json :: binary()} | {:error, {position :: non_neg_integer(), String.t()}}
   @type written :: {:ok, binary()} | {:error, String.t()}
   @type answers :: [{request_size :: pos_integer(), binary()}]
 
-  @spec boot(binary(), pos_integer(), pos_integer(), Path.t() | nil) :: {:ok, [String.t()]} | {:error, String.t()}
+  @spec boot(binary(), pos_integer(), pos_integer(), Path.t() | nil) ::
+          {:ok, [String.t()]} | {:error, String.t()}
   def boot(_wasm, _pool_size, _program_cache, _cache_dir), do: :erlang.nif_error(:not_loaded)
 
   @spec touch_pool() :: boolean()
@@ -37,23 +42,29 @@ defmodule Caxton.Native do
   @spec engine_sha256() :: String.t() | nil
   def engine_sha256, do: :erlang.nif_error(:not_loaded)
 
-  @spec usage() :: {instances :: non_neg_integer(), programs :: non_neg_integer(), bytes :: non_neg_integer()}
+  @spec usage() ::
+          {instances :: non_neg_integer(), programs :: non_neg_integer(),
+           bytes :: non_neg_integer()}
   def usage, do: :erlang.nif_error(:not_loaded)
 
-  @spec read_source(binary()) :: {:ok, {text :: String.t(), id :: binary()}} | {:error, String.t()} | :slow
+  @spec read_source(binary()) ::
+          {:ok, {text :: String.t(), id :: binary()}} | {:error, String.t()} | :slow
   def read_source(_bytes), do: :erlang.nif_error(:not_loaded)
 
-  @spec read_source_slow(binary()) :: {:ok, {text :: String.t(), id :: binary()}} | {:error, String.t()}
+  @spec read_source_slow(binary()) ::
+          {:ok, {text :: String.t(), id :: binary()}} | {:error, String.t()}
   def read_source_slow(_bytes), do: :erlang.nif_error(:not_loaded)
 
-  @spec program(binary()) :: {exports :: [String.t()], fuel :: integer(), memory :: integer()} | nil
+  @spec program(binary()) ::
+          {exports :: [String.t()], fuel :: integer(), memory :: integer()} | nil
   def program(_id), do: :erlang.nif_error(:not_loaded)
 
   @spec compile_wasm(binary() | nil, binary(), pos_integer(), machine_code :: binary() | nil) ::
           {:ok, reference()} | {:error, fault()} | {:missing, pooled? :: boolean()}
   def compile_wasm(_wasm, _plugin, _max_memory, _machine_code), do: :erlang.nif_error(:not_loaded)
 
-  @spec precompile(binary(), pos_integer(), boolean(), pos_integer()) :: {:ok, binary()} | {:error, fault()}
+  @spec precompile(binary(), pos_integer(), boolean(), pos_integer()) ::
+          {:ok, binary()} | {:error, fault()}
   def precompile(_wasm, _max_memory, _pooled?, _budget), do: :erlang.nif_error(:not_loaded)
 
   @spec start(request(), gate() | nil) :: step() | :missing | :busy | :slow
@@ -89,10 +100,12 @@ defmodule Caxton.Native do
   @spec leave(reference()) :: :ok
   def leave(_place), do: :erlang.nif_error(:not_loaded)
 
-  @spec encode(term(), String.t(), non_neg_integer(), pos_integer()) :: {:ok, binary()} | {:error, fault()} | :slow
+  @spec encode(term(), String.t(), non_neg_integer(), pos_integer()) ::
+          {:ok, binary()} | {:error, fault()} | :slow
   def encode(_term, _root, _envelope, _limit), do: :erlang.nif_error(:not_loaded)
 
-  @spec encode_slow(term(), String.t(), non_neg_integer(), pos_integer()) :: {:ok, binary()} | {:error, fault()}
+  @spec encode_slow(term(), String.t(), non_neg_integer(), pos_integer()) ::
+          {:ok, binary()} | {:error, fault()}
   def encode_slow(_term, _root, _envelope, _limit), do: :erlang.nif_error(:not_loaded)
 
   @spec decode(binary()) :: {:ok, term()} | {:error, fault()} | :slow
@@ -140,7 +153,8 @@ defmodule Caxton.Native do
   @spec sqlite_open(Path.t(), pos_integer() | nil) :: {:ok, reference()} | {:error, String.t()}
   def sqlite_open(_path, _max_pages), do: :erlang.nif_error(:not_loaded)
 
-  @spec sqlite_apply(reference(), [tuple() | :sweep], integer()) :: {:ok, list()} | {:error, String.t()}
+  @spec sqlite_apply(reference(), [tuple() | :sweep], integer()) ::
+          {:ok, list()} | {:error, String.t()}
   def sqlite_apply(_database, _operations, _now), do: :erlang.nif_error(:not_loaded)
 
   @spec sqlite_close(reference()) :: :ok

@@ -25,7 +25,11 @@ defmodule Caxton.Ontology do
   @derive {Inspect, only: [:name]}
   defstruct [:name, schemas: %{}, compiled: %{}]
 
-  @type t :: %__MODULE__{name: String.t(), schemas: %{String.t() => term()}, compiled: %{String.t() => reference()}}
+  @type t :: %__MODULE__{
+          name: String.t(),
+          schemas: %{String.t() => term()},
+          compiled: %{String.t() => reference()}
+        }
   @type fault :: %{path: String.t(), schema: String.t() | nil, message: String.t()}
 
   @unchecked [:agree, :refuse, :failure, :not_understood, :reject_proposal, :cancel, :inform_done]
@@ -53,12 +57,18 @@ defmodule Caxton.Ontology do
   @spec join(String.t(), [t() | map() | keyword()]) :: t()
   def join(name, parts) do
     conflict = fn key, one, other ->
-      if one == other, do: one, else: raise(ArgumentError, "the parts disagree about the schema #{inspect(key)}")
+      if one == other,
+        do: one,
+        else: raise(ArgumentError, "the parts disagree about the schema #{inspect(key)}")
     end
 
     schemas =
       for part <- parts,
-          do: if(is_struct(part, __MODULE__), do: part.schemas, else: Options.cast!(:parts, part, {:named, :any}))
+          do:
+            if(is_struct(part, __MODULE__),
+              do: part.schemas,
+              else: Options.cast!(:parts, part, {:named, :any})
+            )
 
     new(name, Enum.reduce(schemas, %{}, &Map.merge(&2, &1, conflict)))
   end
@@ -81,15 +91,26 @@ defmodule Caxton.Ontology do
 
   @doc false
   @spec check_message(%{String.t() => t()}, [String.t()], Message.t()) :: :ok | {:error, map()}
-  def check_message(_known, _spoken, %{performative: performative}) when performative in @unchecked, do: :ok
+  def check_message(_known, _spoken, %{performative: performative})
+      when performative in @unchecked,
+      do: :ok
+
   def check_message(_known, _spoken, %{sender: "df"}), do: :ok
   def check_message(known, [], %{ontology: name}) when not is_map_key(known, name), do: :ok
 
   def check_message(known, spoken, %{ontology: name} = message) do
     candidates = if name, do: Enum.filter([name], &(spoken == [] or &1 in spoken)), else: spoken
-    foreign = {:error, %{path: "", schema: nil, message: "the receiver understands only #{Enum.join(spoken, ", ")}"}}
 
-    with {:error, fault} <- first_fit(Map.take(known, candidates), foreign, &check(elem(&1, 1), message.content)) do
+    foreign =
+      {:error,
+       %{
+         path: "",
+         schema: nil,
+         message: "the receiver understands only #{Enum.join(spoken, ", ")}"
+       }}
+
+    with {:error, fault} <-
+           first_fit(Map.take(known, candidates), foreign, &check(elem(&1, 1), message.content)) do
       where = if fault.path == "", do: "the content", else: "the content at #{fault.path}"
 
       {:error,

@@ -2,7 +2,9 @@ defmodule Caxton.Options do
   @moduledoc false
   # One schema both checks a function's options and writes their docs.
 
-  @type schema :: [{atom(), [type: term(), default: term(), doc: String.t(), required: boolean()]}]
+  @type schema :: [
+          {atom(), [type: term(), default: term(), doc: String.t(), required: boolean()]}
+        ]
 
   # Past this a number no longer fits the NIF's integers.
   @largest 2 ** 62
@@ -20,7 +22,10 @@ defmodule Caxton.Options do
   @doc "As `validate!/2`, and with the defaults of the rest."
   @spec complete!(term(), schema()) :: map()
   def complete!(opts, schema) do
-    defaults = for {name, spec} <- schema, do: List.keyfind(spec, :default, 0, {:default, nil}) |> put_elem(0, name)
+    defaults =
+      for {name, spec} <- schema,
+          do: List.keyfind(spec, :default, 0, {:default, nil}) |> put_elem(0, name)
+
     Map.merge(Map.new(defaults), validate!(opts, schema))
   end
 
@@ -32,13 +37,15 @@ defmodule Caxton.Options do
     for {key, value} <- opts, value != nil do
       name = known[Macro.underscore(binary_part(key, 0, min(byte_size(key), 64)))]
 
-      {name || raise(ArgumentError, "unknown option #{show(key)}#{suggest(key, Map.keys(known))}"),
+      {name ||
+         raise(ArgumentError, "unknown option #{show(key)}#{suggest(key, Map.keys(known))}"),
        whole(value, schema[name][:type])}
     end
     |> complete!(schema)
   end
 
-  def from_guest!(opts, _schema), do: raise(ArgumentError, "options must be an object, got: #{show(opts)}")
+  def from_guest!(opts, _schema),
+    do: raise(ArgumentError, "options must be an object, got: #{show(opts)}")
 
   @spec docs(schema()) :: String.t()
   def docs(schema) do
@@ -57,8 +64,15 @@ defmodule Caxton.Options do
   def suggest(_name, []), do: ""
 
   def suggest(name, known) do
-    text = if is_atom(name) or (is_binary(name) and String.valid?(name)), do: String.slice("#{name}", 0, 64), else: ""
-    nearness = &(String.jaro_distance(text, "#{&1}") + if(byte_size(text) > 2 and "#{&1}" =~ text, do: 0.7, else: 0))
+    text =
+      if is_atom(name) or (is_binary(name) and String.valid?(name)),
+        do: String.slice("#{name}", 0, 64),
+        else: ""
+
+    nearness =
+      &(String.jaro_distance(text, "#{&1}") +
+          if(byte_size(text) > 2 and "#{&1}" =~ text, do: 0.7, else: 0))
+
     nearest = Enum.max_by(known, nearness)
 
     if nearness.(nearest) >= 0.7,
@@ -70,12 +84,17 @@ defmodule Caxton.Options do
 
   defp collect([{name, value} | rest], schema, all) when is_atom(name) do
     case List.keyfind(schema, name, 0) do
-      {_, spec} -> rest |> collect(schema, all) |> Map.put(name, cast!(name, value, spec[:type]))
-      nil -> raise ArgumentError, "unknown option #{inspect(name)}#{suggest(name, Keyword.keys(schema))}"
+      {_, spec} ->
+        rest |> collect(schema, all) |> Map.put(name, cast!(name, value, spec[:type]))
+
+      nil ->
+        raise ArgumentError,
+              "unknown option #{inspect(name)}#{suggest(name, Keyword.keys(schema))}"
     end
   end
 
-  defp collect(_other, _schema, all), do: raise(ArgumentError, "options must be a keyword list, got: #{show(all)}")
+  defp collect(_other, _schema, all),
+    do: raise(ArgumentError, "options must be a keyword list, got: #{show(all)}")
 
   # Required options come first in a schema, and say so first, so that this costs a hot path nothing.
   defp require!([{name, [{:required, true} | _]} | _], given) when not is_map_key(given, name),
@@ -87,8 +106,11 @@ defmodule Caxton.Options do
   @spec cast!(atom(), term(), term()) :: term()
   def cast!(name, value, type) do
     case cast(type, value) do
-      {:ok, cast} -> cast
-      {:error, expected} -> raise ArgumentError, "the option #{inspect(name)} must be #{expected}#{got(type, value)}"
+      {:ok, cast} ->
+        cast
+
+      {:error, expected} ->
+        raise ArgumentError, "the option #{inspect(name)} must be #{expected}#{got(type, value)}"
     end
   end
 
@@ -97,14 +119,23 @@ defmodule Caxton.Options do
   def cast(:name, _), do: {:error, "an atom"}
   def cast(:boolean, value), do: check(is_boolean(value), value, "true or false")
   def cast(:binary, value), do: check(is_binary(value), value, "a binary")
-  def cast(:string, value), do: check(is_binary(value) and String.valid?(value), value, "a string")
+
+  def cast(:string, value),
+    do: check(is_binary(value) and String.valid?(value), value, "a string")
+
   def cast(:integer, value), do: check(is_integer(value), value, "an integer")
   def cast(:any, value), do: {:ok, value}
   def cast(:count, value) when is_integer(value) and value > 0, do: {:ok, min(value, @largest)}
   def cast(:count, _), do: {:error, "a positive integer"}
-  def cast(:fraction, value), do: check(is_number(value) and value >= 0 and value <= 1, value, "a number from 0 to 1")
+
+  def cast(:fraction, value),
+    do: check(is_number(value) and value >= 0 and value <= 1, value, "a number from 0 to 1")
+
   def cast(:limit, :infinity), do: {:ok, :infinity}
-  def cast(:limit, value), do: with({:error, _} <- cast(:count, value), do: {:error, "a positive integer or :infinity"})
+
+  def cast(:limit, value),
+    do: with({:error, _} <- cast(:count, value), do: {:error, "a positive integer or :infinity"})
+
   def cast(:timeout, :infinity), do: {:ok, :infinity}
   def cast(:timeout, value) when is_integer(value) and value >= 0, do: {:ok, min(value, @longest)}
   def cast(:timeout, _), do: {:error, "a number of milliseconds or :infinity"}
@@ -112,12 +143,19 @@ defmodule Caxton.Options do
   def cast(:moment, value) when value in 0..18_000_000_000_000, do: {:ok, value}
   def cast(:moment, _), do: {:error, "a DateTime or Unix milliseconds, from 1970 to 2540"}
   def cast({:in, values}, value), do: check(value in values, value, "one of #{inspect(values)}")
-  def cast({:fun, arity}, value), do: check(is_function(value, arity), value, "a function of arity #{arity}")
-  def cast({:struct, module}, value), do: check(is_struct(value, module), value, "a %#{inspect(module)}{}")
+
+  def cast({:fun, arity}, value),
+    do: check(is_function(value, arity), value, "a function of arity #{arity}")
+
+  def cast({:struct, module}, value),
+    do: check(is_struct(value, module), value, "a %#{inspect(module)}{}")
+
   def cast({:options, schema}, value), do: {:ok, complete!(value, schema)}
   def cast({:custom, module, function}, value), do: apply(module, function, [value])
   def cast(:label, value) when is_atom(value) and value != nil, do: {:ok, Atom.to_string(value)}
-  def cast(:label, value), do: with({:error, _} <- cast(:string, value), do: {:error, "a string or an atom"})
+
+  def cast(:label, value),
+    do: with({:error, _} <- cast(:string, value), do: {:error, "a string or an atom"})
 
   def cast({:list, type}, values) when is_list(values) do
     cast = Enum.map(values, &cast(type, &1))
@@ -130,15 +168,19 @@ defmodule Caxton.Options do
 
   def cast({:list, _type}, _value), do: {:error, "a list"}
 
-  def cast({:named, type}, pairs) when is_list(pairs) or (is_map(pairs) and not is_struct(pairs)) do
+  def cast({:named, type}, pairs)
+      when is_list(pairs) or (is_map(pairs) and not is_struct(pairs)) do
     Enum.reduce_while(pairs, {:ok, %{}}, fn pair, {:ok, named} ->
       with {name, value} <- pair,
            {:ok, name} <- cast(:label, name),
            {:value, {:ok, value}} <- {:value, cast(type, value)} do
         {:cont, {:ok, Map.put_new(named, name, value)}}
       else
-        {:value, {:error, expected}} -> {:halt, {:error, "a keyword list or a map, each value #{expected}"}}
-        _ -> {:halt, cast({:named, type}, nil)}
+        {:value, {:error, expected}} ->
+          {:halt, {:error, "a keyword list or a map, each value #{expected}"}}
+
+        _ ->
+          {:halt, cast({:named, type}, nil)}
       end
     end)
   end

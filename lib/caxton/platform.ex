@@ -1,14 +1,17 @@
 defmodule Caxton.Platform do
   alias Caxton.{Ontology, Options}
+  alias Caxton.Cluster.{Drain, Health, Mirror, Recovery}
+  alias Caxton.Durable.Lease
   alias Caxton.Platform.{Config, Janitor, Peers, Recorder, Tables}
-  alias Caxton.Agent.Durable.Lease
-  alias Caxton.Agent.Revival
-  alias Caxton.Cluster.{Drain, Health, Mirror}
   alias Caxton.Sandbox.Tools
   alias Caxton.Store.Opened
 
   @options [
-    name: [type: :name, default: __MODULE__, doc: "What `platform:` options and `{platform, name}` addresses call it."],
+    name: [
+      type: :name,
+      default: __MODULE__,
+      doc: "What `platform:` options and `{platform, name}` addresses call it."
+    ],
     store: [
       type: {:custom, Opened, :validate},
       default: Caxton.Stores.Memory,
@@ -17,7 +20,8 @@ defmodule Caxton.Platform do
     tools: [
       type: {:custom, Tools, :validate},
       default: %{},
-      doc: "`name: tool`, each a `Caxton.Tool`. An agent may call those that its own `:tools` option names."
+      doc:
+        "`name: tool`, each a `Caxton.Tool`. An agent may call those that its own `:tools` option names."
     ],
     history: [
       type: {:custom, Recorder, :validate},
@@ -66,6 +70,7 @@ defmodule Caxton.Platform do
   @spec child_spec(keyword()) :: Supervisor.child_spec()
   def child_spec(opts) do
     complete = Options.complete!(opts, @options)
+
     # Once checked, the store's options are hidden from the reports that print a child's arguments.
     %{
       id: complete.name,
@@ -91,7 +96,8 @@ defmodule Caxton.Platform do
   """
   @spec drain(atom(), keyword()) :: :ok | {:error, %{String.t() => Exception.t()}}
   def drain(name \\ __MODULE__, opts \\ []),
-    do: Drain.run(Config.running!(name), Options.complete!(opts, Caxton.Agent.Departure.options()))
+    do:
+      Drain.run(Config.running!(name), Options.complete!(opts, Caxton.Migration.Source.options()))
 
   @impl true
   def init(opts) do
@@ -99,14 +105,14 @@ defmodule Caxton.Platform do
     platform = Config.put(%{platform | ontologies: Map.new(opts.ontologies, &{&1.name, &1})})
 
     # An agent is restarted only when something kills it, and that must not end the others.
-    agents = {Caxton.Agent.Supervisor, :start_link, []}
+    agents = {Caxton.Platform.AgentSupervisor, :start_link, []}
 
     children = [
       {Caxton.Store, name: opts.name, store: opts.store},
       Config.part(platform, :mirror, {Mirror, :start_link, [platform]}, :worker),
       Config.part(platform, :lease, {Lease, :start_link, [opts.name]}, :worker),
       Config.part(platform, :agents, agents, :supervisor),
-      Config.part(platform, :revival, {Revival, :start_link, [platform]}, :worker),
+      Config.part(platform, :revival, {Recovery, :start_link, [platform]}, :worker),
       Config.part(platform, :janitor, {Janitor, :start_link, [platform]}, :worker)
     ]
 

@@ -45,10 +45,17 @@ defmodule Caxton.Plug do
         Process.put(__MODULE__, conn)
 
         cond do
-          byte_size(chunk) > room -> :too_large
-          state == :more -> read(conn, room - byte_size(chunk), [chunks, chunk])
-          chunks == [] and chunk == "" and not is_struct(conn.body_params) -> {:parsed, conn.body_params}
-          true -> IO.iodata_to_binary([chunks, chunk])
+          byte_size(chunk) > room ->
+            :too_large
+
+          state == :more ->
+            read(conn, room - byte_size(chunk), [chunks, chunk])
+
+          chunks == [] and chunk == "" and not is_struct(conn.body_params) ->
+            {:parsed, conn.body_params}
+
+          true ->
+            IO.iodata_to_binary([chunks, chunk])
         end
 
       {:error, _reason} ->

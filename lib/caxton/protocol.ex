@@ -1,6 +1,8 @@
 defmodule Caxton.Protocol do
   alias Caxton.{Agent, DeliveryError, Message, Options, ProtocolError}
-  alias Caxton.Platform.{Address, Config, Followers, Names}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.{Address, Followers}
+  alias Caxton.Platform.Registry.Names
   alias Caxton.Protocols.{Auction, Dialogue}
 
   @moduledoc """
@@ -65,7 +67,14 @@ defmodule Caxton.Protocol do
   def subscribe(to, content, opts \\ []), do: dialogue(:subscribe, to, content, opts)
 
   @doc "Ends a conversation, given its `receiver` and `conversation_id`: a subscription has both."
-  @spec cancel(%{:receiver => Agent.address(), :conversation_id => String.t(), optional(atom()) => term()}, keyword()) ::
+  @spec cancel(
+          %{
+            :receiver => Agent.address(),
+            :conversation_id => String.t(),
+            optional(atom()) => term()
+          },
+          keyword()
+        ) ::
           result()
   def cancel(%{receiver: to, conversation_id: id}, opts \\ []),
     do: dialogue(:cancel, to, nil, [{:conversation_id, id} | opts])
@@ -81,13 +90,22 @@ defmodule Caxton.Protocol do
 
   #{Options.docs(@net_options)}
   """
-  @spec contract_net(Agent.address(), term(), keyword()) :: {:ok, award()} | {:error, DeliveryError.t()}
+  @spec contract_net(Agent.address(), term(), keyword()) ::
+          {:ok, award()} | {:error, DeliveryError.t()}
   def contract_net(bidders, content, opts) do
     %{choose: choose} = opts = Options.complete!(opts, @net_options)
     if not is_function(choose, 1), do: Options.cast!(:choose, choose, {:fun, 2})
 
     with {:ok, platform, addresses} <- locate(bidders, opts) do
-      auction = Auction.start(platform, Names.caller(platform), addresses, content, Map.delete(opts, :choose), self())
+      auction =
+        Auction.start(
+          platform,
+          Names.caller(platform),
+          addresses,
+          content,
+          Map.delete(opts, :choose),
+          self()
+        )
 
       try do
         conduct(auction, Auction.step(auction, :open), choose)
@@ -111,10 +129,13 @@ defmodule Caxton.Protocol do
     opts = Options.complete!(opts, Dialogue.options() ++ @platform)
 
     with {:ok, platform, addresses} <- locate(to, opts),
-         {:ok, message} <- Dialogue.run(platform, Names.caller(platform), protocol, addresses, content, opts) do
+         {:ok, message} <-
+           Dialogue.run(platform, Names.caller(platform), protocol, addresses, content, opts) do
       # So that `cancel/2` finds it with the same options.
       elsewhere? = protocol == :subscribe and platform.name != opts.platform
-      {:ok, if(elsewhere?, do: %{message | receiver: {platform.name, message.receiver}}, else: message)}
+
+      {:ok,
+       if(elsewhere?, do: %{message | receiver: {platform.name, message.receiver}}, else: message)}
     end
   end
 
@@ -144,7 +165,8 @@ defmodule Caxton.Protocol do
         sender
 
       other ->
-        raise ArgumentError, ":choose must give bids, nil or {:again, bids, content}, got: #{Options.show(other)}"
+        raise ArgumentError,
+              ":choose must give bids, nil or {:again, bids, content}, got: #{Options.show(other)}"
     end)
   end
 end

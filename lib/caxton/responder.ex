@@ -13,8 +13,14 @@ defmodule Caxton.Responder do
     accept: @handler ++ [doc: "Its bid has won. Gives the result of the work."],
     reject: @handler ++ [doc: "Its bid has lost. What it gives is ignored."],
     subscribe: @handler ++ [doc: "Agrees with `:ok`. See `notify/3`."],
-    request_when: @handler ++ [doc: "Gives `:wait` until the condition holds, and then the result. See `poll/1`."],
-    ttl: [type: :count, default: 86_400_000, doc: "The most milliseconds that a subscription or a request-when lasts."],
+    request_when:
+      @handler ++
+        [doc: "Gives `:wait` until the condition holds, and then the result. See `poll/1`."],
+    ttl: [
+      type: :count,
+      default: 86_400_000,
+      doc: "The most milliseconds that a subscription or a request-when lasts."
+    ],
     platform: Config.option()
   ]
 
@@ -90,7 +96,12 @@ defmodule Caxton.Responder do
 
   defp take(responder, %{performative: :cancel} = message) do
     rest = keep(responder, &(not same_conversation?(&1, message)))
-    unknown = %{"error" => "unknown_conversation", "message" => "there is no such conversation to cancel"}
+
+    unknown = %{
+      "error" => "unknown_conversation",
+      "message" => "there is no such conversation to cancel"
+    }
+
     finish(rest, message, if(rest.open == responder.open, do: {:error, unknown}, else: :ok))
   end
 
@@ -99,7 +110,8 @@ defmodule Caxton.Responder do
     responder
   end
 
-  defp take(responder, %{performative: performative} = message) when is_map_key(@handlers, performative) do
+  defp take(responder, %{performative: performative} = message)
+       when is_map_key(@handlers, performative) do
     case responder.opts[@handlers[performative]] do
       nil ->
         tap(
@@ -116,7 +128,15 @@ defmodule Caxton.Responder do
 
   defp answer(responder, %{performative: performative} = message, {:refuse, reason})
        when performative != :accept_proposal do
-    tap(responder, &reply(&1, message, if(performative == :propose, do: :reject_proposal, else: :refuse), reason))
+    tap(
+      responder,
+      &reply(
+        &1,
+        message,
+        if(performative == :propose, do: :reject_proposal, else: :refuse),
+        reason
+      )
+    )
   end
 
   defp answer(responder, %{performative: :subscribe} = message, :ok),
@@ -128,7 +148,8 @@ defmodule Caxton.Responder do
   defp answer(responder, %{performative: :cfp} = message, {:ok, bid}),
     do: tap(responder, &reply(&1, message, :propose, bid))
 
-  defp answer(responder, %{performative: :propose} = message, :ok), do: answer(responder, message, {:ok, nil})
+  defp answer(responder, %{performative: :propose} = message, :ok),
+    do: answer(responder, message, {:ok, nil})
 
   defp answer(responder, %{performative: :propose} = message, {:ok, content}),
     do: tap(responder, &reply(&1, message, :accept_proposal, content))
@@ -142,10 +163,17 @@ defmodule Caxton.Responder do
 
   defp finish(responder, message, result) do
     case result do
-      :ok -> reply(responder, message, :inform_done, nil)
-      {:ok, content} -> reply(responder, message, :inform, content)
-      {failed, reason} when failed in [:error, :refuse] -> reply(responder, message, :failure, reason)
-      other -> raise ArgumentError, "the handler for #{message.performative} gave #{Options.show(other)}"
+      :ok ->
+        reply(responder, message, :inform_done, nil)
+
+      {:ok, content} ->
+        reply(responder, message, :inform, content)
+
+      {failed, reason} when failed in [:error, :refuse] ->
+        reply(responder, message, :failure, reason)
+
+      other ->
+        raise ArgumentError, "the handler for #{message.performative} gave #{Options.show(other)}"
     end
 
     responder
@@ -158,7 +186,12 @@ defmodule Caxton.Responder do
       answer(responder, message, {:refuse, "too many open conversations"})
     else
       reply(responder, message, :agree, nil)
-      %{responder | open: responder.open ++ [{message, min(milliseconds(until), now() + responder.opts.ttl)}]}
+
+      %{
+        responder
+        | open:
+            responder.open ++ [{message, min(milliseconds(until), now() + responder.opts.ttl)}]
+      }
     end
   end
 
@@ -169,18 +202,27 @@ defmodule Caxton.Responder do
     end
   end
 
-  defp same_conversation?(one, other), do: {one.sender, one.conversation_id} == {other.sender, other.conversation_id}
+  defp same_conversation?(one, other),
+    do: {one.sender, one.conversation_id} == {other.sender, other.conversation_id}
 
   # With no conversation id, only the same question is a repeat.
   defp repeat?(one, other) do
     same_conversation?(one, other) and
-      (one.conversation_id != nil or {one.performative, one.content} == {other.performative, other.content})
+      (one.conversation_id != nil or
+         {one.performative, one.content} == {other.performative, other.content})
   end
 
-  defp keep(responder, keep?), do: %{responder | open: Enum.filter(responder.open, &keep?.(elem(&1, 0)))}
-  defp expire(responder), do: %{responder | open: Enum.filter(responder.open, &(elem(&1, 1) > now()))}
+  defp keep(responder, keep?),
+    do: %{responder | open: Enum.filter(responder.open, &keep?.(elem(&1, 0)))}
+
+  defp expire(responder),
+    do: %{responder | open: Enum.filter(responder.open, &(elem(&1, 1) > now()))}
+
   defp now, do: System.system_time(:millisecond)
 
   defp reply(responder, message, performative, content),
-    do: Agent.send(nil, Message.reply(message, performative, content), platform: responder.opts.platform)
+    do:
+      Agent.send(nil, Message.reply(message, performative, content),
+        platform: responder.opts.platform
+      )
 end

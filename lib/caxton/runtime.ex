@@ -1,11 +1,16 @@
 defmodule Caxton.Runtime do
   alias Caxton.Options
-  alias Caxton.Sandbox.{Caps, Engine, Gate, Plugin}
+  alias Caxton.Sandbox.{Caps, Engine, Plugin, Semaphore}
 
-  @caps for name <- [:timeout, :fuel, :max_memory, :max_input, :max_output], do: {:"default_#{name}", name}
+  @caps for name <- [:timeout, :fuel, :max_memory, :max_input, :max_output],
+            do: {:"default_#{name}", name}
 
   @options [
-             name: [type: :name, default: __MODULE__, doc: "What `runtime:` options call this tier."],
+             name: [
+               type: :name,
+               default: __MODULE__,
+               doc: "What `runtime:` options call this tier."
+             ],
              plugin_path: [
                type: {:custom, Plugin, :validate},
                doc: "Another JavaScript engine. See [Plugins](plugins.md)."
@@ -13,7 +18,8 @@ defmodule Caxton.Runtime do
              max_instances: [
                type: :count,
                default: 4096,
-               doc: "How many calls may be running or suspended. Others wait, and are `:overloaded` at their timeout."
+               doc:
+                 "How many calls may be running or suspended. Others wait, and are `:overloaded` at their timeout."
              ]
            ] ++ for({option, cap} <- @caps, do: {option, Caps.options()[cap]})
 
@@ -42,7 +48,8 @@ defmodule Caxton.Runtime do
 
   @doc "A child specification whose id is the tier's name."
   @spec child_spec(keyword()) :: Supervisor.child_spec()
-  def child_spec(opts), do: %{id: Options.complete!(opts, @options).name, start: {__MODULE__, :start_link, [opts]}}
+  def child_spec(opts),
+    do: %{id: Options.complete!(opts, @options).name, start: {__MODULE__, :start_link, [opts]}}
 
   @doc "Starts a tier. The first on a node also starts the engine."
   @spec start_link(keyword()) :: GenServer.on_start()
@@ -59,7 +66,8 @@ defmodule Caxton.Runtime do
         caps
 
       nil ->
-        raise ArgumentError, "the runtime #{inspect(name)} is not running; add #{spec(name)} to your supervision tree"
+        raise ArgumentError,
+              "the runtime #{inspect(name)} is not running; add #{spec(name)} to your supervision tree"
     end
   end
 
@@ -79,7 +87,11 @@ defmodule Caxton.Runtime do
     # After a crash the gate stays, so that the calls under way still count.
     if not match?({^opts, _caps}, :persistent_term.get(key, nil)) do
       caps = struct!(Caps, for({option, cap} <- @caps, do: {cap, opts[option]}))
-      :persistent_term.put(key, {opts, %{caps | gate: Gate.new(opts.max_instances), plugin: opts.plugin_path}})
+
+      :persistent_term.put(
+        key,
+        {opts, %{caps | gate: Semaphore.new(opts.max_instances), plugin: opts.plugin_path}}
+      )
     end
 
     {:ok, key}

@@ -1,6 +1,5 @@
 defmodule Caxton.Store do
-  alias Caxton.{Options, StoreError}
-  alias Caxton.Sandbox.Wire
+  alias Caxton.{Codec, Options, StoreError}
   alias Caxton.Store.{Binaries, Opened}
 
   @moduledoc """
@@ -51,7 +50,12 @@ defmodule Caxton.Store do
   @doc "An absent key is no error."
   @callback delete(handle(), [key()]) :: :ok | failure()
   @doc "A page of about `limit` keys, and the cursor of the next page or `nil`."
-  @callback list(handle(), prefix :: String.t(), cursor :: String.t() | nil, limit :: pos_integer()) ::
+  @callback list(
+              handle(),
+              prefix :: String.t(),
+              cursor :: String.t() | nil,
+              limit :: pos_integer()
+            ) ::
               {:ok, {[key()], String.t() | nil}} | failure()
   @doc "Removes what has expired. Called once a minute."
   @callback sweep(handle()) :: term()
@@ -69,7 +73,11 @@ defmodule Caxton.Store do
         store: [required: true, type: {:custom, Opened, :validate}]
       )
 
-    %{id: {__MODULE__, opts.name}, start: {Opened, :start_link, [opts.name, opts.store]}, type: :supervisor}
+    %{
+      id: {__MODULE__, opts.name},
+      start: {Opened, :start_link, [opts.name, opts.store]},
+      type: :supervisor
+    }
   end
 
   @doc "Sets a key. With `ttl:`, it is gone after that many milliseconds."
@@ -80,7 +88,9 @@ defmodule Caxton.Store do
   @spec batch_store(name(), Enumerable.t(), keyword()) :: :ok | {:error, StoreError.t()}
   def batch_store(store, items, opts \\ []) do
     with {:ok, items} <-
-           Binaries.map(items, fn {key, value} -> with {:ok, json} <- encode(value), do: {:ok, {key, json}} end),
+           Caxton.UntilError.map(items, fn {key, value} ->
+             with {:ok, json} <- encode(value), do: {:ok, {key, json}}
+           end),
          do: Binaries.put(store, items, Options.validate!(opts, @ttl)[:ttl])
   end
 
@@ -97,23 +107,26 @@ defmodule Caxton.Store do
 
   @doc "A key's value, or `nil`."
   @spec retrieve(name(), key()) :: result(term())
-  def retrieve(store, key), do: with({:ok, [value]} <- batch_retrieve(store, [key]), do: {:ok, value})
+  def retrieve(store, key),
+    do: with({:ok, [value]} <- batch_retrieve(store, [key]), do: {:ok, value})
 
   @doc "A key's value and version, or `{nil, nil}`."
   @spec retrieve_versioned(name(), key()) :: result({term(), version() | nil})
-  def retrieve_versioned(store, key), do: with({:ok, [found]} <- Binaries.get(store, [key]), do: decode(found))
+  def retrieve_versioned(store, key),
+    do: with({:ok, [found]} <- Binaries.get(store, [key]), do: decode(found))
 
   @doc "The values of up to 1,000 keys, in order."
   @spec batch_retrieve(name(), [key()]) :: result([term()])
   def batch_retrieve(store, keys) do
     with {:ok, found} <- Binaries.get(store, keys),
-         {:ok, pairs} <- Binaries.map(found, &decode/1),
+         {:ok, pairs} <- Caxton.UntilError.map(found, &decode/1),
          do: {:ok, Enum.map(pairs, &elem(&1, 0))}
   end
 
   @doc "Whether a key is set, even to `nil`."
   @spec exists(name(), key()) :: result(boolean())
-  def exists(store, key), do: with({:ok, [found]} <- Binaries.get(store, [key]), do: {:ok, found != nil})
+  def exists(store, key),
+    do: with({:ok, [found]} <- Binaries.get(store, [key]), do: {:ok, found != nil})
 
   @doc "Removes a key, if it is there."
   @spec delete(name(), key()) :: :ok | {:error, StoreError.t()}
@@ -137,19 +150,22 @@ defmodule Caxton.Store do
   end
 
   defp encode(value) do
-    with {:error, error} <- Wire.to_json(value), do: {:error, %StoreError{reason: :invalid, detail: error.message}}
+    with {:error, error} <- Codec.to_json(value),
+         do: {:error, %StoreError{reason: :invalid, detail: error.message}}
   end
 
   defp check_version(version) do
     if version == nil or (is_binary(version) and version =~ ~r/\A[ -~]{1,256}\z/),
       do: :ok,
-      else: {:error, %StoreError{reason: :invalid, detail: "#{Options.show(version)} is not a version"}}
+      else:
+        {:error,
+         %StoreError{reason: :invalid, detail: "#{Options.show(version)} is not a version"}}
   end
 
   defp decode(nil), do: {:ok, {nil, nil}}
 
   defp decode({json, version}) do
-    case Wire.from_json(json) do
+    case Codec.from_json(json) do
       {:ok, value} -> {:ok, {value, version}}
       {:error, _} -> {:error, %StoreError{reason: :damaged, detail: "a stored value is not JSON"}}
     end

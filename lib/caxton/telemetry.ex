@@ -68,7 +68,9 @@ defmodule Caxton.Telemetry do
   Called by a handler of `[:caxton, :turn, :start]`, it sets the parent of all that the turn sends and calls.
   """
   @spec put_traceparent(String.t() | nil) :: :ok
-  def put_traceparent(<<"00-", trace::binary-32, ?-, parent::binary-16, ?-, flags::binary-2>> = text) do
+  def put_traceparent(
+        <<"00-", trace::binary-32, ?-, parent::binary-16, ?-, flags::binary-2>> = text
+      ) do
     if match?(
          {:ok, <<trace::128, parent::64, _flags>>} when trace > 0 and parent > 0,
          Base.decode16(trace <> parent <> flags, case: :lower)
@@ -92,7 +94,9 @@ defmodule Caxton.Telemetry do
   @spec start(atom(), (() -> map())) :: span()
   def start(span, metadata) when span in @spans do
     if on?() and heard?(span) do
-      {started, metadata} = {System.monotonic_time(), Map.put(metadata.(), :telemetry_span_context, make_ref())}
+      {started, metadata} =
+        {System.monotonic_time(), Map.put(metadata.(), :telemetry_span_context, make_ref())}
+
       measurements = %{monotonic_time: started, system_time: started + System.time_offset()}
       execute([:caxton, span, :start], measurements, metadata)
       {span, started, metadata}
@@ -123,7 +127,12 @@ defmodule Caxton.Telemetry do
   @doc false
   @spec dead_letter(atom(), term(), term(), atom()) :: :ok
   def dead_letter(platform, message, receiver, reason),
-    do: count([:caxton, :dead_letter], platform, %{message: message, receiver: receiver, reason: reason})
+    do:
+      count([:caxton, :dead_letter], platform, %{
+        message: message,
+        receiver: receiver,
+        reason: reason
+      })
 
   @doc false
   @spec lifecycle(atom(), atom(), String.t()) :: :ok
@@ -137,7 +146,8 @@ defmodule Caxton.Telemetry do
 
   @doc false
   @spec refusal(atom(), :api | :fipa, map()) :: :ok
-  def refusal(platform, door, metadata), do: count([:caxton, :refusal], platform, Map.put(metadata, :door, door))
+  def refusal(platform, door, metadata),
+    do: count([:caxton, :refusal], platform, Map.put(metadata, :door, door))
 
   @doc false
   @spec metric(number(), map()) :: :ok
@@ -145,7 +155,8 @@ defmodule Caxton.Telemetry do
     do: if(on?(), do: execute([:caxton, :guest, :metric], %{value: value}, metadata), else: :ok)
 
   defp count(event, platform, metadata),
-    do: if(on?(), do: execute(event, %{count: 1}, Map.put(metadata, :platform, platform)), else: :ok)
+    do:
+      if(on?(), do: execute(event, %{count: 1}, Map.put(metadata, :platform, platform)), else: :ok)
 
   @compile {:no_warn_undefined, [:telemetry, :telemetry_handler_table]}
 
@@ -159,5 +170,6 @@ defmodule Caxton.Telemetry do
       :telemetry_handler_table.list_for_event([:caxton, span, :start]) != []
   end
 
-  defp execute(event, measurements, metadata), do: :telemetry.execute(event, measurements, metadata)
+  defp execute(event, measurements, metadata),
+    do: :telemetry.execute(event, measurements, metadata)
 end

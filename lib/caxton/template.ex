@@ -39,7 +39,8 @@ defmodule Caxton.Template do
     )
   end
 
-  def new(fields) when is_list(fields) or is_map(fields), do: %__MODULE__{test: {:all, Enum.map(fields, &field/1)}}
+  def new(fields) when is_list(fields) or is_map(fields),
+    do: %__MODULE__{test: {:all, Enum.map(fields, &field/1)}}
 
   @doc "Matches what all of the templates match."
   @spec all([source()]) :: t()
@@ -69,7 +70,9 @@ defmodule Caxton.Template do
     end)
   end
 
-  def contains?([wanted | pattern], [item | value]), do: contains?(wanted, item) and contains?(pattern, value)
+  def contains?([wanted | pattern], [item | value]),
+    do: contains?(wanted, item) and contains?(pattern, value)
+
   def contains?(pattern, value), do: pattern == value
 
   defp field({:performative, wanted}) when not is_function(wanted),
@@ -77,7 +80,11 @@ defmodule Caxton.Template do
 
   defp field({name, wanted}) do
     known = [:topic | Fields.names()]
-    name in known || raise ArgumentError, "a template has no field #{Options.show(name)}#{Options.suggest(name, known)}"
+
+    name in known ||
+      raise ArgumentError,
+            "a template has no field #{Options.show(name)}#{Options.suggest(name, known)}"
+
     {:field, name, wanted}
   end
 

@@ -1,24 +1,40 @@
 defmodule Caxton.Testing do
-  require Caxton.Platform.Entry, as: Entry
+  require Caxton.Platform.Registry.Entry, as: Entry
 
-  alias Caxton.{Message, Native, Options, Template}
-  alias Caxton.Agent.{Core, Failure, Spec, Turn}
+  alias Caxton.{Codec, Message, Native, Options, Template}
+  alias Caxton.Agent.{Committed, Failure, Spec, Turn}
   alias Caxton.Message.{Fields, Guest}
-  alias Caxton.Platform.Address
+  alias Caxton.Platform.Delivery.Address
+  alias Caxton.Sandbox.{Call, Caps, Tools}
   alias Caxton.Store.Guests
-  alias Caxton.Sandbox.{Call, Caps, Tools, Wire}
 
   @options [
              name: [type: :string, default: "agent", doc: "The agent's name."],
-             tools: [type: {:custom, Tools, :validate}, default: %{}, doc: "`name: fun`, all of which it may call."],
+             tools: [
+               type: {:custom, Tools, :validate},
+               default: %{},
+               doc: "`name: fun`, all of which it may call."
+             ],
              ask: [
                type: {:fun, 1},
-               doc: "Answers `ctx.ask`. Gets the message, and gives `{performative, content}` or `{:error, reason}`."
+               doc:
+                 "Answers `ctx.ask`. Gets the message, and gives `{performative, content}` or `{:error, reason}`."
              ],
              store: [type: :name, doc: "A running `Caxton.Store`, for `ctx.store`."],
-             find: [type: {:fun, 1}, doc: "Answers `ctx.find`. Gets the capability, and gives names."]
+             find: [
+               type: {:fun, 1},
+               doc: "Answers `ctx.find`. Gets the capability, and gives names."
+             ]
            ] ++
-             Keyword.take(Spec.options(), [:source, :path, :module, :state, :env, :globals, :mobility]) ++
+             Keyword.take(Spec.options(), [
+               :source,
+               :path,
+               :module,
+               :state,
+               :env,
+               :globals,
+               :mobility
+             ]) ++
              Caps.options()
 
   @moduledoc """
@@ -88,7 +104,13 @@ defmodule Caxton.Testing do
   def replay(export, opts) do
     turn = Failure.read!(if(is_binary(export), do: parse(export), else: export))
     %{private: private} = agent = new!(opts ++ [name: turn.name, now: turn.now] ++ turn.caps)
-    caps = %{private.spec.caps | seed: turn.seed, now: if(turn.clock == [], do: turn.now, else: turn.clock)}
+
+    caps = %{
+      private.spec.caps
+      | seed: turn.seed,
+        now: if(turn.clock == [], do: turn.now, else: turn.clock)
+    }
+
     run(put_in(agent.private.core.state, turn.state), turn.job, caps, turn.playback)
   end
 
@@ -134,7 +156,8 @@ defmodule Caxton.Testing do
   def assert_message(agent_or_template, template_or_timeout \\ 1_000)
 
   def assert_message(%__MODULE__{} = agent, template) do
-    Enum.find(agent.messages, &Template.matches?(template, &1)) || fail(template, agent.messages, agent.error)
+    Enum.find(agent.messages, &Template.matches?(template, &1)) ||
+      fail(template, agent.messages, agent.error)
   end
 
   def assert_message(template, timeout) do
@@ -143,7 +166,11 @@ defmodule Caxton.Testing do
         message
 
       {:error, _timeout} ->
-        fail(template, for({:caxton, message} <- elem(Process.info(self(), :messages), 1), do: message), nil)
+        fail(
+          template,
+          for({:caxton, message} <- elem(Process.info(self(), :messages), 1), do: message),
+          nil
+        )
     end
   end
 
@@ -158,7 +185,8 @@ defmodule Caxton.Testing do
     failed = if error, do: "\nThe turn failed: #{Exception.message(error)}"
     # ExUnit is not there in a release, so it is not named at compile time.
     raise struct(Module.concat(ExUnit, AssertionError),
-            message: "no message fits #{inspect(template)}. There were #{length(messages)}:#{seen}#{failed}"
+            message:
+              "no message fits #{inspect(template)}. There were #{length(messages)}:#{seen}#{failed}"
           )
   end
 
@@ -166,14 +194,21 @@ defmodule Caxton.Testing do
     opts = Options.complete!(given, @options)
 
     all =
-      Map.merge(opts, %{platform: nil, tools: [], capabilities: [], max_mailbox_bytes: nil, tenant: nil, durable: false})
+      Map.merge(opts, %{
+        platform: nil,
+        tools: [],
+        capabilities: [],
+        max_mailbox_bytes: nil,
+        tenant: nil,
+        durable: false
+      })
 
     with {:ok, spec} <- Spec.build(given, all, Entry.entry(name: opts.name), %Caps{}),
          now = opts.now || System.system_time(:millisecond),
          private = %{
            spec: spec,
            opts: opts,
-           core: %Core{state: spec.state},
+           core: %Committed{state: spec.state},
            code: {spec.module, nil},
            now: now,
            usage: nil
@@ -185,7 +220,9 @@ defmodule Caxton.Testing do
   end
 
   defp parse(bytes) do
-    with {:ok, {text, _id}} <- Native.read_source_slow(bytes), {:ok, export} <- Wire.from_json(text), do: export
+    with {:ok, {text, _id}} <- Native.read_source_slow(bytes),
+         {:ok, export} <- Codec.from_json(text),
+         do: export
   end
 
   defp sender(%{sender: sender}), do: sender
@@ -194,15 +231,16 @@ defmodule Caxton.Testing do
 
   defp clear(agent), do: %{agent | messages: [], logs: [], error: nil}
 
-  defp ring(_agent, _until, @max_rings), do: raise("the agent's timers rang #{@max_rings} times in one advance")
+  defp ring(_agent, _until, @max_rings),
+    do: raise("the agent's timers rang #{@max_rings} times in one advance")
 
   defp ring(%{private: private} = agent, until, rings) do
-    case Core.next_timer(private.core) do
+    case Committed.next_timer(private.core) do
       _any when agent.stopped? ->
         agent
 
       {name, due} when due <= until ->
-        %{agent | private: %{private | now: due, core: Core.ring(private.core, name, due)}}
+        %{agent | private: %{private | now: due, core: Committed.ring(private.core, name, due)}}
         |> run({:timer, name, due})
         |> ring(until, rings + 1)
 
@@ -215,7 +253,9 @@ defmodule Caxton.Testing do
     do: run(agent, job, %{private.spec.caps | now: private.now}, &serve(private, &1, &2))
 
   defp run(
-         %{private: %{spec: spec, core: core, code: {module, _globals} = code, now: now} = private} = agent,
+         %{
+           private: %{spec: spec, core: core, code: {module, _globals} = code, now: now} = private
+         } = agent,
          job,
          caps,
          serve
@@ -246,7 +286,9 @@ defmodule Caxton.Testing do
 
   defp record(%{private: private} = agent, sends, logs) do
     messages =
-      for {addresses, message, _role} <- sends, address <- Enum.uniq(addresses), do: outgoing(private, message, address)
+      for {addresses, message, _role} <- sends,
+          address <- Enum.uniq(addresses),
+          do: outgoing(private, message, address)
 
     show(%{agent | messages: agent.messages ++ messages, logs: agent.logs ++ logs})
   end
@@ -264,7 +306,7 @@ defmodule Caxton.Testing do
   defp show(%{private: %{core: core, now: now}} = agent) do
     %{
       agent
-      | state: Wire.decode!(core.state),
+      | state: Codec.decode!(core.state),
         timers: Map.new(core.timers, fn {name, {due, _every}} -> {name, due - now} end),
         subscriptions: Enum.sort(for {{:topic, topic}, _} <- core.groups, do: topic),
         capabilities: Enum.sort(for {{:capability, name}, _} <- core.groups, do: name)
@@ -272,7 +314,12 @@ defmodule Caxton.Testing do
   end
 
   defp stamp(message, sender, now),
-    do: %{message | id: Native.uuid(), sender: sender, timestamp: DateTime.from_unix!(now, :millisecond)}
+    do: %{
+      message
+      | id: Native.uuid(),
+        sender: sender,
+        timestamp: DateTime.from_unix!(now, :millisecond)
+    }
 
   defp serve(%{opts: %{ask: ask}} = private, ["ask", to, fields, _opts], _job) when ask != nil do
     with {:ok, addresses} <- Address.from_guest(to),
@@ -301,8 +348,10 @@ defmodule Caxton.Testing do
     })
   end
 
-  defp serve(%{opts: %{store: store} = opts} = private, ["store" | request], _job) when store != nil,
-    do: Guests.serve(store, Guests.prefix(nil, opts.name), request, private.spec.caps.max_input)
+  defp serve(%{opts: %{store: store} = opts} = private, ["store" | request], _job)
+       when store != nil,
+       do:
+         Guests.serve(store, Guests.prefix(nil, opts.name), request, private.spec.caps.max_input)
 
   defp serve(_private, [operation | _], _job) do
     {:error, :unavailable,

@@ -25,7 +25,8 @@ defmodule Caxton.Toolchain do
   @callback check(dir :: Path.t()) :: :ok | {:error, String.t()}
 
   @doc "Writes JavaScript or WebAssembly to `output`. Both paths are absolute."
-  @callback build(dir :: Path.t(), output :: Path.t(), opts :: [optimize: level()]) :: :ok | {:error, String.t()}
+  @callback build(dir :: Path.t(), output :: Path.t(), opts :: [optimize: level()]) ::
+              :ok | {:error, String.t()}
 
   @doc "Removes what earlier builds left."
   @callback clean(dir :: Path.t()) :: :ok | {:error, String.t()}

@@ -3,7 +3,18 @@ defmodule Caxton.Toolchains do
   # Finds toolchains, and builds with them.
 
   alias Caxton.{Options, Toolchain}
-  alias Caxton.Toolchains.{AssemblyScript, C, Command, Executable, Go, JavaScript, Python, Rust, TypeScript}
+
+  alias Caxton.Toolchains.{
+    AssemblyScript,
+    C,
+    Command,
+    Executable,
+    Go,
+    JavaScript,
+    Python,
+    Rust,
+    TypeScript
+  }
 
   @type t :: module() | Path.t()
 
@@ -15,7 +26,8 @@ defmodule Caxton.Toolchains do
   def all, do: Application.get_env(:caxton_ex, :toolchains, []) ++ @bundled
 
   @spec call(t(), atom(), list()) :: term()
-  def call(path, name, args) when is_binary(path), do: apply(Executable, name, [Path.expand(path) | args])
+  def call(path, name, args) when is_binary(path),
+    do: apply(Executable, name, [Path.expand(path) | args])
 
   def call(module, name, args) do
     if name == :clean and not function_exported?(Code.ensure_loaded!(module), :clean, 1),
@@ -28,10 +40,18 @@ defmodule Caxton.Toolchains do
     fits? = if language, do: &(language(&1) == language), else: &call(&1, :detect?, [dir])
 
     cond do
-      not File.dir?(dir) -> {:error, "#{dir} is not a folder"}
-      toolchain = Enum.find(all(), fits?) -> {:ok, toolchain}
-      language -> {:error, "no toolchain is for #{inspect(language)}#{Options.suggest(language, languages())}"}
-      true -> {:error, "no toolchain knows #{dir}; give --lang, one of #{Enum.join(languages(), ", ")}"}
+      not File.dir?(dir) ->
+        {:error, "#{dir} is not a folder"}
+
+      toolchain = Enum.find(all(), fits?) ->
+        {:ok, toolchain}
+
+      language ->
+        {:error,
+         "no toolchain is for #{inspect(language)}#{Options.suggest(language, languages())}"}
+
+      true ->
+        {:error, "no toolchain knows #{dir}; give --lang, one of #{Enum.join(languages(), ", ")}"}
     end
   end
 

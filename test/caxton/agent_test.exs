@@ -22,8 +22,12 @@ defmodule Caxton.AgentTest do
       source =
         "export async function init(ctx) { await new Promise(setTimeout); ctx.state.seen = [ctx.name, ctx.env, ctx.state.given] }"
 
-      assert {:ok, pid} = Agent.start(name: name, source: source, state: %{given: 1}, env: [a: "b"])
-      assert {:ok, %{status: :running, pid: ^pid, state: %{"seen" => [^name, %{"a" => "b"}, 1]}}} = Agent.info(name)
+      assert {:ok, pid} =
+               Agent.start(name: name, source: source, state: %{given: 1}, env: [a: "b"])
+
+      assert {:ok, %{status: :running, pid: ^pid, state: %{"seen" => [^name, %{"a" => "b"}, 1]}}} =
+               Agent.info(name)
+
       assert name in Agent.list()
       assert Agent.start(name: name, source: @echo) == {:error, {:already_started, pid}}
       assert Agent.register(name) == {:error, {:already_started, pid}}
@@ -36,14 +40,22 @@ defmodule Caxton.AgentTest do
     test "gives the error of code that fails, and leaves the name free" do
       name = unique()
       assert {:error, %Caxton.CompileError{line: 1}} = Agent.start(name: name, source: "export =")
-      assert {:error, %Caxton.CompileError{message: "an agent must export" <> _}} = Agent.start(name: name, source: "1")
-      assert {:error, %RuntimeError{kind: :js_error}} = Agent.start(name: name, source: "export const onMessage = 1")
+
+      assert {:error, %Caxton.CompileError{message: "an agent must export" <> _}} =
+               Agent.start(name: name, source: "1")
+
+      assert {:error, %RuntimeError{kind: :js_error}} =
+               Agent.start(name: name, source: "export const onMessage = 1")
 
       assert {:error, %RuntimeError{kind: :js_error}} =
                Agent.start_link(name: name, source: "export function init() { throw 1 }")
 
       assert {:error, %RuntimeError{kind: :timeout}} =
-               Agent.start(name: name, source: "export function init() { for (;;); }", timeout: 50)
+               Agent.start(
+                 name: name,
+                 source: "export function init() { for (;;); }",
+                 timeout: 50
+               )
 
       assert {:error, %File.Error{reason: :enoent}} = Agent.start(name: name, path: "missing.js")
       assert Agent.register(name) == :ok
@@ -81,7 +93,13 @@ defmodule Caxton.AgentTest do
       assert content!(agent, %{tell: me, run: "ctx.state.later = true"}) == 1
 
       assert_received {:caxton,
-                       %Message{sender: ^agent, receiver: ^me, content: content, id: id, timestamp: %DateTime{}}}
+                       %Message{
+                         sender: ^agent,
+                         receiver: ^me,
+                         content: content,
+                         id: id,
+                         timestamp: %DateTime{}
+                       }}
 
       assert content == %{"n" => 1} and id != "forged"
       assert state!(agent) == %{"n" => 1, "later" => true}
@@ -89,7 +107,12 @@ defmodule Caxton.AgentTest do
 
     test "that fails in any way leaves no trace, and its sender is told" do
       {agent, me} =
-        {agent!(@counter, fuel: 50_000_000, max_memory: 8_000_000, max_output: 10_000, timeout: 3_000), register!()}
+        {agent!(@counter,
+           fuel: 50_000_000,
+           max_memory: 8_000_000,
+           max_output: 10_000,
+           timeout: 3_000
+         ), register!()}
 
       for {code, kind} <- [
             {"throw new Error('no')", "js_error"},
@@ -104,11 +127,16 @@ defmodule Caxton.AgentTest do
             {"ctx.setTimer('t', {after: -1})", "invalid_output"}
           ] do
         run = "ctx.subscribe('t'); ctx.setTimer('t', {after: 1}); ctx.stop(); #{code}"
-        assert {:ok, %{performative: :failure, content: content}} = Agent.ask(agent, content: %{tell: me, run: run})
+
+        assert {:ok, %{performative: :failure, content: content}} =
+                 Agent.ask(agent, content: %{tell: me, run: run})
+
         assert {^code, %{"error" => ^kind, "message" => <<_, _::binary>>}} = {code, content}
       end
 
-      assert {:ok, %{state: state, timers: [], subscriptions: [], failures: 10}} = Agent.info(agent)
+      assert {:ok, %{state: state, timers: [], subscriptions: [], failures: 10}} =
+               Agent.info(agent)
+
       assert state == %{}
       refute_received {:caxton, _}
     end
@@ -116,7 +144,11 @@ defmodule Caxton.AgentTest do
     test "is bounded in its sends, timers and subscriptions" do
       agent = agent!(@counter)
 
-      for code <- ["ctx.send('x')", "ctx.setTimer(`t${i}`, {after: 1e6})", "ctx.subscribe(`t${i}`)"] do
+      for code <- [
+            "ctx.send('x')",
+            "ctx.setTimer(`t${i}`, {after: 1e6})",
+            "ctx.subscribe(`t${i}`)"
+          ] do
         count = if code =~ "send", do: 10_001, else: 1_001
 
         assert {:ok, %{content: %{"error" => "output_too_large"}}} =
@@ -149,11 +181,15 @@ defmodule Caxton.AgentTest do
                 performative: :inform,
                 content: %{
                   tell: me,
-                  run: if(rem(n, 30) == 0, do: "await new Promise(setTimeout); for (let i = 0; i < 1e5; i++);")
+                  run:
+                    if(rem(n, 30) == 0,
+                      do: "await new Promise(setTimeout); for (let i = 0; i < 1e5; i++);"
+                    )
                 }
               )
 
-      assert Enum.map(1..300, fn _ -> elem(Agent.receive(), 1).content["n"] end) == Enum.to_list(1..300)
+      assert Enum.map(1..300, fn _ -> elem(Agent.receive(), 1).content["n"] end) ==
+               Enum.to_list(1..300)
     end
 
     test "may call only the tools that it was granted" do
@@ -161,7 +197,8 @@ defmodule Caxton.AgentTest do
 
       agent =
         {platform,
-         agent!("export const onMessage = (m, ctx) => ctx.tools.call(m.content).catch((e) => e.code)",
+         agent!(
+           "export const onMessage = (m, ctx) => ctx.tools.call(m.content).catch((e) => e.code)",
            platform: platform,
            tools: [:open]
          )}
@@ -174,10 +211,24 @@ defmodule Caxton.AgentTest do
     test "answers a question, and nothing else" do
       agent = agent!(@echo)
       :ok = Agent.send(agent, performative: :inform, content: 1)
-      :ok = Agent.send(agent, performative: "CFP", content: 2, conversation_id: "c", reply_with: "r", ontology: "o")
 
-      assert {:ok, %{performative: :propose, content: 2, conversation_id: "c", in_reply_to: "r", ontology: "o"}} =
-               Agent.receive()
+      :ok =
+        Agent.send(agent,
+          performative: "CFP",
+          content: 2,
+          conversation_id: "c",
+          reply_with: "r",
+          ontology: "o"
+        )
+
+      assert {:ok,
+              %{
+                performative: :propose,
+                content: 2,
+                conversation_id: "c",
+                in_reply_to: "r",
+                ontology: "o"
+              }} = Agent.receive()
 
       assert {:ok, %{content: 3}} = Agent.ask(agent, performative: :inform, content: 3)
     end
@@ -214,7 +265,9 @@ defmodule Caxton.AgentTest do
 
       assert text =~ ~s("content":18446744073709551616) and text =~ ~s("receiver":"#{agent}")
       assert {:error, %{reason: :timeout}} = Agent.ask(agent, [content: "quiet"], timeout: 30)
-      assert {:ok, %{content: %{"error" => "invalid_output"}}} = Agent.ask(agent, content: "garbage")
+
+      assert {:ok, %{content: %{"error" => "invalid_output"}}} =
+               Agent.ask(agent, content: "garbage")
     end
   end
 
@@ -235,10 +288,12 @@ defmodule Caxton.AgentTest do
       assert {:ok, %{content: seen}} =
                Agent.ask(
                  agent,
-                 [performative: "Query_If", reply_by: ~U[2030-01-01 00:00:00Z], params: [k: 1]] ++ labels
+                 [performative: "Query_If", reply_by: ~U[2030-01-01 00:00:00Z], params: [k: 1]] ++
+                   labels
                )
 
-      assert Enum.sort(Map.keys(seen)) == Enum.sort(for {field, _} <- Map.from_struct(%Message{}), do: "#{field}")
+      assert Enum.sort(Map.keys(seen)) ==
+               Enum.sort(for {field, _} <- Map.from_struct(%Message{}), do: "#{field}")
 
       assert %{
                "performative" => "query-if",
@@ -252,9 +307,13 @@ defmodule Caxton.AgentTest do
 
     test "may hold bytes" do
       agent =
-        agent!("export const onMessage = ({content}) => content instanceof Uint8Array ? content.reverse() : 'text'")
+        agent!(
+          "export const onMessage = ({content}) => content instanceof Uint8Array ? content.reverse() : 'text'"
+        )
 
-      assert {:ok, %{content: <<0, 255>>, encoding: "binary"}} = Agent.ask(agent, content: <<255, 0>>)
+      assert {:ok, %{content: <<0, 255>>, encoding: "binary"}} =
+               Agent.ask(agent, content: <<255, 0>>)
+
       assert {:ok, %{content: "ba"}} = Agent.ask(agent, content: "ab", encoding: "binary")
       assert content!(agent, "ab") == "text"
     end
@@ -264,7 +323,8 @@ defmodule Caxton.AgentTest do
 
       Task.await(
         Task.async(fn ->
-          assert {:error, %{receiver: "nobody"}} = Agent.send([one, "nobody", other], content: 1, reply_to: me)
+          assert {:error, %{receiver: "nobody"}} =
+                   Agent.send([one, "nobody", other], content: 1, reply_to: me)
         end)
       )
 
@@ -274,10 +334,15 @@ defmodule Caxton.AgentTest do
     test "is not multiplied without bound by a topic" do
       topic = unique()
       for _ <- 1..51, do: agent!("export const init = (ctx) => ctx.subscribe('#{topic}')")
-      flood = "export function onMessage(m, ctx) { for (let i = 0; i < 9_999; i++) ctx.publish('#{topic}') }"
 
-      assert {:ok, %{performative: :failure, content: %{"error" => "output_too_large", "message" => why}}} =
-               Agent.ask(agent!(flood, timeout: 30_000), [], timeout: 30_000)
+      flood =
+        "export function onMessage(m, ctx) { for (let i = 0; i < 9_999; i++) ctx.publish('#{topic}') }"
+
+      assert {:ok,
+              %{
+                performative: :failure,
+                content: %{"error" => "output_too_large", "message" => why}
+              }} = Agent.ask(agent!(flood, timeout: 30_000), [], timeout: 30_000)
 
       assert why =~ "500000 receivers"
     end
@@ -297,7 +362,9 @@ defmodule Caxton.AgentTest do
             {[content: String.duplicate("x", 1_000)], "max_input"},
             {"text", "must be a map"}
           ] do
-        assert {:error, %DeliveryError{reason: :invalid_message} = error} = Agent.send(agent, message)
+        assert {:error, %DeliveryError{reason: :invalid_message} = error} =
+                 Agent.send(agent, message)
+
         assert Exception.message(error) =~ cause
       end
     end
@@ -308,7 +375,9 @@ defmodule Caxton.AgentTest do
       listen()
       {nobody, me} = {unique(), register!()}
       assert {:error, %DeliveryError{reason: :unknown_receiver}} = Agent.send(nobody, content: 1)
-      assert_receive {:event, [:caxton, :dead_letter], _, %{receiver: ^nobody, message: %{content: 1}}}
+
+      assert_receive {:event, [:caxton, :dead_letter], _,
+                      %{receiver: ^nobody, message: %{content: 1}}}
 
       source =
         "export const onMessage = (m, ctx) => m.sender === 'ams' ? ctx.send('#{me}', {content: m}) : ctx.send(m.content, {content: 2, conversation_id: 'c'})"
@@ -324,7 +393,8 @@ defmodule Caxton.AgentTest do
                         }
                       }}
 
-      assert_receive {:event, [:caxton, :dead_letter], _, %{receiver: ^nobody, message: %{content: 2}}}
+      assert_receive {:event, [:caxton, :dead_letter], _,
+                      %{receiver: ^nobody, message: %{content: 2}}}
     end
 
     test "meets a mailbox that is bounded in messages and in bytes" do

@@ -15,7 +15,9 @@ defmodule Caxton.DirectoryTest do
 
     me = register!(capabilities: [[name: skill, cost: 1, properties: %{zone: "us"}]])
 
-    assert [%{agent: ^me}, %{agent: ^dear, cost: 9, input: %{"type" => "string"}}] = Directory.search(skill)
+    assert [%{agent: ^me}, %{agent: ^dear, cost: 9, input: %{"type" => "string"}}] =
+             Directory.search(skill)
+
     assert [%{agent: ^me}] = Directory.search(name: skill, max_cost: 5)
     assert [%{agent: ^dear}] = Directory.search(name: skill, properties: %{zone: "eu"})
     assert_raise ArgumentError, ~r/did you mean "max_cost"/, fn -> Directory.search(cost: 1) end
@@ -34,7 +36,11 @@ defmodule Caxton.DirectoryTest do
     Task.await(provider)
 
     for event <- ["registered", "deregistered"], sender <- ["df", spy] do
-      assert_receive {:caxton, %{sender: ^sender, content: %{"event" => ^event, "capability" => %{"name" => ^skill}}}}
+      assert_receive {:caxton,
+                      %{
+                        sender: ^sender,
+                        content: %{"event" => ^event, "capability" => %{"name" => ^skill}}
+                      }}
     end
 
     assert Directory.search(skill) == []
@@ -44,7 +50,9 @@ defmodule Caxton.DirectoryTest do
   test "routes to the least loaded provider, and spreads ties" do
     skill = unique()
     [one, other] = providers = for _ <- 1..2, do: agent!(@named, capabilities: [skill])
-    assert Enum.sort(Enum.uniq(for _ <- 1..60, do: content!({:capability, skill}))) == Enum.sort(providers)
+
+    assert Enum.sort(Enum.uniq(for _ <- 1..60, do: content!({:capability, skill}))) ==
+             Enum.sort(providers)
 
     Enum.each(providers, &Agent.suspend/1)
     for _ <- 1..4, do: Agent.send(one, performative: :inform)

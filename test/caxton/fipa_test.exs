@@ -8,7 +8,11 @@ defmodule Caxton.FIPATest do
   doctest SL
 
   defp lines(file),
-    do: for(line <- File.stream!("test/fixtures/jade/#{file}"), do: elem(Caxton.Sandbox.Wire.from_json(line), 1))
+    do:
+      for(
+        line <- File.stream!("test/fixtures/jade/#{file}"),
+        do: elem(Caxton.Codec.from_json(line), 1)
+      )
 
   defp expected(fields) do
     labels =
@@ -21,7 +25,8 @@ defmodule Caxton.FIPATest do
         sender: fields["sender"] && aid(fields["sender"]),
         receiver: aids(fields["receivers"]),
         reply_to: aids(fields["reply_to"]),
-        content: if(text = fields["content_base64"], do: Base.decode64!(text), else: fields["content"]),
+        content:
+          if(text = fields["content_base64"], do: Base.decode64!(text), else: fields["content"]),
         reply_by: fields["reply_by"] && elem(DateTime.from_iso8601(fields["reply_by"]), 1),
         params: fields["user"]
       },
@@ -62,14 +67,22 @@ defmodule Caxton.FIPATest do
       "no_space_after_string" => {:language, "l"}
     }
 
-    for %{"name" => name, "wire_base64" => wire, "jade_reads" => fields} <- lines("parser-probes.jsonl") do
+    for %{"name" => name, "wire_base64" => wire, "jade_reads" => fields} <-
+          lines("parser-probes.jsonl") do
       decoded = FIPA.decode(Base.decode64!(wire))
 
       case own[name] || name do
-        {field, value} -> assert {:ok, %{^field => ^value}} = decoded
-        refused when refused in ~w(param_without_x trailing_text) -> assert {:error, %DecodeError{}} = decoded
-        "date_relative" -> assert DateTime.diff(elem(decoded, 1).reply_by, DateTime.utc_now()) in 1..60
-        _same -> assert {name, decoded} == {name, {:ok, expected(fields)}}
+        {field, value} ->
+          assert {:ok, %{^field => ^value}} = decoded
+
+        refused when refused in ~w(param_without_x trailing_text) ->
+          assert {:error, %DecodeError{}} = decoded
+
+        "date_relative" ->
+          assert DateTime.diff(elem(decoded, 1).reply_by, DateTime.utc_now()) in 1..60
+
+        _same ->
+          assert {name, decoded} == {name, {:ok, expected(fields)}}
       end
     end
   end
@@ -115,8 +128,14 @@ defmodule Caxton.FIPATest do
         ],
         do: assert_raise(ArgumentError, cause, fn -> FIPA.encode(fields) end)
 
-    for fields <- [%{"sender" => "a", "language" => "json"}, %Caxton.Message{sender: "a", language: :json, params: nil}],
-        do: assert({:ok, %{sender: %{name: "a"}, language: "json"}} = FIPA.decode(FIPA.encode(fields)))
+    for fields <- [
+          %{"sender" => "a", "language" => "json"},
+          %Caxton.Message{sender: "a", language: :json, params: nil}
+        ],
+        do:
+          assert(
+            {:ok, %{sender: %{name: "a"}, language: "json"}} = FIPA.decode(FIPA.encode(fields))
+          )
   end
 
   test "JADE's SL survives a round trip, and what SL cannot say is named" do
@@ -154,9 +173,13 @@ defmodule Caxton.FIPATest do
     }
 
     assert SL.encode(order, ontology: ontology) ==
-             {:ok, ~s[((order :dueAt 20300101T000000000Z :kind (kind :type order) :tags (set "7")))]}
+             {:ok,
+              ~s[((order :dueAt 20300101T000000000Z :kind (kind :type order) :tags (set "7")))]}
 
-    assert SL.decode("((Order :DUEAT 20300101T000000000Z :kind (kind :type order) :tags (set 7)))", ontology: ontology) ==
+    assert SL.decode(
+             "((Order :DUEAT 20300101T000000000Z :kind (kind :type order) :tags (set 7)))",
+             ontology: ontology
+           ) ==
              {:ok, order}
   end
 end

@@ -7,20 +7,28 @@ defmodule Caxton.HistoryTest do
     opts = [platform: platform!(history: [logs: 3, messages: 4])]
 
     name =
-      agent!("export const onMessage = ({content}) => (console.warn(content), content.length)", [tenant: "red"] ++ opts)
+      agent!(
+        "export const onMessage = ({content}) => (console.warn(content), content.length)",
+        [tenant: "red"] ++ opts
+      )
 
     for text <- ["a", "b", "c", String.duplicate("é", 5_000)],
         do: Agent.ask(name, [content: text, conversation_id: String.first(text)], opts)
 
-    assert [%{text: "b", level: :warning}, %{text: "c", time: time}, %{text: long}] = History.logs(name, opts)
+    assert [%{text: "b", level: :warning}, %{text: "c", time: time}, %{text: long}] =
+             History.logs(name, opts)
+
     assert byte_size(long) < 2_100
     assert [%{text: ^long}] = History.logs(name, [since: time] ++ opts)
-    assert [%{id: "é", messages: 2}, %{id: "c", agents: [_, ^name]}] = History.conversations([tenant: "red"] ++ opts)
+
+    assert [%{id: "é", messages: 2}, %{id: "c", agents: [_, ^name]}] =
+             History.conversations([tenant: "red"] ++ opts)
 
     assert [%{"truncated" => true, "performative" => "request"}, %{"content" => 5_000}] =
              History.conversation("é", opts)
 
-    assert {History.logs(name, [tenant: "blue"] ++ opts), History.conversations([tenant: nil] ++ opts)} == {[], []}
+    assert {History.logs(name, [tenant: "blue"] ++ opts),
+            History.conversations([tenant: nil] ++ opts)} == {[], []}
 
     Agent.send("nobody", [conversation_id: "lost"], opts)
     assert [%{"undelivered" => "unknown_receiver"}] = History.conversation("lost", opts)
@@ -45,7 +53,10 @@ defmodule Caxton.HistoryTest do
       platform:
         platform!(
           history: true,
-          tools: [rate: fn _ -> :rand.uniform(10 ** 9) end, hang: fn _ -> Process.sleep(:infinity) end]
+          tools: [
+            rate: fn _ -> :rand.uniform(10 ** 9) end,
+            hang: fn _ -> Process.sleep(:infinity) end
+          ]
         )
     ]
 
@@ -53,10 +64,17 @@ defmodule Caxton.HistoryTest do
     content!(name, nil, opts)
 
     for {content, kind} <- [{"throw", :js_error}, {"effect", :invalid_output}, {"hang", :timeout}] do
-      assert {:ok, %{content: %{"message" => message}}} = Agent.ask(name, [content: content], opts)
+      assert {:ok, %{content: %{"message" => message}}} =
+               Agent.ask(name, [content: content], opts)
 
-      assert [%{"message" => %{"content" => ^content}, "state" => %{"turns" => 1}, "results" => [_, _]} = export | _] =
-               History.failures(name, opts)
+      assert [
+               %{
+                 "message" => %{"content" => ^content},
+                 "state" => %{"turns" => 1},
+                 "results" => [_, _]
+               } = export
+               | _
+             ] = History.failures(name, opts)
 
       assert %{error: %{kind: ^kind, message: ^message}} =
                Testing.replay(Caxton.WebClient.json(export), source: @flaky, env: [A: "a"])
@@ -94,13 +112,18 @@ defmodule Caxton.HistoryTest do
           "Promise.all([sleep(60), timer(30), sleep(40), sleep(1)].map((each) => each.then((x) => order.push(x))))",
           "Promise.all(Array.from({ length: 100 }, (_, n) => sleep(n % 7).then(() => order.push(n))))"
         ] do
-      assert {:ok, %{content: %{"error" => "js_error", "message" => message}}} = Agent.ask(name, [content: race], opts)
+      assert {:ok, %{content: %{"error" => "js_error", "message" => message}}} =
+               Agent.ask(name, [content: race], opts)
+
       [export | _] = History.failures(name, opts)
       assert Testing.replay(export, source: source).error.message == message
     end
 
     [export | _] = History.failures(name, opts)
-    other = "export const onMessage = async (msg, { tools }) => { for (;;) await tools.call('sleep', 1) }"
+
+    other =
+      "export const onMessage = async (msg, { tools }) => { for (;;) await tools.call('sleep', 1) }"
+
     assert Testing.replay(export, source: other).error.message =~ "no result for call 101"
   end
 
@@ -114,7 +137,11 @@ defmodule Caxton.HistoryTest do
     assert content!(name, nil, opts) != content!(name, nil, opts)
     Agent.ask(name, [content: true], opts)
 
-    assert [%{"results" => [%{"value" => "*******"}], "error" => %{"message" => "Error: [secret]"}}] =
-             History.failures(name, opts)
+    assert [
+             %{
+               "results" => [%{"value" => "*******"}],
+               "error" => %{"message" => "Error: [secret]"}
+             }
+           ] = History.failures(name, opts)
   end
 end

@@ -12,23 +12,35 @@ defmodule Caxton.OntologyTest do
     platform = platform!(ontologies: [Ontology.new("shop", order: @order)])
 
     [open, strict] =
-      for spoken <- [[], ["shop"]], do: {platform, agent!(@counter, platform: platform, ontologies: spoken)}
+      for spoken <- [[], ["shop"]],
+          do: {platform, agent!(@counter, platform: platform, ontologies: spoken)}
 
     for {agent, ontology} <- [{open, "shop"}, {strict, "shop"}, {strict, nil}] do
       assert {:ok, %{performative: :not_understood, content: fault}} =
                Agent.ask(agent, ontology: ontology, content: %{qty: 0})
 
-      assert %{"path" => "/qty", "schema" => "order", "message" => "the content at /qty does not fit" <> _} = fault
+      assert %{
+               "path" => "/qty",
+               "schema" => "order",
+               "message" => "the content at /qty does not fit" <> _
+             } = fault
     end
 
-    assert {:ok, %{performative: :not_understood}} = Agent.ask(strict, ontology: "other", content: %{qty: 1})
-    assert {:ok, %{content: %{"qty" => 1}}} = Agent.ask(strict, ontology: "shop", content: %{qty: 5})
-    assert {:ok, %{content: %{"qty" => 1}}} = Agent.ask(open, ontology: "other", content: "anything")
+    assert {:ok, %{performative: :not_understood}} =
+             Agent.ask(strict, ontology: "other", content: %{qty: 1})
+
+    assert {:ok, %{content: %{"qty" => 1}}} =
+             Agent.ask(strict, ontology: "shop", content: %{qty: 5})
+
+    assert {:ok, %{content: %{"qty" => 1}}} =
+             Agent.ask(open, ontology: "other", content: "anything")
   end
 
   test "a reply is checked too" do
     platform = platform!(ontologies: [Ontology.new("shop", order: @order)])
-    agent = {platform, agent!("export const onMessage = () => ({qty: 'many'})", platform: platform)}
+
+    agent =
+      {platform, agent!("export const onMessage = () => ({qty: 'many'})", platform: platform)}
 
     assert {:ok, %{performative: :not_understood, content: %{"path" => "/qty"}}} =
              Agent.ask(agent, ontology: "shop", content: %{qty: 1})
@@ -36,7 +48,10 @@ defmodule Caxton.OntologyTest do
 
   test "ontologies join, unless they disagree" do
     base = Ontology.new("base", order: @order)
-    joined = Ontology.join("more", [base, base, [batch: %{type: "array", items: %{"$ref" => "order"}}]])
+
+    joined =
+      Ontology.join("more", [base, base, [batch: %{type: "array", items: %{"$ref" => "order"}}]])
+
     assert Ontology.check(joined, [%{qty: 1}]) == :ok
     assert {:error, %{path: "/1/qty"}} = Ontology.check(joined, [%{qty: 1}, %{qty: 0.5}])
 
@@ -50,11 +65,16 @@ defmodule Caxton.OntologyTest do
     {:ok, port} = :inet.port(listener)
 
     for address <- ["http://127.0.0.1:#{port}/schema", "file://#{Path.expand("package.json")}"] do
-      assert_raise ArgumentError, ~r/never fetched/, fn -> Ontology.new("x", a: %{"$ref" => address}) end
+      assert_raise ArgumentError, ~r/never fetched/, fn ->
+        Ontology.new("x", a: %{"$ref" => address})
+      end
     end
 
     assert :gen_tcp.accept(listener, 0) == {:error, :timeout}
-    assert_raise ArgumentError, ~r/"a" is not valid/, fn -> Ontology.new("x", a: %{type: "text"}) end
+
+    assert_raise ArgumentError, ~r/"a" is not valid/, fn ->
+      Ontology.new("x", a: %{type: "text"})
+    end
   end
 
   test "hostile content gets an answer" do

@@ -5,9 +5,18 @@ defmodule Caxton.PlatformTest do
 
   test "after a crash of the runtime or the platform, declared agents and registered processes work again" do
     {runtime, platform} = {unique_atom("runtime"), unique_atom("platform")}
-    agents = for n <- 1..10, do: {Agent, name: "a#{n}", source: @counter, platform: platform, runtime: runtime}
+
+    agents =
+      for n <- 1..10,
+          do: {Agent, name: "a#{n}", source: @counter, platform: platform, runtime: runtime}
+
     children = [{Caxton.Runtime, name: runtime}, {Caxton.Platform, name: platform} | agents]
-    start_supervised!(%{id: :tree, start: {Supervisor, :start_link, [children, [strategy: :one_for_one]]}})
+
+    start_supervised!(%{
+      id: :tree,
+      start: {Supervisor, :start_link, [children, [strategy: :one_for_one]]}
+    })
+
     :ok = Agent.register("me", platform: platform)
 
     for {name, count} <- [{runtime, 1}, {platform, 2}] do
@@ -18,16 +27,27 @@ defmodule Caxton.PlatformTest do
     end
 
     assert "me" in Agent.list(platform: platform)
-    eventually(fn -> match?({:ok, _}, Agent.start(name: "new", source: @counter, platform: platform)) end)
+
+    eventually(fn ->
+      match?({:ok, _}, Agent.start(name: "new", source: @counter, platform: platform))
+    end)
   end
 
   test "platforms have names of their own, and messages pass through no process of theirs" do
     [one, other] = [platform!(), platform!()]
-    for platform <- [one, other], do: {:ok, _} = Agent.start(name: "same", source: @counter, platform: platform)
+
+    for platform <- [one, other],
+        do: {:ok, _} = Agent.start(name: "same", source: @counter, platform: platform)
+
     for {_id, pid, _, _} <- Supervisor.which_children(one), is_pid(pid), do: :sys.suspend(pid)
     :sys.suspend(one)
 
-    assert [content!({one, "same"}), content!("same", nil, platform: one), content!({other, "same"})] == [1, 2, 1]
+    assert [
+             content!({one, "same"}),
+             content!("same", nil, platform: one),
+             content!({other, "same"})
+           ] == [1, 2, 1]
+
     :sys.resume(one)
     assert {:error, %{reason: :noproc}} = Agent.send({:nowhere, "same"}, [])
   end
@@ -40,7 +60,9 @@ defmodule Caxton.PlatformTest do
 
     Task.await(
       Task.async(fn ->
-        {:ok, _} = Agent.start(name: "a", source: @counter, platform: platform, capabilities: ["c"])
+        {:ok, _} =
+          Agent.start(name: "a", source: @counter, platform: platform, capabilities: ["c"])
+
         content!({platform, "a"})
         Agent.register("b", platform: platform, capabilities: ["c"])
         Agent.subscribe("t", platform: platform)
@@ -62,7 +84,9 @@ defmodule Caxton.PlatformTest do
 
       assert content!(agent) == 1
       assert {:error, %{reason: :unauthorized}} = Agent.send(agent, performative: :inform)
-      assert {:error, %{reason: :unauthorized}} = Task.await(Task.async(fn -> Agent.ask(agent, []) end))
+
+      assert {:error, %{reason: :unauthorized}} =
+               Task.await(Task.async(fn -> Agent.ask(agent, []) end))
     end
 
     test "gives each sender a rate of its own" do
@@ -103,7 +127,8 @@ defmodule Caxton.PlatformTest do
     refute_received {:caxton, _}
 
     inside = fn ->
-      Agent.register(unique(), tenant: "b") && {Agent.send(a, []), Enum.map(Caxton.Directory.search(skill), & &1.agent)}
+      Agent.register(unique(), tenant: "b") &&
+        {Agent.send(a, []), Enum.map(Caxton.Directory.search(skill), & &1.agent)}
     end
 
     assert {{:error, %{reason: :unknown_receiver}}, [^rival]} = Task.await(Task.async(inside))
@@ -116,7 +141,8 @@ defmodule Caxton.PlatformTest do
       "export const onMessage = (m, ctx) => ctx.ask('#{host}', {reply_to: m.content}, {timeout: 1}).catch((e) => e.message)"
 
     [red, friend, blue, plain] =
-      for tenant <- ["red", "red", "blue", nil], do: agent!(source, if(tenant, do: [tenant: tenant], else: []))
+      for tenant <- ["red", "red", "blue", nil],
+          do: agent!(source, if(tenant, do: [tenant: tenant], else: []))
 
     for {from, to} <- [{red, blue}, {red, [friend, plain]}, {red, "nobody"}, {plain, blue}],
         do: assert(content!(from, to) =~ "reply_to names an unknown agent")

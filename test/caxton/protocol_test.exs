@@ -38,7 +38,8 @@ defmodule Caxton.ProtocolTest do
   }
   """
 
-  defp responder!(:guest, test, price), do: agent!(@responder, env: [test: test, price: "#{price}"])
+  defp responder!(:guest, test, price),
+    do: agent!(@responder, env: [test: test, price: "#{price}"])
 
   defp responder!(:elixir, test, price) do
     act = fn
@@ -57,7 +58,8 @@ defmodule Caxton.ProtocolTest do
         cfp: &if(price <= &1.content, do: {:ok, price}, else: {:refuse, "too low"}),
         accept: &{:ok, "delivered at #{&1.content}"},
         reject: &Agent.send(test, content: &1.content["reason"]),
-        request_when: &if(Process.get(:level, 0) >= &1.content, do: {:ok, Process.get(:level)}, else: :wait)
+        request_when:
+          &if(Process.get(:level, 0) >= &1.content, do: {:ok, Process.get(:level)}, else: :wait)
       )
 
     process!(responder, fn
@@ -87,7 +89,11 @@ defmodule Caxton.ProtocolTest do
           Protocol.cancel(%{receiver: to["receiver"], conversation_id: to["conversation_id"]})
 
         :contract_net ->
-          Protocol.contract_net(to, content, [choose: &Enum.min_by(&1, fn bid -> bid.content end)] ++ opts)
+          Protocol.contract_net(
+            to,
+            content,
+            [choose: &Enum.min_by(&1, fn bid -> bid.content end)] ++ opts
+          )
 
         _ ->
           apply(Protocol, protocol, [to, content, opts])
@@ -122,7 +128,8 @@ defmodule Caxton.ProtocolTest do
       end
 
       test "request, query and propose", %{run: run, to: to} do
-        assert {"ok", %{"performative" => "inform", "content" => "did it", "protocol" => "fipa-request"}} =
+        assert {"ok",
+                %{"performative" => "inform", "content" => "did it", "protocol" => "fipa-request"}} =
                  run.(:request, to, "it", [])
 
         assert {"ok", %{"content" => "did agree"}} = run.(:request, to, "agree", [])
@@ -150,7 +157,11 @@ defmodule Caxton.ProtocolTest do
         assert {"ok", subscription} = run.(:subscribe, to, "news", [])
 
         eventually(fn ->
-          DateTime.diff(DateTime.utc_now(), elem(DateTime.from_iso8601(expired["params"]["expires"]), 1), :millisecond) >
+          DateTime.diff(
+            DateTime.utc_now(),
+            elem(DateTime.from_iso8601(expired["params"]["expires"]), 1),
+            :millisecond
+          ) >
             1
         end)
 
@@ -158,7 +169,10 @@ defmodule Caxton.ProtocolTest do
         assert Enum.map(1..2, fn _ -> elem(Agent.receive(), 1).content end) == [1, 2]
         assert {"ok", %{"performative" => "inform-done"}} = run.(:cancel, subscription, nil, [])
         Agent.send(to, performative: :inform, content: 3)
-        assert {"failure", %{"error" => "unknown_conversation"}} = run.(:cancel, subscription, nil, [])
+
+        assert {"failure", %{"error" => "unknown_conversation"}} =
+                 run.(:cancel, subscription, nil, [])
+
         refute_received {:caxton, _}
       end
 
@@ -166,8 +180,11 @@ defmodule Caxton.ProtocolTest do
         [winner, refuser] = [start.(3), start.(99)]
         assert {"ok", award} = run.(:contract_net, [loser, winner, refuser, "nobody"], 10, [])
 
-        assert %{"rounds" => 1, "accepted" => [%{"sender" => ^winner}], "results" => [%{"content" => "delivered at 3"}]} =
-                 award
+        assert %{
+                 "rounds" => 1,
+                 "accepted" => [%{"sender" => ^winner}],
+                 "results" => [%{"content" => "delivered at 3"}]
+               } = award
 
         assert award["declined"] == %{refuser => "refused", "nobody" => "unknown_receiver"}
         assert_receive {:caxton, %{sender: ^loser, content: "not_chosen"}}
@@ -179,23 +196,33 @@ defmodule Caxton.ProtocolTest do
   test "questions with no conversation id stay apart, unless one repeats another" do
     for kind <- [:guest, :elixir] do
       to = responder!(kind, register!(), 1)
-      for topic <- ~w(a b a), do: Agent.send(to, performative: :subscribe, content: topic, reply_with: topic)
-      for level <- [1, 2], do: Agent.send(to, performative: :request_when, content: level, reply_with: "#{level}")
+
+      for topic <- ~w(a b a),
+          do: Agent.send(to, performative: :subscribe, content: topic, reply_with: topic)
+
+      for level <- [1, 2],
+          do: Agent.send(to, performative: :request_when, content: level, reply_with: "#{level}")
+
       for level <- [1, 2], do: Agent.send(to, performative: :inform, content: level)
       content!(to, "sync")
 
       told =
-        for {:caxton, %{sender: ^to, performative: :inform} = told} <- elem(Process.info(self(), :messages), 1),
+        for {:caxton, %{sender: ^to, performative: :inform} = told} <-
+              elem(Process.info(self(), :messages), 1),
             do: told
 
-      assert Enum.sort(Enum.map(told, &"#{&1.in_reply_to}:#{&1.content}")) == ~w(1:1 2:2 a:1 a:2 b:1 b:2)
+      assert Enum.sort(Enum.map(told, &"#{&1.in_reply_to}:#{&1.content}")) ==
+               ~w(1:1 2:2 a:1 a:2 b:1 b:2)
     end
   end
 
   test "a subscription whose end is no time at all lasts for the responder's ttl" do
     for kind <- [:guest, :elixir] do
       to = responder!(kind, register!(), 1)
-      assert {:ok, _} = Protocol.subscribe(to, "news", params: [expires: "9999-12-31T23:59:59-05:00"])
+
+      assert {:ok, _} =
+               Protocol.subscribe(to, "news", params: [expires: "9999-12-31T23:59:59-05:00"])
+
       Agent.send(to, performative: :inform, content: 1)
       assert_receive {:caxton, %{sender: ^to, performative: :inform, content: 1}}
     end
@@ -221,14 +248,22 @@ defmodule Caxton.ProtocolTest do
 
       winner =
         process!(nil, fn message, _ ->
-          if message.performative == :cfp, do: Agent.send(Message.reply(message, :propose, 1)), else: exit(:normal)
+          if message.performative == :cfp,
+            do: Agent.send(Message.reply(message, :propose, 1)),
+            else: exit(:normal)
         end)
 
       {:ok, award} =
-        Protocol.contract_net([quitter, winner], nil, timeout: :infinity, result_timeout: :infinity, choose: & &1)
+        Protocol.contract_net([quitter, winner], nil,
+          timeout: :infinity,
+          result_timeout: :infinity,
+          choose: & &1
+        )
 
-      assert %{declined: %{^quitter => :noproc}, results: [%{performative: :failure, content: %{"error" => "noproc"}}]} =
-               award
+      assert %{
+               declined: %{^quitter => :noproc},
+               results: [%{performative: :failure, content: %{"error" => "noproc"}}]
+             } = award
     end
 
     test "tells every bidder when its initiator fails", %{me: me} do
@@ -251,22 +286,38 @@ defmodule Caxton.ProtocolTest do
     end
 
     test "goes on without a bid that is more than its initiator takes" do
-      [large, small] = for size <- [20_000, 1], do: agent!("export const onMessage = () => 'x'.repeat(#{size})")
-      assert {:ok, award} = Protocol.contract_net([large, small], nil, choose: & &1, max_bytes: 10_000)
-      assert {award.declined, Enum.map(award.results, & &1.sender)} == {%{large => :invalid_message}, [small]}
+      [large, small] =
+        for size <- [20_000, 1], do: agent!("export const onMessage = () => 'x'.repeat(#{size})")
+
+      assert {:ok, award} =
+               Protocol.contract_net([large, small], nil, choose: & &1, max_bytes: 10_000)
+
+      assert {award.declined, Enum.map(award.results, & &1.sender)} ==
+               {%{large => :invalid_message}, [small]}
 
       source =
         "export const onMessage = (m, ctx) => ctx.protocols.contractNet(m.content, null, {choose: (bids) => bids})"
 
-      assert content!(agent!(source, max_input: 10_000), [large, small])["declined"] == %{large => "invalid_message"}
+      assert content!(agent!(source, max_input: 10_000), [large, small])["declined"] == %{
+               large => "invalid_message"
+             }
     end
 
     test "a guest that chooses what is no bid is told so" do
       bidder = agent!("export const onMessage = () => 1")
 
-      for {options, advice} <- [{"{choose: (bids) => bids[0].sender}", "one of its bids"}, {"", "needs a choose"}] do
-        guest = agent!("export const onMessage = (m, ctx) => ctx.protocols.contractNet('#{bidder}', 9, #{options})")
-        assert {:ok, %{performative: :failure, content: %{"message" => message}}} = Agent.ask(guest, [])
+      for {options, advice} <- [
+            {"{choose: (bids) => bids[0].sender}", "one of its bids"},
+            {"", "needs a choose"}
+          ] do
+        guest =
+          agent!(
+            "export const onMessage = (m, ctx) => ctx.protocols.contractNet('#{bidder}', 9, #{options})"
+          )
+
+        assert {:ok, %{performative: :failure, content: %{"message" => message}}} =
+                 Agent.ask(guest, [])
+
         assert message =~ advice
       end
     end
@@ -277,7 +328,8 @@ defmodule Caxton.ProtocolTest do
       source =
         "export const onMessage = (m, ctx) => m.performative === 'cfp' ? m.content - Number(ctx.env.cut) : 'done'"
 
-      [_, _, best] = for cut <- 1..3, do: agent!(source, env: [cut: "#{cut}"], capabilities: [skill])
+      [_, _, best] =
+        for cut <- 1..3, do: agent!(source, env: [cut: "#{cut}"], capabilities: [skill])
 
       choose = fn
         bids, 1 -> {:again, Enum.filter(bids, &(&1.content < 99)), 50}
@@ -287,7 +339,11 @@ defmodule Caxton.ProtocolTest do
       conversation = Protocol.follow(id = unique(), timeout: :infinity)
 
       assert {:ok, %{rounds: 2, accepted: [%{sender: ^best, content: 47}]}} =
-               Protocol.contract_net({:capability, skill}, 100, choose: choose, iterated: true, conversation_id: id)
+               Protocol.contract_net({:capability, skill}, 100,
+                 choose: choose,
+                 iterated: true,
+                 conversation_id: id
+               )
 
       assert Enum.frequencies_by(conversation, & &1.performative) == %{
                cfp: 5,
@@ -325,10 +381,23 @@ defmodule Caxton.ProtocolTest do
       """)
 
     for content <- ~w(bad good),
-        do: :ok = Agent.send(name, performative: :request_when, content: content, conversation_id: content)
+        do:
+          :ok =
+            Agent.send(name,
+              performative: :request_when,
+              content: content,
+              conversation_id: content
+            )
 
     assert {:ok, %{performative: :inform}} = Agent.ask(name, [])
-    assert_receive {:caxton, %{performative: :failure, conversation_id: "bad", content: %{"message" => "Error: boom"}}}
+
+    assert_receive {:caxton,
+                    %{
+                      performative: :failure,
+                      conversation_id: "bad",
+                      content: %{"message" => "Error: boom"}
+                    }}
+
     assert_receive {:caxton, %{performative: :inform_done, conversation_id: "good"}}
     assert state!(name) == %{"open" => true, "good" => true}
   end
@@ -337,7 +406,8 @@ defmodule Caxton.ProtocolTest do
     platform = platform!()
 
     name =
-      agent!(~s[import { responder } from "caxton"; export const onMessage = responder({ subscribe() {} })],
+      agent!(
+        ~s[import { responder } from "caxton"; export const onMessage = responder({ subscribe() {} })],
         platform: platform
       )
 

@@ -3,11 +3,15 @@ defmodule Caxton.RuntimeTest do
 
   @wait "export default (_, ctx) => ctx.tools.call('hold')"
 
-  defp runtime!(opts), do: tap(unique_atom("runtime"), &start_supervised!({Caxton.Runtime, [name: &1] ++ opts}))
+  defp runtime!(opts),
+    do: tap(unique_atom("runtime"), &start_supervised!({Caxton.Runtime, [name: &1] ++ opts}))
 
   defp hold(runtime) do
     tools = [hold: held_tool()]
-    task = Task.async(fn -> js(@wait, nil, runtime: runtime, tools: tools, timeout: :infinity) end)
+
+    task =
+      Task.async(fn -> js(@wait, nil, runtime: runtime, tools: tools, timeout: :infinity) end)
+
     assert_receive {:held, tool, _}
     {task, tool}
   end
@@ -29,7 +33,9 @@ defmodule Caxton.RuntimeTest do
   test "past max_instances a caller waits its turn, and then is overloaded" do
     runtime = runtime!(max_instances: 1)
     {holder, tool} = hold(runtime)
-    assert {:error, %{kind: :overloaded}} = js("export default () => 1", nil, runtime: runtime, timeout: 30)
+
+    assert {:error, %{kind: :overloaded}} =
+             js("export default () => 1", nil, runtime: runtime, timeout: 30)
 
     waiter = Task.async(fn -> js("export default () => 2", nil, runtime: runtime) end)
     send(tool, 1)
@@ -41,7 +47,10 @@ defmodule Caxton.RuntimeTest do
     runtime = runtime!(max_instances: 1)
     {holder, tool} = hold(runtime)
     monitor = Process.monitor(tool)
-    [killed, waiter] = for _ <- 1..2, do: Task.async(fn -> js("export default () => 2", nil, runtime: runtime) end)
+
+    [killed, waiter] =
+      for _ <- 1..2, do: Task.async(fn -> js("export default () => 2", nil, runtime: runtime) end)
+
     Task.shutdown(killed, :brutal_kill)
     Task.shutdown(holder, :brutal_kill)
 
@@ -52,7 +61,11 @@ defmodule Caxton.RuntimeTest do
   test "2,000 calls can be suspended at once" do
     {:ok, module} = Caxton.compile(@wait)
     tools = [hold: held_tool()]
-    tasks = for _ <- 1..2_000, do: Task.async(fn -> Caxton.run(module, nil, tools: tools, timeout: :infinity) end)
+
+    tasks =
+      for _ <- 1..2_000,
+          do: Task.async(fn -> Caxton.run(module, nil, tools: tools, timeout: :infinity) end)
+
     held = for _ <- tasks, do: elem(assert_receive({:held, _tool, _args}, 30_000), 1)
     Enum.each(held, &send(&1, "done"))
     assert tasks |> Task.await_many(30_000) |> Enum.uniq() == [ok: "done"]

@@ -10,11 +10,18 @@ defmodule Caxton.SignatureTest do
 
     %{
       secret: secret,
-      name: agent!("export const onMessage = (msg) => msg.content", policy: [signed_by: [public]], max_mailbox: 1)
+      name:
+        agent!("export const onMessage = (msg) => msg.content",
+          policy: [signed_by: [public]],
+          max_mailbox: 1
+        )
     }
   end
 
-  test "what is unsigned, changed, meant for another or signed by another is refused", %{name: name, secret: secret} do
+  test "what is unsigned, changed, meant for another or signed by another is refused", %{
+    name: name,
+    secret: secret
+  } do
     signed = Signature.sign_message(name, [content: %{pay: 1}, params: %{a: 1}], secret)
 
     for message <- [
@@ -29,23 +36,41 @@ defmodule Caxton.SignatureTest do
         ],
         do: assert({:error, %{reason: :unauthorized}} = Agent.send(name, message))
 
-    assert Enum.count(Task.async_stream(1..8, fn _ -> Agent.ask(name, signed) end), &match?({:ok, {:ok, _}}, &1)) == 1
+    assert Enum.count(
+             Task.async_stream(1..8, fn _ -> Agent.ask(name, signed) end),
+             &match?({:ok, {:ok, _}}, &1)
+           ) == 1
   end
 
   test "a message that was not delivered can be sent again", %{name: name, secret: secret} do
     [one, two] = for n <- 1..2, do: Signature.sign_message(name, [content: n], secret)
     Agent.suspend(name)
-    assert [:ok, {:error, %{reason: :mailbox_full}}] = [Agent.send(name, one), Agent.send(name, two)]
+
+    assert [:ok, {:error, %{reason: :mailbox_full}}] = [
+             Agent.send(name, one),
+             Agent.send(name, two)
+           ]
+
     Agent.resume(name)
     assert_receive {:caxton, %{content: 1}}
     assert {:ok, %{content: 2}} = Agent.ask(name, two)
   end
 
-  test "the documented form can be signed with no code of ours, for five minutes at most", %{name: name, secret: secret} do
+  test "the documented form can be signed with no code of ours, for five minutes at most", %{
+    name: name,
+    secret: secret
+  } do
     send = fn seconds ->
-      {expiry, nonce} = {System.os_time(:second) + seconds, "n#{System.unique_integer([:positive])}"}
-      text = ~s(["caxton-message-1",#{expiry},"#{nonce}","#{name}","request",{"a":[1,0.5],"b":"é"},{"protocol":"p"}])
-      bytes = Base.url_encode64(:crypto.sign(:eddsa, :none, text, [Base.decode64!(secret), :ed25519]), padding: false)
+      {expiry, nonce} =
+        {System.os_time(:second) + seconds, "n#{System.unique_integer([:positive])}"}
+
+      text =
+        ~s(["caxton-message-1",#{expiry},"#{nonce}","#{name}","request",{"a":[1,0.5],"b":"é"},{"protocol":"p"}])
+
+      bytes =
+        Base.url_encode64(:crypto.sign(:eddsa, :none, text, [Base.decode64!(secret), :ed25519]),
+          padding: false
+        )
 
       Agent.ask(name,
         content: %{"b" => "é", a: [1.0, 0.5]},

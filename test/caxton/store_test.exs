@@ -7,18 +7,20 @@ defmodule Caxton.StoreTest do
 
   @remote "export const onMessage = ({content: [verb, ...args]}, ctx) => ctx.store[verb](...args).catch((error) => `error ${error.code}`)"
 
-  defp store!(spec), do: tap(unique_atom("store"), &start_supervised!({Store, name: &1, store: spec}))
+  defp store!(spec),
+    do: tap(unique_atom("store"), &start_supervised!({Store, name: &1, store: spec}))
 
   test "a guest has the whole state tool" do
     agent = agent!(@remote)
     call = &content!(agent, &1)
     assert call.(["batchStore", [["a/1", 1], ["a/2", %{n: 2}], ["b", nil]]]) == nil
 
-    assert [call.(["list", "a/"]), call.(["exists", "b"]), call.(["batchRetrieve", ["a/2", "x"]])] == [
-             ["a/1", "a/2"],
-             true,
-             [%{"n" => 2}, nil]
-           ]
+    assert [call.(["list", "a/"]), call.(["exists", "b"]), call.(["batchRetrieve", ["a/2", "x"]])] ==
+             [
+               ["a/1", "a/2"],
+               true,
+               [%{"n" => 2}, nil]
+             ]
 
     assert %{"keys" => ["a/1"], "cursor" => cursor} = call.(["listPage", "a/", %{limit: 1}])
     assert call.(["listPage", "a/", %{cursor: cursor}]) == %{"keys" => ["a/2"], "cursor" => nil}
@@ -31,7 +33,12 @@ defmodule Caxton.StoreTest do
     call.(["store", "brief", 1, %{ttl: 1}])
     eventually(fn -> not call.(["exists", "brief"]) end)
 
-    for wrong <- [["retrieve", 7], ["store", "", 1], ["batchStore", [1]], ["store", "k", 1, %{tll: 1}]],
+    for wrong <- [
+          ["retrieve", 7],
+          ["store", "", 1],
+          ["batchStore", [1]],
+          ["store", "k", 1, %{tll: 1}]
+        ],
         do: assert(call.(wrong) == "error store_error")
   end
 
@@ -43,13 +50,26 @@ defmodule Caxton.StoreTest do
     stop_supervised!({platform, "t"})
 
     for spy <- [start.("a", []), start.("a%2Fb", []), start.("t", tenant: "two")] do
-      assert content!(spy, ["batchRetrieve", ["k", "b/k", "../a/b/k", "../a%2Fb/k"]]) == [nil, nil, nil, nil]
-      assert [content!(spy, ["list"]), content!(spy, ["listPage", "", %{cursor: "caxton/"}])["keys"]] == [[], []]
+      assert content!(spy, ["batchRetrieve", ["k", "b/k", "../a/b/k", "../a%2Fb/k"]]) == [
+               nil,
+               nil,
+               nil,
+               nil
+             ]
+
+      assert [
+               content!(spy, ["list"]),
+               content!(spy, ["listPage", "", %{cursor: "caxton/"}])["keys"]
+             ] == [[], []]
     end
   end
 
   test "a backend's failure is an error, however it fails" do
-    for command <- [fn _ -> {:error, :closed} end, fn _ -> exit(:gone) end, fn _ -> raise "with a secret" end] do
+    for command <- [
+          fn _ -> {:error, :closed} end,
+          fn _ -> exit(:gone) end,
+          fn _ -> raise "with a secret" end
+        ] do
       store = store!({Caxton.Stores.Redis, command: command})
 
       for result <- [
@@ -65,11 +85,16 @@ defmodule Caxton.StoreTest do
   end
 
   @tag :tmp_dir
-  test "encrypted values are unreadable on disk, open with an old key, and cannot be moved", %{tmp_dir: folder} do
+  test "encrypted values are unreadable on disk, open with an old key, and cannot be moved", %{
+    tmp_dir: folder
+  } do
     [old, new] = for _ <- 1..2, do: :crypto.strong_rand_bytes(32)
     open = &store!({Caxton.Stores.File, [path: folder] ++ &1})
     :ok = Store.store(open.(encryption_key: old), "k", "plain text")
-    for file <- Path.wildcard("#{folder}/*"), File.regular?(file), do: refute(File.read!(file) =~ "plain text")
+
+    for file <- Path.wildcard("#{folder}/*"),
+        File.regular?(file),
+        do: refute(File.read!(file) =~ "plain text")
 
     assert Store.retrieve(open.(encryption_key: [new, old]), "k") == {:ok, "plain text"}
 
@@ -80,7 +105,8 @@ defmodule Caxton.StoreTest do
     :ok = Caxton.Stores.File.batch_store(folder, [{"moved", sealed}, {"forged", "1"}], nil)
 
     for key <- ["moved", "forged"],
-        do: assert({:error, %{reason: :damaged}} = Store.retrieve(open.(encryption_key: old), key))
+        do:
+          assert({:error, %{reason: :damaged}} = Store.retrieve(open.(encryption_key: old), key))
 
     error = assert_raise ArgumentError, fn -> open.(encryption_key: "hunter2") end
     refute error.message =~ "hunter2"
@@ -92,7 +118,8 @@ defmodule Caxton.StoreTest do
           {Caxton.Stores.File, ":path is required"},
           {{Caxton.Stores.Memory, namespce: "a"}, "did you mean :namespace?"}
         ] do
-      assert assert_raise(ArgumentError, fn -> Caxton.Platform.start_link(store: store) end).message =~ advice
+      assert assert_raise(ArgumentError, fn -> Caxton.Platform.start_link(store: store) end).message =~
+               advice
     end
   end
 end

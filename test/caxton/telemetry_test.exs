@@ -10,9 +10,16 @@ defmodule Caxton.TelemetryTest do
   test "compile, run and tool spans have their measurements and errors" do
     listen(:spans)
     assert {:ok, 2} = body("return ctx.tools.call('two')", tools: [two: fn _ -> 2 end])
-    assert_received {:event, [:caxton, :compile, :stop], %{duration: _}, %{format: :javascript, error: nil}}
-    assert_received {:event, [:caxton, :run, :start], %{system_time: _}, %{telemetry_span_context: context}}
-    assert_received {:event, [:caxton, :run, :stop], %{fuel: fuel, memory: memory}, %{telemetry_span_context: ^context}}
+
+    assert_received {:event, [:caxton, :compile, :stop], %{duration: _},
+                     %{format: :javascript, error: nil}}
+
+    assert_received {:event, [:caxton, :run, :start], %{system_time: _},
+                     %{telemetry_span_context: context}}
+
+    assert_received {:event, [:caxton, :run, :stop], %{fuel: fuel, memory: memory},
+                     %{telemetry_span_context: ^context}}
+
     assert fuel > 0 and memory > 1_000_000
     assert_received {:event, [:caxton, :tool, :stop], _, %{tool: "two", error: nil}}
 
@@ -25,7 +32,8 @@ defmodule Caxton.TelemetryTest do
     listen(:spans) && listen()
 
     name =
-      agent!("export const onMessage = (msg, ctx) => (ctx.metrics.gauge('depth', 3), ctx.store.store('k', 1))",
+      agent!(
+        "export const onMessage = (msg, ctx) => (ctx.metrics.gauge('depth', 3), ctx.store.store('k', 1))",
         tenant: "t"
       )
 
@@ -39,9 +47,17 @@ defmodule Caxton.TelemetryTest do
 
     assert %{tenant: "t", error: nil, message: %{conversation_id: "c"}} = metadata
     assert System.convert_time_unit(waited, :native, :millisecond) in 20..60_000 and fuel > 0
-    assert_receive {:event, [:caxton, :guest, :metric], %{value: 3}, %{agent: ^name, kind: :gauge, name: "depth"}}
+
+    assert_receive {:event, [:caxton, :guest, :metric], %{value: 3},
+                    %{agent: ^name, kind: :gauge, name: "depth"}}
+
     {:messages, events} = Process.info(self(), :messages)
-    assert Enum.any?(events, &match?({:event, [:caxton, :store, :stop], _, %{operation: :put, keys: 1}}, &1))
+
+    assert Enum.any?(
+             events,
+             &match?({:event, [:caxton, :store, :stop], _, %{operation: :put, keys: 1}}, &1)
+           )
+
     assert Enum.uniq(for {:event, event, _, _} <- events, do: event) -- Telemetry.events() == []
   end
 
@@ -49,7 +65,8 @@ defmodule Caxton.TelemetryTest do
     platform = platform!(tools: [trace: fn _, context -> context.traceparent end])
 
     last =
-      agent!("export const onMessage = async (msg, ctx) => [msg.params.traceparent, await ctx.tools.call('trace')]",
+      agent!(
+        "export const onMessage = async (msg, ctx) => [msg.params.traceparent, await ctx.tools.call('trace')]",
         platform: platform,
         tools: ["trace"]
       )
@@ -101,7 +118,9 @@ defmodule Caxton.TelemetryTest do
           {"metrics.gauge('a\\n', 1)", "a name"},
           {"metrics.counter('c1', '1')", "a number"}
         ] do
-      assert {:ok, %{performative: :failure, content: %{"message" => message}}} = Agent.ask(name, content: code)
+      assert {:ok, %{performative: :failure, content: %{"message" => message}}} =
+               Agent.ask(name, content: code)
+
       assert message =~ cause
     end
   end
@@ -110,9 +129,17 @@ defmodule Caxton.TelemetryTest do
     :ok = Telemetry.attach_logger()
     on_exit(&Telemetry.detach_logger/0)
     name = agent!("export const onMessage = () => { throw new Error('one\\ntwo\\x1b[2J') }")
-    log = capture_log(fn -> Agent.ask(name, content: "private") && Agent.send("nobody", content: "private") end)
+
+    log =
+      capture_log(fn ->
+        Agent.ask(name, content: "private") && Agent.send("nobody", content: "private")
+      end)
+
     assert log =~ ~r/\[warning\] Caxton: turn .*agent="#{name}".*one\\ntwo.* duration=\d+µs/u
-    assert log =~ ~s(dead_letter platform=Caxton.Platform receiver="nobody" reason=:unknown_receiver)
+
+    assert log =~
+             ~s(dead_letter platform=Caxton.Platform receiver="nobody" reason=:unknown_receiver)
+
     refute log =~ "private" or log =~ "\e[2J"
   end
 end

@@ -13,7 +13,9 @@ defmodule Caxton.TemplateTest do
   }
 
   test "Elixir and guests agree on what matches" do
-    guest = "import { matches } from 'caxton'; export default ([template, message]) => matches(template, message)"
+    guest =
+      "import { matches } from 'caxton'; export default ([template, message]) => matches(template, message)"
+
     in_guest = &elem(js(guest, [&1, Caxton.Message.Guest.fields(@message)]), 1)
 
     for {fields, expected} <- [
@@ -26,14 +28,19 @@ defmodule Caxton.TemplateTest do
           {%{content: %{missing: nil}}, false},
           {%{conversation_id: "c"}, false}
         ] do
-      assert {fields, Template.matches?(fields, @message), in_guest.(fields)} == {fields, expected, expected}
+      assert {fields, Template.matches?(fields, @message), in_guest.(fields)} ==
+               {fields, expected, expected}
 
       assert {Template.matches?(Template.negate(fields), @message), in_guest.(%{not: fields})} ==
                {not expected, not expected}
 
       both = [fields, %{sender: "z"}]
-      assert {Template.matches?(Template.any(both), @message), in_guest.(%{any: both})} == {expected, expected}
-      assert {Template.matches?(Template.all(both), @message), in_guest.(%{all: both})} == {false, false}
+
+      assert {Template.matches?(Template.any(both), @message), in_guest.(%{any: both})} ==
+               {expected, expected}
+
+      assert {Template.matches?(Template.all(both), @message), in_guest.(%{all: both})} ==
+               {false, false}
     end
 
     assert in_guest.(%{like: %{id: "other", sender: "a", ontology: nil}})
@@ -45,14 +52,20 @@ defmodule Caxton.TemplateTest do
           {"{ all: {} }", "must be an array"},
           {"'request'", "an object or a function"}
         ] do
-      source = "import { cyclic } from 'caxton'; export const behaviours = [cyclic(#{template}, () => {})]"
+      source =
+        "import { cyclic } from 'caxton'; export const behaviours = [cyclic(#{template}, () => {})]"
+
       assert {:error, error} = Caxton.compile(source)
       assert error.message =~ cause
     end
   end
 
   test "takes an example, a function, or a function for one field" do
-    assert Template.matches?(%Message{id: "other", performative: :accept_proposal, sender: "a"}, @message)
+    assert Template.matches?(
+             %Message{id: "other", performative: :accept_proposal, sender: "a"},
+             @message
+           )
+
     refute Template.matches?(%Message{sender: "a"}, @message)
     assert Template.matches?(&(&1.sender == "a"), @message)
     refute Template.matches?([content: &is_list/1], @message)

@@ -61,8 +61,12 @@ defmodule Caxton.TestingTest do
 
   test "assert_message says what there was instead" do
     agent = turn(start!(source: "export function onMessage() { throw new Error('oops') }"), [])
-    error = assert_raise ExUnit.AssertionError, fn -> assert_message(agent, performative: :inform) end
-    assert error.message =~ "failure from agent" and error.message =~ "The turn failed: Error: oops"
+
+    error =
+      assert_raise ExUnit.AssertionError, fn -> assert_message(agent, performative: :inform) end
+
+    assert error.message =~ "failure from agent" and
+             error.message =~ "The turn failed: Error: oops"
   end
 
   test "assert_message also waits for a real platform" do

@@ -7,8 +7,11 @@ defmodule Caxton.ToolTest do
 
   defmodule Greet do
     @behaviour Caxton.Tool
-    def schema(_opts), do: %{type: "object", required: ["name"], properties: %{name: %{type: "string"}}}
-    def call(%{"name" => name}, context, opts), do: "#{opts[:word]} #{name}, from #{context.agent}"
+    def schema(_opts),
+      do: %{type: "object", required: ["name"], properties: %{name: %{type: "string"}}}
+
+    def call(%{"name" => name}, context, opts),
+      do: "#{opts[:word]} #{name}, from #{context.agent}"
   end
 
   @caller "export const onMessage = ({content: [name, args]}, ctx) => ctx.tools.call(name, args).catch((e) => [e.code, e.message])"
@@ -23,17 +26,29 @@ defmodule Caxton.ToolTest do
     call = caller!(greet: {Greet, word: "hello"}, half: {&div(&1, 2), schema: %{type: "integer"}})
     assert "hello you, from agent-" <> _ = call.("greet", %{name: "you"})
 
-    assert ["invalid_arguments", "invalid_arguments: for the tool greet, args/name does not fit" <> _] =
-             call.("greet", %{name: 1})
+    assert [
+             "invalid_arguments",
+             "invalid_arguments: for the tool greet, args/name does not fit" <> _
+           ] = call.("greet", %{name: 1})
 
     assert [4, ["invalid_arguments", _]] = [call.("half", 8), call.("half", "8")]
-    assert_raise ArgumentError, ~r/schema is valid/, fn -> platform!(tools: [t: {& &1, schema: %{type: 1}}]) end
+
+    assert_raise ArgumentError, ~r/schema is valid/, fn ->
+      platform!(tools: [t: {& &1, schema: %{type: 1}}])
+    end
   end
 
   test "a secret stays out of logs and errors, in later turns too" do
     secret = ~s(s3"cr#{unique()})
-    provider = fn name, context -> if {name, context.tenant} == {"key", "ours"}, do: {:ok, secret}, else: :error end
-    platform = platform!(tools: [secrets: {Secrets, provider: provider}, crash: fn args -> %{never: _} = args end])
+
+    provider = fn name, context ->
+      if {name, context.tenant} == {"key", "ours"}, do: {:ok, secret}, else: :error
+    end
+
+    platform =
+      platform!(
+        tools: [secrets: {Secrets, provider: provider}, crash: fn args -> %{never: _} = args end]
+      )
 
     source = """
     export async function onMessage({content}, ctx) {
@@ -48,7 +63,9 @@ defmodule Caxton.ToolTest do
 
     [ours, theirs] =
       for tenant <- ["ours", "theirs"],
-          do: {platform, agent!(source, platform: platform, tools: [:secrets, :crash], tenant: tenant)}
+          do:
+            {platform,
+             agent!(source, platform: platform, tools: [:secrets, :crash], tenant: tenant)}
 
     log =
       capture_log(fn ->
@@ -64,8 +81,12 @@ defmodule Caxton.ToolTest do
 
   test "the environment's secrets are only those that are listed" do
     tools = [secrets: {Secrets, provider: {Secrets.Env, only: ["HOME"]}}]
-    assert body("return ctx.tools.call('secrets', {name: 'HOME'})", tools: tools) == {:ok, System.get_env("HOME")}
-    assert {:error, %{kind: :js_error}} = body("return ctx.tools.call('secrets', {name: 'PATH'})", tools: tools)
+
+    assert body("return ctx.tools.call('secrets', {name: 'HOME'})", tools: tools) ==
+             {:ok, System.get_env("HOME")}
+
+    assert {:error, %{kind: :js_error}} =
+             body("return ctx.tools.call('secrets', {name: 'PATH'})", tools: tools)
   end
 
   describe "MCP" do
@@ -76,18 +97,27 @@ defmodule Caxton.ToolTest do
 
     defp everything(server) do
       call =
-        caller!(echo: {MCP, server: server}, sum: {MCP, server: server, tool: "get-sum"}, none: {MCP, server: server})
+        caller!(
+          echo: {MCP, server: server},
+          sum: {MCP, server: server, tool: "get-sum"},
+          none: {MCP, server: server}
+        )
 
       assert call.("echo", %{message: "é\n"}) == "Echo: é\n"
       assert ["invalid_arguments", _] = call.("sum", %{a: 1, b: "2"})
       assert ["tool_error", _] = call.("none", %{})
-      assert {:ok, %{"temperature" => _}} = MCP.call_tool(server, "get-structured-content", %{location: "Chicago"})
+
+      assert {:ok, %{"temperature" => _}} =
+               MCP.call_tool(server, "get-structured-content", %{location: "Chicago"})
+
       assert {:ok, [_, %{"type" => "image"} | _]} = MCP.call_tool(server, "get-tiny-image", %{})
       assert {:error, _} = MCP.call_tool(server, "get-sum", %{})
 
       slow =
         Task.async(fn ->
-          MCP.call_tool(server, "trigger-long-running-operation", %{duration: 60, steps: 2}, timeout: 1_500)
+          MCP.call_tool(server, "trigger-long-running-operation", %{duration: 60, steps: 2},
+            timeout: 1_500
+          )
         end)
 
       assert call.("sum", %{a: 1, b: 2}) =~ "3"
@@ -107,7 +137,13 @@ defmodule Caxton.ToolTest do
 
       start = fn ->
         Caxton.Servers.start(
-          ["node", "--import", Path.expand("test/fixtures/mcp/loopback.js"), @everything, "streamableHttp"],
+          [
+            "node",
+            "--import",
+            Path.expand("test/fixtures/mcp/loopback.js"),
+            @everything,
+            "streamableHttp"
+          ],
           port,
           PORT: "#{port}"
         )
@@ -136,8 +172,11 @@ defmodule Caxton.ToolTest do
     end
 
     test "gives an error for a server that is missing or silent" do
-      assert {:error, "the MCP server's program" <> _} = MCP.list_tools(client!(command: ["no-such-program"]))
-      assert {:error, "timeout" <> _} = MCP.list_tools(client!(command: ["sleep", "60"], timeout: 50))
+      assert {:error, "the MCP server's program" <> _} =
+               MCP.list_tools(client!(command: ["no-such-program"]))
+
+      assert {:error, "timeout" <> _} =
+               MCP.list_tools(client!(command: ["sleep", "60"], timeout: 50))
     end
   end
 end

@@ -13,7 +13,8 @@ defmodule Mix.Caxton.CLITest do
     File.write!("#{dir}/counter.js", @counter)
 
     on_exit(fn ->
-      Enum.each(~w(CAXTON_URL CAXTON_API_KEY), &System.delete_env/1) && Logger.delete_module_level(Caxton.Sandbox.Log)
+      Enum.each(~w(CAXTON_URL CAXTON_API_KEY), &System.delete_env/1) &&
+        Logger.delete_module_level(Caxton.Sandbox.Log)
     end)
 
     %{file_: "#{dir}/counter.js"}
@@ -28,7 +29,8 @@ defmodule Mix.Caxton.CLITest do
         Mix.Task.rerun("caxton.#{task}", args)
         0
       rescue
-        error in Mix.Error -> tap(error.mix, fn _ -> if "--json" not in args, do: IO.puts(error.message) end)
+        error in Mix.Error ->
+          tap(error.mix, fn _ -> if "--json" not in args, do: IO.puts(error.message) end)
       end
     end)
   end
@@ -38,7 +40,10 @@ defmodule Mix.Caxton.CLITest do
   # A real `mix` in another process, which ends with its port.
   defp spawn_mix(args, env) do
     leash = ~S(mix "$@" & pid=$!; echo $pid; read -r _; kill -KILL $pid 2>/dev/null)
-    env = for {name, value} <- [MIX_ENV: "test"] ++ env, do: {~c"#{name}", value && to_charlist(value)}
+
+    env =
+      for {name, value} <- [MIX_ENV: "test"] ++ env,
+          do: {~c"#{name}", value && to_charlist(value)}
 
     port =
       Port.open({:spawn_executable, "/bin/bash"}, [
@@ -58,30 +63,40 @@ defmodule Mix.Caxton.CLITest do
   end
 
   defp server(dir, key) do
-    {port, pid} = spawn_mix(~w(caxton.server --port 0 --json --data) ++ ["#{dir}/data"], CAXTON_API_KEY: key)
+    {port, pid} =
+      spawn_mix(~w(caxton.server --port 0 --json --data) ++ ["#{dir}/data"], CAXTON_API_KEY: key)
+
     # An agent that comes back may log first.
     said = data(Enum.find(Stream.repeatedly(fn -> line(port) end), &String.starts_with?(&1, "{")))
     connect(said["url"], key || said["api_key"])
     {said, {port, pid}}
   end
 
-  test "what was deployed to the server survives a kill and a stop, and its log can be followed", %{
-    tmp_dir: dir,
-    file_: file
-  } do
+  test "what was deployed to the server survives a kill and a stop, and its log can be followed",
+       %{
+         tmp_dir: dir,
+         file_: file
+       } do
     assert {%{"api_key" => key}, first} = server(dir, false)
     assert {0, "Deployed counter\n"} = mix(~w(deploy --name counter) ++ [file])
     assert {0, "Sent in " <> _} = mix(~w(send --to counter --content {}))
     assert {1, "another server" <> _} = mix(~w(server --data) ++ ["#{dir}/data"])
 
-    {wrong, _pid} = spawn_mix(~w(caxton.server --port 0 --data) ++ ["#{dir}/other", "--certfile", file], [])
-    assert Enum.find(Stream.repeatedly(fn -> line(wrong) end), &(&1 =~ "(Mix)")) =~ "holds no certificate"
+    {wrong, _pid} =
+      spawn_mix(~w(caxton.server --port 0 --data) ++ ["#{dir}/other", "--certfile", file], [])
+
+    assert Enum.find(Stream.repeatedly(fn -> line(wrong) end), &(&1 =~ "(Mix)")) =~
+             "holds no certificate"
 
     {console, _pid} =
       for {signal, count} <- [KILL: 2, TERM: 3], reduce: first do
         {_port, pid} ->
           System.cmd("kill", ["-#{signal}", pid])
-          eventually(fn -> not match?({_, 0}, System.cmd("kill", ["-0", pid], stderr_to_stdout: true)) end)
+
+          eventually(fn ->
+            not match?({_, 0}, System.cmd("kill", ["-0", pid], stderr_to_stdout: true))
+          end)
+
           {said, next} = server(dir, "given")
           assert Map.keys(said) == ["url"]
           assert %{"content" => ^count} = json!(~w(send --to counter --content {} --wait-reply))
@@ -92,7 +107,10 @@ defmodule Mix.Caxton.CLITest do
     assert %{"text" => "undefined"} = data(line(follower))
     mix(~w(send --to counter --content {"say":"later"}))
     assert Enum.find(Stream.repeatedly(fn -> data(line(follower)) end), &(&1["text"] == "later"))
-    assert Enum.find(Stream.repeatedly(fn -> line(console) end), &(&1 =~ "later")) =~ ~s("counter": later)
+
+    assert Enum.find(Stream.repeatedly(fn -> line(console) end), &(&1 =~ "later")) =~
+             ~s("counter": later)
+
     assert File.read!("#{dir}/data/audit.jsonl") =~ ~s("action":"deploy")
 
     assert {_, 3} =
@@ -103,7 +121,8 @@ defmodule Mix.Caxton.CLITest do
   end
 
   test "each task has help, and a mistake is named", %{file_: file} do
-    for path <- Path.wildcard("lib/mix/tasks/*.ex"), ["caxton", task, "ex"] = String.split(Path.basename(path), ".") do
+    for path <- Path.wildcard("lib/mix/tasks/*.ex"),
+        ["caxton", task, "ex"] = String.split(Path.basename(path), ".") do
       assert {0, help} = mix([task, "--help"])
       assert help =~ "mix caxton.#{task}" or task == "toolchains"
     end
@@ -147,7 +166,10 @@ defmodule Mix.Caxton.CLITest do
     end
 
     assert %{"conversations" => [%{"id" => "c1"}]} = json!(["trace"])
-    assert elem(mix(["metrics", "--agent", "a b"]), 1) =~ ~s(caxton_agent_turns_total{agent="a b"} 2)
+
+    assert elem(mix(["metrics", "--agent", "a b"]), 1) =~
+             ~s(caxton_agent_turns_total{agent="a b"} 2)
+
     assert %{"metrics" => [_ | _]} = json!(["metrics"])
     assert {0, "Reloaded a b\n"} = mix(["deploy", file, "--name", "a b", "--reload"])
     assert %{"state" => %{"n" => 1}} = json!(["agents", "a b"])
@@ -158,7 +180,8 @@ defmodule Mix.Caxton.CLITest do
     assert {0, "Stopped a b\n"} = mix(["agents", "a b", "--stop"])
   end
 
-  test "exit statuses tell a refusal from a wrong argument and from no server, and each task has help", %{file_: file} do
+  test "exit statuses tell a refusal from a wrong argument and from no server, and each task has help",
+       %{file_: file} do
     connect(api!().url, "operator")
 
     for {args, status, cause} <- [
@@ -197,15 +220,28 @@ defmodule Mix.Caxton.CLITest do
     %{"signature" => signature} = json!(["sign", "--key", key | terms])
 
     assert {0, _} =
-             mix(["deploy", "--signature", signature, "--options", json(%{policy: %{signed_by: [public]}}) | terms])
+             mix([
+               "deploy",
+               "--signature",
+               signature,
+               "--options",
+               json(%{policy: %{signed_by: [public]}}) | terms
+             ])
 
     assert {1, _} = mix(~w(send --to a --content {}))
-    assert %{"content" => 1} = json!(~w(send --to a --content {"say":1.0} --wait-reply --key) ++ [key])
+
+    assert %{"content" => 1} =
+             json!(~w(send --to a --content {"say":1.0} --wait-reply --key) ++ [key])
   end
 
   test "run and profile need no server", %{tmp_dir: dir, file_: file} do
     File.write!(sum = "#{dir}/sum.js", "export default ([a, b], ctx) => a + b + ctx.env.UNIT")
-    File.write!("#{dir}/in.json", :unicode.characters_to_binary("\uFEFF[1,\r\n2]", :utf8, {:utf16, :little}))
+
+    File.write!(
+      "#{dir}/in.json",
+      :unicode.characters_to_binary("\uFEFF[1,\r\n2]", :utf8, {:utf16, :little})
+    )
+
     args = [sum, "--input", "@#{dir}/in.json", "--env", "UNIT=kg"]
     assert mix(["run" | args]) == {0, ~s("3kg"\n)}
 
@@ -214,9 +250,13 @@ defmodule Mix.Caxton.CLITest do
 
     assert fuel > 0 and memory > 0
 
-    assert {result, "hi\n"} = with_io(:stderr, fn -> json!(["run", file, "--content", ~s({"say": "hi"})]) end)
+    assert {result, "hi\n"} =
+             with_io(:stderr, fn -> json!(["run", file, "--content", ~s({"say": "hi"})]) end)
+
     assert %{"messages" => [%{"content" => 1}], "state" => %{"n" => 1}} = result
     assert {1, "fuel_exhausted" <> _} = mix(["run", "--fuel", "1000" | args])
-    assert {{1, "js_error" <> _}, "    at " <> _} = with_io(:stderr, fn -> mix(["profile", file]) end)
+
+    assert {{1, "js_error" <> _}, "    at " <> _} =
+             with_io(:stderr, fn -> mix(["profile", file]) end)
   end
 end

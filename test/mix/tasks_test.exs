@@ -30,13 +30,19 @@ defmodule Mix.Tasks.CaxtonTest do
     assert_raise Mix.Error, ~r/not an empty folder/, fn -> mix(:new, ["#{dir}/a"]) end
   end
 
-  test "an executable builds and cleans, and a failed build leaves the last good one", %{tmp_dir: dir} do
+  test "an executable builds and cleans, and a failed build leaves the last good one", %{
+    tmp_dir: dir
+  } do
     File.write!("#{dir}/shout.txt", "hey")
     mix(:build, [dir, "--output", "#{dir}/out/a.js", "--clean", "--optimize", "3"])
     assert File.exists?("#{dir}/cleaned")
 
     File.write!("#{dir}/shout.txt", "fail")
-    assert_raise Mix.Error, ~r/status 1\nfail/, fn -> mix(:build, [dir, "--output", "#{dir}/out/a.js"]) end
+
+    assert_raise Mix.Error, ~r/status 1\nfail/, fn ->
+      mix(:build, [dir, "--output", "#{dir}/out/a.js"])
+    end
+
     assert File.ls!("#{dir}/out") == ["a.js"]
     assert content!(agent!(File.read!("#{dir}/out/a.js"))) == "hey 3"
   end
@@ -46,7 +52,9 @@ defmodule Mix.Tasks.CaxtonTest do
     start_supervised!({Task, fn -> mix(:build, [dir, "-o", "#{dir}/a.js", "--watch"]) end})
 
     output = fn word ->
-      eventually(fn -> with {:ok, text} <- File.read("#{dir}/a.js"), do: text =~ word, else: (_ -> nil) end)
+      eventually(fn ->
+        with {:ok, text} <- File.read("#{dir}/a.js"), do: text =~ word, else: (_ -> nil)
+      end)
     end
 
     for word <- ~w(one two) do
@@ -55,7 +63,9 @@ defmodule Mix.Tasks.CaxtonTest do
     end
   end
 
-  test "a build neither replaces a source, nor passes on JavaScript that cannot load", %{tmp_dir: dir} do
+  test "a build neither replaces a source, nor passes on JavaScript that cannot load", %{
+    tmp_dir: dir
+  } do
     Application.delete_env(:caxton_ex, :toolchains)
     mix(:new, ["#{dir}/my agent"])
     assert_received {:mix_shell, :info, [next]}
@@ -63,12 +73,22 @@ defmodule Mix.Tasks.CaxtonTest do
     build = &mix(:build, ["#{dir}/my agent", "--output", "#{dir}/my agent/#{&1}"])
 
     for _again <- 1..2, do: build.("out.js")
-    for name <- ~w(agent.js caxton.d.ts), do: assert_raise(Mix.Error, ~r/is a source/, fn -> build.(name) end)
+
+    for name <- ~w(agent.js caxton.d.ts),
+        do: assert_raise(Mix.Error, ~r/is a source/, fn -> build.(name) end)
+
     File.ln_s!("#{dir}/my agent", "#{dir}/link")
-    assert_raise Mix.Error, ~r/is a source/, fn -> mix(:build, ["#{dir}/link", "-o", "#{dir}/my agent/agent.js"]) end
+
+    assert_raise Mix.Error, ~r/is a source/, fn ->
+      mix(:build, ["#{dir}/link", "-o", "#{dir}/my agent/agent.js"])
+    end
+
     assert_raise Mix.Error, ~r/cannot make the folder/, fn -> build.("agent.js/out.js") end
 
-    for {source, cause} <- [{"export const a = ( =>", ~r/agent.js: .*line 1/}, {"import './lib.js'", ~r/package.json/}] do
+    for {source, cause} <- [
+          {"export const a = ( =>", ~r/agent.js: .*line 1/},
+          {"import './lib.js'", ~r/package.json/}
+        ] do
       File.write!("#{dir}/my agent/agent.js", source)
       assert_raise Mix.Error, cause, fn -> build.("out.js") end
     end

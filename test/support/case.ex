@@ -19,7 +19,12 @@ defmodule Caxton.Case do
 
   @doc "Runs `body` as that of an async default export."
   def body(body, opts \\ []),
-    do: js("export default async (input, ctx) => { #{body} }", opts[:input], Keyword.delete(opts, :input))
+    do:
+      js(
+        "export default async (input, ctx) => { #{body} }",
+        opts[:input],
+        Keyword.delete(opts, :input)
+      )
 
   def unique(prefix \\ "agent"), do: "#{prefix}-#{System.unique_integer([:positive])}"
   def unique_atom(prefix), do: String.to_atom(unique(prefix))
@@ -46,7 +51,12 @@ defmodule Caxton.Case do
     loop = fn ->
       :ok = Agent.register(name, opts)
       send(test, {:registered, name})
-      Enum.reduce(Stream.repeatedly(fn -> receive do: ({:caxton, message} -> message) end), initial, fun)
+
+      Enum.reduce(
+        Stream.repeatedly(fn -> receive do: ({:caxton, message} -> message) end),
+        initial,
+        fun
+      )
     end
 
     start_supervised!({Task, loop}, id: name)
@@ -55,7 +65,9 @@ defmodule Caxton.Case do
   end
 
   def content!(to, content \\ nil, opts \\ []) do
-    assert {:ok, %{performative: :inform, content: content}} = Agent.ask(to, [content: content], opts)
+    assert {:ok, %{performative: :inform, content: content}} =
+             Agent.ask(to, [content: content], opts)
+
     content
   end
 

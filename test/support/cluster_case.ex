@@ -22,7 +22,10 @@ defmodule Caxton.ClusterCase do
     Enum.each(peers, prepare)
 
     for peer <- peers,
-        do: call(peer, Caxton.Nodes, :supervise, [[Caxton.Runtime, {Caxton.Platform, platform} | children]])
+        do:
+          call(peer, Caxton.Nodes, :supervise, [
+            [Caxton.Runtime, {Caxton.Platform, platform} | children]
+          ])
 
     peers
   end
@@ -55,9 +58,14 @@ defmodule Caxton.ClusterCase do
   end
 
   def ask!(peer, to, content \\ nil), do: call(peer, Caxton.Case, :content!, [to, content])
-  def info!(peer, name), do: with({:ok, info} <- call(peer, Caxton.Agent, :info, [name]), do: info)
+
+  def info!(peer, name),
+    do: with({:ok, info} <- call(peer, Caxton.Agent, :info, [name]), do: info)
+
   def recorded!(peer, pid), do: call(peer, Caxton.Nodes, :recorded, [pid])
-  def status!(peer, status), do: eventually(fn -> call(peer, Caxton.Platform, :health, []).status == status end)
+
+  def status!(peer, status),
+    do: eventually(fn -> call(peer, Caxton.Platform, :health, []).status == status end)
 
   @doc "Waits until each load has made some more calls."
   def under_way(loads, more \\ 20) do

@@ -12,8 +12,17 @@ defmodule Caxton.Nodes do
                -kernel prevent_overlapping_partitions false -kernel logger_level error +sbwt none +sbwtdcpu none +sbwtdio none)
 
     [short, host] = String.split(name, "@")
-    options = %{name: to_charlist(short), host: to_charlist(host), longnames: true, connection: :standard_io}
-    {:ok, peer, node} = :peer.start(Map.put(options, :args, paths ++ Enum.map(args ++ flags, &to_charlist/1)))
+
+    options = %{
+      name: to_charlist(short),
+      host: to_charlist(host),
+      longnames: true,
+      connection: :standard_io
+    }
+
+    {:ok, peer, node} =
+      :peer.start(Map.put(options, :args, paths ++ Enum.map(args ++ flags, &to_charlist/1)))
+
     {:ok, _} = :peer.call(peer, Application, :ensure_all_started, [:caxton_ex], 60_000)
     :peer.call(peer, Logger, :configure, [[level: :error]])
     %{peer: peer, node: node}
@@ -23,7 +32,9 @@ defmodule Caxton.Nodes do
 
   @doc "Below the ports that the system hands out, so that no connection takes it before its server does."
   def free_port do
-    port = 20_000 + rem(:erlang.phash2(System.pid()) + System.unique_integer([:positive, :monotonic]), 12_000)
+    port =
+      20_000 +
+        rem(:erlang.phash2(System.pid()) + System.unique_integer([:positive, :monotonic]), 12_000)
 
     case :gen_tcp.listen(port, ip: {127, 0, 0, 1}) do
       {:ok, socket} -> tap(port, fn _ -> :gen_tcp.close(socket) end)
@@ -38,7 +49,9 @@ defmodule Caxton.Nodes do
   end
 
   def kill(peer), do: {_, 0} = System.cmd("kill", ["-KILL", call(peer, System, :pid, [])])
-  def call(%{peer: peer}, module, function, arguments), do: :peer.call(peer, module, function, arguments, 120_000)
+
+  def call(%{peer: peer}, module, function, arguments),
+    do: :peer.call(peer, module, function, arguments, 120_000)
 
   @doc "Runs a block on a node, with the caller's variables that it names."
   defmacro on(peer, do: block) do
@@ -49,14 +62,32 @@ defmodule Caxton.Nodes do
         &{&1, if(match?({name, _, nil} when is_atom(name), &1), do: [elem(&1, 0) | &2], else: &2)}
       )
 
-    binding = for name <- Enum.uniq(used), Macro.Env.has_var?(__CALLER__, {name, nil}), do: {name, Macro.var(name, nil)}
-    block = Macro.prewalk(block, &if(match?({:__aliases__, _, _}, &1), do: Macro.expand(&1, __CALLER__), else: &1))
+    binding =
+      for name <- Enum.uniq(used),
+          Macro.Env.has_var?(__CALLER__, {name, nil}),
+          do: {name, Macro.var(name, nil)}
 
-    quote do: Caxton.Nodes.call(unquote(peer), Caxton.Nodes, :eval, [unquote(Macro.escape(block)), unquote(binding)])
+    block =
+      Macro.prewalk(
+        block,
+        &if(match?({:__aliases__, _, _}, &1), do: Macro.expand(&1, __CALLER__), else: &1)
+      )
+
+    quote do:
+            Caxton.Nodes.call(unquote(peer), Caxton.Nodes, :eval, [
+              unquote(Macro.escape(block)),
+              unquote(binding)
+            ])
   end
 
   def connect(peers),
-    do: for(one <- peers, other <- peers, one.node < other.node, do: true = call(one, Node, :connect, [other.node]))
+    do:
+      for(
+        one <- peers,
+        other <- peers,
+        one.node < other.node,
+        do: true = call(one, Node, :connect, [other.node])
+      )
 
   # The rest runs on the nodes.
 
@@ -75,7 +106,10 @@ defmodule Caxton.Nodes do
     {:ok, pid} =
       :proc_lib.start(Kernel, :apply, [
         fn ->
-          if name, do: :ok = Caxton.Agent.register(name, opts), else: :pg.join(Caxton.TestEvents, :listeners, self())
+          if name,
+            do: :ok = Caxton.Agent.register(name, opts),
+            else: :pg.join(Caxton.TestEvents, :listeners, self())
+
           setup.()
           :proc_lib.init_ack({:ok, self()})
           Process.sleep(:infinity)
@@ -87,7 +121,11 @@ defmodule Caxton.Nodes do
   end
 
   def recorded(pid),
-    do: for(item <- elem(Process.info(pid, :messages), 1), do: with({:caxton, message} <- item, do: message))
+    do:
+      for(
+        item <- elem(Process.info(pid, :messages), 1),
+        do: with({:caxton, message} <- item, do: message)
+      )
 
   @doc "Calls `fun` with 1, 2, 3 and so on, until `results/1`."
   def load(fun), do: spawn(fn -> load(fun, 1, []) end)

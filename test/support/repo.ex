@@ -3,15 +3,26 @@ defmodule Caxton.TestRepo do
   # The one function of an Ecto repo that the store calls, over Debian's PostgreSQL driver.
 
   def connect(port) do
-    options = [host: ~c"127.0.0.1", port: port, database: ~c"postgres", user: ~c"test", password: ~c"", as_binary: true]
+    options = [
+      host: ~c"127.0.0.1",
+      port: port,
+      database: ~c"postgres",
+      user: ~c"test",
+      password: ~c"",
+      as_binary: true
+    ]
 
     Caxton.Case.eventually(fn ->
-      match?({:ok, _}, Agent.start(fn -> {:ok, _} = :pgsql.connect(options) end, name: __MODULE__))
+      match?(
+        {:ok, _},
+        Agent.start(fn -> {:ok, _} = :pgsql.connect(options) end, name: __MODULE__)
+      )
     end)
   end
 
   def query(sql, parameters, _opts),
-    do: Agent.get(__MODULE__, fn {:ok, connection} -> run(connection, sql, parameters) end, 30_000)
+    do:
+      Agent.get(__MODULE__, fn {:ok, connection} -> run(connection, sql, parameters) end, 30_000)
 
   defp run(connection, sql, []) do
     with {:ok, ["CREATE TABLE"]} <- :pgsql.squery(connection, sql), do: {:ok, %{rows: nil}}

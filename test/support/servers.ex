@@ -9,9 +9,18 @@ defmodule Caxton.Servers do
   defdelegate free_port, to: Caxton.Nodes
 
   def start([program | arguments], port, env \\ []) do
-    path = System.find_executable(program) || raise "#{program} is not installed; scripts/test --all installs it"
+    path =
+      System.find_executable(program) ||
+        raise "#{program} is not installed; scripts/test --all installs it"
+
     env = for {name, value} <- env, do: {to_charlist(name), to_charlist(value)}
-    leash = Port.open({:spawn_executable, "/bin/bash"}, args: ["-c", @leash, "leash", path | arguments], env: env)
+
+    leash =
+      Port.open({:spawn_executable, "/bin/bash"},
+        args: ["-c", @leash, "leash", path | arguments],
+        env: env
+      )
+
     eventually(fn -> listening?(port) end, 6_000)
     leash
   end
@@ -30,7 +39,10 @@ defmodule Caxton.Servers do
   def postgres do
     {port, folder} =
       {free_port(),
-       Path.join(System.tmp_dir!(), "caxton-postgres-#{System.pid()}-#{System.unique_integer([:positive])}")}
+       Path.join(
+         System.tmp_dir!(),
+         "caxton-postgres-#{System.pid()}-#{System.unique_integer([:positive])}"
+       )}
 
     bin =
       List.last(Path.wildcard("/usr/lib/postgresql/*/bin")) ||
@@ -43,12 +55,19 @@ defmodule Caxton.Servers do
         else: ["env"]
 
     {_, 0} =
-      System.cmd(hd(as_user), tl(as_user) ++ ["#{bin}/initdb", "--no-sync", "-A", "trust", "-U", "test", "-D", folder],
+      System.cmd(
+        hd(as_user),
+        tl(as_user) ++ ["#{bin}/initdb", "--no-sync", "-A", "trust", "-U", "test", "-D", folder],
         cd: "/"
       )
 
     ExUnit.Callbacks.on_exit(fn -> File.rm_rf(folder) end)
-    start(as_user ++ ["#{bin}/postgres", "-D", folder, "-h", "127.0.0.1", "-p", "#{port}", "-k", ""], port)
+
+    start(
+      as_user ++ ["#{bin}/postgres", "-D", folder, "-h", "127.0.0.1", "-p", "#{port}", "-k", ""],
+      port
+    )
+
     port
   end
 
@@ -66,12 +85,15 @@ defmodule Caxton.Servers do
     {{Caxton.Stores.Postgres, repo: Caxton.TestRepo},
      fn peer ->
        Caxton.Nodes.call(peer, Caxton.TestRepo, :connect, [port])
-       {:ok, _} = Caxton.Nodes.call(peer, Caxton.TestRepo, :query, [Caxton.Stores.Postgres.up(), [], []])
+
+       {:ok, _} =
+         Caxton.Nodes.call(peer, Caxton.TestRepo, :query, [Caxton.Stores.Postgres.up(), [], []])
      end}
   end
 
   def connect_redis(port),
-    do: {:ok, _} = Agent.start(fn -> :eredis.start_link(~c"127.0.0.1", port) end, name: __MODULE__)
+    do:
+      {:ok, _} = Agent.start(fn -> :eredis.start_link(~c"127.0.0.1", port) end, name: __MODULE__)
 
   def redis_command(words), do: :eredis.q(Agent.get(__MODULE__, &elem(&1, 1)), words)
 

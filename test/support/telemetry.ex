@@ -22,16 +22,28 @@ defmodule :telemetry do
   end
 
   def attach_many(id, events, fun, config),
-    do: :persistent_term.put(__MODULE__, Map.put(:persistent_term.get(__MODULE__, %{}), id, {events, fun, config}))
+    do:
+      :persistent_term.put(
+        __MODULE__,
+        Map.put(:persistent_term.get(__MODULE__, %{}), id, {events, fun, config})
+      )
 
-  def detach(id), do: :persistent_term.put(__MODULE__, Map.delete(:persistent_term.get(__MODULE__, %{}), id))
+  def detach(id),
+    do: :persistent_term.put(__MODULE__, Map.delete(:persistent_term.get(__MODULE__, %{}), id))
 
   defmodule :telemetry_handler_table do
     @moduledoc false
 
     def list_for_event(event) do
-      listeners = if Process.whereis(Caxton.TestEvents), do: :pg.get_local_members(Caxton.TestEvents, :spans), else: []
-      listeners ++ for {id, {events, _fun, _config}} <- :persistent_term.get(:telemetry, %{}), event in events, do: id
+      listeners =
+        if Process.whereis(Caxton.TestEvents),
+          do: :pg.get_local_members(Caxton.TestEvents, :spans),
+          else: []
+
+      listeners ++
+        for {id, {events, _fun, _config}} <- :persistent_term.get(:telemetry, %{}),
+            event in events,
+            do: id
     end
   end
 end

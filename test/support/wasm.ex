@@ -13,7 +13,11 @@ defmodule Caxton.Wasm do
 
   @doc "With the Python that has the packages of test/requirements.txt."
   def python(script, args),
-    do: System.cmd(Path.join(Path.dirname(System.find_executable("componentize-py")), "python"), ["-c", script | args])
+    do:
+      System.cmd(Path.join(Path.dirname(System.find_executable("componentize-py")), "python"), [
+        "-c",
+        script | args
+      ])
 
   @doc "Builds an SDK's example, with any `changes` to its files, and gives the result's path."
   def build!(dir, language, example, changes \\ []) do
@@ -24,7 +28,10 @@ defmodule Caxton.Wasm do
 
     {:ok, toolchain} = Toolchains.pick(dir, nil)
     ^language = toolchain.info().language
-    with {:error, message} <- Toolchains.build(toolchain, dir, dir <> ".out", 2), do: raise(message)
+
+    with {:error, message} <- Toolchains.build(toolchain, dir, dir <> ".out", 2),
+         do: raise(message)
+
     dir <> ".out"
   end
 end

@@ -3,7 +3,7 @@ defmodule Caxton.WebClient do
 
   import Caxton.Case
 
-  alias Caxton.Sandbox.Wire
+  alias Caxton.Codec
 
   @doc "An API on a port and a platform of its own. Each role has a key of that name, and `role@tenant` one for a tenant."
   def api!(opts \\ [], platform \\ []) do
@@ -16,23 +16,41 @@ defmodule Caxton.WebClient do
           do: [key: key, name: key, role: role, tenant: tenant]
 
     opts = Keyword.update(opts, :keys, keys, &(&1 ++ keys))
-    ExUnit.Callbacks.start_supervised!({Caxton.API, opts ++ [name: name, platform: platform, listen: [port: 0]]})
+
+    ExUnit.Callbacks.start_supervised!(
+      {Caxton.API, opts ++ [name: name, platform: platform, listen: [port: 0]]}
+    )
+
     %{name: name, platform: platform, url: Caxton.API.url(name)}
   end
 
   @doc "The status, and the body as data if it is JSON."
   def http(api, key, method, path, body \\ nil, opts \\ []) do
-    headers = if(key, do: [{"authorization", "Bearer #{key}"}], else: []) ++ Keyword.get(opts, :headers, [])
+    headers =
+      if(key, do: [{"authorization", "Bearer #{key}"}], else: []) ++
+        Keyword.get(opts, :headers, [])
 
     body =
       if method in [:post, :put],
-        do: {opts[:type] || "application/json", if(is_binary(body), do: body, else: json(body || %{}))}
+        do:
+          {opts[:type] || "application/json",
+           if(is_binary(body), do: body, else: json(body || %{}))}
 
     settings = Enum.into(opts, %{timeout: 30_000, cacertfile: nil})
-    {:ok, response} = Caxton.HTTPClient.request(method, URI.parse("#{api.url}/api/v1/#{path}"), headers, body, settings)
-    {response.status, with({:ok, data} <- Wire.from_json(response.body), do: data, else: (_ -> response.body))}
+
+    {:ok, response} =
+      Caxton.HTTPClient.request(
+        method,
+        URI.parse("#{api.url}/api/v1/#{path}"),
+        headers,
+        body,
+        settings
+      )
+
+    {response.status,
+     with({:ok, data} <- Codec.from_json(response.body), do: data, else: (_ -> response.body))}
   end
 
-  def json(data), do: elem(Wire.to_json(data), 1)
-  def data(text), do: with({:ok, data} <- Wire.from_json(text), do: data)
+  def json(data), do: elem(Codec.to_json(data), 1)
+  def data(text), do: with({:ok, data} <- Codec.from_json(text), do: data)
 end

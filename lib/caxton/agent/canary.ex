@@ -6,11 +6,24 @@ defmodule Caxton.Agent.Canary do
 
   @options [
     share: [type: :fraction, default: 0.1, doc: "The part of the turns that it gets."],
-    max_error_rate: [type: :fraction, default: 0.1, doc: "It is rolled back when more of its recent turns fail."],
+    max_error_rate: [
+      type: :fraction,
+      default: 0.1,
+      doc: "It is rolled back when more of its recent turns fail."
+    ],
     window: [type: :count, default: 50, doc: "How many of its turns count as recent."]
   ]
 
-  defstruct [:code, :share, :max_error_rate, :window, credit: 0, turns: 0, failures: 0, recent: []]
+  defstruct [
+    :code,
+    :share,
+    :max_error_rate,
+    :window,
+    credit: 0,
+    turns: 0,
+    failures: 0,
+    recent: []
+  ]
 
   @typedoc "`recent` has the numbers of the turns in the window that failed."
   @type t :: %__MODULE__{
@@ -34,7 +47,10 @@ defmodule Caxton.Agent.Canary do
   @spec draw(t()) :: {boolean(), t()}
   def draw(canary) do
     credit = canary.credit + canary.share
-    if credit > 1 - 1.0e-9, do: {true, %{canary | credit: credit - 1}}, else: {false, %{canary | credit: credit}}
+
+    if credit > 1 - 1.0e-9,
+      do: {true, %{canary | credit: credit - 1}},
+      else: {false, %{canary | credit: credit}}
   end
 
   @spec record(t(), boolean()) :: t()

@@ -2,19 +2,28 @@ defmodule Caxton.Agent.Ending do
   @moduledoc false
   # How an agent's process ends: its last turn, its `shutdown`, and the mail that it leaves.
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Options, RuntimeError}
-  alias Caxton.Agent.{Durable, Life, Revival, Spec, Standby, Wishes}
+  alias Caxton.Agent.{Spec, State, Wishes}
+  alias Caxton.Cluster.{Declarations, Recovery}
+  alias Caxton.Durable.Journal
   alias Caxton.Message.Guest
-  alias Caxton.Platform.{Asks, Config, Janitor, Mailbox, Router}
+  alias Caxton.Platform.{Config, Janitor}
+  alias Caxton.Platform.Delivery.{Asks, Mailbox, Router}
   alias Caxton.Sandbox.Call
 
   # When a supervisor shuts it down, the turn under way and then `shutdown` each get this long.
   @last_call 2_000
 
-  @spec run(Life.t(), term(), boolean(), {term(), Life.task(), term()} | nil, list()) :: :ok
-  def run(%{spec: %{entry: entry(inbox: inbox, name: name)} = spec}, {:shutdown, why}, _started?, _current, _queue)
+  @spec run(State.t(), term(), boolean(), {term(), State.task(), term()} | nil, list()) :: :ok
+  def run(
+        %{spec: %{entry: entry(inbox: inbox, name: name)} = spec},
+        {:shutdown, why},
+        _started?,
+        _current,
+        _queue
+      )
       when why in [:moved, :called_off] do
     platform = Config.get(spec.platform)
     if inbox, do: close(inbox), else: return_stragglers(platform, spec.entry, 0)
@@ -26,8 +35,13 @@ defmodule Caxton.Agent.Ending do
     {whole?, life} = last_turn(life, current, if(reason == :normal, do: 0, else: @last_call))
 
     # A durable agent that gave up a turn must store nothing more, or that turn's message would count as read.
-    if started? and reason not in [{:shutdown, :fenced}, {:shutdown, :duplicate}] and (whole? or life.journal == nil) do
-      life = if reason == :normal, do: shutdown(Wishes.bequeath(life), :infinity), else: shutdown(life, @last_call)
+    if started? and reason not in [{:shutdown, :fenced}, {:shutdown, :duplicate}] and
+         (whole? or life.journal == nil) do
+      life =
+        if reason == :normal,
+          do: shutdown(Wishes.bequeath(life), :infinity),
+          else: shutdown(life, @last_call)
+
       if life.journal, do: leave(life, reason == :normal)
     end
 
@@ -41,13 +55,13 @@ defmodule Caxton.Agent.Ending do
       return_stragglers(platform, spec.entry, 100)
     end
 
-    if started?, do: Standby.ended(platform, Spec.name(spec), reason)
-    if reason == {:shutdown, :fenced}, do: Revival.fenced(platform, Spec.name(spec))
+    if started?, do: Declarations.ended(platform, Spec.name(spec), reason)
+    if reason == {:shutdown, :fenced}, do: Recovery.fenced(platform, Spec.name(spec))
     Janitor.forget(platform, self())
   end
 
   @doc "What a turn's worker exited with, as the turn's result. `last?` says that the agent has no other worker."
-  @spec worker_result(Life.t(), term(), boolean()) :: Call.result()
+  @spec worker_result(State.t(), term(), boolean()) :: Call.result()
   def worker_result(%{spec: spec}, reason, last?) do
     # Its asks end with the turn, even those that it did not wait for. They are kept by the agent's name alone.
     if last?, do: Asks.close_all(Config.get(spec.platform), Spec.name(spec))
@@ -57,14 +71,21 @@ defmodule Caxton.Agent.Ending do
   defp result({:done, result}), do: result
 
   defp result(crash) do
-    {:error, %RuntimeError{kind: :trap, message: "the turn's process exited: #{Options.show(crash)}"}, Call.unused()}
+    {:error,
+     %RuntimeError{kind: :trap, message: "the turn's process exited: #{Options.show(crash)}"},
+     Call.unused()}
   end
 
-  defp leave(life, false), do: Durable.tidy(life.journal, life.core)
+  defp leave(life, false), do: Journal.tidy(life.journal, life.core)
 
   defp leave(life, _stopped) do
-    with %{outbox: %{letters: [_ | _] = letters}} <- Durable.tidy(Durable.retire(life.journal), life.core),
-         do: Life.warn(life, "it stops with #{length(letters)} messages unsent, which wait for its next start")
+    with %{outbox: %{letters: [_ | _] = letters}} <-
+           Journal.tidy(Journal.retire(life.journal), life.core),
+         do:
+           State.warn(
+             life,
+             "it stops with #{length(letters)} messages unsent, which wait for its next start"
+           )
   end
 
   defp last_turn(life, nil, _timeout), do: {true, life}
@@ -73,7 +94,7 @@ defmodule Caxton.Agent.Ending do
   defp last_turn(life, {worker, task, _asker}, timeout) do
     receive do
       {:EXIT, ^worker, reason} ->
-        {outcome, life} = Life.finish(life, task, worker_result(life, reason, true))
+        {outcome, life} = State.finish(life, task, worker_result(life, reason, true))
         {not match?({:unstored, _error}, outcome), life}
     after
       timeout ->
@@ -83,10 +104,10 @@ defmodule Caxton.Agent.Ending do
   end
 
   defp shutdown(life, timeout) do
-    if Life.exports?(life, "shutdown") do
-      task = Life.task(life, {:event, :shutdown}, :own)
-      call = Life.call(life, task)
-      elem(Life.finish(life, task, Call.run(update_in(call.caps.timeout, &min(&1, timeout)))), 1)
+    if State.exports?(life, "shutdown") do
+      task = State.task(life, {:event, :shutdown}, :own)
+      call = State.call(life, task)
+      elem(State.finish(life, task, Call.run(update_in(call.caps.timeout, &min(&1, timeout)))), 1)
     else
       life
     end

@@ -2,10 +2,10 @@ defmodule Caxton.Agent.Failure do
   @moduledoc false
   # A failed turn as JSON data, and back. Its `wire` is what a replay reads, since maps here keep no order of keys.
 
-  alias Caxton.Native
+  alias Caxton.{Codec, Native}
   alias Caxton.Agent.Turn
   alias Caxton.Message.Guest
-  alias Caxton.Sandbox.{Call, Playback, Secrets, Tape, Wire}
+  alias Caxton.Sandbox.{Call, Playback, Secrets, Tape}
 
   @format 1
   @max_bytes 256 * 1024
@@ -13,12 +13,15 @@ defmodule Caxton.Agent.Failure do
   @doc "For the agent's process. Gives `nil` if it is too large, or depends on kept globals."
   @spec record(Call.t(), Turn.job(), Tape.t(), Exception.t()) :: map() | nil
   def record(call, job, tape, error) do
-    small? = call.globals == nil and tape.room >= 0 and byte_size(call.input) + byte_size(call.state) <= @max_bytes
+    small? =
+      call.globals == nil and tape.room >= 0 and
+        byte_size(call.input) + byte_size(call.state) <= @max_bytes
+
     {waits, answers} = Enum.unzip(Enum.reverse(tape.answers))
     wires = if small?, do: Enum.map([call.input, call.state | answers], &Secrets.mask(&1, self()))
 
     # Masking a very short secret can break a wire.
-    if small? and Enum.all?(wires, &match?({:ok, _value}, Wire.decode(&1))) do
+    if small? and Enum.all?(wires, &match?({:ok, _value}, Codec.decode(&1))) do
       [input, state | answers] = Enum.map(wires, &Base.encode64/1)
 
       %{
@@ -33,7 +36,8 @@ defmodule Caxton.Agent.Failure do
         },
         "caps" =>
           for(
-            {cap, value} <- Map.take(call.caps, [:timeout, :fuel, :max_memory, :max_input, :max_output]),
+            {cap, value} <-
+              Map.take(call.caps, [:timeout, :fuel, :max_memory, :max_input, :max_output]),
             into: %{},
             do: {"#{cap}", with(:infinity <- value, do: nil)}
           ),
@@ -55,10 +59,20 @@ defmodule Caxton.Agent.Failure do
   @doc "With what its wires hold, for people."
   @spec export(map()) :: map()
   def export(%{"wire" => wire} = failure) do
-    read = &(&1 |> Base.decode64!() |> Native.to_json() |> Wire.from_json() |> elem(1))
-    cause = if is_list(input = read.(wire["input"])), do: %{"message" => Guest.named(input)}, else: %{"event" => input}
-    results = for [_id, ok?, value] <- Enum.map(wire["answers"], read), do: %{"ok" => ok?, "value" => value}
-    failure |> Map.merge(cause) |> Map.merge(%{"state" => read.(wire["state"]), "results" => results})
+    read = &(&1 |> Base.decode64!() |> Native.to_json() |> Codec.from_json() |> elem(1))
+
+    cause =
+      if is_list(input = read.(wire["input"])),
+        do: %{"message" => Guest.named(input)},
+        else: %{"event" => input}
+
+    results =
+      for [_id, ok?, value] <- Enum.map(wire["answers"], read),
+          do: %{"ok" => ok?, "value" => value}
+
+    failure
+    |> Map.merge(cause)
+    |> Map.merge(%{"state" => read.(wire["state"]), "results" => results})
   end
 
   @doc "Raises `ArgumentError` for what is no export."
@@ -80,9 +94,12 @@ defmodule Caxton.Agent.Failure do
     %{
       name: <<_, _::binary>> = failure["agent"],
       job: job(Base.decode64!(wire["input"]), wire["asked"] == true),
-      state: tap(Base.decode64!(wire["state"]), &Wire.decode!/1),
+      state: tap(Base.decode64!(wire["state"]), &Codec.decode!/1),
       caps:
-        for(cap <- ~w(timeout fuel max_memory max_input max_output)a, do: {cap, failure["caps"]["#{cap}"] || :infinity}),
+        for(
+          cap <- ~w(timeout fuel max_memory max_input max_output)a,
+          do: {cap, failure["caps"]["#{cap}"] || :infinity}
+        ),
       seed:
         with(
           {seed, ""} <- Integer.parse(failure["seed"]),
@@ -98,16 +115,32 @@ defmodule Caxton.Agent.Failure do
   end
 
   def read!(%{"format" => format}) when is_integer(format) and format > @format,
-    do: raise(ArgumentError, "the exported turn has format #{format}; upgrade caxton_ex to replay it")
+    do:
+      raise(
+        ArgumentError,
+        "the exported turn has format #{format}; upgrade caxton_ex to replay it"
+      )
 
-  def read!(_other), do: raise(ArgumentError, "expected one turn from Caxton.History.failures/1, as a map or as JSON")
+  def read!(_other),
+    do:
+      raise(
+        ArgumentError,
+        "expected one turn from Caxton.History.failures/1, as a map or as JSON"
+      )
 
   defp job(wire, asked?) do
-    case Wire.decode!(wire) do
-      %{"name" => "timer", "argument" => name} -> {:timer, name, 0}
-      %{"name" => name, "argument" => argument} -> {:hook, name, argument}
-      %{"name" => name} when name in ~w(init migrate shutdown) -> {:event, String.to_existing_atom(name)}
-      _fields -> {:mail, {Guest.head(Guest.decode(wire)), wire, asked?}}
+    case Codec.decode!(wire) do
+      %{"name" => "timer", "argument" => name} ->
+        {:timer, name, 0}
+
+      %{"name" => name, "argument" => argument} ->
+        {:hook, name, argument}
+
+      %{"name" => name} when name in ~w(init migrate shutdown) ->
+        {:event, String.to_existing_atom(name)}
+
+      _fields ->
+        {:mail, {Guest.head(Guest.decode(wire)), wire, asked?}}
     end
   end
 end

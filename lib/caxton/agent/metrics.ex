@@ -5,7 +5,9 @@ defmodule Caxton.Agent.Metrics do
   alias Caxton.Options
 
   @type kind :: :counter | :gauge | :histogram
-  @type value :: number() | {sum :: number(), counts :: %{(bound :: number() | :infinity) => pos_integer()}}
+  @type value ::
+          number()
+          | {sum :: number(), counts :: %{(bound :: number() | :infinity) => pos_integer()}}
   @type t :: %{optional(String.t()) => {kind(), value()}}
 
   @max_metrics 32
@@ -50,5 +52,7 @@ defmodule Caxton.Agent.Metrics do
   defp add(:histogram, nil, value), do: add(:histogram, {0, %{}}, value)
 
   defp add(:histogram, {sum, counts}, value),
-    do: {sum + value, Map.update(counts, Enum.find(@bounds, :infinity, &(value <= &1)), 1, &(&1 + 1))}
+    do:
+      {sum + value,
+       Map.update(counts, Enum.find(@bounds, :infinity, &(value <= &1)), 1, &(&1 + 1))}
 end

@@ -2,11 +2,12 @@ defmodule Caxton.Agent.Span do
   @moduledoc false
   # What is observed of one turn: its events, its trace, its totals and its history.
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Message, Telemetry}
   alias Caxton.Agent.{Spec, Turn}
-  alias Caxton.Platform.{Config, Mailbox, Recorder}
+  alias Caxton.Platform.{Config, Recorder}
+  alias Caxton.Platform.Delivery.Mailbox
   alias Caxton.Sandbox.Call
 
   @type t :: {Telemetry.span(), queue_time :: integer(), traceparent :: String.t() | nil}
@@ -20,7 +21,14 @@ defmodule Caxton.Agent.Span do
 
     span =
       Telemetry.start(:turn, fn ->
-        metadata = %{platform: spec.platform, agent: name, tenant: tenant, cause: cause(job), message: head}
+        metadata = %{
+          platform: spec.platform,
+          agent: name,
+          tenant: tenant,
+          cause: cause(job),
+          message: head
+        }
+
         Map.put(metadata, :traceparent, Telemetry.traceparent())
       end)
 
@@ -36,14 +44,27 @@ defmodule Caxton.Agent.Span do
   def carry(sends, {_span, _queue_time, nil}), do: sends
 
   def carry(sends, {_span, _queue_time, traceparent}) do
-    for {to, %Message{} = message, role} <- sends, do: {to, put_in(message.params["traceparent"], traceparent), role}
+    for {to, %Message{} = message, role} <- sends,
+        do: {to, put_in(message.params["traceparent"], traceparent), role}
   end
 
   @spec stop(t(), Spec.t(), Call.usage(), Exception.t() | nil) :: term()
   def stop({span, queue_time, _traceparent}, %{entry: entry} = spec, usage, error) do
     Mailbox.count(entry(entry, :mailbox), usage.fuel, error != nil)
-    if span, do: Telemetry.stop(span, %{fuel: usage.fuel, memory: usage.memory, queue_time: queue_time}, error)
-    lines = if error, do: usage.logs ++ [{:error, "the turn failed: #{Exception.message(error)}"}], else: usage.logs
+
+    if span,
+      do:
+        Telemetry.stop(
+          span,
+          %{fuel: usage.fuel, memory: usage.memory, queue_time: queue_time},
+          error
+        )
+
+    lines =
+      if error,
+        do: usage.logs ++ [{:error, "the turn failed: #{Exception.message(error)}"}],
+        else: usage.logs
+
     if lines != [], do: Recorder.logs(Config.get(spec.platform), entry, lines)
   end
 
@@ -62,7 +83,8 @@ defmodule Caxton.Agent.Span do
          microsecond: {microsecond, _}
        }) do
     seconds =
-      (((:calendar.date_to_gregorian_days(year, month, day) - @unix_epoch) * 24 + hour) * 60 + minute) * 60 + second
+      (((:calendar.date_to_gregorian_days(year, month, day) - @unix_epoch) * 24 + hour) * 60 +
+         minute) * 60 + second
 
     :erlang.convert_time_unit(
       max(:os.system_time(:microsecond) - seconds * 1_000_000 - microsecond, 0),

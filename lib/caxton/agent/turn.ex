@@ -2,11 +2,12 @@ defmodule Caxton.Agent.Turn do
   @moduledoc false
   # A turn as a function: from a core and a job to a new core and the messages to send. It touches no platform.
 
-  alias Caxton.{Message, Options, RuntimeError}
-  alias Caxton.Agent.{Core, Metrics, Spec}
+  alias Caxton.{Codec, Message, Options, RuntimeError}
+  alias Caxton.Agent.{Committed, Metrics, Spec}
   alias Caxton.Message.{Complaint, Fields}
-  alias Caxton.Platform.{Address, Capabilities, Names, Router}
-  alias Caxton.Sandbox.{Call, Helpers, Playback, Wire}
+  alias Caxton.Platform.Delivery.{Address, Router}
+  alias Caxton.Platform.Registry.{Capabilities, Names}
+  alias Caxton.Sandbox.{Call, HostCalls, Playback}
 
   defstruct [:core, :job, :now, :spec, sends: [], wishes: [], measured: [], stop?: false]
 
@@ -17,9 +18,10 @@ defmodule Caxton.Agent.Turn do
           | {:hook, String.t(), String.t()}
   @type code :: {Caxton.Module.t(), globals :: reference() | nil}
   @type send :: {[Address.local()], Message.t(), Router.role()}
-  @type wish :: {:move, node :: String.t()} | {:clone, name :: String.t(), node :: String.t() | nil}
+  @type wish ::
+          {:move, node :: String.t()} | {:clone, name :: String.t(), node :: String.t() | nil}
   @type t :: %__MODULE__{
-          core: Core.t(),
+          core: Committed.t(),
           job: job(),
           now: integer(),
           spec: Spec.t(),
@@ -38,7 +40,7 @@ defmodule Caxton.Agent.Turn do
 
   @questions ~w(request request_when request_whenever query query_if query_ref cfp subscribe accept_proposal cancel)a
 
-  @spec call(Spec.t(), code(), Core.t(), job(), Helpers.serve() | Playback.t()) :: Call.t()
+  @spec call(Spec.t(), code(), Committed.t(), job(), HostCalls.serve() | Playback.t()) :: Call.t()
   def call(spec, {module, globals}, core, job, serve) do
     %Call{
       mode: if(spec.keep?, do: :kept_turn, else: :turn),
@@ -54,7 +56,7 @@ defmodule Caxton.Agent.Turn do
   end
 
   @doc "Applies what the guest did. One wrong effect fails the whole turn."
-  @spec conclude(Spec.t(), Core.t(), job(), binary() | nil, list(), integer()) ::
+  @spec conclude(Spec.t(), Committed.t(), job(), binary() | nil, list(), integer()) ::
           {:ok, t()} | {:error, RuntimeError.t()}
   def conclude(spec, core, job, state, effects, now) do
     apply_all(
@@ -66,26 +68,38 @@ defmodule Caxton.Agent.Turn do
   @doc "What the sender of a message is told when its turn fails."
   @spec failure(job(), Exception.t()) :: [send()]
   def failure({:mail, {head, _wire, asked?}}, error) do
-    content = %{"error" => "#{Map.get(error, :kind, :trap)}", "message" => Exception.message(error)}
+    content = %{
+      "error" => "#{Map.get(error, :kind, :trap)}",
+      "message" => Exception.message(error)
+    }
+
     role = if asked?, do: :answer, else: :plain
-    if Complaint.allowed?(head), do: [{[head.sender], Message.reply(head, :failure, content), role}], else: []
+
+    if Complaint.allowed?(head),
+      do: [{[head.sender], Message.reply(head, :failure, content), role}],
+      else: []
   end
 
   def failure(_job, _error), do: []
 
   # A guest need not say what it offers.
-  defp described({:event, event}, effects) when event in [:init, :migrate], do: [["describe", []] | effects]
+  defp described({:event, event}, effects) when event in [:init, :migrate],
+    do: [["describe", []] | effects]
+
   defp described(_job, effects), do: effects
 
   defp input({:mail, {_head, wire, _asked?}}), do: wire
-  defp input({:timer, name, _due}), do: Wire.encode!(%{name: :timer, argument: name})
-  defp input({:hook, name, argument}), do: Wire.encode!(%{name: name, argument: argument})
-  defp input({:event, event}), do: Wire.encode!(%{name: event})
+  defp input({:timer, name, _due}), do: Codec.encode!(%{name: :timer, argument: name})
+  defp input({:hook, name, argument}), do: Codec.encode!(%{name: name, argument: argument})
+  defp input({:event, event}), do: Codec.encode!(%{name: event})
 
   defp apply_all(turn, [effect | effects]) do
     case effect(turn, effect) do
-      {:ok, turn} -> apply_all(turn, effects)
-      {:error, why} -> {:error, %RuntimeError{kind: :invalid_output, message: "#{blame(effect)}: #{why}"}}
+      {:ok, turn} ->
+        apply_all(turn, effects)
+
+      {:error, why} ->
+        {:error, %RuntimeError{kind: :invalid_output, message: "#{blame(effect)}: #{why}"}}
     end
   end
 
@@ -97,7 +111,8 @@ defmodule Caxton.Agent.Turn do
       map_size(groups) > @max_groups ->
         too_many("#{@max_groups} subscriptions, watches and capabilities")
 
-      map_size(groups) > @max_capabilities and Enum.count(groups, &elem(&1, 1)) > @max_capabilities ->
+      map_size(groups) > @max_capabilities and
+          Enum.count(groups, &elem(&1, 1)) > @max_capabilities ->
         too_many("#{@max_capabilities} capabilities")
 
       true ->
@@ -106,13 +121,18 @@ defmodule Caxton.Agent.Turn do
   end
 
   defp too_many(what),
-    do: {:error, %RuntimeError{kind: :output_too_large, message: "an agent may have #{what}, and no more"}}
+    do:
+      {:error,
+       %RuntimeError{kind: :output_too_large, message: "an agent may have #{what}, and no more"}}
 
   defp blame(["return" | _]), do: "the returned value"
   defp blame(["metric" | _]), do: "ctx.metrics"
   defp blame(["message" | _]), do: "the message from handle_message"
   defp blame(["describe" | _]), do: "the export capabilities"
-  defp blame([operation | _]) when is_binary(operation) and byte_size(operation) < 32, do: "ctx.#{operation}"
+
+  defp blame([operation | _]) when is_binary(operation) and byte_size(operation) < 32,
+    do: "ctx.#{operation}"
+
   defp blame(_malformed), do: "the engine"
 
   defp effect(%{job: {:mail, {head, _wire, _asked?} = mail}} = turn, ["return", content]) do
@@ -133,7 +153,8 @@ defmodule Caxton.Agent.Turn do
     do: {:error, "this turn has no message to reply to"}
 
   defp effect(turn, ["reply", performative, content]) do
-    with {:ok, performative} <- Fields.performative(performative), do: reply(turn, performative, content)
+    with {:ok, performative} <- Fields.performative(performative),
+         do: reply(turn, performative, content)
   end
 
   defp effect(%{job: {:mail, mail}} = turn, ["unhandled"]) do
@@ -146,7 +167,9 @@ defmodule Caxton.Agent.Turn do
       with {:ok, message} <- Fields.merge(Message.reply(head, :inform), fields) do
         # Many such agents answer with the message's id, which an asker is not waiting for.
         message =
-          if asked? and message.in_reply_to == head.id, do: %{message | in_reply_to: head.reply_with}, else: message
+          if asked? and message.in_reply_to == head.id,
+            do: %{message | in_reply_to: head.reply_with},
+            else: message
 
         post(turn, List.wrap(message.receiver), message)
       end
@@ -166,14 +189,21 @@ defmodule Caxton.Agent.Turn do
 
   defp effect(turn, ["advertise", capability]) do
     case Capabilities.validate(capability) do
-      {:ok, capability} -> {:ok, put_in(turn.core.groups[{:capability, capability["name"]}], capability)}
-      {:error, expected} -> {:error, "a capability must be #{expected}"}
+      {:ok, capability} ->
+        {:ok, put_in(turn.core.groups[{:capability, capability["name"]}], capability)}
+
+      {:error, expected} ->
+        {:error, "a capability must be #{expected}"}
     end
   end
 
   # New code says anew what the agent offers.
   defp effect(turn, ["describe", exported]) when is_list(exported) do
-    turn = update_in(turn.core.groups, &Map.reject(&1, fn {{kind, _key}, _data} -> kind == :capability end))
+    turn =
+      update_in(
+        turn.core.groups,
+        &Map.reject(&1, fn {{kind, _key}, _data} -> kind == :capability end)
+      )
 
     advertise(turn, Enum.take(exported, @max_capabilities + 1) ++ turn.spec.capabilities)
   end
@@ -208,14 +238,25 @@ defmodule Caxton.Agent.Turn do
 
   defp effect(turn, ["metric", kind, name, value]) do
     with {:ok, metrics, kind} <- Metrics.record(turn.core.metrics, kind, name, value),
-         do: {:ok, %{put_in(turn.core.metrics, metrics) | measured: [{kind, name, value} | turn.measured]}}
+         do:
+           {:ok,
+            %{
+              put_in(turn.core.metrics, metrics)
+              | measured: [{kind, name, value} | turn.measured]
+            }}
   end
 
   defp effect(turn, ["stop"]), do: {:ok, %{turn | stop?: true}}
   defp effect(_turn, ["setTimer", _name, other]), do: times(other)
-  defp effect(_turn, ["describe", other]), do: {:error, "expected an array, got: #{Options.show(other)}"}
-  defp effect(_turn, ["message", other]), do: {:error, "expected an object, got: #{Options.show(other)}"}
-  defp effect(_turn, _malformed), do: {:error, "not an effect that this turn can have, or not with those arguments"}
+
+  defp effect(_turn, ["describe", other]),
+    do: {:error, "expected an array, got: #{Options.show(other)}"}
+
+  defp effect(_turn, ["message", other]),
+    do: {:error, "expected an object, got: #{Options.show(other)}"}
+
+  defp effect(_turn, _malformed),
+    do: {:error, "not an effect that this turn can have, or not with those arguments"}
 
   defp advertise(turn, []), do: {:ok, turn}
 
@@ -243,11 +284,14 @@ defmodule Caxton.Agent.Turn do
         turn.job
       )
 
-    {:ok, %{turn | sends: [{addresses, message, if(answer?, do: :answer, else: :plain)} | turn.sends]}}
+    {:ok,
+     %{turn | sends: [{addresses, message, if(answer?, do: :answer, else: :plain)} | turn.sends]}}
   end
 
   defp wish(%{job: {:event, :shutdown}}, _wish), do: {:error, "shutdown cannot ask for this"}
-  defp wish(%{job: {:hook, "before" <> _ = hook, _argument}}, _wish), do: {:error, "#{hook} cannot ask for this"}
+
+  defp wish(%{job: {:hook, "before" <> _ = hook, _argument}}, _wish),
+    do: {:error, "#{hook} cannot ask for this"}
 
   # One move, so that the hooks of one cannot ask for ever more. It comes last, so that copies are made where they were asked for.
   defp wish(turn, wish) do
@@ -270,7 +314,8 @@ defmodule Caxton.Agent.Turn do
   end
 
   defp leave(turn, kind, key) do
-    with {:ok, group} <- group(kind, key), do: {:ok, update_in(turn.core.groups, &Map.delete(&1, group))}
+    with {:ok, group} <- group(kind, key),
+         do: {:ok, update_in(turn.core.groups, &Map.delete(&1, group))}
   end
 
   defp group(:watch, nil), do: {:ok, {:watch, :all}}
@@ -287,11 +332,15 @@ defmodule Caxton.Agent.Turn do
   defp times(times) do
     with %{} <- times,
          [] <- Map.keys(times) -- ["after", "every"],
-         first when is_number(first) and first >= 0 and first <= @longest_timer <- times["after"] || times["every"],
-         every when every == nil or (is_number(every) and every >= 1 and every <= @longest_timer) <- times["every"] do
+         first when is_number(first) and first >= 0 and first <= @longest_timer <-
+           times["after"] || times["every"],
+         every when every == nil or (is_number(every) and every >= 1 and every <= @longest_timer) <-
+           times["every"] do
       {:ok, ceil(first), every && ceil(every)}
     else
-      _ -> {:error, "expected {after} or {every} in milliseconds, up to ten years, got: #{Options.show(times)}"}
+      _ ->
+        {:error,
+         "expected {after} or {every} in milliseconds, up to ten years, got: #{Options.show(times)}"}
     end
   end
 end

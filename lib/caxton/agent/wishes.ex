@@ -3,26 +3,30 @@ defmodule Caxton.Agent.Wishes do
   # A guest's own requests to move or to be copied. It hears of one that fails by a `failure` from `ams`.
 
   alias Caxton.{Message, MigrationError}
-  alias Caxton.Agent.{Departure, Life, Spec, Turn}
-  alias Caxton.Platform.{Config, Entry, Peers, Router}
+  alias Caxton.Agent.{Spec, State, Turn}
+  alias Caxton.Migration.Source
+  alias Caxton.Platform.{Config, Peers}
+  alias Caxton.Platform.Delivery.Router
+  alias Caxton.Platform.Registry.Entry
 
   @opts %{timeout: 60_000, force: false, by_guest: true}
 
-  @spec change(Life.t(), Turn.wish()) :: {:ok, tuple()} | {:error, MigrationError.t()}
-  def change(life, {:move, node}), do: with({:ok, node} <- find(life, node), do: {:ok, {:move, node, @opts}})
+  @spec change(State.t(), Turn.wish()) :: {:ok, tuple()} | {:error, MigrationError.t()}
+  def change(life, {:move, node}),
+    do: with({:ok, node} <- find(life, node), do: {:ok, {:move, node, @opts}})
 
   def change(life, {:clone, name, node}) do
     with {:ok, node} <- find(life, node || "#{node()}"), do: {:ok, {:clone, name, node, @opts}}
   end
 
   @doc "For an agent that is stopping: makes the copies that it has asked for."
-  @spec bequeath(Life.t()) :: Life.t()
+  @spec bequeath(State.t()) :: State.t()
   def bequeath(life) do
     for {:clone, _name, _node} = wish <- life.wishes, reduce: %{life | wishes: []} do
       life ->
         {result, life} =
           case change(life, wish) do
-            {:ok, {:clone, name, node, opts}} -> Departure.clone(life, name, node, opts)
+            {:ok, {:clone, name, node, opts}} -> Source.clone(life, name, node, opts)
             error -> {error, life}
           end
 
@@ -31,12 +35,19 @@ defmodule Caxton.Agent.Wishes do
     end
   end
 
-  @spec report(Life.t(), term()) :: term()
+  @spec report(State.t(), term()) :: term()
   def report(life, {:error, {:already_started, _pid}}),
-    do: report(life, {:error, %MigrationError{reason: :refused, detail: "an agent has the copy's name"}})
+    do:
+      report(
+        life,
+        {:error, %MigrationError{reason: :refused, detail: "an agent has the copy's name"}}
+      )
 
   def report(%{spec: spec}, {:error, error}) do
-    content = %{"error" => "#{Map.get(error, :reason, :refused)}", "message" => Exception.message(error)}
+    content = %{
+      "error" => "#{Map.get(error, :reason, :refused)}",
+      "message" => Exception.message(error)
+    }
 
     Router.send(Config.get(spec.platform), Entry.system("ams"), [Spec.name(spec)], %Message{
       performative: :failure,

@@ -2,7 +2,11 @@ defmodule Caxton.Audit.File do
   alias Caxton.Options
 
   @options [
-    path: [required: true, type: :string, doc: "Older lines move to `path.1`, `path.2` and so on."],
+    path: [
+      required: true,
+      type: :string,
+      doc: "Older lines move to `path.1`, `path.2` and so on."
+    ],
     max_bytes: [type: :count, default: 10 * 1024 * 1024, doc: "Of one file."],
     keep: [type: :count, default: 10, doc: "How many older files stay."]
   ]
@@ -31,7 +35,11 @@ defmodule Caxton.Audit.File do
     full? = size > 0 and size + byte_size(line) > opts.max_bytes
     if full?, do: rotate(opts)
 
-    with :ok <- if(full? or size == 0, do: with(:ok <- File.touch(path), do: File.chmod(path, 0o600)), else: :ok),
+    with :ok <-
+           if(full? or size == 0,
+             do: with(:ok <- File.touch(path), do: File.chmod(path, 0o600)),
+             else: :ok
+           ),
          :ok <- File.write(path, line, [:append, :raw]),
          do: {:ok, opts}
   end

@@ -9,5 +9,6 @@ defmodule Caxton.Audit.Logger do
   def init([]), do: {:ok, nil}
 
   @impl true
-  def write(line, nil), do: {Logger.info(fn -> "Caxton audit: " <> String.trim_trailing(line) end), nil}
+  def write(line, nil),
+    do: {Logger.info(fn -> "Caxton audit: " <> String.trim_trailing(line) end), nil}
 end

@@ -6,7 +6,12 @@ defmodule Caxton.Cluster.Certificates do
   require Record
 
   for {name, tag} <- [tbs: :OTPTBSCertificate, certificate: :OTPCertificate, key: :ECPrivateKey],
-      do: Record.defrecordp(name, tag, Record.extract(tag, from_lib: "public_key/include/public_key.hrl"))
+      do:
+        Record.defrecordp(
+          name,
+          tag,
+          Record.extract(tag, from_lib: "public_key/include/public_key.hrl")
+        )
 
   @p256 {:namedCurve, {1, 2, 840, 10045, 3, 1, 7}}
   @ec_public_key {1, 2, 840, 10045, 2, 1}
@@ -22,7 +27,9 @@ defmodule Caxton.Cluster.Certificates do
   @spec authority(binary() | nil, pos_integer()) :: binary()
   def authority(old, days) do
     {key, subject} =
-      if old, do: read(old), else: {new_key(), subject("Caxton CA " <> Base.encode16(:crypto.strong_rand_bytes(4)))}
+      if old,
+        do: read(old),
+        else: {new_key(), subject("Caxton CA " <> Base.encode16(:crypto.strong_rand_bytes(4)))}
 
     sign({key, subject}, {key, subject}, days, [
       {:Extension, @basic_constraints, true, {:BasicConstraints, true, 0}},
@@ -34,7 +41,9 @@ defmodule Caxton.Cluster.Certificates do
   @spec issue(binary(), String.t(), pos_integer()) :: binary()
   def issue(authority, name, days) do
     host = name |> String.split("@") |> List.last() |> to_charlist()
-    address = for {:ok, address} <- [:inet.parse_strict_address(host)], do: {:iPAddress, bytes(address)}
+
+    address =
+      for {:ok, address} <- [:inet.parse_strict_address(host)], do: {:iPAddress, bytes(address)}
 
     sign({new_key(), subject(name)}, read(authority), days, [
       {:Extension, @basic_constraints, true, {:BasicConstraints, false, :asn1_NOVALUE}},
@@ -46,7 +55,8 @@ defmodule Caxton.Cluster.Certificates do
 
   @doc "A pair without its key."
   @spec public(binary()) :: binary()
-  def public(pair), do: :public_key.pem_encode([List.keyfind(:public_key.pem_decode(pair), :Certificate, 0)])
+  def public(pair),
+    do: :public_key.pem_encode([List.keyfind(:public_key.pem_decode(pair), :Certificate, 0)])
 
   @spec common_name(binary()) :: String.t() | nil
   def common_name(der) do
@@ -69,8 +79,12 @@ defmodule Caxton.Cluster.Certificates do
     end
   end
 
-  defp subject_of(der), do: der |> :public_key.pkix_decode_cert(:otp) |> certificate(:tbsCertificate) |> tbs(:subject)
-  defp subject(name), do: {:rdnSequence, [[{:AttributeTypeAndValue, @common_name, {:utf8String, name}}]]}
+  defp subject_of(der),
+    do: der |> :public_key.pkix_decode_cert(:otp) |> certificate(:tbsCertificate) |> tbs(:subject)
+
+  defp subject(name),
+    do: {:rdnSequence, [[{:AttributeTypeAndValue, @common_name, {:utf8String, name}}]]}
+
   defp new_key, do: :public_key.generate_key(@p256)
 
   defp sign({key, subject}, {signing_key, issuer}, days, extensions) do
@@ -84,7 +98,8 @@ defmodule Caxton.Cluster.Certificates do
         validity: {:Validity, time(-3600), time(days * 86_400)},
         subject: subject,
         subjectPublicKeyInfo:
-          {:OTPSubjectPublicKeyInfo, {:PublicKeyAlgorithm, @ec_public_key, @p256}, {:ECPoint, key(key, :publicKey)}},
+          {:OTPSubjectPublicKeyInfo, {:PublicKeyAlgorithm, @ec_public_key, @p256},
+           {:ECPoint, key(key, :publicKey)}},
         extensions: extensions
       )
 

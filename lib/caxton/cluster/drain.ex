@@ -2,12 +2,13 @@ defmodule Caxton.Cluster.Drain do
   @moduledoc false
   # Moves every guest of this node to the others, so that they end up with about as many each.
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
-  alias Caxton.Agent.Control
-  alias Caxton.Cluster.Mirror
   alias Caxton.MigrationError
-  alias Caxton.Platform.{Config, Names, Peers}
+  alias Caxton.Agent.Client
+  alias Caxton.Cluster.Mirror
+  alias Caxton.Platform.{Config, Peers}
+  alias Caxton.Platform.Registry.Names
 
   @at_once 16
 
@@ -19,7 +20,12 @@ defmodule Caxton.Cluster.Drain do
 
   # Again, for those that started meanwhile.
   defp pass(platform, opts, failed) do
-    case for(entry(name: name, mailbox: mailbox) <- Names.here(platform), mailbox, !failed[name], do: name) do
+    case for(
+           entry(name: name, mailbox: mailbox) <- Names.here(platform),
+           mailbox,
+           !failed[name],
+           do: name
+         ) do
       [] ->
         if failed == %{}, do: :ok, else: {:error, failed}
 
@@ -35,7 +41,12 @@ defmodule Caxton.Cluster.Drain do
         pass(
           platform,
           opts,
-          for({name, {:ok, {:error, error}}} <- results, Names.local(platform, name), into: failed, do: {name, error})
+          for(
+            {name, {:ok, {:error, error}}} <- results,
+            Names.local(platform, name),
+            into: failed,
+            do: {name, error}
+          )
         )
     end
   end
@@ -57,8 +68,9 @@ defmodule Caxton.Cluster.Drain do
     do: {:error, %MigrationError{reason: :unreachable, detail: "no other node takes agents"}}
 
   defp move(platform, {name, [node | others]}, opts) do
-    with {:error, %MigrationError{reason: reason}} when reason in [:unreachable, :incompatible] and others != [] <-
-           Control.migrate({platform.name, name}, node, opts),
+    with {:error, %MigrationError{reason: reason}}
+         when reason in [:unreachable, :incompatible] and others != [] <-
+           Client.migrate({platform.name, name}, node, opts),
          do: move(platform, {name, others}, opts)
   end
 end

@@ -12,6 +12,11 @@ defmodule Caxton.Cluster.Health do
         true -> :minority
       end
 
-    %{status: status, nodes: Enum.sort([node() | peers]), lost: Enum.sort(lost), draining: Enum.sort(draining)}
+    %{
+      status: status,
+      nodes: Enum.sort([node() | peers]),
+      lost: Enum.sort(lost),
+      draining: Enum.sort(draining)
+    }
   end
 end

@@ -7,12 +7,12 @@ defmodule Caxton.Cluster.Mirror do
 
   use GenServer
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
-  alias Caxton.Agent.{Revival, Standby}
-  alias Caxton.Cluster.{Conflict, Health}
-  alias Caxton.Platform.{Config, Index, Janitor, Names, Peers}
   alias Caxton.Telemetry
+  alias Caxton.Cluster.{Conflict, Declarations, Health, Recovery}
+  alias Caxton.Platform.{Config, Janitor, Peers}
+  alias Caxton.Platform.Registry.{Groups, Names}
 
   @scope Caxton.Cluster
   # Of what mirrors and routers send each other. Nodes that differ in it do not form a platform.
@@ -32,7 +32,14 @@ defmodule Caxton.Cluster.Mirror do
   def start_link(platform) do
     with {:ok, mirror} <- GenServer.start_link(__MODULE__, platform) do
       # `:pg` itself may not have heard from them yet.
-      for {:ok, pids} <- :erpc.multicall(Node.list(), :pg, :get_local_members, [@scope, group(platform)], 2_000),
+      for {:ok, pids} <-
+            :erpc.multicall(
+              Node.list(),
+              :pg,
+              :get_local_members,
+              [@scope, group(platform)],
+              2_000
+            ),
           do: GenServer.call(mirror, {:meet, pids}, :infinity)
 
       Peers.sync(platform)
@@ -50,7 +57,7 @@ defmodule Caxton.Cluster.Mirror do
   @impl true
   def init(platform) do
     :ets.delete_all_objects(platform.remote)
-    Index.drop_remote(platform, :all)
+    Groups.drop_remote(platform, :all)
     Config.announce(platform, :mirror, self())
     :ok = :pg.join(@scope, group(platform), self())
     {_monitor, members} = :pg.monitor(@scope, group(platform))
@@ -58,7 +65,8 @@ defmodule Caxton.Cluster.Mirror do
   end
 
   @impl true
-  def handle_call({:meet, pids}, _from, mirror), do: {:reply, :ok, Enum.reduce(pids, mirror, &meet(&2, &1))}
+  def handle_call({:meet, pids}, _from, mirror),
+    do: {:reply, :ok, Enum.reduce(pids, mirror, &meet(&2, &1))}
 
   def handle_call(:sync, from, mirror) do
     broadcast(mirror, {:ping, from})
@@ -86,16 +94,21 @@ defmodule Caxton.Cluster.Mirror do
   end
 
   @impl true
-  def handle_info({_monitor, :join, _group, pids}, mirror), do: {:noreply, Enum.reduce(pids, mirror, &meet(&2, &1))}
+  def handle_info({_monitor, :join, _group, pids}, mirror),
+    do: {:noreply, Enum.reduce(pids, mirror, &meet(&2, &1))}
 
   def handle_info({:hello, pid, updates}, mirror),
     do: {:noreply, Enum.reduce(updates, meet(mirror, pid), &apply_update(&2, node(pid), &1))}
 
   def handle_info({:update, pid, update}, mirror),
-    do: {:noreply, if(known?(mirror, pid), do: apply_update(mirror, node(pid), update), else: mirror)}
+    do:
+      {:noreply,
+       if(known?(mirror, pid), do: apply_update(mirror, node(pid), update), else: mirror)}
 
   def handle_info({:DOWN, _monitor, :process, pid, reason}, mirror),
-    do: {:noreply, if(known?(mirror, pid), do: part(mirror, node(pid), reason == :noconnection), else: mirror)}
+    do:
+      {:noreply,
+       if(known?(mirror, pid), do: part(mirror, node(pid), reason == :noconnection), else: mirror)}
 
   def handle_info({:timeout, timer, {:forget, node}}, mirror) do
     {:noreply,
@@ -124,11 +137,18 @@ defmodule Caxton.Cluster.Mirror do
   # The view changes first, so that whatever the scan misses is published.
   defp greet(%{platform: platform} = mirror, pid) do
     peers = Map.put(mirror.peers, node(pid), {pid, Process.monitor(pid)})
-    mirror = report(%{mirror | peers: peers, lost: Map.delete(mirror.lost, node(pid))}, :joined, node(pid))
+
+    mirror =
+      report(
+        %{mirror | peers: peers, lost: Map.delete(mirror.lost, node(pid))},
+        :joined,
+        node(pid)
+      )
+
     entries = [entry(name: platform.prefix, pid: self()) | Names.shared(platform)]
     names = for entry(name: name) = entry <- entries, do: {:name, name, abroad(entry)}
     draining = if node() in mirror.draining, do: [:draining], else: []
-    send(pid, {:hello, self(), draining ++ names ++ [{:rows, Index.shared(platform)}]})
+    send(pid, {:hello, self(), draining ++ names ++ [{:rows, Groups.shared(platform)}]})
     mirror
   end
 
@@ -136,11 +156,12 @@ defmodule Caxton.Cluster.Mirror do
     {{_pid, monitor}, peers} = Map.pop(mirror.peers, node)
     Process.demonitor(monitor, [:flush])
     :ets.match_delete(platform.remote, entry(node: node, _: :_))
-    Janitor.announce(platform, "deregistered", Index.drop_remote(platform, node))
+    Janitor.announce(platform, "deregistered", Groups.drop_remote(platform, node))
 
     lost =
       if lost?,
-        do: Map.put(mirror.lost, node, :erlang.start_timer(@forget_after, self(), {:forget, node})),
+        do:
+          Map.put(mirror.lost, node, :erlang.start_timer(@forget_after, self(), {:forget, node})),
         else: mirror.lost
 
     mirror =
@@ -150,8 +171,11 @@ defmodule Caxton.Cluster.Mirror do
         node
       )
 
-    Revival.sweep(platform)
-    Enum.reduce(mirror.syncs, mirror, fn {from, nodes}, mirror -> await(mirror, from, nodes -- [node]) end)
+    Recovery.sweep(platform)
+
+    Enum.reduce(mirror.syncs, mirror, fn {from, nodes}, mirror ->
+      await(mirror, from, nodes -- [node])
+    end)
   end
 
   defp apply_update(%{platform: platform} = mirror, node, {:name, name, entry}) do
@@ -174,9 +198,10 @@ defmodule Caxton.Cluster.Mirror do
   end
 
   defp apply_update(mirror, _node, {:stopped, name, stopped?}),
-    do: tap(mirror, &Standby.put_stopped(&1.platform, name, stopped?))
+    do: tap(mirror, &Declarations.put_stopped(&1.platform, name, stopped?))
 
-  defp apply_update(mirror, node, :draining), do: show(%{mirror | draining: Enum.uniq([node | mirror.draining])})
+  defp apply_update(mirror, node, :draining),
+    do: show(%{mirror | draining: Enum.uniq([node | mirror.draining])})
 
   defp apply_update(mirror, node, {:ping, from}),
     do: tap(mirror, &send(elem(&1.peers[node], 0), {:update, self(), {:pong, from}}))
@@ -193,11 +218,18 @@ defmodule Caxton.Cluster.Mirror do
 
   # Counters mean nothing on another node.
   defp abroad(nil), do: nil
-  defp abroad(entry(mailbox: mailbox) = entry), do: entry(entry, node: node(), mailbox: mailbox && :remote)
+
+  defp abroad(entry(mailbox: mailbox) = entry),
+    do: entry(entry, node: node(), mailbox: mailbox && :remote)
 
   defp report(mirror, event, node) do
     show(mirror)
-    Telemetry.cluster(event, mirror.platform.name, %{node: node, status: Health.of(Peers.view(mirror.platform)).status})
+
+    Telemetry.cluster(event, mirror.platform.name, %{
+      node: node,
+      status: Health.of(Peers.view(mirror.platform)).status
+    })
+
     mirror
   end
 

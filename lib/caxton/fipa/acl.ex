@@ -3,18 +3,22 @@ defmodule Caxton.FIPA.ACL do
   # Between a message and what native/caxton_fipa reads and writes.
 
   alias Caxton.{Message, Native}
-  alias Caxton.FIPA.{AID, Codec, Content}
+  alias Caxton.FIPA.{AID, Content, Syntax}
   alias Caxton.Message.Fields
 
-  @labels for label <- ~w(reply_with in_reply_to encoding language ontology protocol conversation_id)a,
+  @labels for label <-
+                ~w(reply_with in_reply_to encoding language ontology protocol conversation_id)a,
               do: {label, String.replace("#{label}", "_", "-")}
 
-  @parties for party <- [:sender, :receiver, :reply_to], key <- [party, "#{party}"], into: %{}, do: {key, party}
+  @parties for party <- [:sender, :receiver, :reply_to],
+               key <- [party, "#{party}"],
+               into: %{},
+               do: {key, party}
 
   @doc "Also says whether the content was marked as bytes."
   @spec read(binary()) :: {:ok, Message.t(), boolean()} | {:error, Caxton.DecodeError.t()}
   def read(text) do
-    with {:ok, read} <- Codec.read(Native.read_acl(text, System.os_time(:millisecond))) do
+    with {:ok, read} <- Syntax.read(Native.read_acl(text, System.os_time(:millisecond))) do
       message = %Message{
         performative: Fields.performative!(read["performative"]),
         sender: read["sender"] && aid(read["sender"]),
@@ -25,20 +29,27 @@ defmodule Caxton.FIPA.ACL do
         params: read["params"]
       }
 
-      {:ok, struct!(message, for({field, name} <- @labels, do: {field, read["labels"][name]})), read["base64"]}
+      {:ok, struct!(message, for({field, name} <- @labels, do: {field, read["labels"][name]})),
+       read["base64"]}
     end
   end
 
   @spec write(Message.fields()) :: {:ok, binary()} | {:error, String.t()}
   def write(fields) do
     with {:ok, message} <- complete(fields), {:ok, message} <- Content.to_text(message) do
-      bytes? = is_binary(message.content) and (message.encoding == "binary" or not String.valid?(message.content))
+      bytes? =
+        is_binary(message.content) and
+          (message.encoding == "binary" or not String.valid?(message.content))
 
-      Codec.write(
+      Syntax.write(
         %{
           performative:
             Fields.spell(
-              Map.get(%{query: :query_ref, inform_done: :inform}, message.performative, message.performative)
+              Map.get(
+                %{query: :query_ref, inform_done: :inform},
+                message.performative,
+                message.performative
+              )
             ),
           sender: message.sender && plain(message.sender),
           receiver: Enum.map(List.wrap(message.receiver), &plain/1),
@@ -46,7 +57,13 @@ defmodule Caxton.FIPA.ACL do
           content: if(bytes?, do: Base.encode64(message.content), else: message.content),
           base64: bytes?,
           reply_by: message.reply_by && DateTime.to_unix(message.reply_by, :millisecond),
-          labels: for({field, name} <- @labels, value = Map.fetch!(message, field), into: %{}, do: {name, value}),
+          labels:
+            for(
+              {field, name} <- @labels,
+              value = Map.fetch!(message, field),
+              into: %{},
+              do: {name, value}
+            ),
           params: Map.new(message.params, fn {name, value} -> {name, Content.param(value)} end)
         },
         "message",
@@ -60,7 +77,8 @@ defmodule Caxton.FIPA.ACL do
   # One that was read may have longer labels than the platform allows.
   defp complete(%Message{} = message) do
     read? = fn {field, value} ->
-      (is_binary(value) and List.keymember?(@labels, field, 0)) or (field == :params and is_map(value))
+      (is_binary(value) and List.keymember?(@labels, field, 0)) or
+        (field == :params and is_map(value))
     end
 
     {read, rest} = message |> Map.from_struct() |> Enum.split_with(read?)
@@ -68,7 +86,8 @@ defmodule Caxton.FIPA.ACL do
   end
 
   defp complete(fields) when (is_map(fields) and not is_struct(fields)) or is_list(fields) do
-    {parties, rest} = Enum.split_with(fields, &match?({key, _value} when is_map_key(@parties, key), &1))
+    {parties, rest} =
+      Enum.split_with(fields, &match?({key, _value} when is_map_key(@parties, key), &1))
 
     with {:ok, message} <- Fields.merge(%Message{}, rest),
          do: {:ok, struct!(message, for({key, value} <- parties, do: {@parties[key], value}))}

@@ -11,7 +11,8 @@ defmodule Caxton.FIPA.Descriptions do
 
   @doc "Whether a description has all that the template has. Text matches in any case, and an identifier by its name."
   @spec matches?(term(), term()) :: boolean()
-  def matches?(%{"@type" => "agent-identifier", "name" => name}, %{"name" => other}), do: matches?(name, other)
+  def matches?(%{"@type" => "agent-identifier", "name" => name}, %{"name" => other}),
+    do: matches?(name, other)
 
   def matches?(%{} = template, %{} = frame),
     do: Enum.all?(template, fn {slot, value} -> matches?(value, frame[slot]) end)
@@ -45,8 +46,11 @@ defmodule Caxton.FIPA.Descriptions do
   @spec with_sets(term()) :: term()
   def with_sets(%{} = frame) do
     Map.new(frame, fn
-      {slot, list} when slot in @sets and is_list(list) -> {slot, %{"@type" => "set", "@args" => with_sets(list)}}
-      {slot, value} -> {slot, with_sets(value)}
+      {slot, list} when slot in @sets and is_list(list) ->
+        {slot, %{"@type" => "set", "@args" => with_sets(list)}}
+
+      {slot, value} ->
+        {slot, with_sets(value)}
     end)
   end
 
@@ -57,7 +61,8 @@ defmodule Caxton.FIPA.Descriptions do
   @spec service(map()) :: map()
   def service(capability) do
     properties =
-      for {name, value} <- Enum.sort(Map.put_new(capability["properties"], "cost", capability["cost"])),
+      for {name, value} <-
+            Enum.sort(Map.put_new(capability["properties"], "cost", capability["cost"])),
           is_binary(value) or is_number(value) or is_boolean(value),
           do: %{"@type" => "property", "name" => name, "value" => value}
 
@@ -72,14 +77,23 @@ defmodule Caxton.FIPA.Descriptions do
   @doc "The other way, for each service that has a type."
   @spec capabilities(map()) :: [map()]
   def capabilities(description) do
-    for %{"type" => type} = service <- List.wrap(description["services"]), is_binary(type) or is_number(type) do
+    for %{"type" => type} = service <- List.wrap(description["services"]),
+        is_binary(type) or is_number(type) do
       properties =
-        for %{"name" => name, "value" => value} when is_binary(name) <- List.wrap(service["properties"]),
+        for %{"name" => name, "value" => value} when is_binary(name) <-
+              List.wrap(service["properties"]),
             into: %{},
             do: {name, value}
 
       cost = if is_number(properties["cost"]), do: properties["cost"]
-      %{"name" => "#{type}", "input" => nil, "output" => nil, "cost" => cost, "properties" => properties}
+
+      %{
+        "name" => "#{type}",
+        "input" => nil,
+        "output" => nil,
+        "cost" => cost,
+        "properties" => properties
+      }
     end
   end
 end

@@ -2,9 +2,8 @@ defmodule Caxton.FIPA.Frames do
   @moduledoc false
   # Between SL's plain data and the form that an ontology's schemas describe. JADE's names match in any letter case.
 
+  alias Caxton.{Codec, Ontology}
   alias Caxton.Message.Fields
-  alias Caxton.Ontology
-  alias Caxton.Sandbox.Wire
 
   @spec from_sl(term(), Ontology.t() | nil) :: term()
   def from_sl(data, nil), do: data
@@ -14,7 +13,7 @@ defmodule Caxton.FIPA.Frames do
   def to_sl(data, nil), do: data
 
   def to_sl(data, ontology) do
-    with {:ok, data} <- Wire.normalize(data, "content") do
+    with {:ok, data} <- Codec.normalize(data, "content") do
       write(data, %{}, schemas(ontology))
     else
       _refused_later -> data
@@ -22,11 +21,13 @@ defmodule Caxton.FIPA.Frames do
   end
 
   @spec action?(term(), Ontology.t()) :: boolean()
-  def action?(%{"@type" => name}, ontology), do: match?({_name, %{"x-sl" => "action"}}, schemas(ontology)[fold(name)])
+  def action?(%{"@type" => name}, ontology),
+    do: match?({_name, %{"x-sl" => "action"}}, schemas(ontology)[fold(name)])
+
   def action?(_data, _ontology), do: false
 
   defp schemas(ontology) do
-    {:ok, schemas} = Wire.normalize(ontology.schemas, "schemas")
+    {:ok, schemas} = Codec.normalize(ontology.schemas, "schemas")
     for {name, %{} = schema} <- schemas, into: %{}, do: {fold(name), {name, schema}}
   end
 
@@ -46,7 +47,9 @@ defmodule Caxton.FIPA.Frames do
           into: %{},
           do: {key, read(value, part(properties[key]), all)}
 
-    if name && not own_type?(schema), do: Map.put(slots, "type", name), else: Map.put(slots, "@type", name || symbol)
+    if name && not own_type?(schema),
+      do: Map.put(slots, "type", name),
+      else: Map.put(slots, "@type", name || symbol)
   end
 
   defp read(value, schema, all) when is_number(value) or is_boolean(value),
@@ -54,7 +57,9 @@ defmodule Caxton.FIPA.Frames do
 
   defp read(value, _schema, _all), do: value
 
-  defp named(%{"@args" => values}, names) when length(values) <= length(names), do: Enum.zip(names, values)
+  defp named(%{"@args" => values}, names) when length(values) <= length(names),
+    do: Enum.zip(names, values)
+
   defp named(slots, _names), do: slots
 
   defp write(list, schema, all) when is_list(list) do
@@ -73,10 +78,17 @@ defmodule Caxton.FIPA.Frames do
 
       {name, schema} ->
         slots = Map.drop(object, if(own_type?(schema), do: ["@type"], else: ["@type", "type"]))
-        slots = Map.new(slots, fn {key, value} -> {key, write(value, part(part(schema["properties"])[key]), all)} end)
+
+        slots =
+          Map.new(slots, fn {key, value} ->
+            {key, write(value, part(part(schema["properties"])[key]), all)}
+          end)
 
         Map.put(
-          if(is_list(schema["x-sl"]), do: %{"@args" => Enum.map(schema["x-sl"], &slots[&1])}, else: slots),
+          if(is_list(schema["x-sl"]),
+            do: %{"@args" => Enum.map(schema["x-sl"], &slots[&1])},
+            else: slots
+          ),
           "@type",
           name
         )
@@ -95,7 +107,8 @@ defmodule Caxton.FIPA.Frames do
   defp write(value, _schema, _all), do: value
 
   # Unless it only names the schema.
-  defp own_type?(schema), do: match?(%{"type" => type} when not is_map_key(type, "const"), schema["properties"])
+  defp own_type?(schema),
+    do: match?(%{"type" => type} when not is_map_key(type, "const"), schema["properties"])
 
   defp follow(schema, all) do
     with {_name, referred} <- all[fold(schema["$ref"])] do

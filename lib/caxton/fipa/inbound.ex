@@ -3,12 +3,14 @@ defmodule Caxton.FIPA.Inbound do
   # The handler of the transport's requests. It answers 200 for a peer's message that it can read, and says by a
   # `failure` if that cannot be delivered, as FIPA has it.
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.{DeliveryError, Message, Native, Telemetry}
-  alias Caxton.FIPA.{ACL, Codec, Link, Services, Translation}
+  alias Caxton.FIPA.{ACL, Link, Services, Translation, Syntax}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Config, Entry, Names, Policy, Router}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.{Policy, Router}
+  alias Caxton.Platform.Registry.{Entry, Names}
   alias Caxton.Web.Request
 
   @max_receivers 100
@@ -19,7 +21,8 @@ defmodule Caxton.FIPA.Inbound do
   def handle(platform, request) do
     with %Link{} = link <- Link.get(platform) || {503, "the transport is starting"},
          true <-
-           Policy.within_rate?(Config.get(platform), {:fipa, request.peer}, link.rate) || {429, "too many requests"},
+           Policy.within_rate?(Config.get(platform), {:fipa, request.peer}, link.rate) ||
+             {429, "too many requests"},
          true <- request.method == "POST" || {405, "only POST is served"},
          {:ok, receivers, message} <- open(request),
          {:ok, peer, message} <- identify(link, message) do
@@ -43,16 +46,25 @@ defmodule Caxton.FIPA.Inbound do
 
   defp open(%{body: body} = request) do
     with [_, boundary] <-
-           Regex.run(~r/\Amultipart\/.*boundary\s*=\s*"?([^";\s][^";]{0,199})/i, request.headers["content-type"] || "") ||
+           Regex.run(
+             ~r/\Amultipart\/.*boundary\s*=\s*"?([^";\s][^";]{0,199})/i,
+             request.headers["content-type"] || ""
+           ) ||
              {415, "the body must be a multipart with a boundary"},
-         {:ok, envelope} <- Codec.read(Native.read_envelope(body, String.trim_trailing(boundary))),
+         {:ok, envelope} <-
+           Syntax.read(Native.read_envelope(body, String.trim_trailing(boundary))),
          %{"receivers" => receivers, "payload" => %{"start" => start, "end" => stop}} = envelope,
          true <-
            envelope["representation"] in [nil, "fipa.acl.rep.string.std"] ||
              {415, "only fipa.acl.rep.string.std is read"},
          true <-
-           length(receivers) <= @max_receivers || {400, "a message may have #{@max_receivers} receivers, and no more"},
-         {:ok, text} <- in_utf8(binary_part(body, start, stop - start), Link.fold(envelope["charset"] || "utf-8")),
+           length(receivers) <= @max_receivers ||
+             {400, "a message may have #{@max_receivers} receivers, and no more"},
+         {:ok, text} <-
+           in_utf8(
+             binary_part(body, start, stop - start),
+             Link.fold(envelope["charset"] || "utf-8")
+           ),
          {:ok, message, bytes?} <- ACL.read(text) do
       {:ok, Enum.uniq(receivers), if(bytes?, do: %{message | encoding: "binary"}, else: message)}
     else
@@ -77,7 +89,8 @@ defmodule Caxton.FIPA.Inbound do
              {403, "reply-to must name agents of the sender's platform"},
          reply_to = if(reply_to != [], do: Enum.map(reply_to, &elem(&1, 2))),
          params = Map.drop(message.params, @reserved_params),
-         {:ok, message} <- Fields.merge(%Message{}, %{message | reply_to: reply_to, receiver: nil, params: params}) do
+         {:ok, message} <-
+           Fields.merge(%Message{}, %{message | reply_to: reply_to, receiver: nil, params: params}) do
       {:ok, peer, Router.stamp(message, Link.sender(peer, sender))}
     else
       {:error, why} -> {400, why}
@@ -101,7 +114,8 @@ defmodule Caxton.FIPA.Inbound do
   defp deliver(link, peer, receiver, message) do
     {platform, from} = {Config.get(link.platform), Link.sender(peer, message.sender)}
 
-    case {reach(link, peer, Link.place(link, receiver), message), Translation.inward(link, message)} do
+    case {reach(link, peer, Link.place(link, receiver), message),
+          Translation.inward(link, message)} do
       {nil, _content} ->
         Router.dead_letter(platform, message, receiver, :unknown_receiver)
 
@@ -118,7 +132,14 @@ defmodule Caxton.FIPA.Inbound do
 
         # Whoever waits for a reply that makes no sense is told so too.
         if token && entry(to, :pid) do
-          told = %{message | performative: :not_understood, content: fault, in_reply_to: token, ontology: nil}
+          told = %{
+            message
+            | performative: :not_understood,
+              content: fault,
+              in_reply_to: token,
+              ontology: nil
+          }
+
           Router.deliver(platform, from, {:ok, to, nil}, told, :plain)
         end
 
@@ -126,7 +147,14 @@ defmodule Caxton.FIPA.Inbound do
         Services.serve(link.platform, peer, %{message | receiver: service})
 
       {{to, token}, {:ok, message}} ->
-        with {:error, error} <- Router.deliver(platform, from, {:ok, to, nil}, %{message | in_reply_to: token}, :plain),
+        with {:error, error} <-
+               Router.deliver(
+                 platform,
+                 from,
+                 {:ok, to, nil},
+                 %{message | in_reply_to: token},
+                 :plain
+               ),
              do: Router.report(platform, message, %{error | receiver: receiver})
     end
   end
@@ -136,10 +164,17 @@ defmodule Caxton.FIPA.Inbound do
     to = Names.lookup(Config.get(link.platform), name)
 
     case {to, Link.unseal(link, name, peer, token)} do
-      {nil, _seal} -> if Link.fold(name) in ["ams", "df"], do: {Entry.system(Link.fold(name)), token}
-      {entry(name: ^name, door: door), {:ok, token}} when is_boolean(door) -> {to, token}
-      {entry(name: ^name, door: true), :error} -> if Entry.sees?(Link.sender(peer, message.sender), to), do: {to, token}
-      _hidden -> nil
+      {nil, _seal} ->
+        if Link.fold(name) in ["ams", "df"], do: {Entry.system(Link.fold(name)), token}
+
+      {entry(name: ^name, door: door), {:ok, token}} when is_boolean(door) ->
+        {to, token}
+
+      {entry(name: ^name, door: true), :error} ->
+        if Entry.sees?(Link.sender(peer, message.sender), to), do: {to, token}
+
+      _hidden ->
+        nil
     end
   end
 

@@ -2,16 +2,27 @@ defmodule Caxton.FIPA.Link do
   @moduledoc false
   # A running transport's settings, and how names differ between its two sides.
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.FIPA.AID
-  alias Caxton.Platform.{Config, Entry, Names, Peers}
+  alias Caxton.Platform.{Config, Peers}
+  alias Caxton.Platform.Registry.{Entry, Names}
 
   # `secret` is behind a function, so that no crash report prints it.
   defstruct [:platform, :name, :address, :peers, :rate, :secret]
 
-  @type peer :: %{:name => String.t(), :url => URI.t(), :tenant => String.t() | nil, optional(atom()) => term()}
-  @type t :: %__MODULE__{platform: atom(), name: String.t(), address: String.t(), peers: %{String.t() => peer()}}
+  @type peer :: %{
+          :name => String.t(),
+          :url => URI.t(),
+          :tenant => String.t() | nil,
+          optional(atom()) => term()
+        }
+  @type t :: %__MODULE__{
+          platform: atom(),
+          name: String.t(),
+          address: String.t(),
+          peers: %{String.t() => peer()}
+        }
 
   @reply_seconds 86_400
 
@@ -19,7 +30,15 @@ defmodule Caxton.FIPA.Link do
   def put(opts, address) do
     secret = :crypto.strong_rand_bytes(32)
     peers = Map.new(opts.peers, fn {name, peer} -> {fold(name), Map.put(peer, :name, name)} end)
-    link = %__MODULE__{platform: opts.platform, name: opts.name, address: address, peers: peers, rate: opts.rate}
+
+    link = %__MODULE__{
+      platform: opts.platform,
+      name: opts.name,
+      address: address,
+      peers: peers,
+      rate: opts.rate
+    }
+
     # After a restart, replies to what was sent before still pass.
     :persistent_term.put({__MODULE__, opts.platform}, %{
       link
@@ -47,7 +66,10 @@ defmodule Caxton.FIPA.Link do
   def aid(link, name) do
     case Names.lookup(Config.get(link.platform), name) do
       entry(door: {:peer, _module}) ->
-        %AID{name: name, addresses: for({:peer, peer, _name} <- [place(link, name)], do: URI.to_string(peer.url))}
+        %AID{
+          name: name,
+          addresses: for({:peer, peer, _name} <- [place(link, name)], do: URI.to_string(peer.url))
+        }
 
       entry(name: own) ->
         %AID{name: "#{own}@#{link.name}", addresses: [link.address]}
@@ -77,7 +99,12 @@ defmodule Caxton.FIPA.Link do
   end
 
   @spec unseal(t(), String.t(), peer(), String.t() | nil) :: {:ok, String.t()} | :error
-  def unseal(link, agent, peer, <<"re.", until::binary-10, ?., mac::binary-32, ?., token::binary>>) do
+  def unseal(
+        link,
+        agent,
+        peer,
+        <<"re.", until::binary-10, ?., mac::binary-32, ?., token::binary>>
+      ) do
     seal = [link.platform, [agent, peer.name, until, token], mac]
 
     # The question may have gone out through another node's transport.
@@ -92,7 +119,9 @@ defmodule Caxton.FIPA.Link do
 
   @spec sealed_here?(atom(), [String.t()], String.t()) :: boolean()
   def sealed_here?(platform, parts, mac),
-    do: with(%__MODULE__{} = link <- get(platform), do: :crypto.hash_equals(mac, mac(link, parts))) == true
+    do:
+      with(%__MODULE__{} = link <- get(platform), do: :crypto.hash_equals(mac, mac(link, parts))) ==
+        true
 
   defp place(link, short, platform) do
     cond do
@@ -103,7 +132,14 @@ defmodule Caxton.FIPA.Link do
   end
 
   defp mac(link, parts) do
-    Base.encode16(:crypto.macN(:hmac, :sha256, link.secret.(), Enum.map(parts, &[<<byte_size(&1)::32>>, &1]), 16),
+    Base.encode16(
+      :crypto.macN(
+        :hmac,
+        :sha256,
+        link.secret.(),
+        Enum.map(parts, &[<<byte_size(&1)::32>>, &1]),
+        16
+      ),
       case: :lower
     )
   end

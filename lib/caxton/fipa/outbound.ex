@@ -5,12 +5,14 @@ defmodule Caxton.FIPA.Outbound do
 
   use GenServer
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.{HTTPClient, Native}
-  alias Caxton.FIPA.{ACL, Codec, Link, RemoteDirectory, Translation}
+  alias Caxton.FIPA.{ACL, Link, RemoteDirectory, Translation, Syntax}
   alias Caxton.Message.Guest
-  alias Caxton.Platform.{Config, Janitor, Mailbox, Names, Router}
+  alias Caxton.Platform.{Config, Janitor}
+  alias Caxton.Platform.Delivery.{Mailbox, Router}
+  alias Caxton.Platform.Registry.Names
 
   # Milliseconds before each further attempt. Only what the peer cannot have taken is tried again.
   @backoff [200, 1_000]
@@ -24,7 +26,8 @@ defmodule Caxton.FIPA.Outbound do
   @max_message 8 * 1024 * 1024
 
   @spec start_link({atom(), String.t()}) :: GenServer.on_start()
-  def start_link(platform_and_peer), do: GenServer.start_link(__MODULE__, platform_and_peer, hibernate_after: 1_000)
+  def start_link(platform_and_peer),
+    do: GenServer.start_link(__MODULE__, platform_and_peer, hibernate_after: 1_000)
 
   @impl true
   def init({platform, name}) do
@@ -39,7 +42,8 @@ defmodule Caxton.FIPA.Outbound do
         max_bytes: 8 * @max_message
       )
 
-    with :ok <- Names.open_door(Config.get(platform), entry(entry, door: {:peer, RemoteDirectory})),
+    with :ok <-
+           Names.open_door(Config.get(platform), entry(entry, door: {:peer, RemoteDirectory})),
          do: {:ok, %{platform: platform, peer: peer, mailbox: mailbox, down?: false}}
   end
 
@@ -83,7 +87,11 @@ defmodule Caxton.FIPA.Outbound do
 
   # While it is down, a long queue does not wait out the retries of each.
   defp backoff(state),
-    do: if(state.down? and Mailbox.waiting(entry(name: "", mailbox: state.mailbox)) > 0, do: [], else: @backoff)
+    do:
+      if(state.down? and Mailbox.waiting(entry(name: "", mailbox: state.mailbox)) > 0,
+        do: [],
+        else: @backoff
+      )
 
   # Whoever asked must not wait for it.
   defp apologise(_state, _link, %{in_reply_to: nil}, _why), do: :ok
@@ -91,31 +99,55 @@ defmodule Caxton.FIPA.Outbound do
   defp apologise(state, link, reply, why) do
     content = %{"error" => "invalid_message", "message" => "the reply cannot be sent: #{why}"}
     failure = %{reply | performative: :failure, content: content, encoding: nil, params: %{}}
-    with {:ok, body} <- body(link, state.peer, failure), do: post(state.peer, body, backoff(state))
+
+    with {:ok, body} <- body(link, state.peer, failure),
+         do: post(state.peer, body, backoff(state))
   end
 
   defp fail(state, message, reason, why) do
     platform = Config.get(state.platform)
-    Router.report(platform, message, Router.dead_letter(platform, message, message.receiver, reason, why))
+
+    Router.report(
+      platform,
+      message,
+      Router.dead_letter(platform, message, message.receiver, reason, why)
+    )
   end
 
   defp body(link, peer, message) do
-    {from, to, boundary} = {Link.aid(link, message.sender), Link.aid(link, message.receiver), Native.uuid()}
+    {from, to, boundary} =
+      {Link.aid(link, message.sender), Link.aid(link, message.receiver), Native.uuid()}
+
     reply_to = Enum.map(List.wrap(message.reply_to), &Link.aid(link, &1))
 
     with {:ok, message} <- Translation.outward(link, message),
          {:ok, payload} <-
-           ACL.write(%{message | sender: from, receiver: to, reply_to: reply_to, reply_with: token(link, peer, message)}),
+           ACL.write(%{
+             message
+             | sender: from,
+               receiver: to,
+               reply_to: reply_to,
+               reply_with: token(link, peer, message)
+           }),
          [from, to] = Enum.map([from, to], &Map.take(&1, [:name, :addresses])),
-         sending = %{from: from, to: to, date: System.os_time(:millisecond), boundary: boundary, payload: payload},
-         {:ok, body} <- Codec.write(sending, "envelope", &Native.write_envelope/1),
+         sending = %{
+           from: from,
+           to: to,
+           date: System.os_time(:millisecond),
+           boundary: boundary,
+           payload: payload
+         },
+         {:ok, body} <- Syntax.write(sending, "envelope", &Native.write_envelope/1),
          do: {:ok, {~s(multipart/mixed; boundary="#{boundary}"), body}}
   end
 
   defp token(link, peer, message) do
     case Names.lookup(Config.get(link.platform), message.sender) do
-      entry(door: false) -> Link.seal(link, message.sender, peer, message.reply_with || message.id)
-      _exported_or_system -> message.reply_with
+      entry(door: false) ->
+        Link.seal(link, message.sender, peer, message.reply_with || message.id)
+
+      _exported_or_system ->
+        message.reply_with
     end
   end
 
@@ -144,7 +176,10 @@ defmodule Caxton.FIPA.Outbound do
   defp untaken?({:error, why}), do: HTTPClient.unsent?(why)
 
   defp refusal(peer, {:ok, %{status: status}}),
-    do: {:error, Map.get(@refusals, status, :noproc), "the platform #{peer.name} answered #{status}"}
+    do:
+      {:error, Map.get(@refusals, status, :noproc),
+       "the platform #{peer.name} answered #{status}"}
 
-  defp refusal(peer, {:error, _has_its_address}), do: {:error, :noproc, "the platform #{peer.name} cannot be reached"}
+  defp refusal(peer, {:error, _has_its_address}),
+    do: {:error, :noproc, "the platform #{peer.name} cannot be reached"}
 end

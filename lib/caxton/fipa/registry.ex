@@ -3,13 +3,21 @@ defmodule Caxton.FIPA.Registry do
   # What `df` and `ams` know: our exported agents, and what peers' agents have registered. A registration with `df` has a
   # process, whose services are capabilities in the directory for as long as it lives.
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.FIPA.{Descriptions, Link}
-  alias Caxton.Platform.{Capabilities, Config, Entry, Index, Janitor, Mailbox, Names, Peers}
+  alias Caxton.Platform.{Config, Janitor, Peers}
+  alias Caxton.Platform.Delivery.Mailbox
+  alias Caxton.Platform.Registry.{Capabilities, Entry, Groups, Names}
 
   @typedoc "By the service, `df` or `ams`, and the agent's name."
-  @type t :: %{optional({String.t(), String.t()}) => %{description: map(), peer: Link.peer(), holder: pid() | nil}}
+  @type t :: %{
+          optional({String.t(), String.t()}) => %{
+            description: map(),
+            peer: Link.peer(),
+            holder: pid() | nil
+          }
+        }
 
   @max_registrations 10_000
   @max_services 100
@@ -18,17 +26,26 @@ defmodule Caxton.FIPA.Registry do
   @doc "An error is the name of a FIPA exception."
   @spec change(t(), Link.t(), Link.peer(), String.t(), String.t(), term()) ::
           {:ok, t(), String.t()} | {:error, String.t()}
-  def change(registry, link, peer, service, verb, %{"name" => %{"name" => name}} = description) when is_binary(name) do
+  def change(registry, link, peer, service, verb, %{"name" => %{"name" => name}} = description)
+      when is_binary(name) do
     with {:peer, ^peer, name} <- Link.place(link, name),
          :ok <- allowed(registry, verb, {service, name}),
          {:ok, capabilities} <- offered(service, verb, description) do
       registry = remove(registry, link, {service, name})
-      holder = if capabilities != [], do: hold(Config.get(link.platform), Link.sender(peer, name), capabilities)
+
+      holder =
+        if capabilities != [],
+          do: hold(Config.get(link.platform), Link.sender(peer, name), capabilities)
 
       {:ok,
        if(verb == "deregister",
          do: registry,
-         else: Map.put(registry, {service, name}, %{description: description, peer: peer, holder: holder})
+         else:
+           Map.put(registry, {service, name}, %{
+             description: description,
+             peer: peer,
+             holder: holder
+           })
        ), name}
     else
       {:error, exception} -> {:error, exception}
@@ -36,7 +53,8 @@ defmodule Caxton.FIPA.Registry do
     end
   end
 
-  def change(_registry, _link, _peer, _service, _verb, _description), do: {:error, "missing-parameter"}
+  def change(_registry, _link, _peer, _service, _verb, _description),
+    do: {:error, "missing-parameter"}
 
   @spec remove(t(), Link.t(), {String.t(), String.t()}) :: t()
   def remove(registry, link, key) do
@@ -52,12 +70,23 @@ defmodule Caxton.FIPA.Registry do
   @spec descriptions(t(), Link.t(), Link.peer(), String.t(), String.t() | nil) :: [map()]
   def descriptions(registry, link, peer, service, name \\ nil) do
     platform = Config.get(link.platform)
-    entries = if name, do: List.wrap(Names.lookup(platform, name)), else: Enum.sort(Names.all(platform))
-    exported = for entry(door: true) = entry <- entries, Entry.sees?(Link.sender(peer, ""), entry), do: entry
+
+    entries =
+      if name, do: List.wrap(Names.lookup(platform, name)), else: Enum.sort(Names.all(platform))
+
+    exported =
+      for entry(door: true) = entry <- entries,
+          Entry.sees?(Link.sender(peer, ""), entry),
+          do: entry
+
     registered = if name, do: Map.take(registry, [{service, name}]), else: Enum.sort(registry)
 
     own(link, service, exported, name) ++
-      for({{^service, _name}, each} <- registered, each.peer.tenant == peer.tenant, do: each.description)
+      for(
+        {{^service, _name}, each} <- registered,
+        each.peer.tenant == peer.tenant,
+        do: each.description
+      )
   end
 
   defp own(link, "ams", exported, only) do
@@ -76,22 +105,34 @@ defmodule Caxton.FIPA.Registry do
   end
 
   defp own(link, "df", exported, _only) do
-    rows = if exported == [], do: [], else: Index.members(Config.get(link.platform), {:capability, :_})
+    rows =
+      if exported == [],
+        do: [],
+        else: Groups.members(Config.get(link.platform), {:capability, :_})
 
     offered =
-      Enum.group_by(rows, &elem(&1, 1), fn {_pid, _name, {_tenant, capability}} -> Descriptions.service(capability) end)
+      Enum.group_by(rows, &elem(&1, 1), fn {_pid, _name, {_tenant, capability}} ->
+        Descriptions.service(capability)
+      end)
 
     for entry(name: name) <- exported,
         services = offered[name],
-        do: %{"@type" => "df-agent-description", "name" => Link.frame(link, name), "services" => Enum.uniq(services)}
+        do: %{
+          "@type" => "df-agent-description",
+          "name" => Link.frame(link, name),
+          "services" => Enum.uniq(services)
+        }
   end
 
-  defp allowed(registry, "register", key) when is_map_key(registry, key), do: {:error, "already-registered"}
+  defp allowed(registry, "register", key) when is_map_key(registry, key),
+    do: {:error, "already-registered"}
 
   defp allowed(registry, "register", _key),
-    do: if(map_size(registry) < @max_registrations, do: :ok, else: {:error, "unwilling-to-perform"})
+    do:
+      if(map_size(registry) < @max_registrations, do: :ok, else: {:error, "unwilling-to-perform"})
 
-  defp allowed(registry, _verb, key), do: if(is_map_key(registry, key), do: :ok, else: {:error, "not-registered"})
+  defp allowed(registry, _verb, key),
+    do: if(is_map_key(registry, key), do: :ok, else: {:error, "not-registered"})
 
   defp offered(_service, "deregister", _description), do: {:ok, []}
 

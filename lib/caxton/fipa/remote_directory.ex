@@ -4,9 +4,12 @@ defmodule Caxton.FIPA.RemoteDirectory do
 
   alias Caxton.{DeliveryError, Message, Options}
   alias Caxton.FIPA.Descriptions
-  alias Caxton.Platform.{Ask, Config, Entry}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.Ask
+  alias Caxton.Platform.Registry.Entry
 
-  @spec search(Config.t(), Entry.t(), String.t(), String.t() | nil) :: {:ok, [map()]} | {:error, DeliveryError.t()}
+  @spec search(Config.t(), Entry.t(), String.t(), String.t() | nil) ::
+          {:ok, [map()]} | {:error, DeliveryError.t()}
   def search(platform, from, peer, name) do
     df = "df@" <> peer
 
@@ -17,10 +20,17 @@ defmodule Caxton.FIPA.RemoteDirectory do
 
     search = %{
       "@type" => "search",
-      "@args" => [Descriptions.with_sets(template), %{"@type" => "search-constraints", "max-results" => -1}]
+      "@args" => [
+        Descriptions.with_sets(template),
+        %{"@type" => "search-constraints", "max-results" => -1}
+      ]
     }
 
-    content = %{"@type" => "action", "actor" => %{"@type" => "agent-identifier", "name" => df}, "action" => search}
+    content = %{
+      "@type" => "action",
+      "actor" => %{"@type" => "agent-identifier", "name" => df},
+      "action" => search
+    }
 
     request = %Message{
       content: content,

@@ -4,11 +4,13 @@ defmodule Caxton.FIPA.Services do
 
   use GenServer
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.Message
   alias Caxton.FIPA.{Descriptions, Link, Registry}
-  alias Caxton.Platform.{Config, Entry, Index, Names, Router}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.Router
+  alias Caxton.Platform.Registry.{Entry, Groups, Names}
 
   @max_results 1_000
   @max_subscriptions 1_000
@@ -23,34 +25,51 @@ defmodule Caxton.FIPA.Services do
   @doc "The request waits, so that they cannot pile up here."
   @spec serve(atom(), Link.peer(), Message.t()) :: :ok
   def serve(platform, peer, message),
-    do: GenServer.call(Config.whereis(Config.get(platform), :fipa_services), {peer, message}, :infinity)
+    do:
+      GenServer.call(
+        Config.whereis(Config.get(platform), :fipa_services),
+        {peer, message},
+        :infinity
+      )
 
   @impl true
   def init(name) do
     platform = Config.get(name)
     Config.announce(platform, :fipa_services, self())
 
-    with :ok <- Names.open_door(platform, entry(name: "@" <> Link.get(name).name, pid: self(), door: :home)) do
-      Index.join(platform, {:watch, :all}, self(), entry(Names.caller(platform), :name))
+    with :ok <-
+           Names.open_door(
+             platform,
+             entry(name: "@" <> Link.get(name).name, pid: self(), door: :home)
+           ) do
+      Groups.join(platform, {:watch, :all}, self(), entry(Names.caller(platform), :name))
       {:ok, %__MODULE__{platform: name}}
     end
   end
 
   @impl true
   def handle_call({peer, message}, _from, services),
-    do: {:reply, :ok, take(services, peer, %{message | content: Descriptions.folded(message.content)})}
+    do:
+      {:reply, :ok,
+       take(services, peer, %{message | content: Descriptions.folded(message.content)})}
 
   @impl true
   def handle_info({:caxton, %{sender: "df", content: %{"agent" => name}}}, services) do
     # A peer's agent is told of as a whole, when it registers.
-    foreign? = match?(entry(door: {:peer, _module}), Names.lookup(Config.get(services.platform), name))
+    foreign? =
+      match?(entry(door: {:peer, _module}), Names.lookup(Config.get(services.platform), name))
+
     {:noreply, if(foreign?, do: services, else: changed(services, "df", name))}
   end
 
   def handle_info({:expire, {service, name} = key, description}, services) do
     if match?(%{description: ^description}, services.registry[key]) do
       {:noreply,
-       changed(%{services | registry: Registry.remove(services.registry, link(services), key)}, service, name)}
+       changed(
+         %{services | registry: Registry.remove(services.registry, link(services), key)},
+         service,
+         name
+       )}
     else
       {:noreply, services}
     end
@@ -61,7 +80,10 @@ defmodule Caxton.FIPA.Services do
   defp take(
          services,
          peer,
-         %{performative: :request, content: %{"@type" => "action", "action" => %{"@type" => verb} = action}} = message
+         %{
+           performative: :request,
+           content: %{"@type" => "action", "action" => %{"@type" => verb} = action}
+         } = message
        ),
        do: act(services, peer, message, verb, Map.get(action, "@args", []))
 
@@ -72,7 +94,9 @@ defmodule Caxton.FIPA.Services do
            performative: :subscribe,
            content: %{
              "@type" => "iota",
-             "proposition" => %{"action" => %{"action" => %{"@type" => "search", "@args" => [template | _]}}}
+             "proposition" => %{
+               "action" => %{"action" => %{"@type" => "search", "@args" => [template | _]}}
+             }
            }
          } = message
        ) do
@@ -95,13 +119,23 @@ defmodule Caxton.FIPA.Services do
   end
 
   defp take(services, _peer, %{performative: :cancel} = message),
-    do: update_in(services.subscriptions, &Map.delete(&1, {message.sender, message.conversation_id}))
+    do:
+      update_in(
+        services.subscriptions,
+        &Map.delete(&1, {message.sender, message.conversation_id})
+      )
 
   # The subscriber has gone.
-  defp take(services, peer, %{performative: :failure, sender: "ams@" <> _, content: %{"receiver" => name}} = message) do
+  defp take(
+         services,
+         peer,
+         %{performative: :failure, sender: "ams@" <> _, content: %{"receiver" => name}} = message
+       ) do
     update_in(
       services.subscriptions,
-      &Map.reject(&1, fn {key, each} -> key == {name, message.conversation_id} and each.peer == peer end)
+      &Map.reject(&1, fn {key, each} ->
+        key == {name, message.conversation_id} and each.peer == peer
+      end)
     )
   end
 
@@ -129,11 +163,18 @@ defmodule Caxton.FIPA.Services do
   defp act(services, peer, message, "search", [template | constraints]) do
     most =
       case constraints do
-        [%{"max-results" => most}] when is_integer(most) -> if most < 0, do: @max_results, else: min(most, @max_results)
-        _none -> 1
+        [%{"max-results" => most}] when is_integer(most) ->
+          if most < 0, do: @max_results, else: min(most, @max_results)
+
+        _none ->
+          1
       end
 
-    result(services, message, Enum.take(find(services, peer, message.receiver, template, nil), most))
+    result(
+      services,
+      message,
+      Enum.take(find(services, peer, message.receiver, template, nil), most)
+    )
   end
 
   defp act(services, _peer, message, "get-description", []) do
@@ -174,12 +215,26 @@ defmodule Caxton.FIPA.Services do
       Map.new(all, fn
         {key, %{message: %{receiver: ^service} = message} = each} ->
           aid = Link.frame(link(services), name)
-          {found, folded} = {find(services, each.peer, service, each.template, name), Link.fold(aid["name"])}
-          gone = if folded in each.told, do: [%{"@type" => "#{service}-agent-description", "name" => aid}], else: []
+
+          {found, folded} =
+            {find(services, each.peer, service, each.template, name), Link.fold(aid["name"])}
+
+          gone =
+            if folded in each.told,
+              do: [%{"@type" => "#{service}-agent-description", "name" => aid}],
+              else: []
+
           if found ++ gone != [], do: notify(services, message, Enum.take(found ++ gone, 1))
 
           {key,
-           %{each | told: if(found == [], do: MapSet.delete(each.told, folded), else: MapSet.put(each.told, folded))}}
+           %{
+             each
+             | told:
+                 if(found == [],
+                   do: MapSet.delete(each.told, folded),
+                   else: MapSet.put(each.told, folded)
+                 )
+           }}
 
         other ->
           other
@@ -188,23 +243,44 @@ defmodule Caxton.FIPA.Services do
   end
 
   defp notify(services, message, found),
-    do: reply(services, message, :inform, %{"@type" => "=", "left" => message.content, "right" => found})
+    do:
+      reply(services, message, :inform, %{
+        "@type" => "=",
+        "left" => message.content,
+        "right" => found
+      })
 
   defp result(services, message, value),
-    do: reply(services, message, :inform, %{"@type" => "result", "action" => message.content, "value" => value})
+    do:
+      reply(services, message, :inform, %{
+        "@type" => "result",
+        "action" => message.content,
+        "value" => value
+      })
 
   defp misunderstand(services, message),
-    do: reply(services, message, :not_understood, %{"@type" => "unrecognised-value", "@args" => ["content"]})
+    do:
+      reply(services, message, :not_understood, %{
+        "@type" => "unrecognised-value",
+        "@args" => ["content"]
+      })
 
   defp reply(services, message, performative, content) do
     reply = Message.reply(message, performative, Descriptions.with_sets(List.wrap(content)))
 
     reply = %{
       reply
-      | language: if(Caxton.FIPA.Content.language(message) == :sl, do: message.language, else: "fipa-sl0")
+      | language:
+          if(Caxton.FIPA.Content.language(message) == :sl, do: message.language, else: "fipa-sl0")
     }
 
-    Router.send(Config.get(services.platform), Entry.system(message.receiver), List.wrap(reply.receiver), reply)
+    Router.send(
+      Config.get(services.platform),
+      Entry.system(message.receiver),
+      List.wrap(reply.receiver),
+      reply
+    )
+
     services
   end
 

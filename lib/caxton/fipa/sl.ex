@@ -38,7 +38,7 @@ defmodule Caxton.FIPA.SL do
   """
 
   alias Caxton.{Native, Ontology, Options}
-  alias Caxton.FIPA.{Codec, Frames}
+  alias Caxton.FIPA.{Frames, Syntax}
 
   @options [ontology: [type: {:struct, Ontology}]]
 
@@ -46,13 +46,15 @@ defmodule Caxton.FIPA.SL do
   @spec decode(iodata(), keyword()) :: {:ok, term()} | {:error, Caxton.DecodeError.t()}
   def decode(text, opts \\ []) do
     %{ontology: ontology} = Options.complete!(opts, @options)
-    with {:ok, data} <- Codec.read(Native.read_sl(IO.iodata_to_binary(text))), do: {:ok, Frames.from_sl(data, ontology)}
+
+    with {:ok, data} <- Syntax.read(Native.read_sl(IO.iodata_to_binary(text))),
+         do: {:ok, Frames.from_sl(data, ontology)}
   end
 
   @doc "Writes content. The error names the part that SL cannot say. Takes the option `:ontology`."
   @spec encode(term(), keyword()) :: {:ok, String.t()} | {:error, String.t()}
   def encode(data, opts \\ []) do
     %{ontology: ontology} = Options.complete!(opts, @options)
-    Codec.write(Frames.to_sl(data, ontology), "content", &Native.write_sl/1)
+    Syntax.write(Frames.to_sl(data, ontology), "content", &Native.write_sl/1)
   end
 end

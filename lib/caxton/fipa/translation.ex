@@ -12,15 +12,22 @@ defmodule Caxton.FIPA.Translation do
       {:ok, from_data(%{message | content: content}, ontology(link, message))}
     else
       # JADE gives its reasons in whatever text it likes, under the language of the question.
-      _ when message.performative in [:failure, :not_understood, :refuse, :agree] -> {:ok, from_data(message, nil)}
-      error -> error
+      _ when message.performative in [:failure, :not_understood, :refuse, :agree] ->
+        {:ok, from_data(message, nil)}
+
+      error ->
+        error
     end
   end
 
   @spec outward(Link.t(), Message.t()) :: {:ok, Message.t()} | {:error, String.t()}
   def outward(
         link,
-        %{sender: "ams", performative: :failure, content: %{"error" => _, "receiver" => lost} = content} = message
+        %{
+          sender: "ams",
+          performative: :failure,
+          content: %{"error" => _, "receiver" => lost} = content
+        } = message
       ) do
     action = %{
       "@type" => "action",
@@ -32,19 +39,28 @@ defmodule Caxton.FIPA.Translation do
     {:ok, %{message | content: [action, error], language: "fipa-sl"}}
   end
 
-  def outward(_link, %{content: content, encoding: encoding} = message) when content == nil or encoding == "binary",
-    do: {:ok, message}
+  def outward(_link, %{content: content, encoding: encoding} = message)
+      when content == nil or encoding == "binary",
+      do: {:ok, message}
 
   def outward(link, message) do
     case Content.language(message) do
-      :json -> with {:ok, text} <- Content.json(message.content), do: {:ok, %{message | content: text}}
-      :sl -> {:ok, %{message | content: message |> to_data(link, ontology(link, message)) |> address(link)}}
-      :other -> {:ok, message}
+      :json ->
+        with {:ok, text} <- Content.json(message.content), do: {:ok, %{message | content: text}}
+
+      :sl ->
+        {:ok,
+         %{message | content: message |> to_data(link, ontology(link, message)) |> address(link)}}
+
+      :other ->
+        {:ok, message}
     end
   end
 
   defp ontology(link, message),
-    do: (Content.language(message) == :sl && Config.get(link.platform).ontologies[message.ontology]) || nil
+    do:
+      (Content.language(message) == :sl && Config.get(link.platform).ontologies[message.ontology]) ||
+        nil
 
   defp from_data(
          %{
@@ -54,7 +70,10 @@ defmodule Caxton.FIPA.Translation do
          } = message,
          _ontology
        ) do
-    text = with %{"@args" => [text]} when is_binary(text) <- why, do: text, else: (_ -> "the message was not delivered")
+    text =
+      with %{"@args" => [text]} when is_binary(text) <- why,
+           do: text,
+           else: (_ -> "the message was not delivered")
 
     %{
       message
@@ -77,7 +96,8 @@ defmodule Caxton.FIPA.Translation do
       %{"@type" => "result", "value" => value} ->
         %{message | content: value}
 
-      %{"@type" => "done", "action" => %{"action" => action}} when message.performative == :inform ->
+      %{"@type" => "done", "action" => %{"action" => action}}
+      when message.performative == :inform ->
         %{message | performative: :inform_done, content: action}
 
       content ->
@@ -90,8 +110,9 @@ defmodule Caxton.FIPA.Translation do
        do: reason(text)
 
   # A reply's language is the question's, so text that cannot be SL is meant as a string.
-  defp to_data(%{content: <<_, _::binary>> = text, in_reply_to: question}, _link, _ontology) when question != nil,
-    do: if(String.starts_with?(String.trim_leading(text), "("), do: text, else: [text])
+  defp to_data(%{content: <<_, _::binary>> = text, in_reply_to: question}, _link, _ontology)
+       when question != nil,
+       do: if(String.starts_with?(String.trim_leading(text), "("), do: text, else: [text])
 
   defp to_data(message, _link, nil), do: message.content
 
@@ -100,15 +121,24 @@ defmodule Caxton.FIPA.Translation do
     action = &%{"@type" => "action", "actor" => Link.frame(link, &1), "action" => content}
 
     cond do
-      not Frames.action?(content, ontology) -> content
-      message.performative == :inform_done -> %{"@type" => "done", "action" => action.(message.sender)}
-      message.performative in [:propose, :agree, :refuse, :failure] -> action.(message.sender)
-      true -> action.(message.receiver)
+      not Frames.action?(content, ontology) ->
+        content
+
+      message.performative == :inform_done ->
+        %{"@type" => "done", "action" => action.(message.sender)}
+
+      message.performative in [:propose, :agree, :refuse, :failure] ->
+        action.(message.sender)
+
+      true ->
+        action.(message.receiver)
     end
   end
 
   defp reason(text), do: %{"@type" => "internal-error", "@args" => [text]}
-  defp identifier(name), do: %{"@type" => "agent-identifier", "name" => if(is_binary(name), do: name, else: "unknown")}
+
+  defp identifier(name),
+    do: %{"@type" => "agent-identifier", "name" => if(is_binary(name), do: name, else: "unknown")}
 
   # An identifier with no more than one of our short names is made whole.
   defp address(%{"@type" => "agent-identifier", "name" => name} = aid, link)
@@ -116,7 +146,11 @@ defmodule Caxton.FIPA.Translation do
     if name =~ "@" do
       aid
     else
-      %{"@type" => "agent-identifier", "name" => "#{name}@#{link.name}", "addresses" => [link.address]}
+      %{
+        "@type" => "agent-identifier",
+        "name" => "#{name}@#{link.name}",
+        "addresses" => [link.address]
+      }
     end
   end
 

@@ -1,7 +1,8 @@
 defmodule Caxton.FIPA.Transport do
   alias Caxton.{HTTPClient, Options}
   alias Caxton.FIPA.{Inbound, Link, Outbound, Services}
-  alias Caxton.Platform.{Config, Policy}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.Policy
   alias Caxton.Web.Httpd
 
   @peer_options [
@@ -12,7 +13,8 @@ defmodule Caxton.FIPA.Transport do
                   ],
                   tenant: [
                     type: :label,
-                    doc: "The tenant that it belongs to. With none, it is with the guests that have none."
+                    doc:
+                      "The tenant that it belongs to. With none, it is with the guests that have none."
                   ],
                   timeout: [type: :count, default: 5_000, doc: "Milliseconds for one POST."],
                   certfile: [type: :string, doc: "Our certificate and key, if it asks for one."]
@@ -80,7 +82,11 @@ defmodule Caxton.FIPA.Transport do
   def start_link(opts) do
     opts = Options.complete!(opts, @options)
     Config.running!(opts.platform)
-    Enum.each(Map.keys(opts.peers), &Options.cast!(:peers, &1, {:custom, __MODULE__, :validate_name}))
+
+    Enum.each(
+      Map.keys(opts.peers),
+      &Options.cast!(:peers, &1, {:custom, __MODULE__, :validate_name})
+    )
 
     if Enum.any?(Map.keys(opts.peers), &(Link.fold(&1) == Link.fold(opts.name))),
       do: raise(ArgumentError, "a peer has our own :name")
@@ -112,7 +118,8 @@ defmodule Caxton.FIPA.Transport do
 
   @doc false
   @spec validate_peer(term()) :: {:ok, map()}
-  def validate_peer(peer), do: {:ok, Options.complete!(if(is_binary(peer), do: [url: peer], else: peer), @peer_options)}
+  def validate_peer(peer),
+    do: {:ok, Options.complete!(if(is_binary(peer), do: [url: peer], else: peer), @peer_options)}
 
   @doc false
   @spec listen(map()) :: {:ok, pid()} | {:error, String.t()}
@@ -126,7 +133,11 @@ defmodule Caxton.FIPA.Transport do
   @impl true
   def init(opts) do
     server = %{id: :server, start: {__MODULE__, :listen, [opts]}, type: :supervisor}
-    peers = for {name, _peer} <- opts.peers, do: Supervisor.child_spec({Outbound, {opts.platform, name}}, id: name)
+
+    peers =
+      for {name, _peer} <- opts.peers,
+          do: Supervisor.child_spec({Outbound, {opts.platform, name}}, id: name)
+
     Supervisor.init([server | peers] ++ [{Services, opts.platform}], strategy: :one_for_one)
   end
 end

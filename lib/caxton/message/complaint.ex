@@ -13,5 +13,6 @@ defmodule Caxton.Message.Complaint do
 
   @doc "The content of a `not-understood` from an agent that has no handler."
   @spec unhandled() :: map()
-  def unhandled, do: %{"error" => "not_understood", "message" => "the agent has no handler for this message"}
+  def unhandled,
+    do: %{"error" => "not_understood", "message" => "the agent has no handler for this message"}
 end

@@ -26,8 +26,12 @@ defmodule Caxton.Message.Fields do
 
   @doc "Sets `fields` on `message`."
   @spec merge(message, term()) :: {:ok, message} | {:error, String.t()} when message: map()
-  def merge(message, %{__struct__: Caxton.Message} = fields), do: put_all(message, Map.to_list(Map.from_struct(fields)))
-  def merge(message, fields) when is_map(fields) and not is_struct(fields), do: put_all(message, Map.to_list(fields))
+  def merge(message, %{__struct__: Caxton.Message} = fields),
+    do: put_all(message, Map.to_list(Map.from_struct(fields)))
+
+  def merge(message, fields) when is_map(fields) and not is_struct(fields),
+    do: put_all(message, Map.to_list(fields))
+
   def merge(message, fields), do: put_all(message, fields)
 
   @spec put_content(message, term()) :: message when message: map()
@@ -37,7 +41,9 @@ defmodule Caxton.Message.Fields do
   @spec performative(term()) :: {:ok, atom()} | {:error, String.t()}
   for performative <- @performatives do
     def performative(unquote(performative)), do: {:ok, unquote(performative)}
-    def performative(unquote(String.replace("#{performative}", "_", "-"))), do: {:ok, unquote(performative)}
+
+    def performative(unquote(String.replace("#{performative}", "_", "-"))),
+      do: {:ok, unquote(performative)}
   end
 
   def performative(other) do
@@ -70,11 +76,14 @@ defmodule Caxton.Message.Fields do
   @doc "Whether `value` can be a name or a label: short text."
   @spec label?(term(), pos_integer()) :: boolean()
   def label?(value, limit \\ @max_label),
-    do: is_binary(value) and byte_size(value) <= limit and is_binary(:unicode.characters_to_binary(value))
+    do:
+      is_binary(value) and byte_size(value) <= limit and
+        is_binary(:unicode.characters_to_binary(value))
 
   @doc "From a `DateTime`, Unix milliseconds or ISO 8601."
   @spec moment(term()) :: {:ok, DateTime.t()} | :error
-  def moment(%DateTime{} = value), do: if(DateTime.to_unix(value) in @seconds, do: {:ok, value}, else: :error)
+  def moment(%DateTime{} = value),
+    do: if(DateTime.to_unix(value) in @seconds, do: {:ok, value}, else: :error)
 
   def moment(value) when is_integer(value) and value >= 0 and div(value, 1_000) in @seconds,
     do: {:ok, DateTime.from_unix!(value, :millisecond)}
@@ -92,7 +101,8 @@ defmodule Caxton.Message.Fields do
   def moment(_value), do: :error
 
   defp unknown_performative(name) do
-    {:error, "unknown performative #{Options.show(name)}#{Options.suggest(name, Enum.map(@performatives, &spell/1))}"}
+    {:error,
+     "unknown performative #{Options.show(name)}#{Options.suggest(name, Enum.map(@performatives, &spell/1))}"}
   end
 
   # JSON has no bytes, so a guest that speaks it gives a list.
@@ -105,13 +115,18 @@ defmodule Caxton.Message.Fields do
   # Last, so that bytes decide the encoding.
   defp put_all(%{content: %Bytes{} = bytes} = message, []), do: {:ok, put_content(message, bytes)}
   defp put_all(message, []), do: {:ok, message}
-  defp put_all(message, [{:content, content} | rest]), do: put_all(%{message | content: content}, rest)
+
+  defp put_all(message, [{:content, content} | rest]),
+    do: put_all(%{message | content: content}, rest)
 
   defp put_all(message, [{key, value} | rest]) do
-    with {:ok, field} <- field(key), {:ok, message} <- put(message, field, value), do: put_all(message, rest)
+    with {:ok, field} <- field(key),
+         {:ok, message} <- put(message, field, value),
+         do: put_all(message, rest)
   end
 
-  defp put_all(_message, other), do: {:error, "a message must be a map of its fields, got: #{Options.show(other)}"}
+  defp put_all(_message, other),
+    do: {:error, "a message must be a map of its fields, got: #{Options.show(other)}"}
 
   for field <- @fields do
     defp field(unquote(field)), do: {:ok, unquote(field)}
@@ -123,14 +138,17 @@ defmodule Caxton.Message.Fields do
       if other in [:timeout, :platform, "timeout"] do
         "; options go in an argument of their own"
       else
-        with ", expected" <> _ = list <- Options.suggest(other, @fields), do: list <> "; your own data goes in content"
+        with ", expected" <> _ = list <- Options.suggest(other, @fields),
+             do: list <> "; your own data goes in content"
       end
 
     {:error, "a message has no field #{Options.show(other)}#{advice}"}
   end
 
   defp put(message, field, value) when value == nil or field in @stamped, do: {:ok, message}
-  defp put(message, field, value), do: with({:ok, value} <- cast(field, value), do: {:ok, %{message | field => value}})
+
+  defp put(message, field, value),
+    do: with({:ok, value} <- cast(field, value), do: {:ok, %{message | field => value}})
 
   defp cast(:performative, value), do: performative(value)
   defp cast(field, value) when field in [:content, :receiver], do: {:ok, value}
@@ -139,12 +157,21 @@ defmodule Caxton.Message.Fields do
     do: {:ok, Atom.to_string(value)}
 
   defp cast(field, value) when field in @labels,
-    do: if(label?(value), do: {:ok, value}, else: wrong(field, "a string of at most #{@max_label} bytes", value))
+    do:
+      if(label?(value),
+        do: {:ok, value},
+        else: wrong(field, "a string of at most #{@max_label} bytes", value)
+      )
 
   defp cast(:reply_to, value) do
     names = List.wrap(value)
-    valid? = not List.improper?(names) and length(names) <= @max_reply_to and Enum.all?(names, &label?/1)
-    if valid?, do: {:ok, value}, else: wrong(:reply_to, "a name, or a list of at most #{@max_reply_to}", value)
+
+    valid? =
+      not List.improper?(names) and length(names) <= @max_reply_to and Enum.all?(names, &label?/1)
+
+    if valid?,
+      do: {:ok, value},
+      else: wrong(:reply_to, "a name, or a list of at most #{@max_reply_to}", value)
   end
 
   defp cast(:reply_by, value) do
@@ -164,5 +191,6 @@ defmodule Caxton.Message.Fields do
     end
   end
 
-  defp wrong(field, expected, value), do: {:error, "#{field} must be #{expected}, got: #{Options.show(value)}"}
+  defp wrong(field, expected, value),
+    do: {:error, "#{field} must be #{expected}, got: #{Options.show(value)}"}
 end

@@ -2,9 +2,9 @@ defmodule Caxton.Message.Guest do
   @moduledoc false
   # A message as a guest reads it.
 
-  alias Caxton.Message
+  alias Caxton.{Codec, Message}
   alias Caxton.Message.Fields
-  alias Caxton.Sandbox.{Bytes, Wire}
+  alias Caxton.Sandbox.Bytes
 
   # As in native/caxton_wire/src/abi.rs.
   @order ~w(id performative sender receiver content conversation_id reply_with in_reply_to reply_to reply_by protocol
@@ -20,7 +20,9 @@ defmodule Caxton.Message.Guest do
     }
 
     :maps.filter(
-      fn key, value -> value != nil and key != :__struct__ and not (key == :params and value == %{}) end,
+      fn key, value ->
+        value != nil and key != :__struct__ and not (key == :params and value == %{})
+      end,
       message
     )
   end
@@ -30,26 +32,35 @@ defmodule Caxton.Message.Guest do
   def head(message), do: %{message | content: nil, params: trace(message.params)}
 
   @spec trace(map()) :: map()
-  def trace(%{"traceparent" => <<_::binary-55>> = traceparent}), do: %{"traceparent" => :binary.copy(traceparent)}
+  def trace(%{"traceparent" => <<_::binary-55>> = traceparent}),
+    do: %{"traceparent" => :binary.copy(traceparent)}
+
   def trace(_params), do: %{}
 
   @doc "The list of its fields as a map."
   @spec named(list()) :: map()
-  def named(fields), do: for({name, value} <- Enum.zip(@order, fields), value != nil, into: %{}, do: {"#{name}", value})
+  def named(fields),
+    do:
+      for(
+        {name, value} <- Enum.zip(@order, fields),
+        value != nil,
+        into: %{},
+        do: {"#{name}", value}
+      )
 
   @doc "As it enters a turn: the list of its fields."
   @spec encode(Message.t(), pos_integer()) :: {:ok, binary()} | {:error, Caxton.RuntimeError.t()}
   def encode(message, limit) do
     # The list's error would name a field by its place.
-    with {:error, _} = error <- Wire.encode(row(message), "message", 1, limit),
-         {:ok, _wire} <- Wire.encode(fields(message), "message", 1, limit),
+    with {:error, _} = error <- Codec.encode(row(message), "message", 1, limit),
+         {:ok, _wire} <- Codec.encode(fields(message), "message", 1, limit),
          do: error
   end
 
   @doc "The other way, for a message that we encoded. It has been accepted, so it is not checked again."
   @spec decode(binary()) :: Message.t()
   def decode(wire) do
-    message = struct!(Message, Enum.zip(@order, Wire.decode!(wire)))
+    message = struct!(Message, Enum.zip(@order, Codec.decode!(wire)))
 
     %{
       Fields.put_content(message, message.content)

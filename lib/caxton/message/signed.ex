@@ -2,9 +2,8 @@ defmodule Caxton.Message.Signed do
   @moduledoc false
   # What `Caxton.Signature` signs, and how that is checked.
 
-  alias Caxton.{Message, Native}
+  alias Caxton.{Codec, Message, Native}
   alias Caxton.Message.Guest
-  alias Caxton.Sandbox.Wire
 
   @type subject :: {purpose :: String.t(), parts :: list()}
 
@@ -23,7 +22,10 @@ defmodule Caxton.Message.Signed do
   @spec message(Message.t()) :: subject()
   def message(message) do
     fields =
-      Guest.fields(%{message | params: Map.drop(message.params, ~w(signature traceparent topic idempotency_key))})
+      Guest.fields(%{
+        message
+        | params: Map.drop(message.params, ~w(signature traceparent topic idempotency_key))
+      })
 
     labels = Map.take(fields, ~w(conversation_id protocol ontology language reply_to params)a)
     {"caxton-message-1", [message.receiver, fields.performative, fields[:content], labels]}
@@ -37,29 +39,37 @@ defmodule Caxton.Message.Signed do
       tools: Enum.sort(opts.tools)
     }
 
-    {"caxton-deployment-1", [opts.name, opts.tenant, Base.encode16(:crypto.hash(:sha256, code), case: :lower), grants]}
+    {"caxton-deployment-1",
+     [opts.name, opts.tenant, Base.encode16(:crypto.hash(:sha256, code), case: :lower), grants]}
   end
 
   @spec sign(subject(), String.t(), pos_integer()) :: String.t()
   def sign(subject, secret, milliseconds) do
     # The key is not shown.
     {:ok, key} =
-      with {:error, expected} <- validate_key(secret), do: raise(ArgumentError, "the secret must be #{expected}")
+      with {:error, expected} <- validate_key(secret),
+           do: raise(ArgumentError, "the secret must be #{expected}")
 
     {expiry, nonce} =
-      {ceil((System.os_time(:millisecond) + milliseconds) / 1000), Base.encode16(:crypto.strong_rand_bytes(16))}
+      {ceil((System.os_time(:millisecond) + milliseconds) / 1000),
+       Base.encode16(:crypto.strong_rand_bytes(16))}
 
-    {:ok, text} = with {:error, error} <- text(subject, expiry, nonce), do: raise(ArgumentError, error.message)
+    {:ok, text} =
+      with {:error, error} <- text(subject, expiry, nonce),
+           do: raise(ArgumentError, error.message)
+
     "#{expiry}.#{nonce}.#{Base.url_encode64(:crypto.sign(:eddsa, :none, text, [key, :ed25519]), padding: false)}"
   end
 
   @doc "Gives the signature's nonce, and the milliseconds that it has left."
-  @spec verify(subject(), term(), [binary()]) :: {:ok, String.t(), pos_integer()} | {:error, String.t()}
+  @spec verify(subject(), term(), [binary()]) ::
+          {:ok, String.t(), pos_integer()} | {:error, String.t()}
   def verify(_subject, nil, _keys), do: {:error, "it must be signed"}
 
   def verify(subject, signature, keys) do
     with [_, expiry, nonce, bytes] <-
-           is_binary(signature) && Regex.run(~r/\A(\d{1,12})\.([a-zA-Z0-9]{1,64})\.([\w-]{86})\z/, signature),
+           is_binary(signature) &&
+             Regex.run(~r/\A(\d{1,12})\.([a-zA-Z0-9]{1,64})\.([\w-]{86})\z/, signature),
          {:ok, bytes} <- Base.url_decode64(bytes, padding: false),
          {:ok, text} <- text(subject, String.to_integer(expiry), nonce),
          true <- Enum.any?(keys, &:crypto.verify(:eddsa, :none, text, bytes, [&1, :ed25519])) do
@@ -71,15 +81,19 @@ defmodule Caxton.Message.Signed do
   end
 
   defp text({purpose, parts}, expiry, nonce) do
-    with {:ok, wire} <- Wire.encode([purpose, expiry, nonce | parts], "message", 1),
-         {:ok, data} <- Wire.from_json(Native.to_json(wire)),
+    with {:ok, wire} <- Codec.encode([purpose, expiry, nonce | parts], "message", 1),
+         {:ok, data} <- Codec.from_json(Native.to_json(wire)),
          do: {:ok, Native.to_json(IO.iodata_to_binary(canonical(data)))}
   end
 
   defp canonical(%{} = map),
-    do: Wire.pairs(for({key, value} <- Enum.sort(map), do: [Wire.encode!(key), canonical(value)]))
+    do:
+      Codec.pairs(for({key, value} <- Enum.sort(map), do: [Codec.encode!(key), canonical(value)]))
 
-  defp canonical(list) when is_list(list), do: Wire.list(Enum.map(list, &canonical/1))
-  defp canonical(whole) when is_float(whole) and whole == trunc(whole), do: Wire.encode!(trunc(whole))
-  defp canonical(value), do: Wire.encode!(value)
+  defp canonical(list) when is_list(list), do: Codec.list(Enum.map(list, &canonical/1))
+
+  defp canonical(whole) when is_float(whole) and whole == trunc(whole),
+    do: Codec.encode!(trunc(whole))
+
+  defp canonical(value), do: Codec.encode!(value)
 end

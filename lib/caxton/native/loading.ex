@@ -14,11 +14,16 @@ defmodule Caxton.Native.Loading do
 
   # Here and not in Caxton.Native: Mix loads the module to ask, and a NIF cannot be loaded again over its old code.
   @spec __mix_recompile__?() :: boolean()
-  def __mix_recompile__?, do: apply(Mix.Project, :config, [])[:caxton_nif][:precompiled?] != @precompiled?
+  def __mix_recompile__?,
+    do: apply(Mix.Project, :config, [])[:caxton_nif][:precompiled?] != @precompiled?
 
   defp download(project) do
     # rustler_precompiled fails on an address with no path.
-    base_url = String.trim_trailing(System.get_env("CAXTON_NIF_URL") || project[:caxton_nif][:base_url], "/") <> "/"
+    base_url =
+      String.trim_trailing(
+        System.get_env("CAXTON_NIF_URL") || project[:caxton_nif][:base_url],
+        "/"
+      ) <> "/"
 
     quote do
       use RustlerPrecompiled,
@@ -36,7 +41,10 @@ defmodule Caxton.Native.Loading do
       @on_load :load
 
       defp load do
-        :caxton_ex |> :code.priv_dir() |> :filename.join(~c"native/libcaxton_nif") |> :erlang.load_nif(0)
+        :caxton_ex
+        |> :code.priv_dir()
+        |> :filename.join(~c"native/libcaxton_nif")
+        |> :erlang.load_nif(0)
       end
     end
   end

@@ -2,7 +2,18 @@ defmodule Caxton.Platform.Config do
   @moduledoc false
   # A platform's settings and tables, which every process reads directly.
 
-  defstruct [:name, :prefix, :names, :remote, :index, :asks, :records, :history, tools: %{}, ontologies: %{}]
+  defstruct [
+    :name,
+    :prefix,
+    :names,
+    :remote,
+    :index,
+    :asks,
+    :records,
+    :history,
+    tools: %{},
+    ontologies: %{}
+  ]
 
   @type t :: %__MODULE__{
           name: atom(),
@@ -30,16 +41,26 @@ defmodule Caxton.Platform.Config do
   @spec running(atom()) :: {:ok, t()} | {:error, Caxton.DeliveryError.t()}
   def running(name) do
     case Process.whereis(name) && :persistent_term.get({__MODULE__, name}, nil) do
-      nil -> {:error, %Caxton.DeliveryError{reason: :noproc, detail: "the platform #{inspect(name)} is not running"}}
-      platform -> {:ok, platform}
+      nil ->
+        {:error,
+         %Caxton.DeliveryError{
+           reason: :noproc,
+           detail: "the platform #{inspect(name)} is not running"
+         }}
+
+      platform ->
+        {:ok, platform}
     end
   end
 
   @spec running!(atom()) :: t()
   def running!(name) do
     case running(name) do
-      {:ok, platform} -> platform
-      {:error, error} -> raise ArgumentError, "#{error.detail}; add Caxton.Platform to your supervision tree"
+      {:ok, platform} ->
+        platform
+
+      {:error, error} ->
+        raise ArgumentError, "#{error.detail}; add Caxton.Platform to your supervision tree"
     end
   end
 
@@ -54,7 +75,8 @@ defmodule Caxton.Platform.Config do
   The child spec of one of the platform's own processes. It is found by `whereis/2` and has no registered name, which
   after a crash its predecessor might still hold.
   """
-  @spec part(t(), atom(), {module(), atom(), list()}, :worker | :supervisor) :: Supervisor.child_spec()
+  @spec part(t(), atom(), {module(), atom(), list()}, :worker | :supervisor) ::
+          Supervisor.child_spec()
   def part(platform, id, start, type),
     do: %{id: id, type: type, start: {__MODULE__, :start_part, [platform, id, start]}}
 

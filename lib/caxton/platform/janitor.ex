@@ -4,7 +4,9 @@ defmodule Caxton.Platform.Janitor do
 
   use GenServer
 
-  alias Caxton.Platform.{Asks, Capabilities, Config, Index, Names, Policy, Recorder}
+  alias Caxton.Platform.{Config, Recorder}
+  alias Caxton.Platform.Delivery.{Asks, Policy}
+  alias Caxton.Platform.Registry.{Capabilities, Groups, Names}
 
   @sweep_every 30_000
 
@@ -14,7 +16,7 @@ defmodule Caxton.Platform.Janitor do
   @doc "Removes all that `pid` has on the platform."
   @spec forget(Config.t(), pid()) :: :ok
   def forget(platform, pid) do
-    {names, groups} = platform |> Index.owned(pid) |> Enum.split_with(&match?({:name, _}, &1))
+    {names, groups} = platform |> Groups.owned(pid) |> Enum.split_with(&match?({:name, _}, &1))
 
     for group <- groups ++ names do
       case group do
@@ -23,7 +25,7 @@ defmodule Caxton.Platform.Janitor do
         _other -> :ok
       end
 
-      Index.leave(platform, group, pid)
+      Groups.leave(platform, group, pid)
     end
 
     :ok
@@ -33,20 +35,23 @@ defmodule Caxton.Platform.Janitor do
   @spec hand_over(Config.t(), String.t(), pid()) :: :ok
   def hand_over(platform, name, pid) do
     Names.release(platform, name, pid)
-    Enum.each(Index.owned(platform, pid), &Index.leave(platform, &1, pid))
+    Enum.each(Groups.owned(platform, pid), &Groups.leave(platform, &1, pid))
   end
 
-  @doc "`Caxton.Platform.Capabilities.announce/3`, for one who must not wait."
+  @doc "`Caxton.Platform.Registry.Capabilities.announce/3`, for one who must not wait."
   @spec announce(Config.t(), String.t(), [tuple()]) :: term()
   def announce(platform, event, rows),
-    do: if(janitor = rows != [] && Config.whereis(platform, :janitor), do: send(janitor, {:announce, event, rows}))
+    do:
+      if(janitor = rows != [] && Config.whereis(platform, :janitor),
+        do: send(janitor, {:announce, event, rows})
+      )
 
   @impl true
   def init(platform) do
     # Before the scan, so that whoever it misses tells us.
     Config.announce(platform, :janitor, self())
 
-    for pid <- Index.owners(platform) do
+    for pid <- Groups.owners(platform) do
       if Process.alive?(pid), do: Process.monitor(pid), else: forget(platform, pid)
     end
 

@@ -26,7 +26,8 @@ defmodule Caxton.Platform.Peers do
 
   @doc "The nodes that take agents."
   @spec hosts(Config.t()) :: [node()]
-  def hosts(platform), do: with(view <- view(platform), do: [node() | view.nodes] -- view.draining)
+  def hosts(platform),
+    do: with(view <- view(platform), do: [node() | view.nodes] -- view.draining)
 
   @doc "By its text, so that no atom is made."
   @spec named(Config.t(), String.t()) :: {:ok, node()} | {:error, Caxton.MigrationError.t()}
@@ -34,7 +35,10 @@ defmodule Caxton.Platform.Peers do
     case Enum.find([node() | view(platform).nodes], &("#{&1}" == text)) do
       nil ->
         {:error,
-         %Caxton.MigrationError{reason: :unreachable, detail: "#{Caxton.Options.show(text)} is no node of the platform"}}
+         %Caxton.MigrationError{
+           reason: :unreachable,
+           detail: "#{Caxton.Options.show(text)} is no node of the platform"
+         }}
 
       node ->
         {:ok, node}
@@ -43,7 +47,8 @@ defmodule Caxton.Platform.Peers do
 
   @doc "Call this after the change is in the tables."
   @spec publish(Config.t(), change()) :: :ok
-  def publish(platform, change), do: if(mirror = mirror(platform), do: GenServer.cast(mirror, change), else: :ok)
+  def publish(platform, change),
+    do: if(mirror = mirror(platform), do: GenServer.cast(mirror, change), else: :ok)
 
   @doc "Waits until every peer knows what this process has published."
   @spec sync(Config.t()) :: :ok
@@ -61,9 +66,13 @@ defmodule Caxton.Platform.Peers do
         fun.()
 
       nodes ->
-        :global.trans({{Caxton, platform.name, name}, self()}, fn -> tap(fun.(), fn _ -> sync(platform) end) end, [
-          node() | nodes
-        ])
+        :global.trans(
+          {{Caxton, platform.name, name}, self()},
+          fn -> tap(fun.(), fn _ -> sync(platform) end) end,
+          [
+            node() | nodes
+          ]
+        )
     end
   end
 

@@ -3,12 +3,12 @@ defmodule Caxton.Platform.Recorder do
   # This node's part of a platform's history. Each buffer is a ring: a writer takes the next number, and deletes the
   # row that this pushes out.
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{Message, Native, Options}
+  alias Caxton.{Codec, Message, Native, Options}
   alias Caxton.Message.Guest
-  alias Caxton.Platform.{Config, Entry, Names}
-  alias Caxton.Sandbox.Wire
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Registry.{Entry, Names}
 
   @options [
     logs: [type: :count, default: 200],
@@ -44,19 +44,24 @@ defmodule Caxton.Platform.Recorder do
   end
 
   @doc "`to` is nil for an unknown receiver, and `error` nil for a message that is being delivered."
-  @spec message(Config.t(), Entry.t(), Entry.t() | nil, Message.t(), atom() | nil) :: place() | nil
+  @spec message(Config.t(), Entry.t(), Entry.t() | nil, Message.t(), atom() | nil) ::
+          place() | nil
   def message(%{history: nil}, _from, _to, _message, _error), do: nil
 
   def message(platform, from, to, message, error) do
     tenant = with :host <- entry(from, :tenant), do: if(to, do: entry(to, :tenant), else: :host)
 
     row =
-      case Wire.encode(Guest.fields(message), "message", 1, @max_content) do
+      case Codec.encode(Guest.fields(message), "message", 1, @max_content) do
         {:ok, wire} ->
           %{wire: wire, truncated: false, error: error}
 
         {:error, _} ->
-          %{wire: Wire.encode!(Guest.fields(%{Guest.head(message) | reply_to: nil})), truncated: true, error: error}
+          %{
+            wire: Codec.encode!(Guest.fields(%{Guest.head(message) | reply_to: nil})),
+            truncated: true,
+            error: error
+          }
       end
 
     put(
@@ -83,12 +88,16 @@ defmodule Caxton.Platform.Recorder do
     do: put(platform, :failures, platform.history.failures, tenant, name, failure)
 
   @doc "The rows that a tenant may see, with their times in microseconds. `subject` is an agent, a conversation, or `:_`."
-  @spec read(atom(), ring(), String.t() | :_, String.t() | :host | nil) :: [{integer(), String.t(), map()}]
+  @spec read(atom(), ring(), String.t() | :_, String.t() | :host | nil) :: [
+          {integer(), String.t(), map()}
+        ]
   def read(platform, ring, subject, tenant) do
     pattern =
-      {{ring, :_}, :"$1", if(tenant == :host, do: :_, else: tenant), if(subject == :_, do: :_, else: subject), :_}
+      {{ring, :_}, :"$1", if(tenant == :host, do: :_, else: tenant),
+       if(subject == :_, do: :_, else: subject), :_}
 
-    for {_key, time, _tenant, subject, row} <- :ets.match_object(Config.get(platform).records, pattern),
+    for {_key, time, _tenant, subject, row} <-
+          :ets.match_object(Config.get(platform).records, pattern),
         do: {time, subject, row}
   end
 
@@ -111,17 +120,28 @@ defmodule Caxton.Platform.Recorder do
     :ets.insert(table, {{ring, number}, now(), tenant, subject, row})
     :ets.delete(table, {ring, number - size})
     # A writer that was overtaken by a whole ring of others clears up after itself.
-    if :ets.update_counter(table, {:count, ring}, 0, {nil, 0}) - size >= number, do: :ets.delete(table, {ring, number})
+    if :ets.update_counter(table, {:count, ring}, 0, {nil, 0}) - size >= number,
+      do: :ets.delete(table, {ring, number})
+
     {ring, number}
   end
 
   # Rising within a process, so that it serves as a cursor.
-  defp now, do: tap(max(System.os_time(:microsecond), Process.get(__MODULE__, 0) + 1), &Process.put(__MODULE__, &1))
+  defp now,
+    do:
+      tap(
+        max(System.os_time(:microsecond), Process.get(__MODULE__, 0) + 1),
+        &Process.put(__MODULE__, &1)
+      )
 
   defp cut(line) when byte_size(line) <= @max_line, do: line
 
   defp cut(line) do
-    with({_incomplete, text, _rest} <- :unicode.characters_to_binary(binary_part(line, 0, @max_line)), do: text) <>
+    with(
+      {_incomplete, text, _rest} <-
+        :unicode.characters_to_binary(binary_part(line, 0, @max_line)),
+      do: text
+    ) <>
       "…"
   end
 end

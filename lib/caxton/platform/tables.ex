@@ -30,10 +30,22 @@ defmodule Caxton.Platform.Tables do
 
   defp new do
     %{
-      names: :ets.new(:caxton_names, [:public, keypos: 2, read_concurrency: true, write_concurrency: true]),
-      prefix: Caxton.Platform.Names.new_prefix(),
+      names:
+        :ets.new(:caxton_names, [
+          :public,
+          keypos: 2,
+          read_concurrency: true,
+          write_concurrency: true
+        ]),
+      prefix: Caxton.Platform.Registry.Names.new_prefix(),
       remote: :ets.new(:caxton_remote, [:public, :bag, keypos: 2, read_concurrency: true]),
-      index: :ets.new(:caxton_index, [:public, :ordered_set, read_concurrency: true, write_concurrency: true]),
+      index:
+        :ets.new(:caxton_index, [
+          :public,
+          :ordered_set,
+          read_concurrency: true,
+          write_concurrency: true
+        ]),
       records: :ets.new(:caxton_records, [:public, :ordered_set, write_concurrency: true]),
       asks: :ets.new(:caxton_asks, [:public, :ordered_set, write_concurrency: true])
     }

@@ -4,20 +4,37 @@ defmodule Caxton.Protocols.Auction do
 
   use GenServer
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.{DeliveryError, Message}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Address, Asks, Capabilities, Config, Entry, Followers, Names, Router}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.{Address, Asks, Followers, Router}
+  alias Caxton.Platform.Registry.{Capabilities, Entry, Names}
   alias Caxton.Protocols.{ContractNet, Dialogue}
 
   @options [
-             timeout: [type: :timeout, default: 5_000, doc: "Milliseconds for each round of bids."],
-             result_timeout: [type: :timeout, default: 5_000, doc: "Milliseconds for the winners to report."],
-             iterated: [type: :boolean, default: false, doc: "Whether to name the protocol as the iterated one."]
+             timeout: [
+               type: :timeout,
+               default: 5_000,
+               doc: "Milliseconds for each round of bids."
+             ],
+             result_timeout: [
+               type: :timeout,
+               default: 5_000,
+               doc: "Milliseconds for the winners to report."
+             ],
+             iterated: [
+               type: :boolean,
+               default: false,
+               doc: "Whether to name the protocol as the iterated one."
+             ]
            ] ++ Dialogue.field_options()
 
-  @type step :: {:choose, [Message.t()], pos_integer()} | {:ok, Caxton.Protocol.award()} | {:error, DeliveryError.t()}
+  @type step ::
+          {:choose, [Message.t()], pos_integer()}
+          | {:ok, Caxton.Protocol.award()}
+          | {:error, DeliveryError.t()}
 
   @spec options() :: Caxton.Options.schema()
   def options, do: @options
@@ -28,7 +45,10 @@ defmodule Caxton.Protocols.Auction do
     opts = %{opts | params: Router.trace(%Message{params: opts.params || %{}}).params}
 
     {:ok, pid} =
-      GenServer.start(__MODULE__, {%{platform: platform, from: from, opts: opts, first: {addresses, content}}, owner})
+      GenServer.start(
+        __MODULE__,
+        {%{platform: platform, from: from, opts: opts, first: {addresses, content}}, owner}
+      )
 
     pid
   end
@@ -38,7 +58,8 @@ defmodule Caxton.Protocols.Auction do
   def step(auction, event) do
     GenServer.call(auction, event, :infinity)
   catch
-    :exit, _gone -> {:error, %DeliveryError{reason: :noproc, detail: "the contract net has ended"}}
+    :exit, _gone ->
+      {:error, %DeliveryError{reason: :noproc, detail: "the contract net has ended"}}
   end
 
   @spec abandon(pid()) :: :ok
@@ -84,8 +105,11 @@ defmodule Caxton.Protocols.Auction do
   def handle_cast(:abandon, auction), do: feed(auction, :abandon)
 
   @impl true
-  def handle_info({inbox, %{in_reply_to: token} = reply}, %{inbox: inbox, key: {_asker, token}} = auction),
-    do: feed(auction, {:reply, reply})
+  def handle_info(
+        {inbox, %{in_reply_to: token} = reply},
+        %{inbox: inbox, key: {_asker, token}} = auction
+      ),
+      do: feed(auction, {:reply, reply})
 
   def handle_info({inbox, %{performative: :propose} = bid}, %{inbox: inbox} = auction),
     do: {:noreply, act(auction, {:reject, bid, "late"})}
@@ -98,7 +122,10 @@ defmodule Caxton.Protocols.Auction do
   end
 
   def handle_info({:lost, _name, _reason} = lost, auction), do: feed(auction, lost)
-  def handle_info({:timeout, timer, :deadline}, %{timer: timer} = auction), do: feed(auction, :deadline)
+
+  def handle_info({:timeout, timer, :deadline}, %{timer: timer} = auction),
+    do: feed(auction, :deadline)
+
   def handle_info({:DOWN, owner, _, _, _}, %{owner: owner} = auction), do: feed(auction, :abandon)
   def handle_info(_stale, auction), do: {:noreply, auction}
 
@@ -165,7 +192,8 @@ defmodule Caxton.Protocols.Auction do
     auction
   end
 
-  defp act(auction, {:choose, bids, round}), do: auction |> close() |> tell({:choose, bids, round})
+  defp act(auction, {:choose, bids, round}),
+    do: auction |> close() |> tell({:choose, bids, round})
 
   defp act(%{opening: nil} = auction, {:done, _award}), do: auction
 
@@ -176,7 +204,14 @@ defmodule Caxton.Protocols.Auction do
   end
 
   defp deliver(%{platform: platform, from: from} = auction, name, message) do
-    with {:error, error} <- Router.deliver(platform, from, auction.targets[name], Router.stamp(message, from), :plain),
+    with {:error, error} <-
+           Router.deliver(
+             platform,
+             from,
+             auction.targets[name],
+             Router.stamp(message, from),
+             :plain
+           ),
          do: send(self(), {:lost, name, error.reason})
   end
 
@@ -184,7 +219,12 @@ defmodule Caxton.Protocols.Auction do
   defp listen(%{from: entry(name: asker)} = auction, timeout) do
     key = {asker, Asks.token("cfp", asker)}
     Asks.open(auction.platform, key, auction.inbox, :replies, :anyone, nil)
-    %{close(auction) | key: key, timer: if(timeout != :infinity, do: :erlang.start_timer(timeout, self(), :deadline))}
+
+    %{
+      close(auction)
+      | key: key,
+        timer: if(timeout != :infinity, do: :erlang.start_timer(timeout, self(), :deadline))
+    }
   end
 
   defp close(auction) do
@@ -194,7 +234,8 @@ defmodule Caxton.Protocols.Auction do
 
   defp reject_stragglers(%{inbox: inbox} = auction) do
     receive do
-      {^inbox, %{performative: :propose} = bid} -> auction |> act({:reject, bid, "late"}) |> reject_stragglers()
+      {^inbox, %{performative: :propose} = bid} ->
+        auction |> act({:reject, bid, "late"}) |> reject_stragglers()
     after
       0 -> auction
     end

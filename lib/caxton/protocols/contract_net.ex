@@ -3,13 +3,22 @@ defmodule Caxton.Protocols.ContractNet do
   # The initiator of a contract net, iterated or not, as a state machine with no process.
 
   alias Caxton.{DeliveryError, Message}
-  alias Caxton.Platform.Router
+  alias Caxton.Platform.Delivery.Router
   alias Caxton.Protocols.Dialogue
 
   # Each who is waited for has a `share` of `max_bytes`, and larger replies draw on `spare`, which is as much again. So
   # one bidder cannot crowd out the rest.
   defstruct [:max_bytes, :share, :spare] ++
-              [phase: :new, round: 0, waiting: %{}, bids: %{}, arrivals: 0, accepted: [], results: [], declined: %{}]
+              [
+                phase: :new,
+                round: 0,
+                waiting: %{},
+                bids: %{},
+                arrivals: 0,
+                accepted: [],
+                results: [],
+                declined: %{}
+              ]
 
   @type t :: %__MODULE__{}
 
@@ -34,7 +43,14 @@ defmodule Caxton.Protocols.ContractNet do
 
   @spec handle(t(), event()) :: {t(), [action()]}
   def handle(net, {:call, bidders, content}) do
-    net = %{net | phase: :bidding, round: net.round + 1, waiting: Map.new(bidders, &{&1, nil}), bids: %{}}
+    net = %{
+      net
+      | phase: :bidding,
+        round: net.round + 1,
+        waiting: Map.new(bidders, &{&1, nil}),
+        bids: %{}
+    }
+
     advance(apportion(net), [{:call, bidders, content}])
   end
 
@@ -45,7 +61,11 @@ defmodule Caxton.Protocols.ContractNet do
     case reply.performative == :propose and hold(net, reply) do
       {:ok, net} ->
         bids = Map.put(net.bids, sender, {net.arrivals, reply})
-        advance(%{net | waiting: Map.delete(waiting, sender), bids: bids, arrivals: net.arrivals + 1}, [])
+
+        advance(
+          %{net | waiting: Map.delete(waiting, sender), bids: bids, arrivals: net.arrivals + 1},
+          []
+        )
 
       :too_large ->
         {net, actions} = handle(net, {:lost, sender, :invalid_message})
@@ -70,7 +90,11 @@ defmodule Caxton.Protocols.ContractNet do
         report(net, sender, result)
 
       :too_large ->
-        fail(net, %DeliveryError{reason: :invalid_message, receiver: sender, detail: "its result is too large"})
+        fail(net, %DeliveryError{
+          reason: :invalid_message,
+          receiver: sender,
+          detail: "its result is too large"
+        })
     end
   end
 
@@ -87,18 +111,26 @@ defmodule Caxton.Protocols.ContractNet do
     )
   end
 
-  def handle(%{phase: :working, waiting: waiting} = net, {:lost, name, reason}) when is_map_key(waiting, name),
-    do: fail(net, %DeliveryError{reason: reason, receiver: name})
+  def handle(%{phase: :working, waiting: waiting} = net, {:lost, name, reason})
+      when is_map_key(waiting, name),
+      do: fail(net, %DeliveryError{reason: reason, receiver: name})
 
   def handle(%{phase: phase} = net, :deadline) when phase in [:bidding, :working] do
-    Enum.reduce(Map.keys(net.waiting), {net, []}, fn name, {net, _none} -> handle(net, {:lost, name, :timeout}) end)
+    Enum.reduce(Map.keys(net.waiting), {net, []}, fn name, {net, _none} ->
+      handle(net, {:lost, name, :timeout})
+    end)
   end
 
   def handle(%{phase: :choosing} = net, {:award, names}) do
     {winners, rejections} = split(net, names)
 
     advance(
-      apportion(%{net | phase: :working, accepted: winners, waiting: Map.new(winners, &{&1.sender, &1})}),
+      apportion(%{
+        net
+        | phase: :working,
+          accepted: winners,
+          waiting: Map.new(winners, &{&1.sender, &1})
+      }),
       rejections ++ [{:accept, winners}]
     )
   end
@@ -116,7 +148,8 @@ defmodule Caxton.Protocols.ContractNet do
 
   def handle(net, _stale), do: {net, []}
 
-  defp apportion(net), do: %{net | share: div(net.max_bytes, max(map_size(net.waiting), 1)), spare: net.max_bytes}
+  defp apportion(net),
+    do: %{net | share: div(net.max_bytes, max(map_size(net.waiting), 1)), spare: net.max_bytes}
 
   defp hold(net, reply) do
     size = :erlang.external_size({reply.content, reply.params, reply.reply_to})
@@ -140,7 +173,11 @@ defmodule Caxton.Protocols.ContractNet do
   end
 
   defp report(net, name, result),
-    do: advance(%{net | waiting: Map.delete(net.waiting, name), results: [result | net.results]}, [])
+    do:
+      advance(
+        %{net | waiting: Map.delete(net.waiting, name), results: [result | net.results]},
+        []
+      )
 
   defp advance(%{waiting: waiting} = net, actions) when map_size(waiting) > 0, do: {net, actions}
 

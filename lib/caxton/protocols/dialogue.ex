@@ -4,7 +4,9 @@ defmodule Caxton.Protocols.Dialogue do
 
   alias Caxton.{DeliveryError, Message, Native, ProtocolError}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Address, Ask, Config, Entry, Followers, Router}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.{Address, Ask, Followers, Router}
+  alias Caxton.Platform.Registry.Entry
 
   @type protocol :: :request | :query | :request_when | :propose | :subscribe | :cancel
 
@@ -16,8 +18,16 @@ defmodule Caxton.Protocols.Dialogue do
   ]
 
   @options [
-             timeout: [type: :timeout, default: 5_000, doc: "Milliseconds to wait, which also sets `reply_by`."],
-             ttl: [type: :count, doc: "Milliseconds that a subscription lasts. The responder has a limit of its own."]
+             timeout: [
+               type: :timeout,
+               default: 5_000,
+               doc: "Milliseconds to wait, which also sets `reply_by`."
+             ],
+             ttl: [
+               type: :count,
+               doc:
+                 "Milliseconds that a subscription lasts. The responder has a limit of its own."
+             ]
            ] ++ @fields
 
   @informs [:inform, :inform_done, :inform_if, :inform_ref, :confirm, :disconfirm]
@@ -32,7 +42,12 @@ defmodule Caxton.Protocols.Dialogue do
     cancel: {:cancel, "fipa-cancel-meta", @informs}
   }
 
-  @refusals %{refuse: :refused, reject_proposal: :rejected, failure: :failure, not_understood: :not_understood}
+  @refusals %{
+    refuse: :refused,
+    reject_proposal: :rejected,
+    failure: :failure,
+    not_understood: :not_understood
+  }
 
   @spec options() :: Caxton.Options.schema()
   def options, do: @options
@@ -43,7 +58,8 @@ defmodule Caxton.Protocols.Dialogue do
   @spec protocols() :: [protocol()]
   def protocols, do: Map.keys(@protocols)
 
-  @spec run(Config.t(), Entry.t(), protocol(), [Address.local()], term(), map()) :: Caxton.Protocol.result()
+  @spec run(Config.t(), Entry.t(), protocol(), [Address.local()], term(), map()) ::
+          Caxton.Protocol.result()
   def run(platform, from, protocol, addresses, content, opts) do
     {performative, name, _good} = @protocols[protocol]
 
@@ -64,7 +80,8 @@ defmodule Caxton.Protocols.Dialogue do
     end
   end
 
-  @spec opening(Message.performative(), String.t(), term(), map()) :: {:ok, Message.t()} | {:error, DeliveryError.t()}
+  @spec opening(Message.performative(), String.t(), term(), map()) ::
+          {:ok, Message.t()} | {:error, DeliveryError.t()}
   def opening(performative, protocol, content, opts) do
     message = %Message{
       performative: performative,
@@ -73,7 +90,10 @@ defmodule Caxton.Protocols.Dialogue do
       reply_by: after_now(opts.timeout)
     }
 
-    case Fields.merge(message, opts |> Map.take(Keyword.keys(@fields)) |> Map.put(:content, content)) do
+    case Fields.merge(
+           message,
+           opts |> Map.take(Keyword.keys(@fields)) |> Map.put(:content, content)
+         ) do
       {:ok, message} when is_integer(opts.ttl) ->
         {:ok, put_in(message.params["expires"], DateTime.to_iso8601(after_now(opts.ttl)))}
 
@@ -87,7 +107,9 @@ defmodule Caxton.Protocols.Dialogue do
 
   @spec after_now(timeout()) :: DateTime.t() | nil
   def after_now(:infinity), do: nil
-  def after_now(milliseconds), do: DateTime.add(DateTime.utc_now(), min(milliseconds, 2 ** 42), :millisecond)
+
+  def after_now(milliseconds),
+    do: DateTime.add(DateTime.utc_now(), min(milliseconds, 2 ** 42), :millisecond)
 
   @spec verdict(protocol(), Message.t()) :: {:ok, Message.t()} | {:error, ProtocolError.t()}
   def verdict(protocol, reply) do

@@ -2,20 +2,31 @@ defmodule Caxton.Protocols.Guests do
   @moduledoc false
   # The protocols as a guest calls them, through `js/protocols.js`.
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Native, Options, ProtocolError}
   alias Caxton.Message.Guest
-  alias Caxton.Platform.{Address, Config, Entry, Index}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.Address
+  alias Caxton.Platform.Registry.{Entry, Groups}
   alias Caxton.Protocols.{Auction, Dialogue}
 
   @protocols Map.new(Dialogue.protocols(), &{Atom.to_string(&1), &1})
   @max_open_nets 64
 
-  @spec serve(Config.t(), Entry.t(), list(), %{:started => (() -> term()), :params => map(), optional(atom()) => term()}) ::
+  @spec serve(Config.t(), Entry.t(), list(), %{
+          :started => (() -> term()),
+          :params => map(),
+          optional(atom()) => term()
+        }) ::
           {:ok, term()} | {:error, Exception.t() | String.t()}
-  def serve(platform, from, ["protocol", name, to, content, opts], job) when is_map_key(@protocols, name) do
-    opts = opts |> Options.from_guest!(Dialogue.options()) |> with_params(job) |> Map.put(:sent, job.started)
+  def serve(platform, from, ["protocol", name, to, content, opts], job)
+      when is_map_key(@protocols, name) do
+    opts =
+      opts
+      |> Options.from_guest!(Dialogue.options())
+      |> with_params(job)
+      |> Map.put(:sent, job.started)
 
     with {:ok, addresses} <- Address.from_guest(to) do
       case Dialogue.run(platform, from, @protocols[name], addresses, content, opts) do
@@ -39,9 +50,12 @@ defmodule Caxton.Protocols.Guests do
 
     with {:ok, addresses} <- Address.from_guest(to),
          true <-
-           length(Index.members(platform, nets(from))) < @max_open_nets || {:error, "too many contract nets are open"} do
-      {auction, id} = {Auction.start(platform, from, addresses, content, opts, turn), Native.uuid()}
-      Index.join(platform, nets(from), auction, id)
+           length(Groups.members(platform, nets(from))) < @max_open_nets ||
+             {:error, "too many contract nets are open"} do
+      {auction, id} =
+        {Auction.start(platform, from, addresses, content, opts, turn), Native.uuid()}
+
+      Groups.join(platform, nets(from), auction, id)
       step(platform, from, {auction, id}, :open, job)
     end
   end
@@ -59,7 +73,7 @@ defmodule Caxton.Protocols.Guests do
   defp nets(entry(name: name)), do: {:nets, name}
 
   defp decide(platform, from, id, decision, job) do
-    case List.keyfind(Index.members(platform, nets(from)), id, 1) do
+    case List.keyfind(Groups.members(platform, nets(from)), id, 1) do
       {auction, ^id, _data} -> step(platform, from, {auction, id}, decision, job)
       nil -> {:error, "the contract net has ended"}
     end
@@ -72,7 +86,7 @@ defmodule Caxton.Protocols.Guests do
       {:ok, %{net: id, round: round, bids: Enum.map(bids, &Guest.fields/1)}}
     else
       ended ->
-        Index.leave(platform, nets(from), auction)
+        Groups.leave(platform, nets(from), auction)
 
         with {:ok, award} <- ended do
           {:ok,

@@ -10,11 +10,31 @@ defmodule Caxton.Sandbox.Call do
 
   require Logger
 
-  alias Caxton.{Native, RuntimeError}
-  alias Caxton.Sandbox.{Caps, Deadline, Gate, Helpers, Loader, Log, Playback, Plugin, Secrets, SourceMap, Tape}
+  alias Caxton.{Deadline, Native, RuntimeError}
+
+  alias Caxton.Sandbox.{
+    Caps,
+    HostCalls,
+    Loader,
+    Log,
+    Playback,
+    Plugin,
+    Secrets,
+    Semaphore,
+    SourceMap,
+    Tape
+  }
 
   @enforce_keys [:mode, :module, :input, :caps, :serve]
-  defstruct [owner: nil, globals: nil, state: "", context: "", metadata: [], tape: nil, traceparent: nil] ++
+  defstruct [
+              owner: nil,
+              globals: nil,
+              state: "",
+              context: "",
+              metadata: [],
+              tape: nil,
+              traceparent: nil
+            ] ++
               [must_run?: false] ++ @enforce_keys
 
   @type t :: %__MODULE__{
@@ -22,7 +42,7 @@ defmodule Caxton.Sandbox.Call do
           module: Caxton.Module.t(),
           input: term(),
           caps: Caps.t(),
-          serve: Helpers.serve() | Playback.t(),
+          serve: HostCalls.serve() | Playback.t(),
           owner: pid() | nil,
           globals: reference() | binary() | nil,
           state: binary(),
@@ -33,8 +53,15 @@ defmodule Caxton.Sandbox.Call do
           must_run?: boolean()
         }
 
-  @type usage :: %{fuel: non_neg_integer(), memory: non_neg_integer(), logs: Native.logs(), tape: Tape.t() | nil}
-  @type result :: {:ok, term(), usage()} | {:error, Caxton.error() | %RuntimeError{kind: :syntax}, usage()}
+  @type usage :: %{
+          fuel: non_neg_integer(),
+          memory: non_neg_integer(),
+          logs: Native.logs(),
+          tape: Tape.t() | nil
+        }
+  @type result ::
+          {:ok, term(), usage()}
+          | {:error, Caxton.error() | %RuntimeError{kind: :syntax}, usage()}
   @opaque pending :: {t(), Deadline.t(), term()}
 
   # Calls queue apart once they have had this many slices, so endless loops do not hold up work that is merely long.
@@ -66,7 +93,10 @@ defmodule Caxton.Sandbox.Call do
   def start(%__MODULE__{module: %{version: 1}} = call) do
     deadline = Deadline.new(call.caps.timeout)
 
-    case with(:ok <- Plugin.check(call.module, call.caps.plugin), do: Native.start(request(call), call.caps.gate)) do
+    case with(
+           :ok <- Plugin.check(call.module, call.caps.plugin),
+           do: Native.start(request(call), call.caps.gate)
+         ) do
       {:error, _cannot_run} when call.must_run? ->
         {:pending, {%{call | owner: self()}, deadline, :not_started}}
 
@@ -84,19 +114,28 @@ defmodule Caxton.Sandbox.Call do
     end
   end
 
-  def start(%{must_run?: true} = call), do: {:pending, {%{call | owner: self()}, :infinity, :not_started}}
-  def start(call), do: {:done, Tuple.insert_at(Loader.restore(call.module, call.caps), 2, unused())}
+  def start(%{must_run?: true} = call),
+    do: {:pending, {%{call | owner: self()}, :infinity, :not_started}}
+
+  def start(call),
+    do: {:done, Tuple.insert_at(Loader.restore(call.module, call.caps), 2, unused())}
 
   @spec await(pending()) :: result()
-  def await({%{must_run?: true} = call, _deadline, step}) when step in [:not_started, :slow, :missing, :busy],
-    do: run_when_possible(call, 100)
+  def await({%{must_run?: true} = call, _deadline, step})
+      when step in [:not_started, :slow, :missing, :busy],
+      do: run_when_possible(call, 100)
 
-  def await({call, deadline, :slow}), do: await({call, deadline, Native.start_slow(request(call), call.caps.gate)})
+  def await({call, deadline, :slow}),
+    do: await({call, deadline, Native.start_slow(request(call), call.caps.gate)})
 
   # Loading runs under the module's own caps, and its time is not the call's.
   def await({call, deadline, :missing}) do
     left = Deadline.left(deadline)
-    loaded = if call.mode == :load, do: Loader.load_plugin(call.module), else: Loader.restore(call.module, call.caps)
+
+    loaded =
+      if call.mode == :load,
+        do: Loader.load_plugin(call.module),
+        else: Loader.restore(call.module, call.caps)
 
     with {:ok, _exports} <- loaded do
       restart(call, Deadline.new(left))
@@ -106,22 +145,34 @@ defmodule Caxton.Sandbox.Call do
   end
 
   def await({call, deadline, :busy}) do
-    with :late <- Gate.through(call.caps.gate, deadline, fn -> restart(put_in(call.caps.gate, nil), deadline) end) do
-      message = "no instance came free within #{call.caps.timeout} ms; see the runtime's :max_instances"
+    with :late <-
+           Semaphore.through(call.caps.gate, deadline, fn ->
+             restart(put_in(call.caps.gate, nil), deadline)
+           end) do
+      message =
+        "no instance came free within #{call.caps.timeout} ms; see the runtime's :max_instances"
+
       {:error, %RuntimeError{kind: :overloaded, message: message}, unused()}
     end
   end
 
-  def await({call, deadline, step}), do: drive(step, %{call: call, deadline: deadline, slices: 0, helpers: nil})
+  def await({call, deadline, step}),
+    do: drive(step, %{call: call, deadline: deadline, slices: 0, helpers: nil})
 
   defp run_when_possible(call, delay) do
-    case Gate.through(call.caps.gate, :infinity, fn -> load_and_run(put_in(call.caps.gate, nil)) end) do
+    case Semaphore.through(call.caps.gate, :infinity, fn ->
+           load_and_run(put_in(call.caps.gate, nil))
+         end) do
       {:ran, result} ->
         result
 
       {:not_loaded, error} ->
         text = "a turn waits, because its code cannot be loaded: #{Exception.message(error)}"
-        Logger.warning(fn -> Log.escape("Caxton: agent #{inspect(call.metadata[:caxton_agent])}: #{text}") end)
+
+        Logger.warning(fn ->
+          Caxton.Log.escape("Caxton: agent #{inspect(call.metadata[:caxton_agent])}: #{text}")
+        end)
+
         Process.sleep(delay)
         run_when_possible(call, min(2 * delay, @max_load_delay))
     end
@@ -136,7 +187,9 @@ defmodule Caxton.Sandbox.Call do
 
   # The pool tells nobody when an instance comes free. So callers queue, and only the first of them polls it.
   defp wait_for_pool(call) do
-    case Gate.through(Gate.shared(:pool, 1), :infinity, fn -> poll_pool(call, @pool_polls) end) do
+    case Semaphore.through(Semaphore.shared(:pool, 1), :infinity, fn ->
+           poll_pool(call, @pool_polls)
+         end) do
       :pool_full -> wait_for_pool(call)
       started -> continue_started(started, call)
     end
@@ -163,7 +216,10 @@ defmodule Caxton.Sandbox.Call do
          {:ok, _exports} <- Loader.ensure(call.module, call.caps) do
       deadline = Deadline.new(call.caps.timeout)
 
-      case with(:slow <- Native.start(request(call), nil), do: Native.start_slow(request(call), nil)) do
+      case with(
+             :slow <- Native.start(request(call), nil),
+             do: Native.start_slow(request(call), nil)
+           ) do
         :missing -> start_loaded(call)
         {:error, {:overloaded, _message, _stack}, _usage} -> :pool_full
         step -> {:started, deadline, step}
@@ -174,7 +230,8 @@ defmodule Caxton.Sandbox.Call do
     end
   end
 
-  defp restart(call, deadline), do: await({call, deadline, Native.start(request(call), call.caps.gate)})
+  defp restart(call, deadline),
+    do: await({call, deadline, Native.start(request(call), call.caps.gate)})
 
   defp request(call) do
     {call.mode, program(call), call.input, call.state, call.context, Caps.limits(call.caps)}
@@ -200,7 +257,11 @@ defmodule Caxton.Sandbox.Call do
   end
 
   defp drive(last, drive) do
-    Helpers.stop(drive.helpers, if(elem(last, 0) == :ok, do: Deadline.left(drive.deadline), else: 0))
+    HostCalls.stop(
+      drive.helpers,
+      if(elem(last, 0) == :ok, do: Deadline.left(drive.deadline), else: 0)
+    )
+
     finish(drive.call, last)
   end
 
@@ -211,17 +272,21 @@ defmodule Caxton.Sandbox.Call do
   end
 
   defp collect(requests, milliseconds, drive) do
-    helpers = Helpers.serve(drive.helpers, requests, drive.call)
-    {Helpers.await(helpers, patience(milliseconds, drive)), %{drive | helpers: helpers}}
+    helpers = HostCalls.serve(drive.helpers, requests, drive.call)
+    {HostCalls.await(helpers, patience(milliseconds, drive)), %{drive | helpers: helpers}}
   end
 
-  defp patience(milliseconds, drive), do: min(milliseconds || :infinity, Deadline.left(drive.deadline))
+  defp patience(milliseconds, drive),
+    do: min(milliseconds || :infinity, Deadline.left(drive.deadline))
 
   defp slow_slice(running, answers, drive) do
-    gate = Gate.cpu(if drive.slices < @young_slices, do: :young, else: :old)
+    gate = Semaphore.cpu(if drive.slices < @young_slices, do: :young, else: :old)
     slice = fn -> Native.resume_slow(running, answers) end
 
-    case if(Deadline.passed?(drive.deadline), do: :late, else: Gate.through(gate, drive.deadline, slice)) do
+    case if(Deadline.passed?(drive.deadline),
+           do: :late,
+           else: Semaphore.through(gate, drive.deadline, slice)
+         ) do
       :late -> time_out(running, drive)
       step -> drive(step, %{drive | slices: drive.slices + 1})
     end
@@ -229,7 +294,8 @@ defmodule Caxton.Sandbox.Call do
 
   defp time_out(running, drive) do
     drive(
-      {:error, {:timeout, "the call took longer than #{drive.call.caps.timeout} ms", nil}, Native.cancel(running)},
+      {:error, {:timeout, "the call took longer than #{drive.call.caps.timeout} ms", nil},
+       Native.cancel(running)},
       drive
     )
   end
@@ -246,7 +312,14 @@ defmodule Caxton.Sandbox.Call do
 
     [message, stack] = Enum.map([message, stack], &redact(call, &1))
     usage = usage(call, usage)
-    error = %RuntimeError{kind: kind, message: message, stack: stack, logs: Enum.map(usage.logs, &elem(&1, 1))}
+
+    error = %RuntimeError{
+      kind: kind,
+      message: message,
+      stack: stack,
+      logs: Enum.map(usage.logs, &elem(&1, 1))
+    }
+
     {:error, error, usage}
   end
 
@@ -259,7 +332,12 @@ defmodule Caxton.Sandbox.Call do
 
   defp log(call, logs) do
     logs = for {level, line} <- logs, do: {level, redact(call, line)}
-    Log.write(logs, [{:caxton_module, Base.encode16(binary_part(call.module.id, 0, 6), case: :lower)} | call.metadata])
+
+    Log.write(logs, [
+      {:caxton_module, Base.encode16(binary_part(call.module.id, 0, 6), case: :lower)}
+      | call.metadata
+    ])
+
     logs
   end
 end

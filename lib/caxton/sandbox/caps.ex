@@ -5,13 +5,28 @@ defmodule Caxton.Sandbox.Caps do
   @mib 1024 * 1024
 
   @options [
-    timeout: [type: :timeout, default: 5_000, doc: "Milliseconds for the whole call, waits included, or `:infinity`."],
-    fuel: [type: :limit, default: 10_000_000_000, doc: "About one unit a WebAssembly instruction, or `:infinity`."],
-    max_memory: [type: :count, default: 64 * @mib, doc: "Bytes of linear memory, the engine's 1.5 MiB included."],
+    timeout: [
+      type: :timeout,
+      default: 5_000,
+      doc: "Milliseconds for the whole call, waits included, or `:infinity`."
+    ],
+    fuel: [
+      type: :limit,
+      default: 10_000_000_000,
+      doc: "About one unit a WebAssembly instruction, or `:infinity`."
+    ],
+    max_memory: [
+      type: :count,
+      default: 64 * @mib,
+      doc: "Bytes of linear memory, the engine's 1.5 MiB included."
+    ],
     max_input: [type: :count, default: 8 * @mib, doc: "Bytes of input, measured as JSON."],
     max_output: [type: :count, default: 8 * @mib, doc: "Bytes of output, measured as JSON."],
     seed: [type: :integer, doc: "Fixes `Math.random` and `crypto`'s randomness."],
-    now: [type: :moment, doc: "Fixes the clock, as a `DateTime` or Unix milliseconds. Only timers then move it."]
+    now: [
+      type: :moment,
+      doc: "Fixes the clock, as a `DateTime` or Unix milliseconds. Only timers then move it."
+    ]
   ]
 
   defstruct [gate: nil, plugin: nil] ++ for({name, spec} <- @options, do: {name, spec[:default]})
@@ -44,7 +59,9 @@ defmodule Caxton.Sandbox.Caps do
 
   @spec limits(t()) :: Caxton.Native.limits()
   def limits(caps) do
-    seed = with seed when is_integer(seed) <- caps.seed, do: Integer.mod(seed, 0x1_0000_0000_0000_0000)
+    seed =
+      with seed when is_integer(seed) <- caps.seed, do: Integer.mod(seed, 0x1_0000_0000_0000_0000)
+
     {caps.fuel, caps.max_memory, caps.max_input, caps.max_output, seed, caps.now}
   end
 end

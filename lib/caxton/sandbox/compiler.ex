@@ -3,15 +3,18 @@ defmodule Caxton.Sandbox.Compiler do
   # Compiles a guest's WebAssembly in a second BEAM, which can be stopped and can run out of memory without harm. It
   # has only this node's own program and NIF to rely on, so it works in a release. It is no node, and has no port open.
 
-  alias Caxton.Native
-  alias Caxton.Sandbox.Deadline
+  alias Caxton.{Deadline, Native}
 
   # As in native/caxton_sandbox/src/precompile.rs.
   @over_memory 77
   # Each thread compiles a function, with memory of its own.
   @max_threads 4
 
-  @type limits :: %{:compile_memory => pos_integer(), :compile_timeout => timeout(), optional(atom()) => term()}
+  @type limits :: %{
+          :compile_memory => pos_integer(),
+          :compile_timeout => timeout(),
+          optional(atom()) => term()
+        }
   @type result :: {:ok, machine_code :: binary()} | {:error, Native.fault()}
 
   @spec compile(binary(), pos_integer(), boolean(), limits()) :: result()
@@ -21,8 +24,11 @@ defmodule Caxton.Sandbox.Compiler do
     {_owner, monitor} = spawn_monitor(fn -> exit({:done, own(caller, request, limits)}) end)
 
     receive do
-      {:DOWN, ^monitor, :process, _owner, {:done, result}} -> result
-      {:DOWN, ^monitor, :process, _owner, reason} -> failed("it could not start (#{inspect(reason)})")
+      {:DOWN, ^monitor, :process, _owner, {:done, result}} ->
+        result
+
+      {:DOWN, ^monitor, :process, _owner, reason} ->
+        failed("it could not start (#{inspect(reason)})")
     end
   end
 
@@ -46,7 +52,11 @@ defmodule Caxton.Sandbox.Compiler do
 
   # It stays, so that only its crash ends the wait.
   defp answer(port, request) do
-    Port.command(port, :erlang.term_to_binary(apply(Native, :precompile, :erlang.binary_to_term(request))))
+    Port.command(
+      port,
+      :erlang.term_to_binary(apply(Native, :precompile, :erlang.binary_to_term(request)))
+    )
+
     Process.sleep(:infinity)
   end
 
@@ -58,11 +68,20 @@ defmodule Caxton.Sandbox.Compiler do
     send(port, {self(), {:command, :erlang.term_to_binary(request)}})
 
     receive do
-      {^port, {:data, result}} -> :erlang.binary_to_term(result)
-      {^port, {:exit_status, @over_memory}} -> refused("more than compile_memory, #{limits.compile_memory} bytes")
-      {^port, {:exit_status, status}} -> failed("it ended with status #{status}")
-      {:EXIT, ^port, reason} -> failed("it ended with #{inspect(reason)}")
-      {:DOWN, _monitor, :process, ^caller, _reason} -> failed("nobody waits for it")
+      {^port, {:data, result}} ->
+        :erlang.binary_to_term(result)
+
+      {^port, {:exit_status, @over_memory}} ->
+        refused("more than compile_memory, #{limits.compile_memory} bytes")
+
+      {^port, {:exit_status, status}} ->
+        failed("it ended with status #{status}")
+
+      {:EXIT, ^port, reason} ->
+        failed("it ended with #{inspect(reason)}")
+
+      {:DOWN, _monitor, :process, ^caller, _reason} ->
+        failed("nobody waits for it")
     after
       Deadline.left(Deadline.new(limits.compile_timeout)) ->
         refused("longer than compile_timeout, #{limits.compile_timeout} ms")
@@ -84,16 +103,36 @@ defmodule Caxton.Sandbox.Compiler do
     ]
 
     # These could name it, or have it load the app's configuration.
-    dropped = for {name, _} <- System.get_env(), name =~ ~r/\AERL_.*(FLAGS|LIBS)\z/, do: {to_charlist(name), false}
+    dropped =
+      for {name, _} <- System.get_env(),
+          name =~ ~r/\AERL_.*(FLAGS|LIBS)\z/,
+          do: {to_charlist(name), false}
+
     env = for({name, value} <- own, do: {to_charlist(name), to_charlist(value)}) ++ dropped
-    opts = [:binary, :exit_status, :nouse_stdio, packet: 4, env: env, args: flags ++ boot() ++ ["-pa" | paths]]
+
+    opts = [
+      :binary,
+      :exit_status,
+      :nouse_stdio,
+      packet: 4,
+      env: env,
+      args: flags ++ boot() ++ ["-pa" | paths]
+    ]
+
     Port.open({:spawn_executable, Path.join(bin, "erlexec")}, opts)
   end
 
   # A release has a boot script that starts no app beside the one that it booted with, and OTP has its own.
   defp boot do
     scripts = for [script] <- argument(:boot), do: Path.join(Path.dirname(script), "start_clean")
-    script = Enum.find(scripts, Path.join(:code.root_dir(), "bin/no_dot_erlang"), &File.exists?(&1 <> ".boot"))
+
+    script =
+      Enum.find(
+        scripts,
+        Path.join(:code.root_dir(), "bin/no_dot_erlang"),
+        &File.exists?(&1 <> ".boot")
+      )
+
     ["-boot", script | Enum.flat_map(argument(:boot_var), &["-boot_var" | &1])]
   end
 
@@ -105,6 +144,9 @@ defmodule Caxton.Sandbox.Compiler do
     end
   end
 
-  defp refused(what), do: {:error, {:syntax, "the WebAssembly cannot be loaded: compiling it takes #{what}", nil}}
-  defp failed(why), do: {:error, {:syntax, "the WebAssembly cannot be loaded: its compiler failed: #{why}", nil}}
+  defp refused(what),
+    do: {:error, {:syntax, "the WebAssembly cannot be loaded: compiling it takes #{what}", nil}}
+
+  defp failed(why),
+    do: {:error, {:syntax, "the WebAssembly cannot be loaded: its compiler failed: #{why}", nil}}
 end

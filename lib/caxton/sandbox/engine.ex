@@ -7,7 +7,11 @@ defmodule Caxton.Sandbox.Engine do
   alias Caxton.{Native, Options}
 
   @options [
-    pool_size: [type: :count, default: 4096, doc: "How many instances the node can hold, over all tiers."],
+    pool_size: [
+      type: :count,
+      default: 4096,
+      doc: "How many instances the node can hold, over all tiers."
+    ],
     program_cache: [
       type: :count,
       default: 512 * 1024 * 1024,
@@ -40,13 +44,22 @@ defmodule Caxton.Sandbox.Engine do
 
   @spec settings!() :: map()
   def settings!,
-    do: :caxton_ex |> Application.get_all_env() |> Keyword.take(Keyword.keys(@options)) |> Options.complete!(@options)
+    do:
+      :caxton_ex
+      |> Application.get_all_env()
+      |> Keyword.take(Keyword.keys(@options))
+      |> Options.complete!(@options)
 
   defp boot! do
     settings = settings!()
     wasm = :caxton_ex |> Application.app_dir("priv/caxton_engine.wasm") |> File.read!()
 
-    case Native.boot(wasm, min(settings.pool_size, 1_000_000), settings.program_cache, cache_dir(settings.cache_dir)) do
+    case Native.boot(
+           wasm,
+           min(settings.pool_size, 1_000_000),
+           settings.program_cache,
+           cache_dir(settings.cache_dir)
+         ) do
       {:ok, warnings} -> Enum.each(warnings, &Logger.warning("Caxton: " <> &1))
       {:error, message} -> raise "the Caxton engine could not start: #{message}"
     end
@@ -76,6 +89,7 @@ defmodule Caxton.Sandbox.Engine do
 
   # Erlang finds no cache folder for a user with no home.
   defp user_cache do
-    if System.get_env("HOME") || System.get_env("XDG_CACHE_HOME"), do: :filename.basedir(:user_cache, "caxton_ex")
+    if System.get_env("HOME") || System.get_env("XDG_CACHE_HOME"),
+      do: :filename.basedir(:user_cache, "caxton_ex")
   end
 end

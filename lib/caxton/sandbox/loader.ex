@@ -11,7 +11,16 @@ defmodule Caxton.Sandbox.Loader do
   def compile(source, caps) do
     Telemetry.span(:compile, %{format: :javascript, bytes: byte_size(source)}, fn ->
       with {:ok, {text, id}} <- read(source, caps.max_input),
-           do: admit(%Module{id: id, source: text, engine_sha256: Engine.ensure!(), caps: top_level(caps)}, caps)
+           do:
+             admit(
+               %Module{
+                 id: id,
+                 source: text,
+                 engine_sha256: Engine.ensure!(),
+                 caps: top_level(caps)
+               },
+               caps
+             )
     end)
   end
 
@@ -24,7 +33,8 @@ defmodule Caxton.Sandbox.Loader do
 
   @doc "JavaScript or WebAssembly, told apart by content."
   @spec either(binary(), Caps.t()) :: {:ok, Module.t()} | {:error, Caxton.error()}
-  def either(bytes, caps), do: if(Wasm.wasm?(bytes), do: load_wasm(bytes, caps), else: compile(bytes, caps))
+  def either(bytes, caps),
+    do: if(Wasm.wasm?(bytes), do: load_wasm(bytes, caps), else: compile(bytes, caps))
 
   @doc "Loads a module that was evicted, or that was compiled on another node or by another version."
   @spec restore(Module.t(), Caps.t()) :: {:ok, term()} | {:error, Caxton.error()}
@@ -35,17 +45,23 @@ defmodule Caxton.Sandbox.Loader do
     with {:ok, {_source, own}} <- identify(module), ^id <- Plugin.tie(own, module.plugin) do
       load(module, Map.merge(caps, module.caps))
     else
-      _ -> {:error, %CompileError{message: "the module is damaged: its source does not match its id"}}
+      _ ->
+        {:error,
+         %CompileError{message: "the module is damaged: its source does not match its id"}}
     end
   end
 
   def restore(%Module{version: version}, _caps) do
-    {:error, %CompileError{message: "the module has format version #{inspect(version)}; upgrade caxton_ex to run it"}}
+    {:error,
+     %CompileError{
+       message: "the module has format version #{inspect(version)}; upgrade caxton_ex to run it"
+     }}
   end
 
   @doc "As `restore/2`, unless it is loaded."
   @spec ensure(Module.t(), Caps.t()) :: {:ok, term()} | {:error, Caxton.error()}
-  def ensure(module, caps), do: cached(module.id, Map.merge(caps, module.caps)) || restore(module, caps)
+  def ensure(module, caps),
+    do: cached(module.id, Map.merge(caps, module.caps)) || restore(module, caps)
 
   @spec load_plugin(Module.t()) :: {:ok, term()} | {:error, Caxton.error()}
   def load_plugin(%{plugin: wasm} = module) do
@@ -78,7 +94,8 @@ defmodule Caxton.Sandbox.Loader do
   defp identify(module), do: read_source(module.source)
 
   # The usual values as constants, which processes share.
-  defp shared(exports), do: Enum.find([["default"], ["onMessage"], ["init", "onMessage"]], exports, &(&1 == exports))
+  defp shared(exports),
+    do: Enum.find([["default"], ["onMessage"], ["init", "onMessage"]], exports, &(&1 == exports))
 
   defp top_level(caps) do
     own = Map.take(caps, [:timeout, :fuel, :max_memory])
@@ -96,15 +113,20 @@ defmodule Caxton.Sandbox.Loader do
     end
   end
 
-  defp read_source(bytes), do: with(:slow <- Native.read_source(bytes), do: Native.read_source_slow(bytes))
+  defp read_source(bytes),
+    do: with(:slow <- Native.read_source(bytes), do: Native.read_source_slow(bytes))
 
-  defp too_large(limit), do: {:error, %CompileError{message: "the source is larger than max_input, #{limit} bytes"}}
+  defp too_large(limit),
+    do: {:error, %CompileError{message: "the source is larger than max_input, #{limit} bytes"}}
 
   # What loaded under wider caps is no proof that it would under these.
   defp cached(id, caps) do
     case Native.program(id) do
-      {exports, fuel, memory} when fuel <= caps.fuel and memory <= caps.max_memory -> {:ok, exports}
-      _ -> nil
+      {exports, fuel, memory} when fuel <= caps.fuel and memory <= caps.max_memory ->
+        {:ok, exports}
+
+      _ ->
+        nil
     end
   end
 
@@ -136,9 +158,19 @@ defmodule Caxton.Sandbox.Loader do
   # The snapshot is shared, so one caller's seed and clock must not shape it.
   defp run(module, caps, base) do
     caps = %{caps | seed: nil, now: nil, max_output: %Caps{}.max_output}
-    call = %Call{mode: :load, module: module, globals: base, input: module.source, caps: caps, serve: &refuse/2}
+
+    call = %Call{
+      mode: :load,
+      module: module,
+      globals: base,
+      input: module.source,
+      caps: caps,
+      serve: &refuse/2
+    }
+
     with {:error, error, _usage} <- Call.run(call), do: {:error, error}
   end
 
-  defp refuse(_request, _job), do: {:error, :unavailable, "a module's top level cannot call the host"}
+  defp refuse(_request, _job),
+    do: {:error, :unavailable, "a module's top level cannot call the host"}
 end

@@ -6,19 +6,8 @@ defmodule Caxton.Sandbox.Log do
 
   @spec write(Caxton.Native.logs(), keyword()) :: :ok
   def write(logs, metadata) do
-    Enum.each(logs, fn {level, line} -> Logger.log(level, fn -> escape(line) end, metadata) end)
+    Enum.each(logs, fn {level, line} ->
+      Logger.log(level, fn -> Caxton.Log.escape(line) end, metadata)
+    end)
   end
-
-  @doc "Escapes whatever could end the line, forge another, or command a terminal."
-  @spec escape(String.t()) :: String.t()
-  def escape(text), do: for(<<char::utf8 <- text>>, into: "", do: escape_char(char))
-
-  defp escape_char(?\n), do: "\\n"
-  defp escape_char(?\r), do: "\\r"
-  defp escape_char(?\t), do: "\\t"
-
-  defp escape_char(char) when char < 0x20 or char in 0x7F..0x9F or char in 0x2028..0x202E or char in 0x2066..0x2069,
-    do: "\\u" <> String.pad_leading(Integer.to_string(char, 16), 4, "0")
-
-  defp escape_char(char), do: <<char::utf8>>
 end

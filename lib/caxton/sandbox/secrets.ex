@@ -12,11 +12,15 @@ defmodule Caxton.Sandbox.Secrets do
   def note(owner, secret) do
     if not :ets.member(__MODULE__, owner), do: send(__MODULE__, {:watch, owner})
     # Also as JSON and the console write it.
-    {:ok, json} = Caxton.Sandbox.Wire.to_json(secret)
+    {:ok, json} = Caxton.Codec.to_json(secret)
 
     :ets.insert(
       __MODULE__,
-      for(form <- [secret, binary_part(json, 1, byte_size(json) - 2)], form != "", do: {owner, form})
+      for(
+        form <- [secret, binary_part(json, 1, byte_size(json) - 2)],
+        form != "",
+        do: {owner, form}
+      )
     )
 
     secret
@@ -24,8 +28,14 @@ defmodule Caxton.Sandbox.Secrets do
 
   @spec redact(text, pid()) :: text when text: String.t() | nil
   def redact(text, owner) do
-    secrets = if text && :ets.whereis(__MODULE__) != :undefined, do: :ets.lookup(__MODULE__, owner), else: []
-    if secrets == [], do: text, else: String.replace(text, Enum.map(secrets, &elem(&1, 1)), "[secret]")
+    secrets =
+      if text && :ets.whereis(__MODULE__) != :undefined,
+        do: :ets.lookup(__MODULE__, owner),
+        else: []
+
+    if secrets == [],
+      do: text,
+      else: String.replace(text, Enum.map(secrets, &elem(&1, 1)), "[secret]")
   end
 
   @doc "As `redact/2`, for a wire, whose lengths must stay."
@@ -37,7 +47,8 @@ defmodule Caxton.Sandbox.Secrets do
   end
 
   @impl true
-  def init(nil), do: {:ok, :ets.new(__MODULE__, [:bag, :public, :named_table, read_concurrency: true])}
+  def init(nil),
+    do: {:ok, :ets.new(__MODULE__, [:bag, :public, :named_table, read_concurrency: true])}
 
   @impl true
   def handle_info({:watch, owner}, table) do

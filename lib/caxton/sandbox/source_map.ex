@@ -5,12 +5,14 @@ defmodule Caxton.Sandbox.SourceMap do
 
   import Bitwise
 
-  alias Caxton.Sandbox.Wire
+  alias Caxton.Codec
 
   @marker "\n//# sourceMappingURL=data:application/json;base64,"
   # Reading a map is the host's work, which no cap covers.
   @max_bytes 4 * 1024 * 1024
-  @digits Map.new(Enum.with_index(~c"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/"))
+  @digits Map.new(
+            Enum.with_index(~c"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/")
+          )
 
   @spec translate(String.t() | nil, binary()) :: String.t() | nil
   def translate(stack, source) do
@@ -18,9 +20,13 @@ defmodule Caxton.Sandbox.SourceMap do
          [_code, encoded] when byte_size(encoded) <= @max_bytes <- :binary.split(source, @marker),
          {:ok, json} <- Base.decode64(String.trim_trailing(encoded)),
          {:ok, %{"sources" => [_ | _] = names, "mappings" => mappings}} when is_binary(mappings) <-
-           Wire.from_json(json) do
-      wanted = for [_, line, column] <- Regex.scan(frame(), stack), do: {index(line), index(column)}
-      found = walk(mappings, 0, {0, 0, 0, 0}, Enum.group_by(wanted, &elem(&1, 0), &elem(&1, 1)), %{})
+           Codec.from_json(json) do
+      wanted =
+        for [_, line, column] <- Regex.scan(frame(), stack), do: {index(line), index(column)}
+
+      found =
+        walk(mappings, 0, {0, 0, 0, 0}, Enum.group_by(wanted, &elem(&1, 0), &elem(&1, 1)), %{})
+
       Regex.replace(frame(), stack, &(place(found[{index(&2), index(&3)}], names) || &1))
     else
       _ -> stack
@@ -38,14 +44,22 @@ defmodule Caxton.Sandbox.SourceMap do
   defp place(nil, _names), do: nil
 
   # `at` is {generated column, source, line, column}, and each segment moves it.
-  defp walk(";" <> rest, line, at, wanted, found), do: walk(rest, line + 1, put_elem(at, 0, 0), wanted, found)
+  defp walk(";" <> rest, line, at, wanted, found),
+    do: walk(rest, line + 1, put_elem(at, 0, 0), wanted, found)
+
   defp walk("," <> rest, line, at, wanted, found), do: walk(rest, line, at, wanted, found)
 
   defp walk(mappings, line, {generated, source, row, column} = at, wanted, found) do
     case numbers(mappings, 0, 0, []) do
       {[a, b, c, d | _name], rest} ->
         at = {generated + a, source + b, row + c, column + d}
-        found = for target <- Map.get(wanted, line, []), target >= generated + a, into: found, do: {{line, target}, at}
+
+        found =
+          for target <- Map.get(wanted, line, []),
+              target >= generated + a,
+              into: found,
+              do: {{line, target}, at}
+
         walk(rest, line, at, wanted, found)
 
       {[a], rest} ->

@@ -13,8 +13,14 @@ defmodule Caxton.Sandbox.Syntax do
           (String.t() -> term())
         ) :: CompileError.t()
   def locate(error, source, load) do
-    hint = if :binary.match(source, <<0>>) == :nomatch, do: "", else: "; the source has NUL bytes, and may not be text"
-    located = %CompileError{message: String.replace(error.message, "caxton:caxton.js", "caxton") <> hint}
+    hint =
+      if :binary.match(source, <<0>>) == :nomatch,
+        do: "",
+        else: "; the source has NUL bytes, and may not be text"
+
+    located = %CompileError{
+      message: String.replace(error.message, "caxton:caxton.js", "caxton") <> hint
+    }
 
     case Regex.run(~r/main\.js:(\d+):(\d+)/, error.stack || "", capture: :all_but_first) do
       nil ->
@@ -26,7 +32,9 @@ defmodule Caxton.Sandbox.Syntax do
         %{
           located
           | line: line,
-            column: (byte_size(source) <= @largest_searched && column(source, line, error, load)) || column
+            column:
+              (byte_size(source) <= @largest_searched && column(source, line, error, load)) ||
+                column
         }
     end
   end
@@ -37,7 +45,11 @@ defmodule Caxton.Sandbox.Syntax do
     characters = String.codepoints(List.first(rest) || "")
 
     start = fn length ->
-      IO.iodata_to_binary([Enum.map(before, &[&1, ?\n]), Enum.take(characters, length), "\n\u0001"])
+      IO.iodata_to_binary([
+        Enum.map(before, &[&1, ?\n]),
+        Enum.take(characters, length),
+        "\n\u0001"
+      ])
     end
 
     fails? = fn length ->

@@ -19,7 +19,10 @@ defmodule Caxton.Sandbox.Tape do
 
   @spec new(Caxton.Sandbox.Caps.t()) :: t()
   def new(caps),
-    do: %__MODULE__{seed: caps.seed || :crypto.strong_rand_bytes(32), started: caps.now || System.os_time(:millisecond)}
+    do: %__MODULE__{
+      seed: caps.seed || :crypto.strong_rand_bytes(32),
+      started: caps.now || System.os_time(:millisecond)
+    }
 
   @doc "After each wait."
   @spec note(t() | nil, Caxton.Native.answers()) :: t() | nil

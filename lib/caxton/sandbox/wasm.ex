@@ -2,8 +2,8 @@ defmodule Caxton.Sandbox.Wasm do
   @moduledoc false
   # From WebAssembly built elsewhere to a program in the node's cache.
 
-  alias Caxton.{CompileError, Module, Native, RuntimeError}
-  alias Caxton.Sandbox.{Call, Caps, Compiler, Deadline, Engine, Gate}
+  alias Caxton.{CompileError, Deadline, Module, Native, RuntimeError}
+  alias Caxton.Sandbox.{Call, Caps, Compiler, Engine, Semaphore}
 
   @max_bytes 64 * 1024 * 1024
   @compiling_at_once 2
@@ -14,11 +14,21 @@ defmodule Caxton.Sandbox.Wasm do
   @doc "A module that is not yet loaded."
   @spec module(binary(), map()) :: {:ok, Module.t()} | {:error, CompileError.t()}
   def module(wasm, _caps) when byte_size(wasm) > @max_bytes,
-    do: {:error, %CompileError{message: "the WebAssembly has #{byte_size(wasm)} bytes, and may have 64 MiB"}}
+    do:
+      {:error,
+       %CompileError{message: "the WebAssembly has #{byte_size(wasm)} bytes, and may have 64 MiB"}}
 
   def module(wasm, caps) do
     if wasm?(wasm),
-      do: {:ok, %Module{format: :wasm, id: id(wasm), source: wasm, engine_sha256: Engine.ensure!(), caps: caps}},
+      do:
+        {:ok,
+         %Module{
+           format: :wasm,
+           id: id(wasm),
+           source: wasm,
+           engine_sha256: Engine.ensure!(),
+           caps: caps
+         }},
       else:
         {:error,
          %CompileError{
@@ -41,19 +51,32 @@ defmodule Caxton.Sandbox.Wasm do
         ) ::
           {:ok, [String.t()]} | {:error, Caxton.error()}
   def load(wasm, plugin, caps, cached, start_up) do
-    Gate.through(Gate.shared(:compile, @compiling_at_once), Deadline.new(:infinity), fn ->
-      with nil <- cached.(),
-           {:ok, compiled} <- compile(wasm, plugin || "", caps.max_memory),
-           {:ok, exports, _usage} <- start_up.(compiled) do
-        {:ok, exports}
-      else
-        {:ok, exports} -> {:ok, exports}
-        {:error, {:syntax, message, _stack}} -> {:error, %CompileError{message: message}}
-        {:error, %{kind: :syntax, message: message}} -> {:error, %CompileError{message: message}}
-        {:error, {kind, message, _stack}} -> {:error, %RuntimeError{kind: kind, message: message}}
-        {:error, error} -> {:error, error}
+    Semaphore.through(
+      Semaphore.shared(:compile, @compiling_at_once),
+      Deadline.new(:infinity),
+      fn ->
+        with nil <- cached.(),
+             {:ok, compiled} <- compile(wasm, plugin || "", caps.max_memory),
+             {:ok, exports, _usage} <- start_up.(compiled) do
+          {:ok, exports}
+        else
+          {:ok, exports} ->
+            {:ok, exports}
+
+          {:error, {:syntax, message, _stack}} ->
+            {:error, %CompileError{message: message}}
+
+          {:error, %{kind: :syntax, message: message}} ->
+            {:error, %CompileError{message: message}}
+
+          {:error, {kind, message, _stack}} ->
+            {:error, %RuntimeError{kind: kind, message: message}}
+
+          {:error, error} ->
+            {:error, error}
+        end
       end
-    end)
+    )
   end
 
   defp compile(wasm, plugin, max_memory) do

@@ -14,19 +14,29 @@ defmodule Caxton.Store.Binaries do
   def get(name, keys) do
     using(name, :get, keys, fn store ->
       with {:ok, found} <-
-             if(keys == [], do: {:ok, []}, else: store.adapter.batch_retrieve(store.handle, full(store, keys))) do
-        map(Enum.zip(keys, found), fn
-          {_key, nil} -> {:ok, nil}
-          {key, {value, version}} -> with {:ok, value} <- unseal(store.keys.(), key, value), do: {:ok, {value, version}}
+             if(keys == [],
+               do: {:ok, []},
+               else: store.adapter.batch_retrieve(store.handle, full(store, keys))
+             ) do
+        Caxton.UntilError.map(Enum.zip(keys, found), fn
+          {_key, nil} ->
+            {:ok, nil}
+
+          {key, {value, version}} ->
+            with {:ok, value} <- unseal(store.keys.(), key, value), do: {:ok, {value, version}}
         end)
       end
     end)
   end
 
-  @spec put(Store.name(), [{Store.key(), binary()}], pos_integer() | nil) :: :ok | {:error, StoreError.t()}
+  @spec put(Store.name(), [{Store.key(), binary()}], pos_integer() | nil) ::
+          :ok | {:error, StoreError.t()}
   def put(name, items, ttl \\ nil) do
     using(name, :put, Enum.map(items, &elem(&1, 0)), fn store ->
-      sealed = for {key, value} <- Map.new(items), do: {store.namespace <> key, seal(store.keys.(), key, value)}
+      sealed =
+        for {key, value} <- Map.new(items),
+            do: {store.namespace <> key, seal(store.keys.(), key, value)}
+
       if items == [], do: :ok, else: store.adapter.batch_store(store.handle, sealed, expiry(ttl))
     end)
   end
@@ -50,44 +60,28 @@ defmodule Caxton.Store.Binaries do
 
   def delete(name, keys) do
     {some, rest} = Enum.split(keys, @max_batch)
-    with :ok <- using(name, :delete, some, & &1.adapter.delete(&1.handle, full(&1, some))), do: delete(name, rest)
+
+    with :ok <- using(name, :delete, some, & &1.adapter.delete(&1.handle, full(&1, some))),
+         do: delete(name, rest)
   end
 
   @spec list(Store.name(), String.t(), String.t() | nil, pos_integer()) ::
           Store.result({[Store.key()], String.t() | nil})
   def list(name, prefix, cursor, limit) do
     using(name, :list, if(prefix == "", do: [], else: [prefix]), fn store ->
-      with {:ok, {keys, cursor}} <- store.adapter.list(store.handle, store.namespace <> prefix, cursor, limit),
+      with {:ok, {keys, cursor}} <-
+             store.adapter.list(store.handle, store.namespace <> prefix, cursor, limit),
            do: {:ok, {Enum.map(keys, &String.replace_prefix(&1, store.namespace, "")), cursor}}
     end)
   end
 
   @doc "Every page, sorted. More keys than `most` is an error."
-  @spec list_all(Store.name(), String.t(), pos_integer() | :infinity) :: Store.result([Store.key()])
+  @spec list_all(Store.name(), String.t(), pos_integer() | :infinity) ::
+          Store.result([Store.key()])
   def list_all(name, prefix, most \\ :infinity), do: pages(name, prefix, most, nil, MapSet.new())
 
   @spec sweep(Store.name()) :: term()
   def sweep(name), do: using(name, :sweep, [], & &1.adapter.sweep(&1.handle))
-
-  @doc "Stops at the first error."
-  @spec map(Enumerable.t(), (term() -> {:ok, term()} | {:error, error})) :: {:ok, list()} | {:error, error}
-        when error: term()
-  def map(items, fun) do
-    step = fn item, done -> with {:ok, value} <- fun.(item), do: {:ok, [value | done]} end
-    with {:ok, done} <- reduce(items, [], step), do: {:ok, Enum.reverse(done)}
-  end
-
-  @doc "Stops at the first error."
-  @spec reduce(Enumerable.t(), done, (term(), done -> {:ok, done} | {:error, error})) :: {:ok, done} | {:error, error}
-        when done: term(), error: term()
-  def reduce(items, done, fun) do
-    Enum.reduce_while(items, {:ok, done}, fn item, {:ok, done} ->
-      case fun.(item, done) do
-        {:ok, _done} = ok -> {:cont, ok}
-        error -> {:halt, error}
-      end
-    end)
-  end
 
   @doc "For an adapter that has the sorted keys from its cursor on: the page, and the next cursor."
   @spec page([Store.key()], pos_integer()) :: {:ok, {[Store.key()], String.t() | nil}}
@@ -98,7 +92,8 @@ defmodule Caxton.Store.Binaries do
 
   @doc "The keys of a page lie from the first of these, and below the second. A cursor cannot reach outside the prefix."
   @spec range(String.t(), String.t() | nil) :: {binary(), binary()}
-  def range(prefix, cursor), do: {max(prefix, if(cursor, do: cursor <> <<0>>, else: "")), prefix <> <<255>>}
+  def range(prefix, cursor),
+    do: {max(prefix, if(cursor, do: cursor <> <<0>>, else: "")), prefix <> <<255>>}
 
   @spec now() :: integer()
   def now, do: System.os_time(:millisecond)
@@ -109,7 +104,11 @@ defmodule Caxton.Store.Binaries do
 
       cond do
         MapSet.size(found) > most ->
-          {:error, %StoreError{reason: :invalid, detail: "there are more than #{most} keys; list them in pages"}}
+          {:error,
+           %StoreError{
+             reason: :invalid,
+             detail: "there are more than #{most} keys; list them in pages"
+           }}
 
         cursor == nil ->
           {:ok, Enum.sort(found)}
@@ -132,10 +131,14 @@ defmodule Caxton.Store.Binaries do
     cond do
       wrong != [] ->
         {:error,
-         %StoreError{reason: :invalid, detail: "a key is text of 1 to 1024 bytes, got: #{Options.show(hd(wrong))}"}}
+         %StoreError{
+           reason: :invalid,
+           detail: "a key is text of 1 to 1024 bytes, got: #{Options.show(hd(wrong))}"
+         }}
 
       length(keys) > @max_batch ->
-        {:error, %StoreError{reason: :invalid, detail: "a batch may have #{@max_batch} keys, and no more"}}
+        {:error,
+         %StoreError{reason: :invalid, detail: "a batch may have #{@max_batch} keys, and no more"}}
 
       store = Opened.get(name) ->
         with {:error, reason} <- fun.(store), do: {:error, error(reason)}
@@ -146,10 +149,14 @@ defmodule Caxton.Store.Binaries do
   catch
     # Neither is shown whole, since it could hold the values or the credentials.
     :exit, reason ->
-      {:error, error("its process is not there: #{with({why, _call} <- reason, do: why) |> Options.show()}")}
+      {:error,
+       error(
+         "its process is not there: #{with({why, _call} <- reason, do: why) |> Options.show()}"
+       )}
 
     :error, reason ->
-      {:error, error("its adapter raised #{inspect(Exception.normalize(:error, reason).__struct__)}")}
+      {:error,
+       error("its adapter raised #{inspect(Exception.normalize(:error, reason).__struct__)}")}
   end
 
   defp error(%StoreError{} = error), do: error
@@ -171,7 +178,11 @@ defmodule Caxton.Store.Binaries do
   end
 
   defp unseal(secrets, key, <<@sealed, nonce::binary-12, tag::binary-16, sealed::binary>>) do
-    opened = Stream.map(secrets, &:crypto.crypto_one_time_aead(:aes_256_gcm, &1, nonce, sealed, key, tag, false))
+    opened =
+      Stream.map(
+        secrets,
+        &:crypto.crypto_one_time_aead(:aes_256_gcm, &1, nonce, sealed, key, tag, false)
+      )
 
     if value = Enum.find(opened, &is_binary/1),
       do: {:ok, value},
@@ -179,7 +190,9 @@ defmodule Caxton.Store.Binaries do
   end
 
   defp unseal([], _key, value), do: {:ok, value}
-  defp unseal(_secrets, _key, _value), do: damaged("a value is not encrypted, and this store has an :encryption_key")
+
+  defp unseal(_secrets, _key, _value),
+    do: damaged("a value is not encrypted, and this store has an :encryption_key")
 
   defp damaged(detail), do: {:error, %StoreError{reason: :damaged, detail: detail}}
 end

@@ -20,20 +20,32 @@ defmodule Caxton.Store.Conformance do
         defp conforming(%{store: spec}, more \\ []) do
           {adapter, opts} = if is_atom(spec), do: {spec, []}, else: spec
           opts = more ++ [namespace: "#{Base.encode16(:crypto.strong_rand_bytes(6))}/"] ++ opts
-          tap(:"store #{System.unique_integer()}", &start_supervised!({Caxton.Store, name: &1, store: {adapter, opts}}))
+
+          tap(
+            :"store #{System.unique_integer()}",
+            &start_supervised!({Caxton.Store, name: &1, store: {adapter, opts}})
+          )
         end
 
         defp conforming_keys(store, prefix, opts \\ []) do
           assert {:ok, {keys, cursor}} = Caxton.Store.list(store, prefix, opts)
 
           if cursor,
-            do: Enum.sort(Enum.uniq(keys ++ conforming_keys(store, prefix, Keyword.put(opts, :cursor, cursor)))),
+            do:
+              Enum.sort(
+                Enum.uniq(
+                  keys ++ conforming_keys(store, prefix, Keyword.put(opts, :cursor, cursor))
+                )
+              ),
             else: Enum.sort(keys)
         end
 
         unquote(values())
         unquote(keys())
-        unquote(if Keyword.get(opts, :conditional_write, true), do: conditions(), else: no_conditions())
+
+        unquote(
+          if Keyword.get(opts, :conditional_write, true), do: conditions(), else: no_conditions()
+        )
       end
     end
   end
@@ -42,11 +54,20 @@ defmodule Caxton.Store.Conformance do
     quote do
       test "stores, replaces, retrieves and deletes", context do
         store = conforming(context)
-        assert {Caxton.Store.retrieve(store, "k"), Caxton.Store.exists(store, "k")} == {{:ok, nil}, {:ok, false}}
 
-        for value <- [%{"a" => [1, 0.5, 2 ** 70, "é\0'"]}, "", nil, String.duplicate("x", 1_000_000)] do
+        assert {Caxton.Store.retrieve(store, "k"), Caxton.Store.exists(store, "k")} ==
+                 {{:ok, nil}, {:ok, false}}
+
+        for value <- [
+              %{"a" => [1, 0.5, 2 ** 70, "é\0'"]},
+              "",
+              nil,
+              String.duplicate("x", 1_000_000)
+            ] do
           assert Caxton.Store.store(store, "k", value) == :ok
-          assert {Caxton.Store.retrieve(store, "k"), Caxton.Store.exists(store, "k")} == {{:ok, value}, {:ok, true}}
+
+          assert {Caxton.Store.retrieve(store, "k"), Caxton.Store.exists(store, "k")} ==
+                   {{:ok, value}, {:ok, true}}
         end
 
         assert [:ok, :ok] == for(_ <- 1..2, do: Caxton.Store.delete(store, "k"))
@@ -62,7 +83,9 @@ defmodule Caxton.Store.Conformance do
       test "works in batches", context do
         store = conforming(context)
         assert Caxton.Store.batch_store(store, [{"a", 0}, {"b", 2}, {"a", 1}]) == :ok
-        assert Caxton.Store.batch_retrieve(store, ["b", "none", "a", "b"]) == {:ok, [2, nil, 1, 2]}
+
+        assert Caxton.Store.batch_retrieve(store, ["b", "none", "a", "b"]) ==
+                 {:ok, [2, nil, 1, 2]}
       end
 
       test "forgets a key after its TTL, unless it was stored again without one", context do
@@ -71,7 +94,10 @@ defmodule Caxton.Store.Conformance do
         assert Caxton.Store.store(store, "renewed", 2) == :ok
         assert Caxton.Store.store(store, "long", 3, ttl: 3_600_000) == :ok
         Process.sleep(60)
-        assert Caxton.Store.batch_retrieve(store, ["brief", "renewed", "long"]) == {:ok, [nil, 2, 3]}
+
+        assert Caxton.Store.batch_retrieve(store, ["brief", "renewed", "long"]) ==
+                 {:ok, [nil, 2, 3]}
+
         assert conforming_keys(store, "") == ["long", "renewed"]
       end
     end
@@ -83,7 +109,25 @@ defmodule Caxton.Store.Conformance do
         store = conforming(context)
 
         keys =
-          ["../up", "a/../b", "b", "/", "a//b", "a/", ".", "..", "%", "%25", "_", "*", "?", "[a]", "\\", "'; --", "\""] ++
+          [
+            "../up",
+            "a/../b",
+            "b",
+            "/",
+            "a//b",
+            "a/",
+            ".",
+            "..",
+            "%",
+            "%25",
+            "_",
+            "*",
+            "?",
+            "[a]",
+            "\\",
+            "'; --",
+            "\""
+          ] ++
             [
               "a",
               "A",
@@ -140,7 +184,11 @@ defmodule Caxton.Store.Conformance do
 
         for round <- 1..3 do
           {:ok, {_value, version}} = Caxton.Store.retrieve_versioned(store, "k")
-          racers = for n <- 1..8, do: Task.async(fn -> Caxton.Store.store_if(store, "k", [round, n], version) end)
+
+          racers =
+            for n <- 1..8,
+                do: Task.async(fn -> Caxton.Store.store_if(store, "k", [round, n], version) end)
+
           assert racers |> Task.await_many(30_000) |> Enum.count(&match?({:ok, _}, &1)) == 1
         end
       end

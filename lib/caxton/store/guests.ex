@@ -12,13 +12,16 @@ defmodule Caxton.Store.Guests do
 
   @doc "A name as one step of a key."
   @spec step(String.t()) :: String.t()
-  def step(name), do: name |> :binary.replace("%", "%25", [:global]) |> :binary.replace("/", "%2F", [:global])
+  def step(name),
+    do: name |> :binary.replace("%", "%25", [:global]) |> :binary.replace("/", "%2F", [:global])
 
   @spec prefix(String.t() | nil, String.t()) :: String.t()
-  def prefix(tenant, agent), do: "caxton/data/#{if tenant, do: "@" <> step(tenant)}/#{step(agent)}/"
+  def prefix(tenant, agent),
+    do: "caxton/data/#{if tenant, do: "@" <> step(tenant)}/#{step(agent)}/"
 
   @doc "A read takes at most `limit` bytes from the store."
-  @spec serve(Store.name(), String.t(), list(), pos_integer()) :: {:ok, term()} | {:error, atom(), String.t()}
+  @spec serve(Store.name(), String.t(), list(), pos_integer()) ::
+          {:ok, term()} | {:error, atom(), String.t()}
   def serve(store, prefix, request, limit) do
     case run(store, prefix, request, limit) do
       :ok ->
@@ -28,7 +31,8 @@ defmodule Caxton.Store.Guests do
         {:ok, value}
 
       {:error, error} ->
-        {:error, if(error.reason == :conflict, do: :conflict, else: :store_error), Exception.message(error)}
+        {:error, if(error.reason == :conflict, do: :conflict, else: :store_error),
+         Exception.message(error)}
     end
   rescue
     error in ArgumentError -> {:error, :store_error, error.message}
@@ -59,35 +63,48 @@ defmodule Caxton.Store.Guests do
   end
 
   # A few at a time, because a thousand large values would not fit in the guest's caps, nor in the host's memory.
-  defp run(store, prefix, ["batchRetrieve", keys], limit) when is_list(keys) and length(keys) <= 1_000 do
+  defp run(store, prefix, ["batchRetrieve", keys], limit)
+       when is_list(keys) and length(keys) <= 1_000 do
     keys
     |> Enum.chunk_every(8)
-    |> Binaries.reduce([], fn chunk, values ->
+    |> Caxton.UntilError.reduce([], fn chunk, values ->
       with {:ok, more} <- Store.batch_retrieve(store, Enum.map(chunk, &key!(prefix, &1))),
            true <-
              :erlang.external_size(values) <= 4 * limit ||
-               {:error, %StoreError{reason: :invalid, detail: "the values are larger than max_input"}} do
+               {:error,
+                %StoreError{reason: :invalid, detail: "the values are larger than max_input"}} do
         {:ok, values ++ more}
       end
     end)
   end
 
   defp run(store, prefix, ["list", start], _limit) do
-    with {:ok, keys} <- Binaries.list_all(store, prefix <> text!(start), @max_listed), do: {:ok, own(keys, prefix)}
+    with {:ok, keys} <- Binaries.list_all(store, prefix <> text!(start), @max_listed),
+         do: {:ok, own(keys, prefix)}
   end
 
   defp run(store, prefix, ["listPage", start, opts], _limit) do
-    opts = Options.from_guest!(opts, cursor: [type: :string], limit: [type: :count, default: 1_000])
+    opts =
+      Options.from_guest!(opts, cursor: [type: :string], limit: [type: :count, default: 1_000])
 
     with {:ok, {keys, cursor}} <- Store.list(store, prefix <> text!(start), Map.to_list(opts)),
          do: {:ok, %{keys: own(keys, prefix), cursor: cursor}}
   end
 
   defp run(_store, _prefix, _request, _limit),
-    do: raise(ArgumentError, "a batch is an array of at most 1000 keys, or to store, of [key, value] pairs")
+    do:
+      raise(
+        ArgumentError,
+        "a batch is an array of at most 1000 keys, or to store, of [key, value] pairs"
+      )
 
   defp own(keys, prefix),
-    do: for(key <- keys, String.starts_with?(key, prefix), do: String.replace_prefix(key, prefix, ""))
+    do:
+      for(
+        key <- keys,
+        String.starts_with?(key, prefix),
+        do: String.replace_prefix(key, prefix, "")
+      )
 
   defp ttl!(opts), do: for({:ttl, ttl} <- Options.from_guest!(opts, @ttl), ttl, do: {:ttl, ttl})
 
@@ -98,7 +115,10 @@ defmodule Caxton.Store.Guests do
     if Fields.label?(key, @max_key) do
       key
     else
-      raise(ArgumentError, "a key is a string of at most #{@max_key} bytes, got: #{Options.show(key)}")
+      raise(
+        ArgumentError,
+        "a key is a string of at most #{@max_key} bytes, got: #{Options.show(key)}"
+      )
     end
   end
 end

@@ -9,14 +9,24 @@ defmodule Caxton.Store.Opened do
   # The keys are behind a function, so that no crash report prints them.
   defstruct [:adapter, :handle, :namespace, :keys]
 
-  @type t :: %__MODULE__{adapter: module(), handle: term(), namespace: String.t(), keys: (() -> [binary()])}
+  @type t :: %__MODULE__{
+          adapter: module(),
+          handle: term(),
+          namespace: String.t(),
+          keys: (() -> [binary()])
+        }
   @type settings :: (() -> {module(), keyword(), map()})
 
   @options [
-    namespace: [type: :string, default: "", doc: "Goes before every key, so that stores can share a backend."],
+    namespace: [
+      type: :string,
+      default: "",
+      doc: "Goes before every key, so that stores can share a backend."
+    ],
     encryption_key: [
       type: :any,
-      doc: "32 bytes, with which values are encrypted. Or a list: the first encrypts, and any decrypts."
+      doc:
+        "32 bytes, with which values are encrypted. Or a list: the first encrypts, and any decrypts."
     ]
   ]
 
@@ -29,15 +39,22 @@ defmodule Caxton.Store.Opened do
 
   def validate({adapter, opts}) when is_atom(adapter) and is_list(opts) do
     if not (Code.ensure_loaded?(adapter) and function_exported?(adapter, :store_if, 5)),
-      do: raise(ArgumentError, "the option :store names #{inspect(adapter)}, which is not a Caxton.Store adapter")
+      do:
+        raise(
+          ArgumentError,
+          "the option :store names #{inspect(adapter)}, which is not a Caxton.Store adapter"
+        )
 
     # Ours tell their options, so that a mistake raises in the caller and not inside a supervisor.
-    if function_exported?(adapter, :__options__, 0), do: Options.validate!(opts, adapter.__options__() ++ @options)
+    if function_exported?(adapter, :__options__, 0),
+      do: Options.validate!(opts, adapter.__options__() ++ @options)
+
     {common, own} = Keyword.split(opts, Keyword.keys(@options))
     common = Options.complete!(common, @options)
 
-    if not Enum.all?(List.wrap(common.encryption_key), &match?(<<_::256>>, &1)) or common.encryption_key == [],
-      do: raise(ArgumentError, "the option :encryption_key must be 32 bytes, or a list of such")
+    if not Enum.all?(List.wrap(common.encryption_key), &match?(<<_::256>>, &1)) or
+         common.encryption_key == [],
+       do: raise(ArgumentError, "the option :encryption_key must be 32 bytes, or a list of such")
 
     {:ok, fn -> {adapter, own, common} end}
   end
@@ -68,7 +85,9 @@ defmodule Caxton.Store.Opened do
     })
 
     # The timer ends with this process.
-    if function_exported?(adapter, :sweep, 1), do: :timer.apply_interval(60_000, Caxton.Store.Binaries, :sweep, [name])
+    if function_exported?(adapter, :sweep, 1),
+      do: :timer.apply_interval(60_000, Caxton.Store.Binaries, :sweep, [name])
+
     Supervisor.init(children, strategy: :one_for_one, max_restarts: 10)
   end
 end

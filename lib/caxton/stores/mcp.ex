@@ -38,23 +38,32 @@ defmodule Caxton.Stores.MCP do
 
   @impl true
   def batch_retrieve(store, keys),
-    do: Binaries.map(keys, &with({:ok, result} <- call(store, "retrieve", %{key: &1}), do: unwrap(result)))
+    do:
+      Caxton.UntilError.map(
+        keys,
+        &with({:ok, result} <- call(store, "retrieve", %{key: &1}), do: unwrap(result))
+      )
 
   @impl true
   def batch_store(store, items, expiry) do
     put = fn {key, value} ->
       wrapped = if String.valid?(value), do: %{text: value}, else: %{base64: Base.encode64(value)}
-      call(store, "store", %{key: key, value: if(expiry, do: Map.put(wrapped, :expires_at, expiry), else: wrapped)})
+
+      call(store, "store", %{
+        key: key,
+        value: if(expiry, do: Map.put(wrapped, :expires_at, expiry), else: wrapped)
+      })
     end
 
-    with {:ok, _} <- Binaries.map(items, put), do: :ok
+    with {:ok, _} <- Caxton.UntilError.map(items, put), do: :ok
   end
 
   @impl true
   def store_if(_store, _key, _value, _expected, _expiry), do: {:error, :unsupported}
 
   @impl true
-  def delete(store, keys), do: with({:ok, _} <- Binaries.map(keys, &call(store, "delete", %{key: &1})), do: :ok)
+  def delete(store, keys),
+    do: with({:ok, _} <- Caxton.UntilError.map(keys, &call(store, "delete", %{key: &1})), do: :ok)
 
   @impl true
   def list(store, prefix, cursor, limit) do
@@ -62,14 +71,16 @@ defmodule Caxton.Stores.MCP do
 
     with {:ok, result} <- call(store, "list", %{prefix: prefix}),
          all = with(%{"keys" => keys} <- result, do: keys),
-         {:ok, {keys, cursor}} <- Binaries.page(Enum.sort(for key <- all, key >= from and key < below, do: key), limit),
+         {:ok, {keys, cursor}} <-
+           Binaries.page(Enum.sort(for key <- all, key >= from and key < below, do: key), limit),
          {:ok, found} <- batch_retrieve(store, keys),
          do: {:ok, {for({key, {_value, _version}} <- Enum.zip(keys, found), do: key), cursor}}
   end
 
   defp call(store, tool, args) do
-    with {:ok, text} when is_binary(text) <- MCP.call_tool(store.server, store.tool_prefix <> tool, args),
-         {:error, _not_json} <- Caxton.Sandbox.Wire.from_json(text),
+    with {:ok, text} when is_binary(text) <-
+           MCP.call_tool(store.server, store.tool_prefix <> tool, args),
+         {:error, _not_json} <- Caxton.Codec.from_json(text),
          do: {:ok, text}
   end
 
@@ -79,7 +90,12 @@ defmodule Caxton.Stores.MCP do
   defp unwrap(%{"expires_at" => expiry} = value),
     do: if(expiry > Binaries.now(), do: unwrap(Map.delete(value, "expires_at")), else: {:ok, nil})
 
-  defp unwrap(%{"text" => value}) when is_binary(value), do: {:ok, {value, Base.encode16(:erlang.md5(value))}}
+  defp unwrap(%{"text" => value}) when is_binary(value),
+    do: {:ok, {value, Base.encode16(:erlang.md5(value))}}
+
   defp unwrap(%{"base64" => value}), do: unwrap(%{"text" => Base.decode64!(value)})
-  defp unwrap(_foreign), do: {:error, %StoreError{reason: :damaged, detail: "a value on the server is not one of ours"}}
+
+  defp unwrap(_foreign),
+    do:
+      {:error, %StoreError{reason: :damaged, detail: "a value on the server is not one of ours"}}
 end

@@ -34,7 +34,9 @@ defmodule Caxton.Stores.Memory do
      [
        %{
          id: :writer,
-         start: {Agent, :start_link, [fn -> :ets.foldl(&(size(&1) + &2), 0, store.table) end, [name: name]]}
+         start:
+           {Agent, :start_link,
+            [fn -> :ets.foldl(&(size(&1) + &2), 0, store.table) end, [name: name]]}
        }
      ]}
   end
@@ -47,7 +49,11 @@ defmodule Caxton.Stores.Memory do
 
   @impl true
   def batch_store(store, items, expiry),
-    do: write(store, &put(store, &1, for({key, value} <- items, do: {key, value, Native.uuid(), expiry}), :ok))
+    do:
+      write(
+        store,
+        &put(store, &1, for({key, value} <- items, do: {key, value, Native.uuid(), expiry}), :ok)
+      )
 
   @impl true
   def store_if(store, key, value, expected, expiry) do
@@ -85,15 +91,19 @@ defmodule Caxton.Stores.Memory do
 
   defp get(store, key) do
     case :ets.lookup(store.table, key) do
-      [{_key, value, version, expiry}] -> if expiry == nil or expiry > Binaries.now(), do: {value, version}
-      [] -> nil
+      [{_key, value, version, expiry}] ->
+        if expiry == nil or expiry > Binaries.now(), do: {value, version}
+
+      [] ->
+        nil
     end
   end
 
   defp write(store, fun), do: Agent.get_and_update(store.writer, fun, :infinity)
 
   defp put(store, used, rows, answer) do
-    after_writing = used + sizes(rows) - sizes(Enum.flat_map(rows, &:ets.lookup(store.table, elem(&1, 0))))
+    after_writing =
+      used + sizes(rows) - sizes(Enum.flat_map(rows, &:ets.lookup(store.table, elem(&1, 0))))
 
     if after_writing > store.max_bytes do
       {{:error, "the store is full: it holds #{store.max_bytes} bytes"}, used}
@@ -103,7 +113,8 @@ defmodule Caxton.Stores.Memory do
     end
   end
 
-  defp remove(store, used, keys), do: {:ok, used - sizes(Enum.flat_map(keys, &:ets.take(store.table, &1)))}
+  defp remove(store, used, keys),
+    do: {:ok, used - sizes(Enum.flat_map(keys, &:ets.take(store.table, &1)))}
 
   defp sizes(rows), do: rows |> Enum.map(&size/1) |> Enum.sum()
   defp size({key, value, _version, _expiry}), do: byte_size(key) + byte_size(value) + @overhead

@@ -3,9 +3,19 @@ defmodule Caxton.Stores.Postgres do
   alias Caxton.Store.Binaries
 
   @table [
-    table: [type: {:custom, __MODULE__, :validate_table}, default: "caxton_store", doc: "Perhaps with its schema."]
+    table: [
+      type: {:custom, __MODULE__, :validate_table},
+      default: "caxton_store",
+      doc: "Perhaps with its schema."
+    ]
   ]
-  @options [repo: [required: true, type: :name, doc: "Your Ecto repo, started before the platform."]] ++ @table
+  @options [
+             repo: [
+               required: true,
+               type: :name,
+               doc: "Your Ecto repo, started before the platform."
+             ]
+           ] ++ @table
 
   @moduledoc """
   A table in your app's PostgreSQL. Make it in a migration:
@@ -48,7 +58,8 @@ defmodule Caxton.Stores.Postgres do
 
   @impl true
   def batch_retrieve(store, keys) do
-    sql = "SELECT key, value, version FROM #{store.table} WHERE #{live(1)} AND key IN (#{marks(2, keys)})"
+    sql =
+      "SELECT key, value, version FROM #{store.table} WHERE #{live(1)} AND key IN (#{marks(2, keys)})"
 
     with {:ok, rows} <- query(store, sql, [Binaries.now() | keys]) do
       found = Map.new(rows, fn [key, value, version] -> {key, {value, version}} end)
@@ -76,26 +87,37 @@ defmodule Caxton.Stores.Postgres do
       end
 
     with {:ok, rows} <-
-           query(store, sql <> " RETURNING version", [version, expiry, key, value, Binaries.now() | List.wrap(expected)]),
+           query(store, sql <> " RETURNING version", [
+             version,
+             expiry,
+             key,
+             value,
+             Binaries.now() | List.wrap(expected)
+           ]),
          do: if(rows == [], do: {:error, :conflict}, else: {:ok, version})
   end
 
   @impl true
   def delete(store, keys) do
-    with {:ok, _} <- query(store, "DELETE FROM #{store.table} WHERE key IN (#{marks(1, keys)})", keys), do: :ok
+    with {:ok, _} <-
+           query(store, "DELETE FROM #{store.table} WHERE key IN (#{marks(1, keys)})", keys),
+         do: :ok
   end
 
   @impl true
   def list(store, prefix, cursor, limit) do
     {from, below} = Binaries.range(prefix, cursor)
-    sql = "SELECT key FROM #{store.table} WHERE key >= $1 AND key < $2 AND #{live(3)} ORDER BY key LIMIT $4"
+
+    sql =
+      "SELECT key FROM #{store.table} WHERE key >= $1 AND key < $2 AND #{live(3)} ORDER BY key LIMIT $4"
 
     with {:ok, rows} <- query(store, sql, [from, below, Binaries.now(), limit + 1]),
          do: Binaries.page(Enum.concat(rows), limit)
   end
 
   @impl true
-  def sweep(store), do: query(store, "DELETE FROM #{store.table} WHERE expires_at <= $1", [Binaries.now()])
+  def sweep(store),
+    do: query(store, "DELETE FROM #{store.table} WHERE expires_at <= $1", [Binaries.now()])
 
   defp upsert(store, rows) do
     "INSERT INTO #{store.table} AS stored (key, value, version, expires_at) VALUES #{rows} ON CONFLICT (key) " <>
@@ -103,10 +125,13 @@ defmodule Caxton.Stores.Postgres do
   end
 
   defp live(now), do: "(expires_at IS NULL OR expires_at > $#{now})"
-  defp marks(first, values), do: Enum.map_join(first..(first + length(values) - 1), ", ", &"$#{&1}")
+
+  defp marks(first, values),
+    do: Enum.map_join(first..(first + length(values) - 1), ", ", &"$#{&1}")
 
   # Not logged, because the parameters are the values.
   defp query(store, sql, parameters) do
-    with {:ok, result} <- store.repo.query(sql, parameters, log: false), do: {:ok, result.rows || []}
+    with {:ok, result} <- store.repo.query(sql, parameters, log: false),
+         do: {:ok, result.rows || []}
   end
 end

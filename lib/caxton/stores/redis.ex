@@ -5,7 +5,8 @@ defmodule Caxton.Stores.Redis do
     connection: [type: :any, doc: "Your Redix connection."],
     command: [
       type: {:fun, 1},
-      doc: "In its place, a function from a command's words to `{:ok, reply}` or `{:error, reason}`."
+      doc:
+        "In its place, a function from a command's words to `{:ok, reply}` or `{:error, reason}`."
     ]
   ]
 
@@ -46,10 +47,16 @@ defmodule Caxton.Stores.Redis do
   @impl true
   def batch_retrieve(command, keys) do
     with {:ok, replies} <- command.(["MGET" | keys]) do
-      Caxton.Store.Binaries.map(replies, fn
-        <<version::binary-36, value::binary>> -> {:ok, {value, version}}
-        absent when absent in [nil, :undefined] -> {:ok, nil}
-        _foreign -> {:error, %Caxton.StoreError{reason: :damaged, detail: "a value in Redis is not one of ours"}}
+      Caxton.UntilError.map(replies, fn
+        <<version::binary-36, value::binary>> ->
+          {:ok, {value, version}}
+
+        absent when absent in [nil, :undefined] ->
+          {:ok, nil}
+
+        _foreign ->
+          {:error,
+           %Caxton.StoreError{reason: :damaged, detail: "a value in Redis is not one of ours"}}
       end)
     end
   end
@@ -60,7 +67,8 @@ defmodule Caxton.Stores.Redis do
 
     with {:ok, "stored"} <-
            command.(
-             ["EVAL", @store, "#{length(keys)}"] ++ keys ++ ["#{expiry}" | Enum.map(values, &(Native.uuid() <> &1))]
+             ["EVAL", @store, "#{length(keys)}"] ++
+               keys ++ ["#{expiry}" | Enum.map(values, &(Native.uuid() <> &1))]
            ),
          do: :ok
   end
@@ -69,7 +77,8 @@ defmodule Caxton.Stores.Redis do
   def store_if(command, key, value, expected, expiry) do
     version = Native.uuid()
 
-    with {:ok, reply} <- command.(["EVAL", @store_if, "1", key, "#{expiry}", version <> value, expected || ""]),
+    with {:ok, reply} <-
+           command.(["EVAL", @store_if, "1", key, "#{expiry}", version <> value, expected || ""]),
          do: if(reply == "stored", do: {:ok, version}, else: {:error, :conflict})
   end
 
@@ -80,7 +89,8 @@ defmodule Caxton.Stores.Redis do
   def list(command, prefix, cursor, limit) do
     pattern = String.replace(prefix, ["\\", "*", "?", "[", "]"], &("\\" <> &1)) <> "*"
 
-    with {:ok, [cursor, keys]} <- command.(["SCAN", cursor || "0", "MATCH", pattern, "COUNT", "#{limit}"]),
+    with {:ok, [cursor, keys]} <-
+           command.(["SCAN", cursor || "0", "MATCH", pattern, "COUNT", "#{limit}"]),
          do: {:ok, {keys, if(cursor != "0", do: cursor)}}
   end
 end

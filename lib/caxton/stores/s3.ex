@@ -6,7 +6,10 @@ defmodule Caxton.Stores.S3 do
   @options [
              bucket: [required: true, type: :string, doc: "It must exist."],
              region: [type: :string, default: "us-east-1", doc: "The bucket's region."],
-             endpoint: [type: {:custom, HTTPClient, :validate_url}, doc: "For a service other than AWS's."],
+             endpoint: [
+               type: {:custom, HTTPClient, :validate_url},
+               doc: "For a service other than AWS's."
+             ],
              credentials: [
                type: {:fun, 0},
                doc:
@@ -37,7 +40,12 @@ defmodule Caxton.Stores.S3 do
   def init(opts) do
     store = Options.complete!(opts, @options)
     endpoint = store.endpoint || URI.parse("https://s3.#{store.region}.amazonaws.com")
-    bucket = %{endpoint | path: "#{String.trim_trailing(endpoint.path || "", "/")}/#{encode(store.bucket)}"}
+
+    bucket = %{
+      endpoint
+      | path: "#{String.trim_trailing(endpoint.path || "", "/")}/#{encode(store.bucket)}"
+    }
+
     {:ok, %{store | endpoint: bucket, credentials: store.credentials || (&environment/0)}, []}
   end
 
@@ -49,9 +57,14 @@ defmodule Caxton.Stores.S3 do
     each(keys, fn key ->
       with {:ok, %{} = object} <- object(store, :get, key) do
         case object do
-          %{live?: false} -> {:ok, nil}
-          %{body: <<_unique::binary-36, value::binary>>} -> {:ok, {value, object.headers["etag"]}}
-          _foreign -> {:error, %StoreError{reason: :damaged, detail: "an object is not one of ours"}}
+          %{live?: false} ->
+            {:ok, nil}
+
+          %{body: <<_unique::binary-36, value::binary>>} ->
+            {:ok, {value, object.headers["etag"]}}
+
+          _foreign ->
+            {:error, %StoreError{reason: :damaged, detail: "an object is not one of ours"}}
         end
       end
     end)
@@ -59,7 +72,8 @@ defmodule Caxton.Stores.S3 do
 
   @impl true
   def batch_store(store, items, expiry) do
-    with {:ok, _} <- each(items, fn {key, value} -> put(store, key, value, expiry, []) end), do: :ok
+    with {:ok, _} <- each(items, fn {key, value} -> put(store, key, value, expiry, []) end),
+         do: :ok
   end
 
   # An expired object counts as absent, but S3 still has it.
@@ -67,7 +81,10 @@ defmodule Caxton.Stores.S3 do
   def store_if(store, key, value, expected, expiry) do
     with {:ok, object} <- object(store, :head, key) do
       cond do
-        (object && object.live? && object.headers["etag"]) not in if(expected, do: [expected], else: [nil, false]) ->
+        (object && object.live? && object.headers["etag"]) not in if(expected,
+          do: [expected],
+          else: [nil, false]
+        ) ->
           {:error, :conflict}
 
         object ->
@@ -81,15 +98,28 @@ defmodule Caxton.Stores.S3 do
 
   @impl true
   def delete(store, keys) do
-    with {:ok, _} <- each(keys, &with({:ok, response} <- request(store, :delete, &1, []), do: success(response))) do
+    with {:ok, _} <-
+           each(
+             keys,
+             &with({:ok, response} <- request(store, :delete, &1, []), do: success(response))
+           ) do
       :ok
     end
   end
 
   @impl true
   def list(store, prefix, cursor, limit) do
-    query = ["list-type": "2", "max-keys": "#{limit}", prefix: escape(prefix), "start-after": cursor]
-    uri = %{store.endpoint | query: Enum.join(for({name, value} <- query, value, do: "#{name}=#{encode(value)}"), "&")}
+    query = [
+      "list-type": "2",
+      "max-keys": "#{limit}",
+      prefix: escape(prefix),
+      "start-after": cursor
+    ]
+
+    uri = %{
+      store.endpoint
+      | query: Enum.join(for({name, value} <- query, value, do: "#{name}=#{encode(value)}"), "&")
+    }
 
     # Our names hold nothing that XML escapes.
     with {:ok, response} <- signed(store, :get, uri, [], nil),
@@ -109,8 +139,13 @@ defmodule Caxton.Stores.S3 do
     headers = if expiry, do: [{@expiry, "#{expiry}"} | conditions], else: conditions
 
     case request(store, :put, key, headers, {"application/octet-stream", [Native.uuid(), value]}) do
-      {:ok, %{status: status}} when status in [409, 412] and conditions != [] -> {:error, :conflict}
-      answer -> with {:ok, response} <- answer, {:ok, _} <- success(response), do: {:ok, response.headers["etag"]}
+      {:ok, %{status: status}} when status in [409, 412] and conditions != [] ->
+        {:error, :conflict}
+
+      answer ->
+        with {:ok, response} <- answer,
+             {:ok, _} <- success(response),
+             do: {:ok, response.headers["etag"]}
     end
   end
 
@@ -121,7 +156,10 @@ defmodule Caxton.Stores.S3 do
         {:ok, nil}
       else
         expiry = response.headers[@expiry]
-        success(Map.put(response, :live?, expiry == nil or String.to_integer(expiry) > Binaries.now()))
+
+        success(
+          Map.put(response, :live?, expiry == nil or String.to_integer(expiry) > Binaries.now())
+        )
       end
     end
   end
@@ -129,11 +167,20 @@ defmodule Caxton.Stores.S3 do
   defp success(%{status: status} = response) when status in 200..299, do: {:ok, response}
 
   defp success(response),
-    do: {:error, "S3 answered #{response.status} #{Regex.run(~r/<Code>(\w+)/, response.body, capture: :all_but_first)}"}
+    do:
+      {:error,
+       "S3 answered #{response.status} #{Regex.run(~r/<Code>(\w+)/, response.body, capture: :all_but_first)}"}
 
   defp request(store, method, key, headers, body \\ nil) do
     path = key |> escape() |> String.split("/") |> Enum.map_join("/", &encode/1)
-    signed(store, method, %{store.endpoint | path: "#{store.endpoint.path}/#{path}"}, headers, body)
+
+    signed(
+      store,
+      method,
+      %{store.endpoint | path: "#{store.endpoint.path}/#{path}"},
+      headers,
+      body
+    )
   end
 
   defp signed(store, method, uri, headers, body) do
@@ -153,12 +200,15 @@ defmodule Caxton.Stores.S3 do
         HTTPClient.request(method, uri, headers, body, store)
 
       _none ->
-        {:error, "there are no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give :credentials"}
+        {:error,
+         "there are no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give :credentials"}
     end
   end
 
   # Clients and servers tidy dots and doubled slashes out of a path. A prefix of a key stays a prefix of its name.
-  defp escape(key), do: Regex.replace(~r"[^A-Za-z0-9_/\x80-\xff-]|(?<![^/])/", key, &("!" <> Base.encode16(&1)))
+  defp escape(key),
+    do: Regex.replace(~r"[^A-Za-z0-9_/\x80-\xff-]|(?<![^/])/", key, &("!" <> Base.encode16(&1)))
+
   defp encode(text), do: URI.encode(text, &URI.char_unreserved?/1)
 
   defp each(items, fun) do
@@ -170,7 +220,9 @@ defmodule Caxton.Stores.S3 do
       end
     end
 
-    items |> Task.async_stream(safely, max_concurrency: 8, timeout: :infinity) |> Binaries.map(&elem(&1, 1))
+    items
+    |> Task.async_stream(safely, max_concurrency: 8, timeout: :infinity)
+    |> Caxton.UntilError.map(&elem(&1, 1))
   end
 
   defp environment do

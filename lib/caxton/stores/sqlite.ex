@@ -4,7 +4,11 @@ defmodule Caxton.Stores.SQLite do
   alias Caxton.Stores.SQLite.Writer
 
   @options [
-    path: [required: true, type: :string, doc: "The database file, which is made if it is not there."],
+    path: [
+      required: true,
+      type: :string,
+      doc: "The database file, which is made if it is not there."
+    ],
     max_bytes: [type: :count, doc: "Past about this size, writes fail as on a full disk."]
   ]
 
@@ -23,7 +27,9 @@ defmodule Caxton.Stores.SQLite do
   @impl true
   def init(opts) do
     opts =
-      opts |> Options.complete!(@options) |> Map.put(:address, :ets.new(__MODULE__, [:public, read_concurrency: true]))
+      opts
+      |> Options.complete!(@options)
+      |> Map.put(:address, :ets.new(__MODULE__, [:public, read_concurrency: true]))
 
     {:ok, opts.address, [{Writer, %{opts | path: Path.expand(opts.path)}}]}
   end
@@ -42,7 +48,8 @@ defmodule Caxton.Stores.SQLite do
   def store_if(writer, key, value, expected, expiry) do
     version = Native.uuid()
 
-    with {:ok, [answer]} <- Writer.run(writer, [{:put_if, key, value, version, expiry, expected}]),
+    with {:ok, [answer]} <-
+           Writer.run(writer, [{:put_if, key, value, version, expiry, expected}]),
          do: if(answer == :ok, do: {:ok, version}, else: {:error, :conflict})
   end
 
@@ -52,11 +59,14 @@ defmodule Caxton.Stores.SQLite do
   @impl true
   def list(writer, prefix, cursor, limit) do
     {from, below} = Binaries.range(prefix, cursor)
-    with {:ok, [keys]} <- Writer.run(writer, [{:list, from, below, limit + 1}]), do: Binaries.page(keys, limit)
+
+    with {:ok, [keys]} <- Writer.run(writer, [{:list, from, below, limit + 1}]),
+         do: Binaries.page(keys, limit)
   end
 
   @impl true
   def sweep(writer), do: done(writer, [:sweep])
 
-  defp done(writer, operations), do: with({:ok, _answers} <- Writer.run(writer, operations), do: :ok)
+  defp done(writer, operations),
+    do: with({:ok, _answers} <- Writer.run(writer, operations), do: :ok)
 end

@@ -4,14 +4,15 @@ defmodule Caxton.Telemetry.Logger do
   require Logger
 
   alias Caxton.{Options, Telemetry}
-  alias Caxton.Sandbox.Log
 
   @compile {:no_warn_undefined, :telemetry}
   @shown ~w(platform runtime agent tenant cause tool store operation name door status peer node receiver reason)a
 
   @spec attach(keyword()) :: :ok | {:error, :already_exists}
   def attach(opts) do
-    %{level: level} = Options.complete!(opts, level: [type: {:in, [:debug, :info, :warning]}, default: :info])
+    %{level: level} =
+      Options.complete!(opts, level: [type: {:in, [:debug, :info, :warning]}, default: :info])
+
     if not Telemetry.load(), do: raise(ArgumentError, "the logger needs the :telemetry package")
 
     :telemetry.attach_many(
@@ -28,13 +29,16 @@ defmodule Caxton.Telemetry.Logger do
   @spec log([atom()], map(), map(), Logger.level()) :: term()
   def log([:caxton | event], measurements, metadata, lowest) do
     level = level(event, metadata[:error])
-    if Logger.compare_levels(level, lowest) != :lt, do: Logger.log(level, fn -> line(event, measurements, metadata) end)
+
+    if Logger.compare_levels(level, lowest) != :lt,
+      do: Logger.log(level, fn -> line(event, measurements, metadata) end)
   end
 
   defp level([:store, :stop], %{reason: :conflict}), do: :debug
 
   defp level(event, error)
-       when error != nil or event in [[:dead_letter], [:refusal], [:cluster, :lost], [:cluster, :conflict]],
+       when error != nil or
+              event in [[:dead_letter], [:refusal], [:cluster, :lost], [:cluster, :conflict]],
        do: :warning
 
   defp level([kind, _event], _error), do: if(kind in [:agent, :cluster], do: :info, else: :debug)
@@ -55,6 +59,8 @@ defmodule Caxton.Telemetry.Logger do
         "#{key}=#{inspect(value, limit: 10, printable_limit: 500)}"
       end
 
-    Log.escape(Enum.join(["Caxton: " <> Enum.join(event -- [:stop], ".") | fields ++ times], " "))
+    Caxton.Log.escape(
+      Enum.join(["Caxton: " <> Enum.join(event -- [:stop], ".") | fields ++ times], " ")
+    )
   end
 end

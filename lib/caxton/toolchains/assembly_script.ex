@@ -20,5 +20,11 @@ defmodule Caxton.Toolchains.AssemblyScript do
   @impl true
   @spec build(Path.t(), Path.t(), keyword()) :: :ok | {:error, String.t()}
   def build(dir, output, opts),
-    do: Command.run_node_tool(dir, "asc", ["--optimizeLevel", "#{opts[:optimize]}", "--outFile", output])
+    do:
+      Command.run_node_tool(dir, "asc", [
+        "--optimizeLevel",
+        "#{opts[:optimize]}",
+        "--outFile",
+        output
+      ])
 end

@@ -35,13 +35,28 @@ defmodule Caxton.Toolchains.C do
 
   defp compile(dir, sources, output, opts) do
     texts = Enum.map(sources, &File.read!(Path.join(dir, &1)))
-    command? = Enum.any?(texts, &(&1 =~ ~r/\bint\s+main\s*\(/)) and not Enum.any?(texts, &(&1 =~ ~r/caxton(\.h|_turn)/))
+
+    command? =
+      Enum.any?(texts, &(&1 =~ ~r/\bint\s+main\s*\(/)) and
+        not Enum.any?(texts, &(&1 =~ ~r/caxton(\.h|_turn)/))
+
     model = if command?, do: "command", else: "reactor"
-    cpp = if Enum.all?(sources, &(Path.extname(&1) == ".c")), do: [], else: ~w(-fno-exceptions -lc++ -lc++abi)
+
+    cpp =
+      if Enum.all?(sources, &(Path.extname(&1) == ".c")),
+        do: [],
+        else: ~w(-fno-exceptions -lc++ -lc++abi)
+
     # With the stack first, running off it traps where it would otherwise overwrite data.
-    flags = ~w(--target=wasm32-wasi -mexec-model=#{model} -Wall -I. -Wl,--stack-first,-z,stack-size=1048576)
-    args = ["--sysroot=#{sysroot()}", "-O#{opts[:optimize]}", "-o", output | flags] ++ sources ++ cpp
-    Command.run(clang(), if(opts[:optimize] > 0, do: ["-Wl,--strip-debug" | args], else: args), cd: dir)
+    flags =
+      ~w(--target=wasm32-wasi -mexec-model=#{model} -Wall -I. -Wl,--stack-first,-z,stack-size=1048576)
+
+    args =
+      ["--sysroot=#{sysroot()}", "-O#{opts[:optimize]}", "-o", output | flags] ++ sources ++ cpp
+
+    Command.run(clang(), if(opts[:optimize] > 0, do: ["-Wl,--strip-debug" | args], else: args),
+      cd: dir
+    )
   end
 
   defp sources(dir) do
@@ -53,9 +68,15 @@ defmodule Caxton.Toolchains.C do
   end
 
   defp clang do
-    names = if sdk = System.get_env("WASI_SDK"), do: [Path.join(sdk, "bin/clang")], else: ~w(clang-19 clang)
+    names =
+      if sdk = System.get_env("WASI_SDK"),
+        do: [Path.join(sdk, "bin/clang")],
+        else: ~w(clang-19 clang)
+
     Enum.find_value(names, &System.find_executable/1)
   end
 
-  defp sysroot, do: if(sdk = System.get_env("WASI_SDK"), do: Path.join(sdk, "share/wasi-sysroot"), else: "/usr")
+  defp sysroot,
+    do:
+      if(sdk = System.get_env("WASI_SDK"), do: Path.join(sdk, "share/wasi-sysroot"), else: "/usr")
 end

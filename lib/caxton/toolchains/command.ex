@@ -6,20 +6,31 @@ defmodule Caxton.Toolchains.Command do
 
   @spec output(Path.t(), [String.t()], keyword()) :: {:ok, String.t()} | {:error, String.t()}
   def output(program, args, opts \\ []) do
-    case System.find_executable(program) && System.cmd(program, args, Keyword.put_new(opts, :stderr_to_stdout, true)) do
-      nil -> {:error, "#{program} is not an executable"}
-      {text, 0} -> {:ok, text}
-      {text, status} -> {:error, String.trim("#{Path.basename(program)} ended with status #{status}\n#{text}")}
+    case System.find_executable(program) &&
+           System.cmd(program, args, Keyword.put_new(opts, :stderr_to_stdout, true)) do
+      nil ->
+        {:error, "#{program} is not an executable"}
+
+      {text, 0} ->
+        {:ok, text}
+
+      {text, status} ->
+        {:error, String.trim("#{Path.basename(program)} ended with status #{status}\n#{text}")}
     end
   end
 
   @spec run(Path.t(), [String.t()], keyword()) :: :ok | {:error, String.t()}
-  def run(program, args, opts \\ []), do: with({:ok, _text} <- output(program, args, opts), do: :ok)
+  def run(program, args, opts \\ []),
+    do: with({:ok, _text} <- output(program, args, opts), do: :ok)
 
   @doc "Where cargo builds one of our own crates."
   @spec cargo_folder(String.t()) :: Path.t()
   def cargo_folder(name),
-    do: Path.expand(name, System.get_env("CARGO_TARGET_DIR") || Path.join(Mix.Project.build_path(), "caxton_cargo"))
+    do:
+      Path.expand(
+        name,
+        System.get_env("CARGO_TARGET_DIR") || Path.join(Mix.Project.build_path(), "caxton_cargo")
+      )
 
   @spec need(term(), String.t()) :: :ok | {:error, String.t()}
   def need(found, advice), do: if(found, do: :ok, else: {:error, advice})
@@ -39,7 +50,10 @@ defmodule Caxton.Toolchains.Command do
   @spec same?(Path.t(), Path.t()) :: boolean()
   def same?(one, other) do
     match?(
-      [{:ok, %{major_device: device, inode: inode}}, {:ok, %{major_device: device, inode: inode}}],
+      [
+        {:ok, %{major_device: device, inode: inode}},
+        {:ok, %{major_device: device, inode: inode}}
+      ],
       Enum.map([one, other], &File.stat/1)
     )
   end
@@ -62,15 +76,24 @@ defmodule Caxton.Toolchains.Command do
 
   @spec check_node_tool(Path.t(), String.t()) :: :ok | {:error, String.t()}
   def check_node_tool(dir, name),
-    do: need(node_tool(dir, name) || System.find_executable("npm"), "install Node.js 20 or later: https://nodejs.org")
+    do:
+      need(
+        node_tool(dir, name) || System.find_executable("npm"),
+        "install Node.js 20 or later: https://nodejs.org"
+      )
 
   @doc "Installs the project's npm packages first, if the tool is missing."
   @spec run_node_tool(Path.t(), String.t(), [String.t()]) :: :ok | {:error, String.t()}
   def run_node_tool(dir, name, args) do
     install? = node_tool(dir, name) == nil and first(dir, ["package.json"]) != nil
 
-    with :ok <- if(install?, do: run("npm", ~w(install --no-audit --no-fund), cd: dir), else: :ok),
-         :ok <- need(node_tool(dir, name), "#{name} is missing; add it to the devDependencies of #{dir}/package.json"),
+    with :ok <-
+           if(install?, do: run("npm", ~w(install --no-audit --no-fund), cd: dir), else: :ok),
+         :ok <-
+           need(
+             node_tool(dir, name),
+             "#{name} is missing; add it to the devDependencies of #{dir}/package.json"
+           ),
          do: run(node_tool(dir, name), args, cd: dir)
   end
 end

@@ -26,7 +26,9 @@ defmodule Caxton.Toolchains.JavaScript do
   @impl true
   @spec build(Path.t(), Path.t(), keyword()) :: :ok | {:error, String.t()}
   def build(dir, output, opts) do
-    if entry(dir, "js") && alone?(dir), do: copy(dir, entry(dir, "js"), output), else: bundle(dir, "js", output, opts)
+    if entry(dir, "js") && alone?(dir),
+      do: copy(dir, entry(dir, "js"), output),
+      else: bundle(dir, "js", output, opts)
   end
 
   @spec entry(Path.t(), String.t()) :: Path.t() | nil
@@ -37,18 +39,31 @@ defmodule Caxton.Toolchains.JavaScript do
   def source?(dir, path) do
     if alone?(dir) and entry(dir, "ts") == nil,
       do: Command.same?(path, Path.join(dir, entry(dir, "js") || "")),
-      else: Path.extname(path) in ~w(.cjs .js .jsx .mjs) and not (File.read!(path) =~ "//# sourceMappingURL=data:")
+      else:
+        Path.extname(path) in ~w(.cjs .js .jsx .mjs) and
+          not (File.read!(path) =~ "//# sourceMappingURL=data:")
   end
 
   @spec bundle(Path.t(), String.t(), Path.t(), keyword()) :: :ok | {:error, String.t()}
   def bundle(dir, extension, output, opts) do
-    with :ok <- Command.need(entry(dir, extension), "#{dir} has none of #{Enum.join(entries(extension), ", ")}") do
+    with :ok <-
+           Command.need(
+             entry(dir, extension),
+             "#{dir} has none of #{Enum.join(entries(extension), ", ")}"
+           ) do
       # A source map's paths start from the folder that the bundle is written to.
       draft = Path.join(dir, ".bundle-#{System.pid()}.js")
-      args = ~w(--bundle --format=esm --external:caxton --sourcemap=inline --sources-content=false --log-level=error)
+
+      args =
+        ~w(--bundle --format=esm --external:caxton --sourcemap=inline --sources-content=false --log-level=error)
+
       minify = if opts[:optimize] == 3, do: ["--minify"], else: []
 
-      with :ok <- Command.run_node_tool(dir, "esbuild", [entry(dir, extension), "--outfile=#{draft}" | args ++ minify]) do
+      with :ok <-
+             Command.run_node_tool(dir, "esbuild", [
+               entry(dir, extension),
+               "--outfile=#{draft}" | args ++ minify
+             ]) do
         File.cp!(draft, output)
         File.rm!(draft)
       end
@@ -60,13 +75,16 @@ defmodule Caxton.Toolchains.JavaScript do
 
     with {:error, why} <- Command.loadable(output) do
       advice =
-        if why =~ "esbuild", do: "\nWith a package.json that has esbuild in its devDependencies, this task bundles it."
+        if why =~ "esbuild",
+          do:
+            "\nWith a package.json that has esbuild in its devDependencies, this task bundles it."
 
       {:error, "#{entry}: #{why}#{advice}"}
     end
   end
 
-  defp entries(extension), do: for(name <- ~w(agent src/agent index src/index), do: "#{name}.#{extension}")
+  defp entries(extension),
+    do: for(name <- ~w(agent src/agent index src/index), do: "#{name}.#{extension}")
 
   defp alone?(dir), do: Command.first(dir, ["package.json"]) == nil
 end

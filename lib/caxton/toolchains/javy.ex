@@ -21,7 +21,15 @@ defmodule Caxton.Toolchains.Javy do
   defp run(args) do
     tool = ~w(run --quiet --release --locked --manifest-path) ++ [Path.join(@crate, "Cargo.toml")]
 
-    with :ok <- Command.need(System.find_executable("cargo"), "install Rust 1.95 or later: https://rustup.rs"),
-         do: Command.run("cargo", tool ++ ["--target-dir", Command.cargo_folder("javy"), "--" | args])
+    with :ok <-
+           Command.need(
+             System.find_executable("cargo"),
+             "install Rust 1.95 or later: https://rustup.rs"
+           ),
+         do:
+           Command.run(
+             "cargo",
+             tool ++ ["--target-dir", Command.cargo_folder("javy"), "--" | args]
+           )
   end
 end

@@ -7,7 +7,8 @@ defmodule Caxton.Toolchains.Python do
 
   @impl true
   @spec info() :: Caxton.Toolchain.info()
-  def info, do: %{language: "python", description: "componentize-py", capabilities: ~w(component clean)}
+  def info,
+    do: %{language: "python", description: "componentize-py", capabilities: ~w(component clean)}
 
   @impl true
   @spec detect?(Path.t()) :: boolean()
@@ -15,12 +16,19 @@ defmodule Caxton.Toolchains.Python do
 
   @impl true
   @spec check(Path.t()) :: :ok | {:error, String.t()}
-  def check(_dir), do: Command.need(System.find_executable("componentize-py"), "run: pip install componentize-py")
+  def check(_dir),
+    do:
+      Command.need(System.find_executable("componentize-py"), "run: pip install componentize-py")
 
   @impl true
   @spec build(Path.t(), Path.t(), keyword()) :: :ok | {:error, String.t()}
   def build(dir, output, _opts),
-    do: Command.run("componentize-py", ~w(--wit-path wit --world agent componentize app --output) ++ [output], cd: dir)
+    do:
+      Command.run(
+        "componentize-py",
+        ~w(--wit-path wit --world agent componentize app --output) ++ [output],
+        cd: dir
+      )
 
   @impl true
   @spec clean(Path.t()) :: :ok | {:error, String.t()}

@@ -7,7 +7,12 @@ defmodule Caxton.Toolchains.Rust do
 
   @impl true
   @spec info() :: Caxton.Toolchain.info()
-  def info, do: %{language: "rust", description: "cargo, for wasm32-wasip1", capabilities: ~w(optimize clean)}
+  def info,
+    do: %{
+      language: "rust",
+      description: "cargo, for wasm32-wasip1",
+      capabilities: ~w(optimize clean)
+    }
 
   @impl true
   @spec detect?(Path.t()) :: boolean()
@@ -27,13 +32,22 @@ defmodule Caxton.Toolchains.Rust do
   @spec build(Path.t(), Path.t(), keyword()) :: :ok | {:error, String.t()}
   def build(dir, output, opts) do
     {cargo, flags, env} = cargo(dir)
-    args = ~w(build --release --target wasm32-wasip1 --message-format json-render-diagnostics) ++ flags
-    env = [{"CARGO_PROFILE_RELEASE_OPT_LEVEL", "#{opts[:optimize]}"} | env] ++ Keyword.get(opts, :env, [])
+
+    args =
+      ~w(build --release --target wasm32-wasip1 --message-format json-render-diagnostics) ++ flags
+
+    env =
+      [{"CARGO_PROFILE_RELEASE_OPT_LEVEL", "#{opts[:optimize]}"} | env] ++
+        Keyword.get(opts, :env, [])
 
     with {:ok, report} <- Command.output(cargo, args, cd: dir, env: env) do
       case artifacts(report) do
-        [] -> {:error, ~s(cargo built no WebAssembly; the crate must be a binary, or have crate-type = ["cdylib"])}
-        paths -> File.cp!(List.last(paths), output)
+        [] ->
+          {:error,
+           ~s(cargo built no WebAssembly; the crate must be a binary, or have crate-type = ["cdylib"])}
+
+        paths ->
+          File.cp!(List.last(paths), output)
       end
     else
       {:error, report} -> {:error, String.replace(report, ~r/^\{"reason".*\n?/m, "")}
@@ -50,7 +64,7 @@ defmodule Caxton.Toolchains.Rust do
 
   defp artifacts(report) do
     for line <- String.split(report, "\n"),
-        {:ok, %{"filenames" => paths}} <- [Caxton.Sandbox.Wire.from_json(line)],
+        {:ok, %{"filenames" => paths}} <- [Caxton.Codec.from_json(line)],
         path <- paths,
         Path.extname(path) == ".wasm",
         do: path
@@ -65,7 +79,10 @@ defmodule Caxton.Toolchains.Rust do
         {"cargo", [], []}
 
       # Debian ships no standard library for this target, so it is built from its source.
-      Enum.all?(["/usr/bin/cargo", "/usr/bin/wasm-ld-19", "/usr/lib/rustlib/src/rust", builtins], &File.exists?/1) ->
+      Enum.all?(
+        ["/usr/bin/cargo", "/usr/bin/wasm-ld-19", "/usr/lib/rustlib/src/rust", builtins],
+        &File.exists?/1
+      ) ->
         {"/usr/bin/cargo", ["-Zbuild-std=std,panic_abort"],
          [
            {"RUSTC", "/usr/bin/rustc"},
@@ -81,5 +98,9 @@ defmodule Caxton.Toolchains.Rust do
   end
 
   defp start_file(dir),
-    do: if(Command.first(dir, ["src/main.rs"]), do: " -C link-arg=/usr/lib/wasm32-wasi/crt1-command.o", else: "")
+    do:
+      if(Command.first(dir, ["src/main.rs"]),
+        do: " -C link-arg=/usr/lib/wasm32-wasi/crt1-command.o",
+        else: ""
+      )
 end

@@ -10,7 +10,10 @@ defmodule Caxton.Toolchains.Starter do
   @doc "Paths and their contents. `example` names one of the SDK's."
   @spec files(String.t(), String.t()) :: [{Path.t(), binary()}]
   def files("javascript", example),
-    do: [{"agent.js", sdk("javascript/examples/#{example}.js")}, {"caxton.d.ts", sdk("javascript/caxton.d.ts")}]
+    do: [
+      {"agent.js", sdk("javascript/examples/#{example}.js")},
+      {"caxton.d.ts", sdk("javascript/caxton.d.ts")}
+    ]
 
   def files("typescript", example) do
     [
@@ -68,7 +71,8 @@ defmodule Caxton.Toolchains.Starter do
   def files("go", example) do
     [
       {"main.go", sdk("go/examples/#{example}/main.go")},
-      {"go.mod", "module agent\n\ngo 1.24\n\nrequire caxton v0.0.0\n\nreplace caxton => ./caxton\n"}
+      {"go.mod",
+       "module agent\n\ngo 1.24\n\nrequire caxton v0.0.0\n\nreplace caxton => ./caxton\n"}
       | copy("go", ~w(go.mod caxton.go context.go), "caxton")
     ]
   end
@@ -82,7 +86,11 @@ defmodule Caxton.Toolchains.Starter do
 
   def files("c", example) do
     extension = if File.exists?(Path.join(@sdk, "c/examples/#{example}.c")), do: "c", else: "cpp"
-    [{"agent.#{extension}", sdk("c/examples/#{example}.#{extension}")}, {"caxton.h", sdk("c/caxton.h")}]
+
+    [
+      {"agent.#{extension}", sdk("c/examples/#{example}.#{extension}")},
+      {"caxton.h", sdk("c/caxton.h")}
+    ]
   end
 
   def files("assemblyscript", example) do
@@ -101,8 +109,12 @@ defmodule Caxton.Toolchains.Starter do
   end
 
   defp package(name, version),
-    do: {"package.json", ~s({\n  "private": true,\n  "devDependencies": { "#{name}": "#{version}" }\n}\n)}
+    do:
+      {"package.json",
+       ~s({\n  "private": true,\n  "devDependencies": { "#{name}": "#{version}" }\n}\n)}
 
-  defp copy(from, names, to), do: for(name <- names, do: {Path.join(to, name), sdk(Path.join(from, name))})
+  defp copy(from, names, to),
+    do: for(name <- names, do: {Path.join(to, name), sdk(Path.join(from, name))})
+
   defp sdk(path), do: File.read!(Path.join(@sdk, path))
 end

@@ -7,7 +7,12 @@ defmodule Caxton.Toolchains.TypeScript do
 
   @impl true
   @spec info() :: Caxton.Toolchain.info()
-  def info, do: %{language: "typescript", description: "esbuild", capabilities: ~w(optimize npm source-maps)}
+  def info,
+    do: %{
+      language: "typescript",
+      description: "esbuild",
+      capabilities: ~w(optimize npm source-maps)
+    }
 
   @impl true
   @spec detect?(Path.t()) :: boolean()

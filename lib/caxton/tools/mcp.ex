@@ -9,7 +9,11 @@ defmodule Caxton.Tools.MCP do
                type: {:list, :string},
                doc: "A program and its arguments, to talk to over stdio. No shell runs it."
              ],
-             env: [type: :env, default: %{}, doc: "Its environment, beside `PATH`, `HOME`, `LANG` and `TMPDIR`."],
+             env: [
+               type: :env,
+               default: %{},
+               doc: "Its environment, beside `PATH`, `HOME`, `LANG` and `TMPDIR`."
+             ],
              url: [
                type: {:custom, HTTPClient, :validate_url},
                doc: "In place of a command, a streamable HTTP endpoint."
@@ -72,15 +76,23 @@ defmodule Caxton.Tools.MCP do
   Calls one of the server's tools. Gives its structured content; or else its text, if that is all; or else the list of
   its content. Takes `:timeout`.
   """
-  @spec call_tool(GenServer.server(), String.t(), map(), keyword()) :: {:ok, term()} | {:error, String.t()}
+  @spec call_tool(GenServer.server(), String.t(), map(), keyword()) ::
+          {:ok, term()} | {:error, String.t()}
   def call_tool(server, name, args, opts \\ []) do
     timeout = Options.validate!(opts, timeout: [type: :timeout])[:timeout]
 
     trace =
-      for traceparent <- List.wrap(Caxton.Telemetry.traceparent()), into: %{}, do: {:_meta, %{traceparent: traceparent}}
+      for traceparent <- List.wrap(Caxton.Telemetry.traceparent()),
+          into: %{},
+          do: {:_meta, %{traceparent: traceparent}}
 
     with {:ok, result} <-
-           Client.request(server, "tools/call", Map.merge(trace, %{name: name, arguments: args}), timeout) do
+           Client.request(
+             server,
+             "tools/call",
+             Map.merge(trace, %{name: name, arguments: args}),
+             timeout
+           ) do
       content = List.wrap(result["content"])
       texts = for %{"type" => "text", "text" => text} <- content, is_binary(text), do: text
 
@@ -105,7 +117,10 @@ defmodule Caxton.Tools.MCP do
 
     with {:ok, schemas} <- schemas(server),
          {:ok, schema} <-
-           with(:error <- Map.fetch(schemas, name), do: {:error, "the server has no tool #{inspect(name)}"}),
+           with(
+             :error <- Map.fetch(schemas, name),
+             do: {:error, "the server has no tool #{inspect(name)}"}
+           ),
          :ok <- Tools.check(schema, args),
          do: call_tool(server, name, args)
   end
@@ -117,7 +132,12 @@ defmodule Caxton.Tools.MCP do
 
       Client.cache(
         server,
-        {:ok, for(%{"name" => name} = tool <- tools, into: %{}, do: {name, compile.(tool["inputSchema"])})}
+        {:ok,
+         for(
+           %{"name" => name} = tool <- tools,
+           into: %{},
+           do: {name, compile.(tool["inputSchema"])}
+         )}
       )
     end
   end
@@ -127,7 +147,10 @@ defmodule Caxton.Tools.MCP do
   defp pages(server, params, left) do
     with {:ok, page} <- Client.request(server, "tools/list", params, nil),
          {:ok, rest} <-
-           if(cursor = page["nextCursor"], do: pages(server, %{cursor: cursor}, left - 1), else: {:ok, []}),
+           if(cursor = page["nextCursor"],
+             do: pages(server, %{cursor: cursor}, left - 1),
+             else: {:ok, []}
+           ),
          do: {:ok, List.wrap(page["tools"]) ++ rest}
   end
 end

@@ -16,7 +16,8 @@ defmodule Caxton.Tools.Secrets do
   alias Caxton.Options
 
   @doc "The context has the agent and its tenant, by which to decide what it may have."
-  @callback fetch(name :: String.t(), Caxton.Tool.context(), options :: keyword()) :: {:ok, String.t()} | :error
+  @callback fetch(name :: String.t(), Caxton.Tool.context(), options :: keyword()) ::
+              {:ok, String.t()} | :error
 
   @impl true
   def schema(opts) do

@@ -2,33 +2,54 @@ defmodule Caxton.Web.Agents do
   @moduledoc false
   # The routes that read and stop agents. One of another tenant is not found.
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
   import Kernel, except: [inspect: 1]
 
   alias Caxton.{Agent, History, Options}
-  alias Caxton.Agent.Durable.Records
+  alias Caxton.Durable.Records
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Config, Entry, Names, Peers}
+  alias Caxton.Platform.{Config, Peers}
+  alias Caxton.Platform.Registry.{Entry, Names}
   alias Caxton.Web.{Identity, Operations, Routes, Stats}
 
   @spec list(Routes.call()) :: Routes.result()
   def list(%{settings: %{platform: name}, request: request} = call) do
     {limit, from} = {Operations.limit!(request, 1_000), request.query["after"] || ""}
-    found = Peers.everywhere(Config.get(name), Stats, :agents, [name, call.identity.tenant, from, limit + 1])
-    {page, more} = found |> Enum.concat() |> Enum.sort_by(& &1.name) |> Enum.dedup_by(& &1.name) |> Enum.split(limit)
+
+    found =
+      Peers.everywhere(Config.get(name), Stats, :agents, [
+        name,
+        call.identity.tenant,
+        from,
+        limit + 1
+      ])
+
+    {page, more} =
+      found
+      |> Enum.concat()
+      |> Enum.sort_by(& &1.name)
+      |> Enum.dedup_by(& &1.name)
+      |> Enum.split(limit)
+
     {200, %{agents: page, next: if(more != [], do: List.last(page).name)}}
   end
 
   @spec inspect(Routes.call()) :: Routes.result()
   def inspect(call) do
-    with {:ok, agent} <- find(call), {:ok, info} <- Agent.info(agent), do: {200, Map.delete(info, :pid)}
+    with {:ok, agent} <- find(call),
+         {:ok, info} <- Agent.info(agent),
+         do: {200, Map.delete(info, :pid)}
   end
 
   @spec stop(Routes.call()) :: Routes.result()
   def stop(call) do
     erase? = call.request.query["erase"] == "true"
 
-    with {:ok, agent} <- if(erase? and stored?(call), do: {:ok, {call.settings.platform, call.id}}, else: guest(call)),
+    with {:ok, agent} <-
+           if(erase? and stored?(call),
+             do: {:ok, {call.settings.platform, call.id}},
+             else: guest(call)
+           ),
          :ok <- Agent.stop(agent, erase: erase?),
          do: {200, %{name: call.id, status: :stopped}}
   end
@@ -36,7 +57,10 @@ defmodule Caxton.Web.Agents do
   @spec migrate(Routes.call()) :: Routes.result()
   def migrate(call) do
     opts =
-      Options.from_guest!(call.body, node: [required: true, type: :string], force: [type: :boolean, default: false])
+      Options.from_guest!(call.body,
+        node: [required: true, type: :string],
+        force: [type: :boolean, default: false]
+      )
 
     with {:ok, agent} <- guest(call),
          {:ok, node} <- Peers.named(Config.get(call.settings.platform), opts.node),
@@ -77,7 +101,8 @@ defmodule Caxton.Web.Agents do
   defp stored?(%{settings: %{platform: platform}, id: name} = call) do
     with {:ok, _name} <- Names.validate(name),
          nil <- Names.lookup(Config.get(platform), name),
-         {:ok, {%{"tenant" => tenant}, _version}} <- Records.read(platform, Records.key(name, "owner")) do
+         {:ok, {%{"tenant" => tenant}, _version}} <-
+           Records.read(platform, Records.key(name, "owner")) do
       Identity.sees?(call.identity, tenant)
     else
       _ -> false

@@ -27,10 +27,15 @@ defmodule Caxton.Web.Authentication do
 
   defp presented(settings, secret) do
     with :error <- Map.fetch(settings.keys, Settings.digest(secret)),
-         do: if(settings.jwt, do: Token.identify(settings, secret), else: {:error, "the key is not known"})
+         do:
+           if(settings.jwt,
+             do: Token.identify(settings, secret),
+             else: {:error, "the key is not known"}
+           )
   end
 
-  defp certified(settings, %{certificate: der}), do: der && settings.certificates[Certificates.common_name(der)]
+  defp certified(settings, %{certificate: der}),
+    do: der && settings.certificates[Certificates.common_name(der)]
 
   defp by_app(%{authenticate: nil}, _request), do: nil
 

@@ -19,5 +19,8 @@ defmodule Caxton.Web.Dashboard do
 
   @spec page(pos_integer()) :: Caxton.Web.Request.response()
   def page(status),
-    do: Caxton.Web.Response.new(status, "text/html; charset=utf-8", @page, [{"content-security-policy", @policy}])
+    do:
+      Caxton.Web.Response.new(status, "text/html; charset=utf-8", @page, [
+        {"content-security-policy", @policy}
+      ])
 end

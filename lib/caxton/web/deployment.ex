@@ -3,9 +3,9 @@ defmodule Caxton.Web.Deployment do
   # The routes that take code. New code runs with its agent's rights, so a reload is judged as deploying that agent is.
 
   alias Caxton.{Agent, Options, Runtime}
-  alias Caxton.Agent.{Control, Spec}
+  alias Caxton.Agent.{Client, Spec}
   alias Caxton.Message.Signed
-  alias Caxton.Platform.Policy
+  alias Caxton.Platform.Delivery.Policy
   alias Caxton.Sandbox.Loader
   alias Caxton.Web.{Agents, Identity, Routes}
 
@@ -25,11 +25,18 @@ defmodule Caxton.Web.Deployment do
   @spec deploy(Routes.call()) :: Routes.result()
   def deploy(%{settings: settings, identity: identity} = call) do
     given = Options.from_guest!(call.body, @fields)
-    if given.name in [".", ".."], do: raise(ArgumentError, "the name #{inspect(given.name)} cannot be a step of a URL")
+
+    if given.name in [".", ".."],
+      do: raise(ArgumentError, "the name #{inspect(given.name)} cannot be a step of a URL")
+
     {code, opts} = {code!(given), options!(given, call)}
 
     with :ok <- allowed(call, opts, code, given.signature),
-         caps = Map.merge(Runtime.caps!(opts[:runtime]), Map.new(Keyword.take(opts, @caps -- [:max_input]))),
+         caps =
+           Map.merge(
+             Runtime.caps!(opts[:runtime]),
+             Map.new(Keyword.take(opts, @caps -- [:max_input]))
+           ),
          {:ok, module} <- Loader.either(code, caps) do
       case Agent.start([module: module, platform: settings.platform] ++ opts) do
         {:ok, pid} ->
@@ -52,16 +59,19 @@ defmodule Caxton.Web.Deployment do
     code = code!(given)
 
     with {:ok, agent} <- Agents.guest(call),
-         {:ok, opts} <- Control.call(agent, :options),
+         {:ok, opts} <- Client.call(agent, :options),
          # The app may have given its own agent more than its tier has.
          :ok <-
            allowed(
              call,
-             if(Identity.may?(call.identity, :modify_config), do: Keyword.drop(opts, [:max_mailbox | @caps]), else: opts),
+             if(Identity.may?(call.identity, :modify_config),
+               do: Keyword.drop(opts, [:max_mailbox | @caps]),
+               else: opts
+             ),
              code,
              given.signature
            ),
-         {:ok, caps} <- Control.call(agent, :compile_caps),
+         {:ok, caps} <- Client.call(agent, :compile_caps),
          {:ok, module} <- Loader.either(code, caps),
          :ok <- Agent.reload(agent, module: module),
          do: {200, %{name: call.id, sha256: sha256(code)}, audit(opts, code)}
@@ -77,7 +87,8 @@ defmodule Caxton.Web.Deployment do
     end
   end
 
-  defp code!(_given), do: raise(ArgumentError, "give exactly one of source, as text, and code, as Base64")
+  defp code!(_given),
+    do: raise(ArgumentError, "give exactly one of source, as text, and code, as Base64")
 
   defp options!(given, %{settings: settings, identity: identity}) do
     own = %{
@@ -101,7 +112,9 @@ defmodule Caxton.Web.Deployment do
 
   defp allowed(%{identity: identity} = call, opts, code, signature) do
     {tier, configurer?} = {Runtime.caps!(opts[:runtime]), Identity.may?(identity, :modify_config)}
-    limits = [max_mailbox: Spec.options()[:max_mailbox][:default]] ++ Map.to_list(Map.take(tier, @caps))
+
+    limits =
+      [max_mailbox: Spec.options()[:max_mailbox][:default]] ++ Map.to_list(Map.take(tier, @caps))
 
     cond do
       not Identity.sees?(identity, opts[:tenant]) ->
@@ -131,12 +144,22 @@ defmodule Caxton.Web.Deployment do
   end
 
   defp signed(keys, opts, code, signature) do
-    case Signed.verify(Signed.deployment(code, Map.merge(%{tenant: nil}, Map.new(opts))), signature, keys) do
+    case Signed.verify(
+           Signed.deployment(code, Map.merge(%{tenant: nil}, Map.new(opts))),
+           signature,
+           keys
+         ) do
       {:ok, _nonce, _left} ->
         :ok
 
       {:error, why} ->
-        fields = Enum.map_join([:name, :tenant, :tools, :mobility, :exported], ", ", &"#{&1} #{Options.show(opts[&1])}")
+        fields =
+          Enum.map_join(
+            [:name, :tenant, :tools, :mobility, :exported],
+            ", ",
+            &"#{&1} #{Options.show(opts[&1])}"
+          )
+
         forbid("#{why}; the deployment is this code, with #{fields}")
     end
   end

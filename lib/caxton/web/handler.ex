@@ -4,10 +4,21 @@ defmodule Caxton.Web.Handler do
 
   require Logger
 
-  alias Caxton.{Platform, Telemetry}
-  alias Caxton.Platform.{Config, Policy}
-  alias Caxton.Sandbox.Wire
-  alias Caxton.Web.{Auditor, Authentication, Dashboard, Deployment, Identity, Request, Response, Routes, Settings}
+  alias Caxton.{Codec, Platform, Telemetry}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.Policy
+
+  alias Caxton.Web.{
+    Auditor,
+    Authentication,
+    Dashboard,
+    Deployment,
+    Identity,
+    Request,
+    Response,
+    Routes,
+    Settings
+  }
 
   @spec handle(atom(), Request.t()) :: Request.response()
   def handle(api, %{method: "GET", path: ["api", "v1", "health"]}),
@@ -28,7 +39,9 @@ defmodule Caxton.Web.Handler do
     else
       elem(
         respond(
-          {:error, {401, :unauthenticated, "credentials are needed, and no Caxton.API is running to check any"}},
+          {:error,
+           {401, :unauthenticated,
+            "credentials are needed, and no Caxton.API is running to check any"}},
           route
         ),
         0
@@ -50,10 +63,15 @@ defmodule Caxton.Web.Handler do
   defp admit(settings, request, route) do
     case Authentication.identify(settings, request) do
       {:ok, identity} ->
-        {identity, with(:ok <- pace(settings, request, identity), do: serve(settings, request, route, identity))}
+        {identity,
+         with(
+           :ok <- pace(settings, request, identity),
+           do: serve(settings, request, route, identity)
+         )}
 
       {:error, why} ->
-        {nil, with(:ok <- pace(settings, request, nil), do: {:error, {401, :unauthenticated, why}})}
+        {nil,
+         with(:ok <- pace(settings, request, nil), do: {:error, {401, :unauthenticated, why}})}
     end
   end
 
@@ -68,12 +86,14 @@ defmodule Caxton.Web.Handler do
   defp within?(settings, what, request, identity, rate) do
     Policy.within_rate?(
       Config.get(settings.platform),
-      {settings.name, what, if(identity, do: {identity.name, identity.tenant}, else: request.peer)},
+      {settings.name, what,
+       if(identity, do: {identity.name, identity.tenant}, else: request.peer)},
       rate
     )
   end
 
-  defp serve(_settings, _request, {:error, []}, _identity), do: {:error, {404, :not_found, "there is no such route"}}
+  defp serve(_settings, _request, {:error, []}, _identity),
+    do: {:error, {404, :not_found, "there is no such route"}}
 
   defp serve(_settings, _request, {:error, methods}, _identity),
     do: {:error, {405, :method_not_allowed, "this route takes #{Enum.join(methods, ", ")}"}}
@@ -82,10 +102,16 @@ defmodule Caxton.Web.Handler do
     with true <-
            Identity.may?(identity, route.permission) ||
              {:error, {403, :forbidden, "this needs the permission #{route.permission}"}},
-         true <- String.valid?(route.id || "") || {:error, {400, :invalid_request, "the path is not UTF-8"}},
+         true <-
+           String.valid?(route.id || "") ||
+             {:error, {400, :invalid_request, "the path is not UTF-8"}},
          {:ok, _platform} <- Config.running(settings.platform),
          {:ok, body} <-
-           body(request, identity, if(route.module == Deployment, do: settings.max_deploy, else: settings.max_body)) do
+           body(
+             request,
+             identity,
+             if(route.module == Deployment, do: settings.max_deploy, else: settings.max_body)
+           ) do
       Telemetry.put_traceparent(request.headers["traceparent"])
 
       apply(route.module, route.action, [
@@ -114,7 +140,11 @@ defmodule Caxton.Web.Handler do
   defp body(%{method: method}, _identity, _limit) when method in ["GET", "DELETE"], do: {:ok, %{}}
 
   defp body(request, identity, limit) do
-    json? = String.starts_with?(String.downcase(request.headers["content-type"] || "", :ascii), "application/json")
+    json? =
+      String.starts_with?(
+        String.downcase(request.headers["content-type"] || "", :ascii),
+        "application/json"
+      )
 
     body = with read when is_function(read) <- request.body, do: read.(limit)
 
@@ -125,9 +155,12 @@ defmodule Caxton.Web.Handler do
   end
 
   defp parse(body, limit) do
-    case with(text when is_binary(text) <- body, do: if(byte_size(text) > limit, do: :too_large, else: json(text))) do
+    case with(
+           text when is_binary(text) <- body,
+           do: if(byte_size(text) > limit, do: :too_large, else: json(text))
+         ) do
       {:parsed, data} ->
-        case Wire.encode(data, "body", 1, limit) do
+        case Codec.encode(data, "body", 1, limit) do
           {:ok, _wire} -> object({:ok, data})
           {:error, %{kind: :input_too_large}} -> parse(:too_large, limit)
           error -> object(error)
@@ -142,14 +175,19 @@ defmodule Caxton.Web.Handler do
   end
 
   defp json(""), do: {:ok, %{}}
-  defp json(text), do: Wire.from_json(String.replace_prefix(text, "\uFEFF", ""))
+  defp json(text), do: Codec.from_json(String.replace_prefix(text, "\uFEFF", ""))
 
   defp object({:ok, %{} = body}), do: {:ok, body}
-  defp object({:ok, _other}), do: {:error, {400, :invalid_request, "the body must be a JSON object"}}
-  defp object({:error, error}), do: {:error, {400, :invalid_request, "the body is not JSON: #{error.message}"}}
+
+  defp object({:ok, _other}),
+    do: {:error, {400, :invalid_request, "the body must be a JSON object"}}
+
+  defp object({:error, error}),
+    do: {:error, {400, :invalid_request, "the body is not JSON: #{error.message}"}}
 
   # The page has no data, and asks for a key.
-  defp respond({:error, {401, _code, why}}, {:ok, %{action: :dashboard}}), do: {Dashboard.page(401), %{reason: why}}
+  defp respond({:error, {401, _code, why}}, {:ok, %{action: :dashboard}}),
+    do: {Dashboard.page(401), %{reason: why}}
 
   defp respond({:error, error}, _route) do
     {status, code, message} = Response.classify(error)
@@ -171,12 +209,19 @@ defmodule Caxton.Web.Handler do
       end
 
     if event == :refused,
-      do: Telemetry.refusal(settings.platform, :api, %{status: status, reason: audit[:reason], peer: request.peer})
+      do:
+        Telemetry.refusal(settings.platform, :api, %{
+          status: status,
+          reason: audit[:reason],
+          peer: request.peer
+        })
 
-    %{action: action, id: id} = with({:ok, route} <- route, do: route, else: (_none -> %{action: :unknown, id: nil}))
+    %{action: action, id: id} =
+      with({:ok, route} <- route, do: route, else: (_none -> %{action: :unknown, id: nil}))
 
     # A flood must not rotate the log away.
-    if audit[:reason] != :too_many_requests or within?(settings, :audit, request, identity, {1, 1_000}) do
+    if audit[:reason] != :too_many_requests or
+         within?(settings, :audit, request, identity, {1, 1_000}) do
       entry = %{
         event: event,
         status: status,

@@ -10,8 +10,16 @@ defmodule Caxton.Web.Httpd do
   Record.defrecordp(:mod, Record.extract(:mod, from_lib: "inets/include/httpd.hrl"))
 
   @options [
-    port: [required: true, type: {:custom, __MODULE__, :validate_port}, doc: "0 takes any that is free."],
-    ip: [type: {:custom, __MODULE__, :validate_ip}, default: {127, 0, 0, 1}, doc: "The address to listen on."],
+    port: [
+      required: true,
+      type: {:custom, __MODULE__, :validate_port},
+      doc: "0 takes any that is free."
+    ],
+    ip: [
+      type: {:custom, __MODULE__, :validate_ip},
+      default: {127, 0, 0, 1},
+      doc: "The address to listen on."
+    ],
     tls: [
       type: {:options, TLS.options()},
       doc:
@@ -27,11 +35,15 @@ defmodule Caxton.Web.Httpd do
   def options, do: @options
 
   @spec validate_port(term()) :: {:ok, :inet.port_number()} | {:error, String.t()}
-  def validate_port(port), do: if(port in 0..65_535, do: {:ok, port}, else: {:error, "from 0 to 65535"})
+  def validate_port(port),
+    do: if(port in 0..65_535, do: {:ok, port}, else: {:error, "from 0 to 65535"})
 
   @spec validate_ip(term()) :: {:ok, :inet.ip_address()} | {:error, String.t()}
-  def validate_ip(ip) when is_binary(ip), do: validate_ip(elem(:inet.parse_strict_address(to_charlist(ip)), 1))
-  def validate_ip(ip), do: if(:inet.is_ip_address(ip), do: {:ok, ip}, else: {:error, "an IP address"})
+  def validate_ip(ip) when is_binary(ip),
+    do: validate_ip(elem(:inet.parse_strict_address(to_charlist(ip)), 1))
+
+  def validate_ip(ip),
+    do: if(:inet.is_ip_address(ip), do: {:ok, ip}, else: {:error, "an IP address"})
 
   @doc "`opts` also has `max_body`."
   @spec start_link(map(), Request.handler()) :: {:ok, pid()} | {:error, String.t()}
@@ -71,7 +83,12 @@ defmodule Caxton.Web.Httpd do
   @spec url(pid(), map()) :: URI.t()
   def url(server, opts) do
     [{{_kind, _ip, port, _profile}, _pid, _type, _modules}] = Supervisor.which_children(server)
-    %URI{scheme: if(opts.tls, do: "https", else: "http"), host: "#{:inet.ntoa(opts.ip)}", port: port}
+
+    %URI{
+      scheme: if(opts.tls, do: "https", else: "http"),
+      host: "#{:inet.ntoa(opts.ip)}",
+      port: port
+    }
   end
 
   @spec unquote(:do)(tuple()) :: {:proceed, keyword()}
@@ -89,7 +106,9 @@ defmodule Caxton.Web.Httpd do
   # `:httpd` has no limit on the time that a body takes, nor on the size of a chunk. So this sets one, and has it refuse chunks.
   @spec request_header({charlist(), charlist()}) :: {true, {charlist(), charlist()}}
   def request_header({name, value}) do
-    Process.get(__MODULE__) || Process.put(__MODULE__, Process.send_after(self(), :timeout, @body_timeout))
+    Process.get(__MODULE__) ||
+      Process.put(__MODULE__, Process.send_after(self(), :timeout, @body_timeout))
+
     {true, {name, if(name == ~c"transfer-encoding", do: ~c"send a content-length", else: value)}}
   end
 
@@ -109,7 +128,10 @@ defmodule Caxton.Web.Httpd do
       method: "#{mod(mod, :method)}",
       path: Enum.map(String.split(path || "", "/", trim: true), &URI.decode/1),
       query: URI.decode_query(query || ""),
-      headers: Map.new(headers, fn {name, value} -> {IO.iodata_to_binary(name), IO.iodata_to_binary(value)} end),
+      headers:
+        Map.new(headers, fn {name, value} ->
+          {IO.iodata_to_binary(name), IO.iodata_to_binary(value)}
+        end),
       body: IO.iodata_to_binary(mod(mod, :entity_body)),
       peer:
         with(
@@ -123,6 +145,7 @@ defmodule Caxton.Web.Httpd do
 
   # For an error that names its cause, which `:httpd` buries.
   defp free(opts) do
-    with {:ok, socket} <- :gen_tcp.listen(opts.port, ip: opts.ip, reuseaddr: true), do: :gen_tcp.close(socket)
+    with {:ok, socket} <- :gen_tcp.listen(opts.port, ip: opts.ip, reuseaddr: true),
+         do: :gen_tcp.close(socket)
   end
 end

@@ -9,20 +9,29 @@ defmodule Caxton.Web.Identity do
 
   @roles %{
     "admin" => @permissions,
-    "deployer" => ~w(deploy_agent remove_agent update_agent view_metrics send_message read_messages trace_messages)a,
+    "deployer" =>
+      ~w(deploy_agent remove_agent update_agent view_metrics send_message read_messages trace_messages)a,
     "operator" => ~w(view_metrics send_message read_messages trace_messages)a,
     "viewer" => ~w(view_metrics)a
   }
 
   @options [
-    role: [required: true, type: :label, doc: "`:admin`, `:deployer`, `:operator`, `:viewer`, or one of `:roles`."],
+    role: [
+      required: true,
+      type: :label,
+      doc: "`:admin`, `:deployer`, `:operator`, `:viewer`, or one of `:roles`."
+    ],
     name: [type: :label, doc: "For the audit log."],
     tenant: [
       type: {:custom, __MODULE__, :validate_tenant},
       default: :all,
       doc: "The only one that it sees. `nil` is the agents with none."
     ],
-    runtime: [type: :name, default: Caxton.Runtime, doc: "The tier that it deploys to, whose caps it cannot exceed."],
+    runtime: [
+      type: :name,
+      default: Caxton.Runtime,
+      doc: "The tier that it deploys to, whose caps it cannot exceed."
+    ],
     tools: [type: {:list, :label}, default: [], doc: "Those that it may grant."]
   ]
 
@@ -48,7 +57,8 @@ defmodule Caxton.Web.Identity do
   def options, do: @options
 
   @spec validate_tenant(term()) :: {:ok, String.t() | :all | nil} | {:error, String.t()}
-  def validate_tenant(tenant), do: if(tenant in [nil, :all], do: {:ok, tenant}, else: Options.cast(:label, tenant))
+  def validate_tenant(tenant),
+    do: if(tenant in [nil, :all], do: {:ok, tenant}, else: Options.cast(:label, tenant))
 
   @spec new!(keyword(), String.t(), map()) :: t()
   def new!(given, name, roles) do
@@ -56,7 +66,8 @@ defmodule Caxton.Web.Identity do
 
     permissions =
       roles[opts.role] ||
-        raise ArgumentError, "unknown role #{inspect(opts.role)}#{Options.suggest(opts.role, Map.keys(roles))}"
+        raise ArgumentError,
+              "unknown role #{inspect(opts.role)}#{Options.suggest(opts.role, Map.keys(roles))}"
 
     %__MODULE__{
       name: opts.name || name,

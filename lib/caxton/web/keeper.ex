@@ -6,19 +6,28 @@ defmodule Caxton.Web.Keeper do
 
   use GenServer
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
-  alias Caxton.Platform.{Config, Entry, Names}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Registry.{Entry, Names}
   alias Caxton.Web.Settings
 
   @spec start_link(atom()) :: GenServer.on_start()
   def start_link(api),
-    do: GenServer.start_link(__MODULE__, api, name: Settings.via(api, :keeper), hibernate_after: 1_000)
+    do:
+      GenServer.start_link(__MODULE__, api,
+        name: Settings.via(api, :keeper),
+        hibernate_after: 1_000
+      )
 
   @spec sender(Settings.t(), String.t() | :host | nil) :: Entry.t()
   def sender(settings, tenant) do
     platform = Config.get(settings.platform)
-    mark = Base.url_encode64(binary_part(Settings.digest(:erlang.term_to_binary({settings.name, tenant})), 0, 15))
+
+    mark =
+      Base.url_encode64(
+        binary_part(Settings.digest(:erlang.term_to_binary({settings.name, tenant})), 0, 15)
+      )
 
     entry =
       entry(

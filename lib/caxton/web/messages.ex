@@ -6,7 +6,8 @@ defmodule Caxton.Web.Messages do
 
   alias Caxton.{History, Message, Native, Options}
   alias Caxton.Message.{Fields, Guest}
-  alias Caxton.Platform.{Address, Ask, Config, Router}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.{Address, Ask, Router}
   alias Caxton.Web.{Keeper, Operations, Routes}
 
   @longest_ask 300_000
@@ -37,7 +38,11 @@ defmodule Caxton.Web.Messages do
   @spec conversations(Routes.call()) :: Routes.result()
   def conversations(call) do
     with {:ok, opts} <- Operations.history(call) do
-      {200, %{conversations: History.conversations([limit: Operations.limit!(call.request, 100)] ++ opts)}}
+      {200,
+       %{
+         conversations:
+           History.conversations([limit: Operations.limit!(call.request, 100)] ++ opts)
+       }}
     end
   end
 
@@ -45,8 +50,12 @@ defmodule Caxton.Web.Messages do
   def conversation(call) do
     with {:ok, opts} <- Operations.history(call) do
       case History.conversation(call.id, opts) do
-        [] -> {:error, {404, :unknown_conversation, "no conversation #{Options.show(call.id)} is remembered"}}
-        messages -> {200, %{id: call.id, messages: messages}}
+        [] ->
+          {:error,
+           {404, :unknown_conversation, "no conversation #{Options.show(call.id)} is remembered"}}
+
+        messages ->
+          {200, %{id: call.id, messages: messages}}
       end
     end
   end

@@ -19,7 +19,8 @@ defmodule Caxton.Web.Operations do
 
   @spec metrics(Routes.call()) :: Routes.result()
   def metrics(call) do
-    samples = Stats.samples(call.settings.platform, call.identity.tenant, call.request.query["agent"])
+    samples =
+      Stats.samples(call.settings.platform, call.identity.tenant, call.request.query["agent"])
 
     if call.request.query["format"] == "json" do
       {200,
@@ -30,7 +31,8 @@ defmodule Caxton.Web.Operations do
            end)
        }}
     else
-      {:raw, Response.new(200, "text/plain; version=0.0.4; charset=utf-8", Prometheus.format(samples))}
+      {:raw,
+       Response.new(200, "text/plain; version=0.0.4; charset=utf-8", Prometheus.format(samples))}
     end
   end
 
@@ -42,8 +44,11 @@ defmodule Caxton.Web.Operations do
     %{force: force} = Options.from_guest!(call.body, force: [type: :boolean, default: false])
 
     case Platform.drain(call.settings.platform, force: force) do
-      :ok -> {200, %{left: %{}}}
-      {:error, left} -> {200, %{left: Map.new(left, fn {name, error} -> {name, Exception.message(error)} end)}}
+      :ok ->
+        {200, %{left: %{}}}
+
+      {:error, left} ->
+        {200, %{left: Map.new(left, fn {name, error} -> {name, Exception.message(error)} end)}}
     end
   end
 
@@ -52,7 +57,9 @@ defmodule Caxton.Web.Operations do
   def history(%{settings: %{platform: platform}} = call) do
     if Config.get(platform).history,
       do: {:ok, platform: platform, tenant: call.identity.tenant},
-      else: {:error, {409, :no_history, "the platform keeps no history; give it the option history: true"}}
+      else:
+        {:error,
+         {409, :no_history, "the platform keeps no history; give it the option history: true"}}
   end
 
   @spec limit!(Request.t(), pos_integer()) :: pos_integer()

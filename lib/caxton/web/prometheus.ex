@@ -4,7 +4,8 @@ defmodule Caxton.Web.Prometheus do
 
   alias Caxton.Agent.Metrics
 
-  @type sample :: {name :: String.t(), Metrics.kind(), labels :: keyword(String.t()), Metrics.value()}
+  @type sample ::
+          {name :: String.t(), Metrics.kind(), labels :: keyword(String.t()), Metrics.value()}
 
   @spec format([sample()]) :: iodata()
   def format(samples) do
@@ -24,7 +25,9 @@ defmodule Caxton.Web.Prometheus do
         {buckets, count} =
           Enum.map_reduce(Metrics.bounds() ++ [:infinity], 0, fn bound, below ->
             below = below + Map.get(counts, bound, 0)
-            {{name <> "_bucket", labels ++ [le: if(bound == :infinity, do: "+Inf", else: "#{bound}")], below}, below}
+
+            {{name <> "_bucket",
+              labels ++ [le: if(bound == :infinity, do: "+Inf", else: "#{bound}")], below}, below}
           end)
 
         buckets ++ [{name <> "_sum", labels, sum}, {name <> "_count", labels, count}]
@@ -37,7 +40,12 @@ defmodule Caxton.Web.Prometheus do
   defp labels([]), do: []
 
   defp labels(labels),
-    do: [?{, Enum.map_intersperse(labels, ?,, fn {name, value} -> ["#{name}=\"", escape(value), ?"] end), ?}]
+    do: [
+      ?{,
+      Enum.map_intersperse(labels, ?,, fn {name, value} -> ["#{name}=\"", escape(value), ?"] end),
+      ?}
+    ]
 
-  defp escape(value), do: String.replace(value, ["\\", "\"", "\n"], &if(&1 == "\n", do: "\\n", else: "\\" <> &1))
+  defp escape(value),
+    do: String.replace(value, ["\\", "\"", "\n"], &if(&1 == "\n", do: "\\n", else: "\\" <> &1))
 end

@@ -6,15 +6,18 @@ defmodule Caxton.Web.Provider do
 
   require Logger
 
-  alias Caxton.HTTPClient
-  alias Caxton.Sandbox.Wire
+  alias Caxton.{Codec, HTTPClient}
   alias Caxton.Web.Settings
 
   @max_age %{known: 300_000, fresh: 10_000}
 
   @spec start_link(atom()) :: GenServer.on_start()
   def start_link(api),
-    do: GenServer.start_link(__MODULE__, api, name: Settings.via(api, :provider), hibernate_after: 1_000)
+    do:
+      GenServer.start_link(__MODULE__, api,
+        name: Settings.via(api, :provider),
+        hibernate_after: 1_000
+      )
 
   @spec keys(atom(), :known | :fresh) :: list()
   def keys(api, which), do: GenServer.call(Settings.via(api, :provider), which, :infinity)
@@ -44,12 +47,15 @@ defmodule Caxton.Web.Provider do
 
     with {:ok, %{status: 200, body: body}} <-
            HTTPClient.request(:get, rules.jwks, [], nil, Map.put(rules, :timeout, 5_000)),
-         {:ok, %{"keys" => keys}} when is_list(keys) <- Wire.from_json(body) do
+         {:ok, %{"keys" => keys}} when is_list(keys) <- Codec.from_json(body) do
       # A published key is no secret.
       Enum.reject(keys, &match?(%{"kty" => "oct"}, &1))
     else
       _ ->
-        Logger.warning("Caxton: the keys at #{rules.jwks.host} cannot be read, so the last ones stay")
+        Logger.warning(
+          "Caxton: the keys at #{rules.jwks.host} cannot be read, so the last ones stay"
+        )
+
         provider.keys
     end
   end

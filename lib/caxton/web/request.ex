@@ -17,9 +17,13 @@ defmodule Caxton.Web.Request do
           path: [String.t()],
           query: %{optional(String.t()) => String.t()},
           headers: %{optional(String.t()) => String.t()},
-          body: binary() | (pos_integer() -> binary() | {:parsed, map()} | :too_large | {:error, Exception.t()})
+          body:
+            binary()
+            | (pos_integer() ->
+                 binary() | {:parsed, map()} | :too_large | {:error, Exception.t()})
         }
 
-  @type response :: {status :: pos_integer(), headers :: [{String.t(), String.t()}], body :: iodata()}
+  @type response ::
+          {status :: pos_integer(), headers :: [{String.t(), String.t()}], body :: iodata()}
   @type handler :: (t() -> response())
 end

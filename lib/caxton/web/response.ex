@@ -1,8 +1,7 @@
 defmodule Caxton.Web.Response do
   @moduledoc false
 
-  alias Caxton.{DeliveryError, MigrationError, StoreError}
-  alias Caxton.Sandbox.Wire
+  alias Caxton.{Codec, DeliveryError, MigrationError, StoreError}
   alias Caxton.Web.Request
 
   @statuses %{
@@ -18,7 +17,8 @@ defmodule Caxton.Web.Response do
 
   @spec new(pos_integer(), String.t(), iodata(), [{String.t(), String.t()}]) :: Request.response()
   def new(status, type, body, headers \\ []) do
-    challenge = %{401 => [{"www-authenticate", "Bearer"}], 429 => [{"retry-after", "1"}]}[status] || []
+    challenge =
+      %{401 => [{"www-authenticate", "Bearer"}], 429 => [{"retry-after", "1"}]}[status] || []
 
     {status,
      [
@@ -30,20 +30,33 @@ defmodule Caxton.Web.Response do
 
   @spec json(pos_integer(), term(), [{String.t(), String.t()}]) :: Request.response()
   def json(status, data, headers \\ []),
-    do: new(status, "application/json", [Caxton.Native.to_json(Wire.encode!(data)), ?\n], headers)
+    do:
+      new(status, "application/json", [Caxton.Native.to_json(Codec.encode!(data)), ?\n], headers)
 
-  @spec classify(Exception.t() | {pos_integer(), atom(), String.t()}) :: {pos_integer(), atom(), String.t()}
+  @spec classify(Exception.t() | {pos_integer(), atom(), String.t()}) ::
+          {pos_integer(), atom(), String.t()}
   def classify({_status, _code, _message} = error), do: error
 
   def classify(error) do
     {status, code} =
       case error do
-        %DeliveryError{reason: reason} -> {@statuses[reason], reason}
-        %MigrationError{reason: reason} -> {409, reason}
-        %StoreError{reason: reason} -> {if(reason in [:backend, :damaged], do: 503, else: 409), :store_error}
-        %ArgumentError{} -> {400, :invalid_request}
-        %Caxton.RuntimeError{kind: kind} -> {422, kind}
-        _not_a_program -> {422, :compile_error}
+        %DeliveryError{reason: reason} ->
+          {@statuses[reason], reason}
+
+        %MigrationError{reason: reason} ->
+          {409, reason}
+
+        %StoreError{reason: reason} ->
+          {if(reason in [:backend, :damaged], do: 503, else: 409), :store_error}
+
+        %ArgumentError{} ->
+          {400, :invalid_request}
+
+        %Caxton.RuntimeError{kind: kind} ->
+          {422, kind}
+
+        _not_a_program ->
+          {422, :compile_error}
       end
 
     {status, code, Exception.message(error)}

@@ -39,7 +39,8 @@ defmodule Caxton.Web.Routes do
           {status :: pos_integer(), data :: term()}
           | {status :: pos_integer(), data :: term(), audit :: map()}
           | {:raw, Caxton.Web.Request.response()}
-          | {:error, Exception.t() | {status :: pos_integer(), code :: atom(), message :: String.t()}}
+          | {:error,
+             Exception.t() | {status :: pos_integer(), code :: atom(), message :: String.t()}}
 
   @spec all() :: [{String.t(), String.t(), atom(), module(), atom()}]
   def all, do: @routes
@@ -56,7 +57,13 @@ defmodule Caxton.Web.Routes do
           length(steps) == length(path) and
             Enum.all?(Enum.zip(steps, path), fn {step, given} -> step in ["{id}", given] end),
           into: %{} do
-        {verb, %{permission: permission, module: module, action: action, id: if("{id}" in steps, do: Enum.at(path, 1))}}
+        {verb,
+         %{
+           permission: permission,
+           module: module,
+           action: action,
+           id: if("{id}" in steps, do: Enum.at(path, 1))
+         }}
       end
 
     with :error <- Map.fetch(found, method), do: {:error, Map.keys(found)}

@@ -9,14 +9,18 @@ defmodule Caxton.Web.Settings do
   @spec new!(map()) :: t()
   def new!(opts) do
     roles = Map.merge(Identity.roles(), opts.roles)
-    if not is_list(opts.keys), do: raise(ArgumentError, "the option :keys must be a list of keyword lists")
+
+    if not is_list(opts.keys),
+      do: raise(ArgumentError, "the option :keys must be a list of keyword lists")
 
     %{
       opts
       | roles: roles,
         keys: Map.new(opts.keys, &key!(&1, roles)),
         certificates:
-          Map.new(opts.certificates, fn {name, identity} -> {name, Identity.new!(identity, name, roles)} end),
+          Map.new(opts.certificates, fn {name, identity} ->
+            {name, Identity.new!(identity, name, roles)}
+          end),
         jwt: opts.jwt && Token.rules!(opts.jwt)
     }
   end
@@ -37,11 +41,18 @@ defmodule Caxton.Web.Settings do
   def via(name, part), do: {:via, Registry, {Caxton.Registry, {__MODULE__, name, part}}}
 
   defp key!(given, roles) do
-    with true <- Keyword.keyword?(given), {<<_, _::binary>> = key, identity} <- Keyword.pop(given, :key) do
+    with true <- Keyword.keyword?(given),
+         {<<_, _::binary>> = key, identity} <- Keyword.pop(given, :key) do
       {digest(key),
-       Identity.new!(identity, "key " <> Base.encode16(binary_part(digest(digest(key)), 0, 4), case: :lower), roles)}
+       Identity.new!(
+         identity,
+         "key " <> Base.encode16(binary_part(digest(digest(key)), 0, 4), case: :lower),
+         roles
+       )}
     else
-      _ -> raise ArgumentError, "each of the option :keys must be a keyword list with a :key that is a string"
+      _ ->
+        raise ArgumentError,
+              "each of the option :keys must be a keyword list with a :key that is a string"
     end
   end
 end

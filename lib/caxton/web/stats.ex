@@ -2,10 +2,12 @@ defmodule Caxton.Web.Stats do
   @moduledoc false
   # This node's figures, read from tables and counters, so that no agent is woken.
 
-  import Caxton.Platform.Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Native, Platform}
-  alias Caxton.Platform.{Config, Index, Mailbox, Names}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.Mailbox
+  alias Caxton.Platform.Registry.{Groups, Names}
   alias Caxton.Web.Prometheus
 
   # Each has several series.
@@ -15,7 +17,10 @@ defmodule Caxton.Web.Stats do
   @spec agents(atom(), String.t() | :host | nil, String.t(), pos_integer()) :: [map()]
   def agents(platform, tenant, from, limit) do
     for entry(name: name, tenant: tenant, mailbox: mailbox) = entry <-
-          platform |> visible(tenant) |> Enum.drop_while(&(entry(&1, :name) <= from)) |> Enum.take(limit) do
+          platform
+          |> visible(tenant)
+          |> Enum.drop_while(&(entry(&1, :name) <= from))
+          |> Enum.take(limit) do
       kind = if mailbox, do: :guest, else: :process
 
       Map.merge(Mailbox.totals(entry), %{
@@ -39,7 +44,10 @@ defmodule Caxton.Web.Stats do
           mailbox && only in [nil, agent],
           do: entry
 
-    own = Map.new(Index.members(platform, {:metrics, :all}), fn {pid, _name, metrics} -> {pid, metrics} end)
+    own =
+      Map.new(Groups.members(platform, {:metrics, :all}), fn {pid, _name, metrics} ->
+        {pid, metrics}
+      end)
 
     totals = [
       {"caxton_agents", :gauge, [], length(guests)},
@@ -51,7 +59,13 @@ defmodule Caxton.Web.Stats do
   end
 
   defp visible(platform, tenant) do
-    Enum.sort(for(entry(tenant: own) = entry <- Names.here(Config.get(platform)), tenant in [:host, own], do: entry))
+    Enum.sort(
+      for(
+        entry(tenant: own) = entry <- Names.here(Config.get(platform)),
+        tenant in [:host, own],
+        do: entry
+      )
+    )
   end
 
   defp of_node(platform) do
@@ -75,10 +89,14 @@ defmodule Caxton.Web.Stats do
     labels = [agent: name] ++ if(tenant, do: [tenant: tenant], else: [])
 
     [{"caxton_agent_mailbox_messages", :gauge, labels, Mailbox.waiting(entry)}] ++
-      for({total, value} <- Mailbox.totals(entry), do: {"caxton_agent_#{total}_total", :counter, labels, value}) ++
+      for(
+        {total, value} <- Mailbox.totals(entry),
+        do: {"caxton_agent_#{total}_total", :counter, labels, value}
+      ) ++
       for {metric, {kind, value}} <- Map.get(own, pid, %{}),
           do:
-            {"caxton_guest_" <> %{counter: "count_total", gauge: "value", histogram: "observed"}[kind], kind,
+            {"caxton_guest_" <>
+               %{counter: "count_total", gauge: "value", histogram: "observed"}[kind], kind,
              labels ++ [name: metric], value}
   end
 end

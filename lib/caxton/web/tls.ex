@@ -33,8 +33,16 @@ defmodule Caxton.Web.TLS do
     if tls.require_certificate and !tls.cacertfile,
       do: raise(ArgumentError, "the option :require_certificate needs a :cacertfile")
 
-    files = for option <- [:certfile, :keyfile, :cacertfile], path = tls[option], do: {option, to_charlist(path)}
-    verify = if tls.cacertfile, do: [verify: :verify_peer, fail_if_no_peer_cert: tls.require_certificate], else: []
+    files =
+      for option <- [:certfile, :keyfile, :cacertfile],
+          path = tls[option],
+          do: {option, to_charlist(path)}
+
+    verify =
+      if tls.cacertfile,
+        do: [verify: :verify_peer, fail_if_no_peer_cert: tls.require_certificate],
+        else: []
+
     files ++ verify ++ [versions: tls.versions, nodelay: true, log_level: :warning]
   end
 
@@ -47,7 +55,11 @@ defmodule Caxton.Web.TLS do
       {:ok, text} ->
         # `:ssl` reads the file itself, and would miss the entry that follows the mark.
         if :unicode.bom_to_encoding(text) != {:latin1, 0},
-          do: raise(ArgumentError, "#{named}, which starts with a byte-order mark: save it as ASCII")
+          do:
+            raise(
+              ArgumentError,
+              "#{named}, which starts with a byte-order mark: save it as ASCII"
+            )
 
         Enum.find(PEM.entries(text), wanted?) ||
           raise ArgumentError, "#{named}, which holds no #{what} in PEM, or is cut short"
@@ -68,10 +80,17 @@ defmodule Caxton.Web.TLS do
   # Bytes that its certificate must have too, however it writes a point. None, where they are not known.
   defp public_part(key) do
     case Tuple.to_list(key) do
-      [:RSAPrivateKey, _version, modulus | _] -> :binary.encode_unsigned(modulus)
-      [:ECPrivateKey, _version, private, @ed25519 | _] -> elem(:crypto.generate_key(:eddsa, :ed25519, private), 0)
-      [:ECPrivateKey, _version, _private, _curve, <<_form, x::binary-24, _::binary>> | _] -> x
-      _other -> ""
+      [:RSAPrivateKey, _version, modulus | _] ->
+        :binary.encode_unsigned(modulus)
+
+      [:ECPrivateKey, _version, private, @ed25519 | _] ->
+        elem(:crypto.generate_key(:eddsa, :ed25519, private), 0)
+
+      [:ECPrivateKey, _version, _private, _curve, <<_form, x::binary-24, _::binary>> | _] ->
+        x
+
+      _other ->
+        ""
     end
   end
 end

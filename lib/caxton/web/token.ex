@@ -2,15 +2,18 @@ defmodule Caxton.Web.Token do
   @moduledoc false
   # From a JWT, which native/caxton_jwt checks, to an identity.
 
-  alias Caxton.{HTTPClient, Native, Options}
+  alias Caxton.{Codec, HTTPClient, Native, Options}
   alias Caxton.Message.Fields
-  alias Caxton.Sandbox.Wire
   alias Caxton.Web.{Identity, PEM, Provider, Settings}
 
   @algorithms ~w(HS256 HS384 HS512 RS256 RS384 RS512 PS256 PS384 PS512 ES256 ES384 EdDSA)
 
   @options [
-             algorithms: [required: true, type: {:list, {:in, @algorithms}}, doc: "Such as `[\"RS256\"]`."],
+             algorithms: [
+               required: true,
+               type: {:list, {:in, @algorithms}},
+               doc: "Such as `[\"RS256\"]`."
+             ],
              issuer: [required: true, type: :string, doc: "Its `iss`."],
              audience: [required: true, type: :string, doc: "Its `aud`."],
              secret: [type: :any, doc: "32 bytes or more, for HS256 and its like."],
@@ -64,20 +67,32 @@ defmodule Caxton.Web.Token do
   @spec identify(Settings.t(), binary()) :: {:ok, Identity.t()} | {:error, String.t()}
   def identify(%{jwt: rules} = settings, token) when byte_size(token) <= @max_token do
     result =
-      with {:error, @no_key} when rules.jwks != nil <- verify(rules, token, keys(settings, :known)),
+      with {:error, @no_key} when rules.jwks != nil <-
+             verify(rules, token, keys(settings, :known)),
            # The provider may have a new key.
            do: verify(rules, token, keys(settings, :fresh))
 
     with {:ok, json} <- result,
-         {:ok, %{} = claims} <- Wire.from_json(json),
+         {:ok, %{} = claims} <- Codec.from_json(json),
          {:ok, tenant} <- tenant(claims[rules.tenant_claim]) do
       roles = with text when is_binary(text) <- claims[rules.role_claim], do: String.split(text)
       name = if Fields.label?(claims["sub"]), do: claims["sub"], else: "token"
       permissions = Enum.flat_map(List.wrap(roles), &Map.get(settings.roles, &1, []))
-      {:ok, %Identity{name: name, tenant: tenant, runtime: rules.runtime, tools: rules.tools, permissions: permissions}}
+
+      {:ok,
+       %Identity{
+         name: name,
+         tenant: tenant,
+         runtime: rules.runtime,
+         tools: rules.tools,
+         permissions: permissions
+       }}
     else
-      {:error, why} when is_binary(why) -> {:error, "the token is refused: #{String.slice(why, 0, 200)}"}
-      _ -> {:error, "the token's claims cannot be read"}
+      {:error, why} when is_binary(why) ->
+        {:error, "the token is refused: #{String.slice(why, 0, 200)}"}
+
+      _ ->
+        {:error, "the token's claims cannot be read"}
     end
   end
 
@@ -90,21 +105,36 @@ defmodule Caxton.Web.Token do
 
   defp fits?(rules, algorithm) do
     unsigned = Base.url_encode64(~s({"alg":"#{algorithm}"}), padding: false) <> ".e30."
-    verify(rules, unsigned, keys(%{jwt: rules}, :known)) not in [{:error, @no_key}, {:error, "InvalidEcdsaKey"}]
+
+    verify(rules, unsigned, keys(%{jwt: rules}, :known)) not in [
+      {:error, @no_key},
+      {:error, "InvalidEcdsaKey"}
+    ]
   end
 
   defp keys(%{jwt: %{jwks: nil, secret: secret}}, _which),
-    do: for(secret <- List.wrap(secret), do: %{kty: "oct", k: Base.url_encode64(secret, padding: false)})
+    do:
+      for(
+        secret <- List.wrap(secret),
+        do: %{kty: "oct", k: Base.url_encode64(secret, padding: false)}
+      )
 
   defp keys(settings, which), do: Provider.keys(settings.name, which)
 
   defp verify(rules, token, keys) do
     {:ok, json} =
-      Wire.to_json(Map.merge(Map.take(rules, [:algorithms, :issuer, :audience]), %{keys: keys, pem: rules.public_key}))
+      Codec.to_json(
+        Map.merge(Map.take(rules, [:algorithms, :issuer, :audience]), %{
+          keys: keys,
+          pem: rules.public_key
+        })
+      )
 
     Native.verify_jwt(token, json)
   end
 
   defp tenant("*"), do: {:ok, :host}
-  defp tenant(tenant), do: if(tenant == nil or Fields.label?(tenant, 255), do: {:ok, tenant}, else: :error)
+
+  defp tenant(tenant),
+    do: if(tenant == nil or Fields.label?(tenant, 255), do: {:ok, tenant}, else: :error)
 end

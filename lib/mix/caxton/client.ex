@@ -2,8 +2,7 @@ defmodule Mix.Caxton.Client do
   @moduledoc false
   # The HTTP API, for the tasks.
 
-  alias Caxton.HTTPClient
-  alias Caxton.Sandbox.Wire
+  alias Caxton.{Codec, HTTPClient}
   alias Mix.Caxton.CLI
 
   @spec default_port() :: :inet.port_number()
@@ -22,10 +21,13 @@ defmodule Mix.Caxton.Client do
   @doc "Gives JSON as data. Anything but success ends the task, unless `absent:` stands in for a 404."
   @spec request!(atom(), [String.t()], keyword()) :: term()
   def request!(method, path, opts \\ []) do
-    for step <- path, step in ["", ".", ".."], do: CLI.fail!(:usage, "#{inspect(step)} cannot be a name here")
+    for step <- path,
+        step in ["", ".", ".."],
+        do: CLI.fail!(:usage, "#{inspect(step)} cannot be a name here")
 
     base =
-      with {:ok, base} <- HTTPClient.validate_url(env("CAXTON_URL") || "http://127.0.0.1:#{default_port()}") do
+      with {:ok, base} <-
+             HTTPClient.validate_url(env("CAXTON_URL") || "http://127.0.0.1:#{default_port()}") do
         base
       else
         {:error, expected} -> CLI.fail!(:usage, "CAXTON_URL must be #{expected}")
@@ -43,7 +45,8 @@ defmodule Mix.Caxton.Client do
     uri = %{
       base
       | path: path,
-        query: with("" <- URI.encode_query(Enum.filter(opts[:query] || [], &elem(&1, 1))), do: nil)
+        query:
+          with("" <- URI.encode_query(Enum.filter(opts[:query] || [], &elem(&1, 1))), do: nil)
     }
 
     {key, absent} = {env("CAXTON_API_KEY"), opts[:absent]}
@@ -56,9 +59,15 @@ defmodule Mix.Caxton.Client do
       certfile: env("CAXTON_CERTFILE")
     }
 
-    case HTTPClient.request(method, uri, if(key, do: [{"authorization", "Bearer " <> key}], else: []), body, settings) do
+    case HTTPClient.request(
+           method,
+           uri,
+           if(key, do: [{"authorization", "Bearer " <> key}], else: []),
+           body,
+           settings
+         ) do
       {:ok, %{status: 404}} when absent != nil -> absent
-      {:ok, response} -> result(response, Wire.from_json(response.body))
+      {:ok, response} -> result(response, Codec.from_json(response.body))
       {:error, why} -> CLI.fail!(:unreachable, "#{why}; #{advice(why)}")
     end
   end
@@ -72,13 +81,21 @@ defmodule Mix.Caxton.Client do
   defp env(name), do: with("" <- String.trim(System.get_env(name, "")), do: nil)
 
   defp result(%{status: status}, {:ok, data}) when status in 200..299, do: data
-  defp result(%{status: 200, headers: %{"content-type" => "text/plain" <> _}, body: text}, _not_json), do: text
+
+  defp result(
+         %{status: 200, headers: %{"content-type" => "text/plain" <> _}, body: text},
+         _not_json
+       ),
+       do: text
 
   defp result(%{status: 401}, {:ok, %{"error" => %{"message" => why}}}),
     do: CLI.fail!(:unreachable, "#{why}; see CAXTON_API_KEY", :unauthenticated)
 
-  defp result(_response, {:ok, %{"error" => %{"code" => "invalid_request" = code, "message" => why}}}),
-    do: CLI.fail!(:usage, "#{why}", code)
+  defp result(
+         _response,
+         {:ok, %{"error" => %{"code" => "invalid_request" = code, "message" => why}}}
+       ),
+       do: CLI.fail!(:usage, "#{why}", code)
 
   defp result(_response, {:ok, %{"error" => %{"code" => code, "message" => why}}}),
     do: CLI.fail!(:failed, "#{why}", code)
@@ -87,5 +104,9 @@ defmodule Mix.Caxton.Client do
     do: CLI.fail!(:failed, "the request is larger than the server takes", :too_large)
 
   defp result(%{status: status}, _other),
-    do: CLI.fail!(:unreachable, "the server answered #{status}, and not as a Caxton API does; is CAXTON_URL right?")
+    do:
+      CLI.fail!(
+        :unreachable,
+        "the server answered #{status}, and not as a Caxton API does; is CAXTON_URL right?"
+      )
 end

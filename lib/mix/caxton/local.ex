@@ -2,8 +2,8 @@ defmodule Mix.Caxton.Local do
   @moduledoc false
   # A file's program, run in this node for `mix caxton.run` and `mix caxton.profile`.
 
-  alias Caxton.{Options, Testing}
-  alias Caxton.Sandbox.{Call, Caps, Loader, Log, Tools, Wire}
+  alias Caxton.{Codec, Options, Testing}
+  alias Caxton.Sandbox.{Call, Caps, Loader, Log, Tools}
   alias Mix.Caxton.CLI
 
   @type outcome :: {:ok, output :: term(), Call.usage()} | {:error, Exception.t()}
@@ -42,14 +42,21 @@ defmodule Mix.Caxton.Local do
     # A guest's lines are printed by the task, and not into its output.
     Logger.put_module_level(Log, :none)
     input = CLI.data!(opts, if(opts[:content], do: :content, else: :input))
-    given = [timeout: CLI.duration!(opts, :timeout, "5s")] ++ Keyword.take(opts, [:fuel, :max_memory])
+
+    given =
+      [timeout: CLI.duration!(opts, :timeout, "5s")] ++ Keyword.take(opts, [:fuel, :max_memory])
+
     caps = Caps.override(%Caps{}, Options.validate!(given, Caps.options()))
 
     case Loader.either(CLI.program!(path), caps) do
       {:ok, module} ->
         if module.exports == [] or "default" in module.exports,
           do: call(module, input, CLI.env!(opts), caps),
-          else: turn([module: module, env: CLI.env!(opts)] ++ given, content: input, performative: opts[:performative])
+          else:
+            turn([module: module, env: CLI.env!(opts)] ++ given,
+              content: input,
+              performative: opts[:performative]
+            )
 
       {:error, error} ->
         fail!(error)
@@ -60,7 +67,7 @@ defmodule Mix.Caxton.Local do
   end
 
   @spec log([String.t()]) :: :ok
-  def log(lines), do: Enum.each(lines, &IO.puts(:stderr, Log.escape(&1)))
+  def log(lines), do: Enum.each(lines, &IO.puts(:stderr, Caxton.Log.escape(&1)))
 
   @spec fail!(Exception.t()) :: no_return()
   def fail!(error) do
@@ -74,7 +81,7 @@ defmodule Mix.Caxton.Local do
       mode: :json,
       module: module,
       input: input,
-      context: Wire.encode!(%{env: env}),
+      context: Codec.encode!(%{env: env}),
       caps: caps,
       serve: &Tools.serve(%{}, &1, &2)
     }
@@ -85,17 +92,22 @@ defmodule Mix.Caxton.Local do
   defp turn(opts, fields) do
     agent = Testing.start!(opts)
     log(agent.logs)
-    with {:error, why} <- Caxton.Message.Fields.merge(%Caxton.Message{}, fields), do: raise(ArgumentError, why)
+
+    with {:error, why} <- Caxton.Message.Fields.merge(%Caxton.Message{}, fields),
+         do: raise(ArgumentError, why)
 
     fn ->
       with %{error: nil} = agent <- Testing.turn(agent, fields) do
         messages =
           for message <- agent.messages do
-            Map.take(Caxton.Message.Guest.fields(%{message | receiver: address(message.receiver)}), [
-              :performative,
-              :receiver,
-              :content
-            ])
+            Map.take(
+              Caxton.Message.Guest.fields(%{message | receiver: address(message.receiver)}),
+              [
+                :performative,
+                :receiver,
+                :content
+              ]
+            )
           end
 
         {:ok, %{messages: messages, state: agent.state}, agent.private.usage}

@@ -33,15 +33,26 @@ defmodule Mix.Tasks.Caxton.Agents do
   end
 
   defp show(opts, []) do
-    if opts[:stop] || opts[:erase] || opts[:failures], do: CLI.fail!(:usage, "that option needs an agent's name")
+    if opts[:stop] || opts[:erase] || opts[:failures],
+      do: CLI.fail!(:usage, "that option needs an agent's name")
+
     agents = pages(nil)
-    CLI.print(opts, %{agents: agents}, if(agents == [], do: "There are no agents.", else: table(agents)))
+
+    CLI.print(
+      opts,
+      %{agents: agents},
+      if(agents == [], do: "There are no agents.", else: table(agents))
+    )
   end
 
   defp show(opts, [name]) do
     cond do
       opts[:stop] ->
-        CLI.print(opts, Client.request!(:delete, ["agents", name], query: [erase: opts[:erase]]), "Stopped #{name}")
+        CLI.print(
+          opts,
+          Client.request!(:delete, ["agents", name], query: [erase: opts[:erase]]),
+          "Stopped #{name}"
+        )
 
       opts[:erase] ->
         CLI.fail!(:usage, "--erase goes with --stop")
@@ -57,13 +68,16 @@ defmodule Mix.Tasks.Caxton.Agents do
   end
 
   defp pages(from) do
-    %{"agents" => agents, "next" => next} = Client.request!(:get, ["agents"], query: [after: from, limit: 10_000])
+    %{"agents" => agents, "next" => next} =
+      Client.request!(:get, ["agents"], query: [after: from, limit: 10_000])
+
     if next, do: agents ++ pages(next), else: agents
   end
 
   defp table(agents) do
     CLI.table([
-      Enum.map(@columns, &String.upcase/1) | for(agent <- agents, do: Enum.map(@columns, &(agent[&1] || "-")))
+      Enum.map(@columns, &String.upcase/1)
+      | for(agent <- agents, do: Enum.map(@columns, &(agent[&1] || "-")))
     ])
   end
 end

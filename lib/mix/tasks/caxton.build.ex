@@ -36,11 +36,18 @@ defmodule Mix.Tasks.Caxton.Build do
   def run(args), do: Mix.Caxton.CLI.unless_help(__MODULE__, args, &perform/1)
 
   defp perform(args) do
-    {opts, dirs} = OptionParser.parse!(args, strict: @switches, aliases: [o: :output, O: :optimize])
-    if length(dirs) != 1 or opts[:output] == nil, do: Mix.raise("usage: mix caxton.build DIR --output FILE")
+    {opts, dirs} =
+      OptionParser.parse!(args, strict: @switches, aliases: [o: :output, O: :optimize])
+
+    if length(dirs) != 1 or opts[:output] == nil,
+      do: Mix.raise("usage: mix caxton.build DIR --output FILE")
+
     level = Keyword.get(opts, :optimize, 2)
     if level not in 0..3, do: Mix.raise("--optimize must be from 0 to 3, got: #{level}")
-    if opts[:javy] not in [nil, "static", "dynamic"], do: Mix.raise("--javy must be static or dynamic")
+
+    if opts[:javy] not in [nil, "static", "dynamic"],
+      do: Mix.raise("--javy must be static or dynamic")
+
     if opts[:plugin] && !opts[:javy], do: Mix.raise("--plugin goes with --javy")
     Mix.Task.run("app.config")
 
@@ -49,7 +56,8 @@ defmodule Mix.Tasks.Caxton.Build do
     if opts[:clean], do: ok!(Toolchains.call(toolchain, :clean, [dir]))
 
     build = fn ->
-      with :ok <- build(toolchain, dir, output, level, opts), do: Mix.shell().info("Built #{opts[:output]}")
+      with :ok <- build(toolchain, dir, output, level, opts),
+           do: Mix.shell().info("Built #{opts[:output]}")
     end
 
     if opts[:watch], do: watch(build, fn -> sources(dir, output) end, nil), else: ok!(build.())
@@ -62,7 +70,10 @@ defmodule Mix.Tasks.Caxton.Build do
 
       with :ok <- Toolchains.spare(toolchain, dir, output),
            :ok <- Toolchains.build(toolchain, dir, script, level),
-           do: tap(Javy.build(opts[:javy], script, opts[:plugin], output), fn _ -> File.rm(script) end)
+           do:
+             tap(Javy.build(opts[:javy], script, opts[:plugin], output), fn _ ->
+               File.rm(script)
+             end)
     else
       Toolchains.build(toolchain, dir, output, level)
     end

@@ -34,9 +34,15 @@ defmodule Mix.Tasks.Caxton.Certs do
   def run(args), do: Mix.Caxton.CLI.unless_help(__MODULE__, args, &perform/1)
 
   defp perform(args) do
-    {opts, names} = OptionParser.parse!(args, strict: [dir: :string, days: :integer, renew: :boolean])
-    {dir, days, renew?} = {Path.expand(opts[:dir] || "certs"), opts[:days] || 90, opts[:renew] == true}
-    if days not in 1..@authority_days, do: Mix.raise("--days must be from 1 to #{@authority_days}, got: #{days}")
+    {opts, names} =
+      OptionParser.parse!(args, strict: [dir: :string, days: :integer, renew: :boolean])
+
+    {dir, days, renew?} =
+      {Path.expand(opts[:dir] || "certs"), opts[:days] || 90, opts[:renew] == true}
+
+    if days not in 1..@authority_days,
+      do: Mix.raise("--days must be from 1 to #{@authority_days}, got: #{days}")
+
     if names == [] and not renew?, do: Mix.raise("usage: mix caxton.certs NAME... | --renew")
 
     for name <- names do
@@ -51,7 +57,9 @@ defmodule Mix.Tasks.Caxton.Certs do
     Enum.each(if(names == [], do: issued(dir), else: names), &issue(dir, authority, &1, days))
   end
 
-  defp issued(dir), do: for(file <- Enum.sort(File.ls!(dir)), Path.extname(file) == ".pem", do: Path.rootname(file))
+  defp issued(dir),
+    do:
+      for(file <- Enum.sort(File.ls!(dir)), Path.extname(file) == ".pem", do: Path.rootname(file))
 
   defp authority(dir, renew?) do
     path = Path.join(dir, "ca.key")
@@ -85,11 +93,22 @@ defmodule Mix.Tasks.Caxton.Certs do
   defp issue(dir, authority, name, days) do
     [pem, conf, ca] = Enum.map([name <> ".pem", name <> ".conf", "ca.crt"], &Path.join(dir, &1))
     PrivateFile.write!(pem, Certificates.issue(authority, name, days))
-    both = [certfile: to_charlist(pem), cacertfile: to_charlist(ca), verify: :verify_peer, versions: [:"tlsv1.3"]]
+
+    both = [
+      certfile: to_charlist(pem),
+      cacertfile: to_charlist(ca),
+      verify: :verify_peer,
+      versions: [:"tlsv1.3"]
+    ]
+
     terms = [server: both ++ [fail_if_no_peer_cert: true], client: both]
     # It may have been edited.
     if name =~ "@" and not File.exists?(conf),
-      do: File.write!(conf, :unicode.characters_to_binary(:io_lib.format(~c"%% coding: utf-8~n~tp.~n", [terms])))
+      do:
+        File.write!(
+          conf,
+          :unicode.characters_to_binary(:io_lib.format(~c"%% coding: utf-8~n~tp.~n", [terms]))
+        )
 
     Mix.shell().info("Wrote #{Path.relative_to_cwd(pem)}, good for #{days} days")
   end

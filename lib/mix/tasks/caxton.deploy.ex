@@ -48,16 +48,22 @@ defmodule Mix.Tasks.Caxton.Deploy do
       [code: Base.encode64(CLI.program!(path)), env: CLI.env!(opts)] ++
         lists ++ Keyword.take(opts, [:tenant, :exported, :signature])
 
-    body = for {field, value} <- fields, value not in [[], %{}], into: more, do: {"#{field}", value}
+    body =
+      for {field, value} <- fields, value not in [[], %{}], into: more, do: {"#{field}", value}
 
     if opts[:reload] && Map.keys(body) -- ~w(code signature) != [],
-      do: CLI.fail!(:usage, "--reload keeps the agent's options, so it takes only --name and --signature")
+      do:
+        CLI.fail!(
+          :usage,
+          "--reload keeps the agent's options, so it takes only --name and --signature"
+        )
 
     # Compiling a large module takes a while.
     result =
       if opts[:reload],
         do: Client.request!(:put, ["agents", name], body: body, timeout: 600_000),
-        else: Client.request!(:post, ["agents"], body: Map.put(body, "name", name), timeout: 600_000)
+        else:
+          Client.request!(:post, ["agents"], body: Map.put(body, "name", name), timeout: 600_000)
 
     CLI.print(opts, result, "#{if opts[:reload], do: "Reloaded", else: "Deployed"} #{name}")
   end

@@ -23,17 +23,28 @@ defmodule Mix.Tasks.Caxton.Engine do
   defp perform(args) do
     {opts, rest} = OptionParser.parse!(args, strict: [extension: :keep, output: :string])
     crates = for {:extension, crate} <- opts, do: Path.expand(crate)
-    if rest != [] or crates == [], do: Mix.raise("usage: mix caxton.engine --extension CRATE... [--output FILE]")
+
+    if rest != [] or crates == [],
+      do: Mix.raise("usage: mix caxton.engine --extension CRATE... [--output FILE]")
+
     output = Path.expand(Keyword.get(opts, :output, "priv/engine.wasm"))
     dir = assemble(crates)
     Mix.Task.run("app.config")
     Mix.shell().info("Building the engine. The first build takes a few minutes.")
     File.mkdir_p!(Path.dirname(output))
 
-    env = [{"CAXTON_SOURCE_SHA256", String.duplicate("0", 64)}, {"CARGO_TARGET_DIR", Command.cargo_folder("engine")}]
+    env = [
+      {"CAXTON_SOURCE_SHA256", String.duplicate("0", 64)},
+      {"CARGO_TARGET_DIR", Command.cargo_folder("engine")}
+    ]
 
-    with :ok <- Rust.check(dir), :ok <- Rust.build(dir, output, optimize: 3, env: env ++ quickjs()) do
-      types = for crate <- crates, {:ok, text} <- [File.read(Path.join(crate, "globals.d.ts"))], do: [text, "\n"]
+    with :ok <- Rust.check(dir),
+         :ok <- Rust.build(dir, output, optimize: 3, env: env ++ quickjs()) do
+      types =
+        for crate <- crates,
+            {:ok, text} <- [File.read(Path.join(crate, "globals.d.ts"))],
+            do: [text, "\n"]
+
       File.write!(Path.rootname(output) <> ".d.ts", types)
       Mix.shell().info("Built #{Path.relative_to_cwd(output)}")
     else

@@ -34,7 +34,8 @@ defmodule Mix.Tasks.Caxton.Logs do
     names =
       if name,
         do: [name],
-        else: Enum.map(Client.request!(:get, ["agents"], query: [limit: 100])["agents"], & &1["name"])
+        else:
+          Enum.map(Client.request!(:get, ["agents"], query: [limit: 100])["agents"], & &1["name"])
 
     lines =
       for agent <- names,

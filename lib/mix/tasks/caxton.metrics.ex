@@ -17,12 +17,19 @@ defmodule Mix.Tasks.Caxton.Metrics do
   @spec run([String.t()]) :: :ok
   def run(args) do
     CLI.run(__MODULE__, args, [agent: :string], {0..0, "[--agent NAME]"}, fn opts, [] ->
-      metrics = Client.request!(:get, ["metrics"], query: [agent: opts[:agent], format: opts[:json] && "json"])
+      metrics =
+        Client.request!(:get, ["metrics"],
+          query: [agent: opts[:agent], format: opts[:json] && "json"]
+        )
 
       if metrics in ["", %{"metrics" => []}],
         do: CLI.fail!(:failed, "the node has no guest called #{opts[:agent]}", :unknown_agent)
 
-      CLI.print(opts, metrics, if(is_binary(metrics), do: String.split(metrics, "\n", trim: true), else: []))
+      CLI.print(
+        opts,
+        metrics,
+        if(is_binary(metrics), do: String.split(metrics, "\n", trim: true), else: [])
+      )
     end)
   end
 end

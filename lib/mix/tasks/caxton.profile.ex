@@ -13,13 +13,21 @@ defmodule Mix.Tasks.Caxton.Profile do
 
   use Mix.Task
 
-  alias Caxton.Sandbox.{Deadline, Engine}
+  alias Caxton.Deadline
+  alias Caxton.Sandbox.Engine
   alias Mix.Caxton.{CLI, Local}
 
   @impl true
   @spec run([String.t()]) :: :ok
   def run(args),
-    do: CLI.run(__MODULE__, args, [{:runs, :integer} | Local.switches()], {1..1, "FILE [--input JSON]"}, &profile/2)
+    do:
+      CLI.run(
+        __MODULE__,
+        args,
+        [{:runs, :integer} | Local.switches()],
+        {1..1, "FILE [--input JSON]"},
+        &profile/2
+      )
 
   defp profile(opts, [path]) do
     count = Keyword.get(opts, :runs, 1_000)
@@ -27,7 +35,11 @@ defmodule Mix.Tasks.Caxton.Profile do
     Engine.ensure!()
     {load, run} = :timer.tc(fn -> Local.prepare!(path, opts) end)
     deadline = Deadline.new(5_000)
-    runs = for _ <- Stream.take_while(1..count, &(&1 == 1 or not Deadline.passed?(deadline))), do: measure(run)
+
+    runs =
+      for _ <- Stream.take_while(1..count, &(&1 == 1 or not Deadline.passed?(deadline))),
+          do: measure(run)
+
     [times, fuel, memory] = Enum.zip_with(runs, &Enum.sort/1)
 
     time =
@@ -35,14 +47,23 @@ defmodule Mix.Tasks.Caxton.Profile do
         {name, Enum.at(times, ceil(length(times) * share) - 1)}
       end)
 
-    result = %{runs: length(times), load_us: load, time_us: time, fuel: List.last(fuel), memory: List.last(memory)}
+    result = %{
+      runs: length(times),
+      load_us: load,
+      time_us: time,
+      fuel: List.last(fuel),
+      memory: List.last(memory)
+    }
 
     CLI.print(
       opts,
       result,
       CLI.table([
         ["load", "#{load} µs"],
-        ["time", "p50 #{time.p50} µs, p99 #{time.p99} µs, max #{time.max} µs, in #{result.runs} runs"],
+        [
+          "time",
+          "p50 #{time.p50} µs, p99 #{time.p99} µs, max #{time.max} µs, in #{result.runs} runs"
+        ],
         ["fuel", result.fuel],
         ["memory", "#{result.memory} bytes"]
       ])

@@ -32,7 +32,15 @@ defmodule Mix.Tasks.Caxton.Send do
 
   @impl true
   @spec run([String.t()]) :: :ok
-  def run(args), do: CLI.run(__MODULE__, args, @switches, {0..0, "--to NAME --content JSON [--wait-reply]"}, &post/2)
+  def run(args),
+    do:
+      CLI.run(
+        __MODULE__,
+        args,
+        @switches,
+        {0..0, "--to NAME --content JSON [--wait-reply]"},
+        &post/2
+      )
 
   defp post(opts, []) do
     {to, timeout} = {CLI.need!(opts, :to), CLI.duration!(opts, :timeout, "5s")}
@@ -43,10 +51,15 @@ defmodule Mix.Tasks.Caxton.Send do
       conversation_id: opts[:conversation] || Caxton.Native.uuid()
     }
 
-    body = Map.put(if(opts[:key], do: sign(to, fields, CLI.key!(opts[:key])), else: fields), :to, to)
+    body =
+      Map.put(if(opts[:key], do: sign(to, fields, CLI.key!(opts[:key])), else: fields), :to, to)
 
     if opts[:wait_reply] do
-      reply = Client.request!(:post, ["messages", "ask"], body: Map.put(body, :timeout, timeout), timeout: timeout)
+      reply =
+        Client.request!(:post, ["messages", "ask"],
+          body: Map.put(body, :timeout, timeout),
+          timeout: timeout
+        )
 
       CLI.print(opts, reply, [
         "#{reply["performative"]} from #{reply["sender"]} in #{fields.conversation_id}",
@@ -56,7 +69,11 @@ defmodule Mix.Tasks.Caxton.Send do
       if reply["performative"] in ~w(failure refuse not-understood),
         do: CLI.quit!(:failed, "the reply is a #{reply["performative"]}")
     else
-      CLI.print(opts, Client.request!(:post, ["messages"], body: body), "Sent in #{fields.conversation_id}")
+      CLI.print(
+        opts,
+        Client.request!(:post, ["messages"], body: body),
+        "Sent in #{fields.conversation_id}"
+      )
     end
   end
 

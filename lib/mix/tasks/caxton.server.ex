@@ -37,7 +37,11 @@ defmodule Mix.Tasks.Caxton.Server do
 
   @impl true
   @spec run([String.t()]) :: :ok
-  def run(args), do: CLI.run(__MODULE__, args, @switches, {0..0, "--port N --data DIR"}, fn opts, [] -> serve(opts) end)
+  def run(args),
+    do:
+      CLI.run(__MODULE__, args, @switches, {0..0, "--port N --data DIR"}, fn opts, [] ->
+        serve(opts)
+      end)
 
   @spec serve(CLI.opts()) :: no_return()
   defp serve(opts) do
@@ -67,8 +71,11 @@ defmodule Mix.Tasks.Caxton.Server do
         end)
 
         receive do
-          :signalled -> Process.sleep(:infinity)
-          {:EXIT, ^supervisor, reason} -> CLI.fail!(:failed, "the server has stopped: #{cause(reason)}")
+          :signalled ->
+            Process.sleep(:infinity)
+
+          {:EXIT, ^supervisor, reason} ->
+            CLI.fail!(:failed, "the server has stopped: #{cause(reason)}")
         end
 
       {:error, reason} ->
@@ -83,17 +90,22 @@ defmodule Mix.Tasks.Caxton.Server do
     case :logger.get_handler_config(:default) do
       {:ok, %{module: :logger_std_h, config: %{type: :standard_io}} = handler} ->
         :logger.remove_handler(:default)
+
         :logger.add_handler(:default, :logger_std_h, %{handler | config: %{type: :standard_error}})
 
       # Before Elixir 1.15, which deprecates the function.
       _other ->
-        if System.version() < "1.15", do: apply(Logger, :configure_backend, [:console, [device: :standard_error]])
+        if System.version() < "1.15",
+          do: apply(Logger, :configure_backend, [:console, [device: :standard_error]])
     end
   end
 
   # By default the console shows no metadata.
-  defp name_agent(%{meta: %{caxton_module: _, caxton_agent: name}, msg: {:string, line}} = event, nil),
-    do: %{event | msg: {:string, [Caxton.Sandbox.Log.escape(inspect(name)), ": ", line]}}
+  defp name_agent(
+         %{meta: %{caxton_module: _, caxton_agent: name}, msg: {:string, line}} = event,
+         nil
+       ),
+       do: %{event | msg: {:string, [Caxton.Log.escape(inspect(name)), ": ", line]}}
 
   defp name_agent(_event, nil), do: :ignore
 
@@ -115,7 +127,11 @@ defmodule Mix.Tasks.Caxton.Server do
 
   defp children(opts, dir, key) do
     more = &Keyword.get(Application.get_env(:caxton_ex, :server, []), &1, [])
-    tls = for tls <- [Keyword.take(opts, [:certfile, :keyfile, :cacertfile])], tls != [], do: {:tls, tls}
+
+    tls =
+      for tls <- [Keyword.take(opts, [:certfile, :keyfile, :cacertfile])],
+          tls != [],
+          do: {:tls, tls}
 
     api = [
       keys: [[key: key, name: "admin", role: :admin] | Keyword.get(more.(:api), :keys, [])],
@@ -126,9 +142,12 @@ defmodule Mix.Tasks.Caxton.Server do
     [
       {Caxton.Runtime, more.(:runtime)},
       {Caxton.Platform,
-       more.(:platform) ++ [store: {Caxton.Stores.SQLite, path: Path.join(dir, "caxton.db")}, history: true]},
+       more.(:platform) ++
+         [store: {Caxton.Stores.SQLite, path: Path.join(dir, "caxton.db")}, history: true]},
       {Caxton.API,
-       api ++ more.(:api) ++ [durable: true, audit: {Caxton.Audit.File, path: Path.join(dir, "audit.jsonl")}]}
+       api ++
+         more.(:api) ++
+         [durable: true, audit: {Caxton.Audit.File, path: Path.join(dir, "audit.jsonl")}]}
     ]
   end
 

@@ -33,7 +33,14 @@ defmodule Mix.Tasks.Caxton.Sign do
   @impl true
   @spec run([String.t()]) :: :ok
   def run(args),
-    do: CLI.run(__MODULE__, args, @switches, {0..1, "FILE --name NAME --key KEYFILE | --generate KEYFILE"}, &sign/2)
+    do:
+      CLI.run(
+        __MODULE__,
+        args,
+        @switches,
+        {0..1, "FILE --name NAME --key KEYFILE | --generate KEYFILE"},
+        &sign/2
+      )
 
   defp sign(opts, []) do
     {path, {public, secret}} = {CLI.need!(opts, :generate), Signature.generate_key()}
@@ -41,7 +48,8 @@ defmodule Mix.Tasks.Caxton.Sign do
     PrivateFile.write!(path, secret <> "\n")
     CLI.print(opts, %{public_key: public}, public)
   rescue
-    error in File.Error -> CLI.fail!(:usage, "cannot write #{opts[:generate]}: #{:file.format_error(error.reason)}")
+    error in File.Error ->
+      CLI.fail!(:usage, "cannot write #{opts[:generate]}: #{:file.format_error(error.reason)}")
   end
 
   defp sign(opts, [path]) do
@@ -49,8 +57,14 @@ defmodule Mix.Tasks.Caxton.Sign do
       [tools: Keyword.get_values(opts, :tool), mobility: Keyword.get_values(opts, :mobility)] ++
         Keyword.take(opts, [:tenant, :exported])
 
-    terms = [name: CLI.need!(opts, :name), expires_in: max(CLI.duration!(opts, :expires, "1h"), 1)]
-    signature = Signature.sign_deployment(CLI.read!(path), CLI.key!(CLI.need!(opts, :key)), terms ++ grants)
+    terms = [
+      name: CLI.need!(opts, :name),
+      expires_in: max(CLI.duration!(opts, :expires, "1h"), 1)
+    ]
+
+    signature =
+      Signature.sign_deployment(CLI.read!(path), CLI.key!(CLI.need!(opts, :key)), terms ++ grants)
+
     CLI.print(opts, %{signature: signature}, signature)
   end
 end

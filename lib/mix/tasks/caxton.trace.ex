@@ -22,7 +22,12 @@ defmodule Mix.Tasks.Caxton.Trace do
 
     rows =
       for each <- found["conversations"],
-          do: [each["id"], each["time"], each["messages"], Enum.map_join(each["agents"], ", ", &party/1)]
+          do: [
+            each["id"],
+            each["time"],
+            each["messages"],
+            Enum.map_join(each["agents"], ", ", &party/1)
+          ]
 
     CLI.print(opts, found, CLI.table([~w(ID LATEST MESSAGES AGENTS) | rows]))
   end
@@ -45,8 +50,11 @@ defmodule Mix.Tasks.Caxton.Trace do
     CLI.print(opts, found, CLI.table(rows))
   end
 
-  defp party(name), do: Caxton.Platform.Names.known_as(name)
-  defp content(%{"undelivered" => reason} = message), do: "(#{reason}) " <> content(Map.delete(message, "undelivered"))
+  defp party(name), do: Caxton.Platform.Registry.Names.known_as(name)
+
+  defp content(%{"undelivered" => reason} = message),
+    do: "(#{reason}) " <> content(Map.delete(message, "undelivered"))
+
   defp content(%{"truncated" => true}), do: "(too long to keep)"
   defp content(message), do: CLI.json(message["content"])
 end

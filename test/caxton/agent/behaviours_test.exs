@@ -8,7 +8,9 @@ defmodule Caxton.Agent.BehavioursTest do
   const note = (text) => (ctx) => void (ctx.state.notes ??= []).push(text);
   """
 
-  defp behaving(behaviours), do: start!(source: "#{@prelude} export const behaviours = #{behaviours}")
+  defp behaving(behaviours),
+    do: start!(source: "#{@prelude} export const behaviours = #{behaviours}")
+
   defp notes(agent), do: agent.state["notes"] || []
 
   test "one-shots, wakers and tickers run in their time, between their hooks" do
@@ -48,10 +50,15 @@ defmodule Caxton.Agent.BehavioursTest do
   test "a parallel ends with all of its children, or with any, and then stops the rest" do
     children = ~s|[waker(10, note("quick")), waker(20, note("slow"))]|
 
-    assert ~s|[parallel(#{children}, {onEnd: note("end")})]| |> behaving() |> advance(50) |> notes() ==
+    assert ~s|[parallel(#{children}, {onEnd: note("end")})]|
+           |> behaving()
+           |> advance(50)
+           |> notes() ==
              ~w(quick slow end)
 
-    agent = ~s|[parallel(#{children}, {until: "any", onEnd: note("end")})]| |> behaving() |> advance(10)
+    agent =
+      ~s|[parallel(#{children}, {until: "any", onEnd: note("end")})]| |> behaving() |> advance(10)
+
     assert {notes(agent), agent.timers} == {~w(quick end), %{}}
   end
 
@@ -65,10 +72,17 @@ defmodule Caxton.Agent.BehavioursTest do
       }, {onEnd: note("end")}) }
       """)
 
-    assert agent |> advance(2_500) |> turn(content: "hm") |> turn(content: "paid") |> advance(9_000) |> notes() ==
+    assert agent
+           |> advance(2_500)
+           |> turn(content: "hm")
+           |> turn(content: "paid")
+           |> advance(9_000)
+           |> notes() ==
              ~w(remind remind ship end)
 
-    assert_raise RuntimeError, ~r/no state "b"/, fn -> behaving(~s|[fsm({initial: "b", states: {}})]|) end
+    assert_raise RuntimeError, ~r/no state "b"/, fn ->
+      behaving(~s|[fsm({initial: "b", states: {}})]|)
+    end
   end
 
   test "a behaviour can be blocked, restarted and reset, by path" do
@@ -79,8 +93,13 @@ defmodule Caxton.Agent.BehavioursTest do
 
     blocked = agent |> turn(content: ["top", "block"]) |> advance(95)
     assert notes(blocked) == ["hello"]
-    assert blocked |> turn(content: ["top", "restart"]) |> advance(5) |> notes() == ~w(hello tick tick)
-    assert agent |> turn(content: ["top/clock", "block", 35]) |> advance(39) |> notes() == ~w(hello tick)
+
+    assert blocked |> turn(content: ["top", "restart"]) |> advance(5) |> notes() ==
+             ~w(hello tick tick)
+
+    assert agent |> turn(content: ["top/clock", "block", 35]) |> advance(39) |> notes() ==
+             ~w(hello tick)
+
     assert agent |> turn(content: ["hello", "reset"]) |> notes() == ~w(hello hello)
     assert turn(agent, content: ["top/clock", "done"]).timers == %{}
   end
@@ -106,14 +125,18 @@ defmodule Caxton.Agent.BehavioursTest do
 
   test "on a platform, progress outlives a reload, and new behaviours start" do
     me = register!()
-    steps = ~s|job: sequential([receive({}, () => {}), receive({}, (m, ctx) => ctx.reply("inform", "second"))])|
+
+    steps =
+      ~s|job: sequential([receive({}, () => {}), receive({}, (m, ctx) => ctx.reply("inform", "second"))])|
+
     agent = agent!("#{@prelude} export const behaviours = {#{steps}, old: ticker(1, () => {})}")
     :ok = Agent.send(agent, [])
     eventually(fn -> state!(agent)["$behaviours"]["children"]["job"]["children"]["1"] end)
 
     :ok =
       Agent.reload(agent,
-        source: "#{@prelude} export const behaviours = {#{steps}, fresh: waker(1, (ctx) => ctx.send('#{me}'))}"
+        source:
+          "#{@prelude} export const behaviours = {#{steps}, fresh: waker(1, (ctx) => ctx.send('#{me}'))}"
       )
 
     assert content!(agent) == "second"

@@ -5,17 +5,27 @@ defmodule Caxton.Agent.CrashTest do
   @moduletag timeout: 300_000
 
   # ExUnit seeds `:rand`, so `mix test --seed` kills after the same numbers of deposits.
-  test "through kill -9, the total holds and each accepted message takes effect exactly once", %{tmp_dir: folder} do
+  test "through kill -9, the total holds and each accepted message takes effect exactly once", %{
+    tmp_dir: folder
+  } do
     path = Path.join(folder, "bank.db")
     accepted = Enum.flat_map(1..8, &run_and_kill(path, &1, :rand.uniform(150)))
 
     platform = platform!(store: {Caxton.Stores.SQLite, path: path})
     states = fn -> for n <- 0..7, do: state!({platform, "account-#{n}"}) end
-    eventually(fn -> Caxton.Store.Binaries.list_all(platform, "caxton/agents/") |> elem(1) |> length() == 16 end, 6_000)
+
+    eventually(
+      fn ->
+        Caxton.Store.Binaries.list_all(platform, "caxton/agents/") |> elem(1) |> length() == 16
+      end,
+      6_000
+    )
 
     steps =
       eventually(fn ->
-        with steps = Enum.flat_map(states.(), & &1["seen"]), true <- rem(length(steps), 4) == 0, do: steps
+        with steps = Enum.flat_map(states.(), & &1["seen"]),
+             true <- rem(length(steps), 4) == 0,
+             do: steps
       end)
 
     deposits = steps |> Enum.map(&String.split(&1, "/")) |> Enum.group_by(&hd/1, &List.last/1)
@@ -25,7 +35,13 @@ defmodule Caxton.Agent.CrashTest do
   end
 
   defp run_and_kill(path, run, deposits) do
-    arguments = ["-pa", Application.app_dir(:caxton_ex, "ebin"), "test/fixtures/bank.exs", path, "#{run}"]
+    arguments = [
+      "-pa",
+      Application.app_dir(:caxton_ex, "ebin"),
+      "test/fixtures/bank.exs",
+      path,
+      "#{run}"
+    ]
 
     port =
       Port.open({:spawn_executable, System.find_executable("elixir")}, [
@@ -38,9 +54,11 @@ defmodule Caxton.Agent.CrashTest do
     {:os_pid, pid} = Port.info(port, :os_pid)
 
     lines =
-      Stream.repeatedly(fn -> receive do: ({^port, event} -> event) end) |> Stream.take_while(&match?({:data, _}, &1))
+      Stream.repeatedly(fn -> receive do: ({^port, event} -> event) end)
+      |> Stream.take_while(&match?({:data, _}, &1))
 
-    ids = Stream.flat_map(lines, fn {:data, {_, line}} -> for "accepted " <> id <- [line], do: id end)
+    ids =
+      Stream.flat_map(lines, fn {:data, {_, line}} -> for "accepted " <> id <- [line], do: id end)
 
     before = Enum.take(ids, deposits)
     assert length(before) == deposits

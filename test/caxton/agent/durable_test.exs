@@ -22,7 +22,9 @@ defmodule Caxton.Agent.DurableTest do
   end
 
   defp start!(platform, name, opts \\ []) do
-    {:ok, _} = Agent.start([name: name, platform: platform, durable: true] ++ opts ++ [source: @log])
+    {:ok, _} =
+      Agent.start([name: name, platform: platform, durable: true] ++ opts ++ [source: @log])
+
     {platform, name}
   end
 
@@ -36,7 +38,10 @@ defmodule Caxton.Agent.DurableTest do
   test "a copy has the kept globals, and comes back with the platform", %{store: store} do
     platform = platform!(store: store)
     source = "let n = 0; export const onMessage = (msg, ctx) => ctx.state.n = ++n"
-    {:ok, _} = Agent.start(name: "one", source: source, platform: platform, durable: true, globals: :keep)
+
+    {:ok, _} =
+      Agent.start(name: "one", source: source, platform: platform, durable: true, globals: :keep)
+
     assert content!({platform, "one"}) == 1
     assert {:ok, _} = Agent.clone({platform, "one"}, "two")
     assert content!({platform, "two"}) == 2
@@ -44,7 +49,9 @@ defmodule Caxton.Agent.DurableTest do
     assert state!({platform, "two"}) == %{"n" => 2}
   end
 
-  test "mail, state, timers, subscriptions and reloaded code come back with the platform", %{tmp_dir: folder} do
+  test "mail, state, timers, subscriptions and reloaded code come back with the platform", %{
+    tmp_dir: folder
+  } do
     for store <- [
           {Caxton.Stores.SQLite, path: "#{folder}/db", encryption_key: <<7::256>>},
           {Caxton.Stores.File, path: "#{folder}/files"}
@@ -53,7 +60,10 @@ defmodule Caxton.Agent.DurableTest do
       agent = start!(platform, "a/b", env: [k: "v"], capabilities: ["c"])
 
       :ok =
-        Agent.reload(agent, source: String.replace(@log, "return ctx.state.log", "return [ctx.env.k, ...ctx.state.log]"))
+        Agent.reload(agent,
+          source:
+            String.replace(@log, "return ctx.state.log", "return [ctx.env.k, ...ctx.state.log]")
+        )
 
       content!(agent, %{run: "ctx.subscribe('news'); ctx.setTimer('rang', {after: 300})"})
       :ok = Agent.suspend(agent)
@@ -67,7 +77,9 @@ defmodule Caxton.Agent.DurableTest do
     end
   end
 
-  test "an agent that was stopped stays stopped, and keeps its state until it is erased", %{store: store} do
+  test "an agent that was stopped stays stopped, and keeps its state until it is erased", %{
+    store: store
+  } do
     platform = platform!(store: store)
     content!(agent = start!(platform, "a"), 1)
     :ok = Agent.stop(agent)
@@ -75,10 +87,18 @@ defmodule Caxton.Agent.DurableTest do
     assert Agent.list(platform: platform) == []
 
     assert {:error, %StoreError{reason: :invalid}} =
-             Agent.start(name: "a", platform: platform, durable: true, source: @log, tenant: "other")
+             Agent.start(
+               name: "a",
+               platform: platform,
+               durable: true,
+               source: @log,
+               tenant: "other"
+             )
 
     assert content!(
-             start!(platform, "a", source: @log <> "export const migrate = ({log}) => ({log: [...log, 'migrated']})")
+             start!(platform, "a",
+               source: @log <> "export const migrate = ({log}) => ({log: [...log, 'migrated']})"
+             )
            ) == [1, "migrated"]
 
     :ok = Agent.stop(agent, erase: true)
@@ -94,11 +114,17 @@ defmodule Caxton.Agent.DurableTest do
 
   test "mail to a durable agent that is full or away waits in the outbox", %{store: store} do
     platform = platform!(store: store)
-    [sender, receiver] = [start!(platform, "sender"), start!(platform, "receiver", max_mailbox: 1)]
+
+    [sender, receiver] = [
+      start!(platform, "sender"),
+      start!(platform, "receiver", max_mailbox: 1)
+    ]
+
     :ok = Agent.stop(receiver)
 
     content!(sender, %{
-      run: "for (const n of [1, 2, 3]) ctx.send('receiver', {performative: 'inform', content: n}); ctx.send('nobody')"
+      run:
+        "for (const n of [1, 2, 3]) ctx.send('receiver', {performative: 'inform', content: n}); ctx.send('nobody')"
     })
 
     assert [%{"error" => "unknown_receiver", "receiver" => "nobody"}] = content!(sender)
@@ -109,16 +135,31 @@ defmodule Caxton.Agent.DurableTest do
     assert length(content!(sender)) == 1
   end
 
-  test "a reply_by in the last year there is comes back from an inbox and an outbox", %{store: store} do
+  test "a reply_by in the last year there is comes back from an inbox and an outbox", %{
+    store: store
+  } do
     platform = platform!(store: store)
-    source = "export const onMessage = (msg, { state }) => state.log = [...state.log ?? [], msg.reply_by]"
-    [sender, receiver] = [start!(platform, "sender"), start!(platform, "receiver", source: source, max_mailbox: 1)]
+
+    source =
+      "export const onMessage = (msg, { state }) => state.log = [...state.log ?? [], msg.reply_by]"
+
+    [sender, receiver] = [
+      start!(platform, "sender"),
+      start!(platform, "receiver", source: source, max_mailbox: 1)
+    ]
+
     :ok = Agent.suspend(receiver)
     :ok = Agent.send(receiver, performative: :inform, reply_by: ~U[9999-12-31 23:59:59Z])
-    content!(sender, %{run: "ctx.send('receiver', {performative: 'inform', reply_by: '9998-12-31T23:00:00-05:00'})"})
+
+    content!(sender, %{
+      run: "ctx.send('receiver', {performative: 'inform', reply_by: '9998-12-31T23:00:00-05:00'})"
+    })
 
     restart!(platform, store: store)
-    eventually(fn -> state!(receiver)["log"] == ["9999-12-31T23:59:59Z", "9999-01-01T04:00:00Z"] end)
+
+    eventually(fn ->
+      state!(receiver)["log"] == ["9999-12-31T23:59:59Z", "9999-01-01T04:00:00Z"]
+    end)
   end
 
   test "a message that fails is answered once, and not tried again", %{store: store} do
@@ -131,7 +172,10 @@ defmodule Caxton.Agent.DurableTest do
     refute_received _
   end
 
-  test "while the store fails, send is an error and nothing leaves a turn", %{store: store, switch: switch} do
+  test "while the store fails, send is an error and nothing leaves a turn", %{
+    store: store,
+    switch: switch
+  } do
     for mode <- [:down, :lose_answers] do
       platform = platform!(store: store, tools: [hold: held_tool()])
       agent = start!(platform, "#{mode}", tools: [:hold])
@@ -140,7 +184,10 @@ defmodule Caxton.Agent.DurableTest do
 
       FlakyStore.set(switch, mode)
       send(tool, "once")
-      assert {:error, %DeliveryError{reason: :noproc, detail: "the store failed" <> _}} = tell(agent, "refused")
+
+      assert {:error, %DeliveryError{reason: :noproc, detail: "the store failed" <> _}} =
+               tell(agent, "refused")
+
       refute_receive {:caxton, _}, 300
       assert state!(agent) == %{"log" => []}
 
@@ -168,7 +215,10 @@ defmodule Caxton.Agent.DurableTest do
     test = self()
 
     platform =
-      platform!(store: store, tools: [key: fn _args, context -> send(test, {:key, context.idempotency_key}) && 1 end])
+      platform!(
+        store: store,
+        tools: [key: fn _args, context -> send(test, {:key, context.idempotency_key}) && 1 end]
+      )
 
     :ok = Agent.register("me", platform: platform)
     {:ok, %{pid: pid}} = Agent.info(agent = start!(platform, "a", tools: [:key]))
@@ -198,14 +248,18 @@ defmodule Caxton.Agent.DurableTest do
     refute_received {:caxton, _}
   end
 
-  test "a damaged or missing record stops its agent alone, which never starts blank", %{store: store} do
+  test "a damaged or missing record stops its agent alone, which never starts blank", %{
+    store: store
+  } do
     platform = platform!(store: store)
     for name <- ~w(good flipped future gone), do: content!(start!(platform, name), name)
     stop_supervised!(platform)
 
     start_supervised!({Caxton.Store, name: raw = unique_atom("store"), store: store})
     key = &"caxton/agents/#{&1}/journal"
-    {:ok, [{<<"CAXD", 1, rest::binary>> = record, _version}]} = Binaries.get(raw, [key.("flipped")])
+
+    {:ok, [{<<"CAXD", 1, rest::binary>> = record, _version}]} =
+      Binaries.get(raw, [key.("flipped")])
 
     :ok =
       Binaries.put(raw, [
@@ -215,7 +269,9 @@ defmodule Caxton.Agent.DurableTest do
 
     :ok = Binaries.delete(raw, [key.("gone")])
 
-    assert ExUnit.CaptureLog.capture_log(fn -> start_supervised!({Caxton.Platform, name: platform, store: store}) end) =~
+    assert ExUnit.CaptureLog.capture_log(fn ->
+             start_supervised!({Caxton.Platform, name: platform, store: store})
+           end) =~
              "fails its checksum"
 
     assert Agent.list(platform: platform) == ["good"]
@@ -235,7 +291,8 @@ defmodule Caxton.Agent.DurableTest do
     end
   end
 
-  test "agents that publish to and ask each other lose nothing as their platform stops and starts", %{store: store} do
+  test "agents that publish to and ask each other lose nothing as their platform stops and starts",
+       %{store: store} do
     platform = platform!(store: store)
     readers = for n <- 1..30, do: start!(platform, "reader #{n}")
     for reader <- readers, do: content!(reader, %{run: "ctx.subscribe('news')"})
@@ -255,7 +312,9 @@ defmodule Caxton.Agent.DurableTest do
     end
 
     eventually(fn -> Enum.all?(readers, &(12 in state!(&1)["log"])) end)
-    for reader <- readers, do: assert(Enum.filter(state!(reader)["log"], &is_integer/1) == Enum.to_list(1..12))
+
+    for reader <- readers,
+        do: assert(Enum.filter(state!(reader)["log"], &is_integer/1) == Enum.to_list(1..12))
   end
 
   test "a start after a stop has the code and the capabilities that it gives", %{store: store} do

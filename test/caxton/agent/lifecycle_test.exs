@@ -8,7 +8,12 @@ defmodule Caxton.Agent.LifecycleTest do
   describe "stop" do
     test "drains the mailbox, refuses new mail, and then runs shutdown" do
       me = register!()
-      agent = agent!(version(1, "export const shutdown = (ctx) => ctx.send('#{me}', {content: ctx.state})"))
+
+      agent =
+        agent!(
+          version(1, "export const shutdown = (ctx) => ctx.send('#{me}', {content: ctx.state})")
+        )
+
       :ok = Agent.suspend(agent)
       for _ <- 1..100, do: :ok = Agent.send(agent, performative: :inform)
       assert Agent.stop(agent) == :ok
@@ -17,14 +22,19 @@ defmodule Caxton.Agent.LifecycleTest do
 
     test "reports each message that it gives up" do
       for opts <- [[drain: false, timeout: 50], [timeout: 50]] do
-        agent = agent!("export function onMessage() { for (;;); }", timeout: :infinity, fuel: :infinity)
+        agent =
+          agent!("export function onMessage() { for (;;); }", timeout: :infinity, fuel: :infinity)
+
         for n <- 1..3, do: :ok = Agent.send(agent, reply_with: "r#{n}")
         assert {:ok, %{status: :running}} = Agent.info(agent)
         assert Agent.stop(agent, opts) == :ok
 
         for n <- 1..3,
             token = "r#{n}",
-            do: assert_received({:caxton, %{sender: "ams", in_reply_to: ^token, content: %{"error" => "noproc"}}})
+            do:
+              assert_received(
+                {:caxton, %{sender: "ams", in_reply_to: ^token, content: %{"error" => "noproc"}}}
+              )
       end
     end
 
@@ -57,13 +67,20 @@ defmodule Caxton.Agent.LifecycleTest do
       agent = agent!(version(0))
       sender = Task.async(fn -> for _ <- 1..2_000, do: content!(agent) end)
       for n <- 1..20, do: assert(Agent.reload(agent, source: version(n)) == :ok)
-      {versions, counts} = sender |> Task.await(30_000) |> Enum.map(&List.to_tuple/1) |> Enum.unzip()
+
+      {versions, counts} =
+        sender |> Task.await(30_000) |> Enum.map(&List.to_tuple/1) |> Enum.unzip()
+
       assert counts == Enum.to_list(1..2_000) and versions == Enum.sort(versions)
       assert content!(agent) == [20, 2_001]
     end
 
     test "migrates the state and the capabilities, and does not run init" do
-      agent = agent!(version(1, "export const capabilities = ['old']"), state: %{count: 7}, capabilities: ["given"])
+      agent =
+        agent!(version(1, "export const capabilities = ['old']"),
+          state: %{count: 7},
+          capabilities: ["given"]
+        )
 
       more =
         "export const capabilities = ['new'], init = (ctx) => ctx.state.n = 0, migrate = async ({count}) => ({n: count})"
@@ -78,7 +95,9 @@ defmodule Caxton.Agent.LifecycleTest do
       assert {:error, %Caxton.CompileError{}} = Agent.reload(agent, source: "export {")
 
       assert {:error, %RuntimeError{kind: :js_error}} =
-               Agent.reload(agent, source: version(2, "export function migrate(s) { s.n = 9; throw 1 }"))
+               Agent.reload(agent,
+                 source: version(2, "export function migrate(s) { s.n = 9; throw 1 }")
+               )
 
       assert content!(agent) == [1, 1]
     end
@@ -104,7 +123,10 @@ defmodule Caxton.Agent.LifecycleTest do
       agent = agent!(version(1))
 
       assert {:error, %{message: "a canary shares" <> _}} =
-               Agent.reload(agent, source: version(2, "export const migrate = (s) => s"), canary: [])
+               Agent.reload(agent,
+                 source: version(2, "export const migrate = (s) => s"),
+                 canary: []
+               )
 
       :ok =
         Agent.reload(agent,
@@ -112,10 +134,11 @@ defmodule Caxton.Agent.LifecycleTest do
           canary: [share: 0.5, max_error_rate: 0.2, window: 10]
         )
 
-      assert Enum.frequencies(for _ <- 1..20, do: elem(Agent.ask(agent, []), 1).performative) == %{
-               failure: 3,
-               inform: 17
-             }
+      assert Enum.frequencies(for _ <- 1..20, do: elem(Agent.ask(agent, []), 1).performative) ==
+               %{
+                 failure: 3,
+                 inform: 17
+               }
 
       assert_received {:event, [:caxton, :agent, :canary_rolled_back], _, %{agent: ^agent}}
     end
@@ -136,7 +159,9 @@ defmodule Caxton.Agent.LifecycleTest do
         }
         """)
 
-      assert Enum.map(1..4, fn _ -> elem(Agent.receive(), 1).content end) == ~w(once tick tick tick)
+      assert Enum.map(1..4, fn _ -> elem(Agent.receive(), 1).content end) ==
+               ~w(once tick tick tick)
+
       assert {:ok, %{timers: []}} = Agent.info(agent)
     end
 

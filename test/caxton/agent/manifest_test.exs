@@ -1,8 +1,8 @@
 defmodule Caxton.Agent.ManifestTest do
   use Caxton.Case, async: true
 
-  alias Caxton.Agent.Pace
   alias Caxton.ManifestError
+  alias Caxton.Agent.Throttle
 
   @resources %{memory: "10MB", cpu: "500m"}
   @held "export const onMessage = (msg, ctx) => ctx.tools.call('hold', ctx.state.n = msg.content)"
@@ -31,7 +31,11 @@ defmodule Caxton.Agent.ManifestTest do
         )
 
       File.write!("#{dir}/m.json", bytes)
-      start_supervised!({Agent, manifest: if(file?, do: "#{dir}/m.json", else: bytes), source: source})
+
+      start_supervised!(
+        {Agent, manifest: if(file?, do: "#{dir}/m.json", else: bytes), source: source}
+      )
+
       assert content!(name) == "é"
       assert {:ok, %{content: %{"error" => "oom"}}} = Agent.ask(name, content: true)
     end
@@ -46,13 +50,17 @@ defmodule Caxton.Agent.ManifestTest do
       scalling: 1
     }
 
-    assert {:error, %ManifestError{errors: errors} = error} = Agent.start(manifest: manifest, source: @held)
+    assert {:error, %ManifestError{errors: errors} = error} =
+             Agent.start(manifest: manifest, source: @held)
 
     assert Enum.sort(Enum.map(errors, &elem(&1, 0))) ==
              ~w(environment.A name resources.cpu resources.memory scaling.min_instances scalling)
 
     assert Exception.message(error) =~ ~s("resources.cpu" is missing)
-    assert {:error, %ManifestError{errors: [{"", "is not JSON" <> _}]}} = Agent.start(manifest: "{", source: @held)
+
+    assert {:error, %ManifestError{errors: [{"", "is not JSON" <> _}]}} =
+             Agent.start(manifest: "{", source: @held)
+
     assert {:error, %File.Error{}} = Agent.start(manifest: "no/such.json", source: @held)
 
     assert_raise ArgumentError, ~r/stateless/, fn ->
@@ -101,12 +109,14 @@ defmodule Caxton.Agent.ManifestTest do
   end
 
   test "fuel is earned at the rate, up to a second's worth, and a failed turn pays too" do
-    spend = &Pace.charge(&1, {:ok, nil, %{fuel: &2}})
-    assert {:go, pace} = Pace.admit(Pace.new(1_000, nil), 0)
-    assert {{:wait, 400}, pace} = Pace.admit(spend.(pace, 1_500), 100)
-    assert {:go, pace} = Pace.admit(pace, 60_000)
-    assert {{:wait, 1}, _} = Pace.admit(spend.(pace, 1_001), 60_000)
-    assert {{:wait, 1_999_000}, _} = Pace.admit(Pace.charge(pace, {:error, nil, %{fuel: 2_000_000}}), 60_000)
+    spend = &Throttle.charge(&1, {:ok, nil, %{fuel: &2}})
+    assert {:go, pace} = Throttle.admit(Throttle.new(1_000, nil), 0)
+    assert {{:wait, 400}, pace} = Throttle.admit(spend.(pace, 1_500), 100)
+    assert {:go, pace} = Throttle.admit(pace, 60_000)
+    assert {{:wait, 1}, _} = Throttle.admit(spend.(pace, 1_001), 60_000)
+
+    assert {{:wait, 1_999_000}, _} =
+             Throttle.admit(Throttle.charge(pace, {:error, nil, %{fuel: 2_000_000}}), 60_000)
   end
 
   test "a replica's ask outlives the end of a timer's turn" do

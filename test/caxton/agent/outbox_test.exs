@@ -16,27 +16,36 @@ defmodule Caxton.Agent.OutboxTest do
 
   setup %{tmp_dir: folder} do
     switch = FlakyStore.switch()
-    %{switch: switch, platform: platform!(store: {FlakyStore, path: Path.join(folder, "agents.db"), switch: switch})}
+
+    %{
+      switch: switch,
+      platform:
+        platform!(store: {FlakyStore, path: Path.join(folder, "agents.db"), switch: switch})
+    }
   end
 
   defp start!(platform, name, opts \\ []) do
     {:ok, _} =
       Agent.start(
-        [name: name, platform: platform, durable: true, timeout: 60_000] ++ Keyword.put_new(opts, :source, @source)
+        [name: name, platform: platform, durable: true, timeout: 60_000] ++
+          Keyword.put_new(opts, :source, @source)
       )
 
     {platform, name}
   end
 
   # Each takes one message, and leaves the rest in the sender's outbox.
-  defp stuck!(platform, names), do: for(name <- names, do: :ok = Agent.suspend(start!(platform, name, max_mailbox: 1)))
+  defp stuck!(platform, names),
+    do: for(name <- names, do: :ok = Agent.suspend(start!(platform, name, max_mailbox: 1)))
 
   defp run(agent, code) do
     {:ok, reply} = Agent.ask(agent, [content: %{run: code}], timeout: 120_000)
     with %{"error" => "overloaded", "message" => why} <- reply.content, do: {:overloaded, why}
   end
 
-  test "it holds so many messages, and a durable sender hears that it is full", %{platform: platform} do
+  test "it holds so many messages, and a durable sender hears that it is full", %{
+    platform: platform
+  } do
     stuck!(platform, ~w(a b))
     [sender, boss] = for name <- ~w(sender boss), do: start!(platform, name)
 
@@ -65,20 +74,37 @@ defmodule Caxton.Agent.OutboxTest do
     listen()
     stuck!(platform, Enum.map(0..199, &"stuck-#{&1}"))
     [sender, boss] = for name <- ~w(sender boss), do: start!(platform, name)
-    fill = "ctx.send(Array.from({length: 200}, (_, n) => `stuck-${n}`), {performative: 'failure'})"
+
+    fill =
+      "ctx.send(Array.from({length: 200}, (_, n) => `stuck-${n}`), {performative: 'failure'})"
+
     for _ <- 0..100, do: :ok = Agent.send(sender, performative: :inform, content: %{run: fill})
     assert run(sender, "1") == "done"
 
     run(boss, "ctx.send('sender', {content: 1})")
-    assert_receive {:event, [:caxton, :dead_letter], _, %{receiver: "boss", reason: :mailbox_full}}
+
+    assert_receive {:event, [:caxton, :dead_letter], _,
+                    %{receiver: "boss", reason: :mailbox_full}}
+
     assert run(sender, "1") == "done"
   end
 
-  test "the sender takes turns while a backlog goes out, in order", %{platform: platform, switch: switch} do
-    log = [source: "export const onMessage = ({content}, {state}) => void (state.log ??= []).push(content)"]
+  test "the sender takes turns while a backlog goes out, in order", %{
+    platform: platform,
+    switch: switch
+  } do
+    log = [
+      source:
+        "export const onMessage = ({content}, {state}) => void (state.log ??= []).push(content)"
+    ]
+
     :ok = Agent.stop(start!(platform, "log", log))
     sender = start!(platform, "sender")
-    run(sender, "for (let n = 1; n <= 300; n++) ctx.send('log', {performative: 'inform', content: n})")
+
+    run(
+      sender,
+      "for (let n = 1; n <= 300; n++) ctx.send('log', {performative: 'inform', content: n})"
+    )
 
     FlakyStore.set(switch, :slow)
     receiver = start!(platform, "log", log)

@@ -15,7 +15,10 @@ defmodule Caxton.Agent.OverloadTest do
   # Returns the process of the tool that holds the runtime's only instance.
   defp take_the_instance(opts) do
     source = "export const onMessage = (msg, ctx) => ctx.tools.call('hold')"
-    {:ok, _} = Agent.start([name: "holder", source: source, tools: [:hold], timeout: 60_000] ++ opts)
+
+    {:ok, _} =
+      Agent.start([name: "holder", source: source, tools: [:hold], timeout: 60_000] ++ opts)
+
     :ok = Agent.send({opts[:platform], "holder"}, performative: :inform)
     assert_receive {:held, tool, _}
     tool
@@ -56,10 +59,13 @@ defmodule Caxton.Agent.OverloadTest do
     {:ok, _} = Agent.start([name: "plain", source: @adder, timeout: 50] ++ opts)
     take_the_instance(opts)
 
-    assert {:ok, %{content: %{"error" => "overloaded"}}} = Agent.ask({opts[:platform], "plain"}, content: 1)
+    assert {:ok, %{content: %{"error" => "overloaded"}}} =
+             Agent.ask({opts[:platform], "plain"}, content: 1)
   end
 
-  test "no stored message is lost when a restart wakes more agents than the node's pool holds", %{tmp_dir: folder} do
+  test "no stored message is lost when a restart wakes more agents than the node's pool holds", %{
+    tmp_dir: folder
+  } do
     code = """
     alias Caxton.Agent
     Application.put_env(:caxton_ex, :pool_size, 8)

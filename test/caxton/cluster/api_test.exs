@@ -22,19 +22,33 @@ defmodule Caxton.Cluster.APITest do
       )
 
     assert {200, %{"content" => 5}} =
-             http(api, "admin", :post, "messages/ask", %{to: name, content: 2, conversation_id: "c"})
+             http(api, "admin", :post, "messages/ask", %{
+               to: name,
+               content: 2,
+               conversation_id: "c"
+             })
 
-    assert {200, %{"performative" => "failure"}} = http(api, "admin", :post, "messages/ask", %{to: name, content: 0})
-    assert {200, %{"messages" => [%{"content" => 2}, %{"content" => 5}]}} = http(api, "admin", :get, "conversations/c")
+    assert {200, %{"performative" => "failure"}} =
+             http(api, "admin", :post, "messages/ask", %{to: name, content: 0})
+
+    assert {200, %{"messages" => [%{"content" => 2}, %{"content" => 5}]}} =
+             http(api, "admin", :get, "conversations/c")
 
     assert {200, %{"failures" => [%{"message" => %{"content" => 0}}]}} =
              http(api, "admin", :get, "agents/#{name}/failures")
 
-    for path <- ["agents/#{name}", "conversations/c"], do: assert({404, _} = http(api, "red", :get, path))
+    for path <- ["agents/#{name}", "conversations/c"],
+        do: assert({404, _} = http(api, "red", :get, path))
 
-    assert {200, _} = http(api, "admin", :put, "agents/#{name}", %{source: "export const onMessage = () => 0"})
+    assert {200, _} =
+             http(api, "admin", :put, "agents/#{name}", %{
+               source: "export const onMessage = () => 0"
+             })
+
     assert {200, _} = http(api, "admin", :post, "agents/#{name}/migrate", %{node: "#{a.node}"})
     assert info!(b, name).node == a.node
-    assert {200, %{"logs" => [%{"text" => "got 2"} | _]}} = http(api, "admin", :get, "agents/#{name}/logs")
+
+    assert {200, %{"logs" => [%{"text" => "got 2"} | _]}} =
+             http(api, "admin", :get, "agents/#{name}/logs")
   end
 end

@@ -10,18 +10,25 @@ defmodule Caxton.Cluster.DeclaredTest do
     """
   end
 
-  defp declare(peer, name, opts), do: call(peer, Nodes, :supervise, [[{Agent, [name: name] ++ opts}]])
+  defp declare(peer, name, opts),
+    do: call(peer, Nodes, :supervise, [[{Agent, [name: name] ++ opts}]])
+
   defp move(peer, name, to), do: assert(call(peer, Agent, :migrate, [name, to.node]) == :ok)
   defp await(peer, name), do: eventually(fn -> match?(%{status: :running}, info!(peer, name)) end)
 
   defp await_successor(peer, name, pid),
-    do: eventually(fn -> match?(%{pid: other, status: :running} when other != pid, info!(peer, name)) end)
+    do:
+      eventually(fn ->
+        match?(%{pid: other, status: :running} when other != pid, info!(peer, name))
+      end)
 
   test "an agent takes the code and options that its new node declares", %{tmp_dir: dir} do
     [old, same, new] = cluster!(3, store: {Caxton.Stores.SQLite, path: "#{dir}/db"})
 
     for durable <- [false, true], name = unique() do
-      for peer <- [old, same], do: declare(peer, name, source: source(1), env: [V: "a"], durable: durable)
+      for peer <- [old, same],
+          do: declare(peer, name, source: source(1), env: [V: "a"], durable: durable)
+
       declare(new, name, source: source(2), env: [V: "b"], durable: durable)
       assert call(old, Agent, :reload, [name, [source: source(9)]]) == :ok
 
@@ -53,10 +60,16 @@ defmodule Caxton.Cluster.DeclaredTest do
     [old] = cluster!(1, tools: [old: &Function.identity/1])
     [first, second] = cluster!(2, tools: [new: &Function.identity/1])
     connect([old, first, second])
-    eventually(fn -> Enum.all?([old, first, second], &(length(on(&1, do: Platform.health().nodes)) == 3)) end)
+
+    eventually(fn ->
+      Enum.all?([old, first, second], &(length(on(&1, do: Platform.health().nodes)) == 3))
+    end)
+
     declare(old, "a", source: source(1), tools: [:old], capabilities: ["old"])
     upgrade = source(2, "{ if (!state.n) throw 1 }")
-    for peer <- [first, second], do: declare(peer, "a", source: upgrade, tools: [:new], capabilities: ["new"])
+
+    for peer <- [first, second],
+        do: declare(peer, "a", source: upgrade, tools: [:new], capabilities: ["new"])
 
     move(old, "a", first)
     assert ask!(old, "a") == [1, nil, 1, 0]
@@ -71,11 +84,22 @@ defmodule Caxton.Cluster.DeclaredTest do
     connect([a, b])
     declare(a, "nomad", source: source(1))
     children = [Caxton.Runtime, Platform, {Agent, name: "nomad", source: source(1)}]
-    supervisor = on(b, do: tap(elem(Supervisor.start_link(children, strategy: :rest_for_one), 1), &Process.unlink/1))
+
+    supervisor =
+      on(b,
+        do:
+          tap(
+            elem(Supervisor.start_link(children, strategy: :rest_for_one), 1),
+            &Process.unlink/1
+          )
+      )
+
     move(a, "nomad", b)
 
     pid = info!(b, "nomad").pid
+
     on(b, do: Logger.configure(level: :critical) && Process.exit(Process.whereis(Platform), :kill))
+
     await_successor(b, "nomad", pid)
     assert length(call(b, Supervisor, :which_children, [supervisor])) == 3
   end
@@ -86,17 +110,26 @@ defmodule Caxton.Cluster.DeclaredTest do
     supervisor = declare(a, "nomad", source: slow <> source(1))
     for to <- [b, a], do: move(a, "nomad", to)
     assert call(a, Supervisor, :restart_child, [supervisor, "nomad"]) == {:ok, :undefined}
-    assert {:error, {:already_started, _pid}} = call(a, Agent, :start_link, [[name: "nomad", source: source(2)]])
+
+    assert {:error, {:already_started, _pid}} =
+             call(a, Agent, :start_link, [[name: "nomad", source: source(2)]])
 
     pid = info!(a, "nomad").pid
+
     on(a, do: Logger.configure(level: :critical) && Process.exit(Process.whereis(Platform), :kill))
+
     await_successor(a, "nomad", pid)
     assert ask!(a, "nomad") == [1, nil, 1, 0]
   end
 
-  test "a durable one comes back from a node that took it over and never connected", %{tmp_dir: dir} do
+  test "a durable one comes back from a node that took it over and never connected", %{
+    tmp_dir: dir
+  } do
     children = [{Agent, name: "shared", source: source(1), durable: true}]
-    [[a], [b]] = for _ <- 1..2, do: cluster!(1, [store: {Caxton.Stores.SQLite, path: "#{dir}/db"}], children)
+
+    [[a], [b]] =
+      for _ <- 1..2, do: cluster!(1, [store: {Caxton.Stores.SQLite, path: "#{dir}/db"}], children)
+
     assert ask!(b, "shared") == [1, nil, 1, 0]
     assert {:error, _fenced} = on(a, do: Agent.send("shared", []))
     eventually(fn -> on(a, do: Agent.list()) == [] end)
@@ -110,8 +143,14 @@ defmodule Caxton.Cluster.DeclaredTest do
   test "one that was stopped stays so, and once it is started again the others stand by" do
     [a, b] = cluster!(2)
     [supervisor, _] = for name <- ~w(restarted stopped), do: declare(a, name, source: source(1))
-    for name <- ~w(restarted stopped), do: declare(b, name, source: source(1)) && on(b, do: :ok = Agent.stop(name))
-    eventually(fn -> match?({:ok, _pid}, call(a, Supervisor, :restart_child, [supervisor, "restarted"])) end)
+
+    for name <- ~w(restarted stopped),
+        do: declare(b, name, source: source(1)) && on(b, do: :ok = Agent.stop(name))
+
+    eventually(fn ->
+      match?({:ok, _pid}, call(a, Supervisor, :restart_child, [supervisor, "restarted"]))
+    end)
+
     on(a, do: Platform.Peers.sync(Platform.Config.get(Platform)))
 
     kill(a)

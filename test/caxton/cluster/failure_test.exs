@@ -7,13 +7,25 @@ defmodule Caxton.Cluster.FailureTest do
   @notes "export const onMessage = ({content}, ctx) => void (content && (ctx.state[content] = (ctx.state[content] ?? 0) + 1))"
 
   defp notes(peer, name),
-    do: {peer, on(peer, do: Nodes.load(&Agent.send(name, performative: :inform, content: "#{node()} #{&1}")))}
+    do:
+      {peer,
+       on(peer,
+         do: Nodes.load(&Agent.send(name, performative: :inform, content: "#{node()} #{&1}"))
+       )}
 
   # Every message that was accepted took effect once. One whose sender got an error did so at most once.
   defp assert_exactly_once(peer, name, loads) do
-    sent = for {from, _pid} = load <- loads, {number, result} <- results!(load), do: {"#{from.node} #{number}", result}
+    sent =
+      for {from, _pid} = load <- loads,
+          {number, result} <- results!(load),
+          do: {"#{from.node} #{number}", result}
+
     eventually(fn -> info!(peer, name).mailbox == 0 end)
-    eventually(fn -> for({note, :ok} <- sent, do: note) -- Map.keys(info!(peer, name).state) == [] end)
+
+    eventually(fn ->
+      for({note, :ok} <- sent, do: note) -- Map.keys(info!(peer, name).state) == []
+    end)
+
     assert Enum.uniq(Map.values(info!(peer, name).state)) == [1]
     assert Enum.count(sent, &match?({_, :ok}, &1)) > 40
   end
@@ -32,7 +44,11 @@ defmodule Caxton.Cluster.FailureTest do
     kill(a)
     assert {:error, %DeliveryError{reason: :noproc}} = Task.await(waiting)
     status!(b, :majority)
-    eventually(fn -> match?([%{content: %{"event" => "deregistered", "agent" => ^name}}], recorded!(b, watching)) end)
+
+    eventually(fn ->
+      match?([%{content: %{"event" => "deregistered", "agent" => ^name}}], recorded!(b, watching))
+    end)
+
     assert on(b, do: Directory.search("tally")) == []
     assert {:error, %{reason: :unknown_receiver}} = on(b, do: Agent.send(name, []))
 
@@ -50,7 +66,10 @@ defmodule Caxton.Cluster.FailureTest do
     events = on(a, do: Nodes.recorder())
 
     partition([a, b], [c])
-    for {peer, status} <- [{a, :majority}, {b, :majority}, {c, :isolated}], do: status!(peer, status)
+
+    for {peer, status} <- [{a, :majority}, {b, :majority}, {c, :isolated}],
+        do: status!(peer, status)
+
     start!(c, @tally, name: "twice")
     start!(a, @tally, name: "twice")
     [kept, lost] = for peer <- [a, c], do: on(peer, do: Nodes.recorder("process"))
@@ -59,13 +78,20 @@ defmodule Caxton.Cluster.FailureTest do
 
     heal([a, b], [c])
     for peer <- [a, b, c], do: status!(peer, :healthy)
-    eventually(fn -> Enum.all?([a, b, c], &match?(%{node: node} when node == c.node, info!(&1, "twice"))) end)
+
+    eventually(fn ->
+      Enum.all?([a, b, c], &match?(%{node: node} when node == c.node, info!(&1, "twice")))
+    end)
+
     assert ask!(b, "twice") == 2
 
     assert [%{agent: "twice", state: %{"n" => 2}}] =
              for({_, [:caxton, :cluster, :conflict], _, event} <- recorded!(a, events), do: event)
 
-    eventually(fn -> match?([%{sender: "ams", content: %{"event" => "name_lost"}}], recorded!(c, lost)) end)
+    eventually(fn ->
+      match?([%{sender: "ams", content: %{"event" => "name_lost"}}], recorded!(c, lost))
+    end)
+
     assert info!(c, "process").pid == kept
 
     under_way(loads)
@@ -86,11 +112,17 @@ defmodule Caxton.Cluster.FailureTest do
 
   @tag :tmp_dir
   test "a durable agent does not move to a node with another store", %{tmp_dir: dir} do
-    [[a], [b]] = for file <- ~w(a b), do: cluster!(1, store: {Caxton.Stores.SQLite, path: "#{dir}/#{file}.db"})
+    [[a], [b]] =
+      for file <- ~w(a b),
+          do: cluster!(1, store: {Caxton.Stores.SQLite, path: "#{dir}/#{file}.db"})
+
     connect([a, b])
     eventually(fn -> b.node in on(a, do: Platform.health().nodes) end)
     name = start!(a, @tally, durable: true)
-    assert {:error, %{reason: :incompatible, detail: detail}} = call(a, Agent, :migrate, [name, b.node])
+
+    assert {:error, %{reason: :incompatible, detail: detail}} =
+             call(a, Agent, :migrate, [name, b.node])
+
     assert detail =~ "share its store"
 
     assert ask!(b, name) == 1
@@ -106,7 +138,9 @@ defmodule Caxton.Cluster.FailureTest do
       name = start!(b, @notes, durable: true)
       loads = for peer <- [b, c], do: notes(peer, name)
 
-      for to <- [c, b, a], do: under_way(loads, 5) && assert(call(b, Agent, :migrate, [name, to.node]) == :ok)
+      for to <- [c, b, a],
+          do: under_way(loads, 5) && assert(call(b, Agent, :migrate, [name, to.node]) == :ok)
+
       pid = info!(a, name).pid
       partition([a], [b, c])
       status!(b, :majority)
@@ -120,7 +154,11 @@ defmodule Caxton.Cluster.FailureTest do
       assert info!(c, name).pid == pid
 
       kill(a)
-      eventually(fn -> match?(%{node: node, status: :running} when node != a.node, info!(b, name)) end)
+
+      eventually(fn ->
+        match?(%{node: node, status: :running} when node != a.node, info!(b, name))
+      end)
+
       under_way(loads)
       assert_exactly_once(b, name, loads)
     end

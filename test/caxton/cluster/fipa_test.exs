@@ -9,8 +9,16 @@ defmodule Caxton.Cluster.FIPATest do
     url = &"http://127.0.0.1:#{&1}/acc"
 
     platform = platform!()
-    start_supervised!({Transport, platform: platform, name: "far", port: far, peers: [near: url.(front)]})
-    agent!("export const onMessage = (msg) => msg.content", name: "echo", platform: platform, exported: true)
+
+    start_supervised!(
+      {Transport, platform: platform, name: "far", port: far, peers: [near: url.(front)]}
+    )
+
+    agent!("export const onMessage = (msg) => msg.content",
+      name: "echo",
+      platform: platform,
+      exported: true
+    )
 
     for {peer, port} <- [{a, front}, {b, back}] do
       call(peer, Nodes, :supervise, [

@@ -48,9 +48,15 @@ defmodule Caxton.Cluster.MigrationTest do
             if rem(number, 20) == 0, do: {:ok, _} = Agent.ask(name, [], timeout: 30_000)
 
             case how do
-              :send -> Agent.send(name, fields)
-              :topic -> Agent.send({:topic, name}, fields)
-              :ask -> with {:ok, %{content: ^number}} <- Agent.ask(name, fields, timeout: 30_000), do: :ok
+              :send ->
+                Agent.send(name, fields)
+
+              :topic ->
+                Agent.send({:topic, name}, fields)
+
+              :ask ->
+                with {:ok, %{content: ^number}} <- Agent.ask(name, fields, timeout: 30_000),
+                     do: :ok
             end
           end)
         end
@@ -67,7 +73,11 @@ defmodule Caxton.Cluster.MigrationTest do
     assert Enum.sort(Map.values(last)) == Enum.sort(Enum.map(results, &length/1))
   end
 
-  test "nothing is lost, doubled or reordered while an agent moves under load", %{a: a, b: b, c: c} do
+  test "nothing is lost, doubled or reordered while an agent moves under load", %{
+    a: a,
+    b: b,
+    c: c
+  } do
     watcher = unique()
     name = start!(a, @ledger, globals: :keep)
     watching = on(c, do: Nodes.recorder(watcher, fn -> Directory.watch("ledger") end))
@@ -81,8 +91,12 @@ defmodule Caxton.Cluster.MigrationTest do
 
     assert_all_counted(a, name, loads)
 
-    assert %{timers: ["tick"], subscriptions: [^name], capabilities: ["ledger"], state: %{"ticks" => ticks}} =
-             info!(a, name)
+    assert %{
+             timers: ["tick"],
+             subscriptions: [^name],
+             capabilities: ["ledger"],
+             state: %{"ticks" => ticks}
+           } = info!(a, name)
 
     eventually(fn -> info!(a, name).state["ticks"] > ticks end)
     assert recorded!(c, watching) == []
@@ -101,7 +115,12 @@ defmodule Caxton.Cluster.MigrationTest do
     moving = Task.async(fn -> call(b, Agent, :migrate, [name, doomed.node]) end)
 
     eventually(fn ->
-      on(a, do: Platform.Mailbox.status(Platform.Names.local(Platform.Config.get(Platform), name))) == :moving
+      on(a,
+        do:
+          Platform.Delivery.Mailbox.status(
+            Platform.Registry.Names.local(Platform.Config.get(Platform), name)
+          )
+      ) == :moving
     end)
 
     kill(doomed)
@@ -116,8 +135,15 @@ defmodule Caxton.Cluster.MigrationTest do
   test "a target that answers too late never runs the agent", %{a: a, b: b} do
     name = start!(a, @ledger, globals: :keep)
     loads = senders([a, b], name)
-    supervisor = on(b, do: tap(Platform.Config.whereis(Platform.Config.get(Platform), :agents), &:sys.suspend/1))
-    assert {:error, %{reason: :unreachable}} = call(a, Agent, :migrate, [name, b.node, [timeout: 1_000]])
+
+    supervisor =
+      on(b,
+        do: tap(Platform.Config.whereis(Platform.Config.get(Platform), :agents), &:sys.suspend/1)
+      )
+
+    assert {:error, %{reason: :unreachable}} =
+             call(a, Agent, :migrate, [name, b.node, [timeout: 1_000]])
+
     on(b, do: :sys.resume(supervisor))
     under_way(loads)
     assert info!(b, name).node == a.node
@@ -126,11 +152,21 @@ defmodule Caxton.Cluster.MigrationTest do
   end
 
   test "a suspended agent moves with its mail, its policy and its caps", %{a: a, b: b} do
-    name = start!(a, @nomad, fuel: 5_000_000, env: [K: "v"], policy: [performatives: [:request]], tenant: "t")
+    name =
+      start!(a, @nomad,
+        fuel: 5_000_000,
+        env: [K: "v"],
+        policy: [performatives: [:request]],
+        tenant: "t"
+      )
 
     on(a,
       do:
-        Agent.suspend(name) && for(n <- 1..3, do: Agent.send(name, content: "ctx.state.n = (ctx.state.n ?? '') + #{n}"))
+        Agent.suspend(name) &&
+          for(
+            n <- 1..3,
+            do: Agent.send(name, content: "ctx.state.n = (ctx.state.n ?? '') + #{n}")
+          )
     )
 
     assert call(a, Agent, :migrate, [name, b.node]) == :ok
@@ -138,7 +174,9 @@ defmodule Caxton.Cluster.MigrationTest do
     on(a, do: Agent.resume(name))
     assert ask!(a, name, "ctx.state.n + ctx.env.K") == "123v"
     assert {:error, %{reason: :unauthorized}} = on(a, do: Agent.send(name, performative: :inform))
-    assert {:ok, %{content: %{"error" => "fuel_exhausted"}}} = on(a, do: Agent.ask(name, content: "for(;;);"))
+
+    assert {:ok, %{content: %{"error" => "fuel_exhausted"}}} =
+             on(a, do: Agent.ask(name, content: "for(;;);"))
   end
 
   test "hooks run on each side, and a hook or a pin can say no", %{a: a, b: b} do
@@ -176,7 +214,9 @@ defmodule Caxton.Cluster.MigrationTest do
     ask!(a, name, "ctx.move('#{b.node}'), ctx.clone('1')")
     eventually(fn -> info!(a, name).node == b.node end)
     assert info!(a, name <> "/1").node == a.node
-    assert {:ok, %{performative: :failure}} = on(a, do: Agent.ask(name <> "/1", content: "ctx.clone('2')"))
+
+    assert {:ok, %{performative: :failure}} =
+             on(a, do: Agent.ask(name <> "/1", content: "ctx.clone('2')"))
 
     ask!(a, name, "ctx.move('no@where')")
     eventually(fn -> info!(a, name).state["failed"] == "unreachable" end)
@@ -185,25 +225,50 @@ defmodule Caxton.Cluster.MigrationTest do
     assert Enum.count(on(a, do: Agent.list()), &String.starts_with?(&1, name <> "/")) == 64
   end
 
-  test "a guest's moves and copies are made in order, before its next turn or its end", %{a: a, b: b, c: c} do
+  test "a guest's moves and copies are made in order, before its next turn or its end", %{
+    a: a,
+    b: b,
+    c: c
+  } do
     name = start!(a, @nomad, mobility: [:move, :clone])
-    steps = ["ctx.move('#{b.node}')", "ctx.clone('1')", "ctx.move('#{c.node}')", "ctx.clone('2'), ctx.stop()"]
-    on(a, do: Agent.suspend(name) && Enum.each(steps, &Agent.send(name, content: &1)) && Agent.resume(name))
+
+    steps = [
+      "ctx.move('#{b.node}')",
+      "ctx.clone('1')",
+      "ctx.move('#{c.node}')",
+      "ctx.clone('2'), ctx.stop()"
+    ]
+
+    on(a,
+      do:
+        Agent.suspend(name) && Enum.each(steps, &Agent.send(name, content: &1)) &&
+          Agent.resume(name)
+    )
+
     eventually(fn -> name not in on(a, do: Agent.list()) end)
     assert {info!(a, name <> "/1").node, info!(a, name <> "/2").node} == {b.node, c.node}
 
     assert {:ok, %{content: %{"message" => "ctx.move: a turn may ask for one move" <> _}}} =
              on(a, do: Agent.ask(name <> "/1", content: "ctx.move('x'), ctx.move('y')"))
 
-    restless = start!(a, "export const init = () => 0, beforeMove = (to, ctx) => ctx.move(to)", mobility: [:move])
-    assert {:error, %{reason: :refused, detail: detail}} = call(a, Agent, :migrate, [restless, b.node])
+    restless =
+      start!(a, "export const init = () => 0, beforeMove = (to, ctx) => ctx.move(to)",
+        mobility: [:move]
+      )
+
+    assert {:error, %{reason: :refused, detail: detail}} =
+             call(a, Agent, :migrate, [restless, b.node])
+
     assert detail =~ "beforeMove cannot ask for this"
   end
 
   test "a node that lacks the agent's runtime says so", %{a: a, b: b} do
     on(a, do: Nodes.supervise([{Caxton.Runtime, name: :only_here}]))
     name = start!(a, @nomad, runtime: :only_here)
-    assert {:error, %{reason: :incompatible, detail: detail}} = call(a, Agent, :migrate, [name, b.node])
+
+    assert {:error, %{reason: :incompatible, detail: detail}} =
+             call(a, Agent, :migrate, [name, b.node])
+
     assert detail =~ ":only_here is not running"
     assert {:error, %{reason: :unreachable}} = on(a, do: Agent.migrate(name, :no@where))
     assert ask!(b, name, "ctx.state.seen") == nil
@@ -215,7 +280,12 @@ defmodule Caxton.Cluster.MigrationTest do
     loads = senders([a, b], hd(names))
     under_way(loads)
     assert on(a, do: Platform.drain()) == :ok
-    assert Enum.frequencies(for name <- names, do: info!(b, name).node) == %{b.node => 10, c.node => 10}
+
+    assert Enum.frequencies(for name <- names, do: info!(b, name).node) == %{
+             b.node => 10,
+             c.node => 10
+           }
+
     assert_all_counted(b, hd(names), loads)
     assert {:error, %{reason: :unreachable}} = call(b, Agent, :migrate, [hd(names), a.node])
 

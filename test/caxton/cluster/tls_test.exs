@@ -4,10 +4,20 @@ defmodule Caxton.Cluster.TlsTest do
   @moduletag :tmp_dir
 
   defp certs(dir, args),
-    do: ExUnit.CaptureIO.capture_io(fn -> Mix.Task.rerun("caxton.certs", ["--dir", dir | args]) end)
+    do:
+      ExUnit.CaptureIO.capture_io(fn -> Mix.Task.rerun("caxton.certs", ["--dir", dir | args]) end)
 
   defp secure(dir, name) do
-    flags = ["-proto_dist", "inet_tls", "-ssl_dist_optfile", "#{dir}/#{name}.conf", "-ssl", "bypass_pem_cache", "true"]
+    flags = [
+      "-proto_dist",
+      "inet_tls",
+      "-ssl_dist_optfile",
+      "#{dir}/#{name}.conf",
+      "-ssl",
+      "bypass_pem_cache",
+      "true"
+    ]
+
     peer = Nodes.start(flags, name)
     on_exit(fn -> Nodes.stop(peer) end)
     on(peer, do: Nodes.supervise([Caxton.Runtime, Platform]))
@@ -18,10 +28,13 @@ defmodule Caxton.Cluster.TlsTest do
   defp shown(dir, client, "n" <> rest, version \\ :"tlsv1.3") do
     {:ok, [terms]} = :file.consult("#{dir}/#{client}.conf")
     options = Keyword.merge(terms[:client], versions: [version], log_level: :none)
-    with {:ok, socket} <- :ssl.connect({127, 0, 0, 1}, elem(Integer.parse(rest), 0), options), do: :ssl.peercert(socket)
+
+    with {:ok, socket} <- :ssl.connect({127, 0, 0, 1}, elem(Integer.parse(rest), 0), options),
+         do: :ssl.peercert(socket)
   end
 
-  defp on_disk(dir, name), do: {:ok, File.read!("#{dir}/#{name}.pem") |> :public_key.pem_decode() |> hd() |> elem(1)}
+  defp on_disk(dir, name),
+    do: {:ok, File.read!("#{dir}/#{name}.pem") |> :public_key.pem_decode() |> hd() |> elem(1)}
 
   test "only nodes of one authority connect, and renewal needs no restart", %{tmp_dir: dir} do
     {ours, theirs} = {"#{dir}/our cértificates", "#{dir}/theirs"}
@@ -46,7 +59,9 @@ defmodule Caxton.Cluster.TlsTest do
     call(a, Node, :disconnect, [b.node])
     heal([a], [b])
     eventually(fn -> match?({:ok, _}, on(b, do: Agent.ask(name, []))) end)
-    for file <- ["ca.key", "#{one}.pem"], do: assert(Bitwise.band(File.stat!("#{ours}/#{file}").mode, 0o77) == 0)
+
+    for file <- ["ca.key", "#{one}.pem"],
+        do: assert(Bitwise.band(File.stat!("#{ours}/#{file}").mode, 0o77) == 0)
   end
 
   test "the task overwrites nothing unasked, and names what is wrong", %{tmp_dir: dir} do

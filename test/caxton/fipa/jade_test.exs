@@ -17,20 +17,28 @@ defmodule Caxton.FIPA.JadeTest do
           "x-sl": "action",
           properties: %{book: %{"$ref": "book"}, until: %{type: "string", format: "date-time"}}
         },
-        costs: %{"x-sl": ["book", "price"], properties: %{book: %{"$ref": "book"}, price: %{type: "number"}}}
+        costs: %{
+          "x-sl": ["book", "price"],
+          properties: %{book: %{"$ref": "book"}, price: %{type: "number"}}
+        }
       })
 
     {port, dir} = {Servers.free_port(), Path.expand("tmp/jade")}
     start_supervised!({Caxton.Platform, name: @platform, ontologies: [shop]})
 
     start_supervised!(
-      {Transport, platform: @platform, name: "caxton", port: 0, peers: [jade: "http://127.0.0.1:#{port}/acc"]}
+      {Transport,
+       platform: @platform, name: "caxton", port: 0, peers: [jade: "http://127.0.0.1:#{port}/acc"]}
     )
 
-    classpath = System.get_env("CAXTON_JADE_CLASSPATH") || raise "JADE is not here; scripts/test --all fetches it"
+    classpath =
+      System.get_env("CAXTON_JADE_CLASSPATH") ||
+        raise "JADE is not here; scripts/test --all fetches it"
 
     assert {_, 0} =
-             System.cmd("javac", ["-cp", classpath, "-d", dir, "test/fixtures/jade/Peer.java"], stderr_to_stdout: true)
+             System.cmd("javac", ["-cp", classpath, "-d", dir, "test/fixtures/jade/Peer.java"],
+               stderr_to_stdout: true
+             )
 
     Servers.start(
       [
@@ -51,7 +59,9 @@ defmodule Caxton.FIPA.JadeTest do
       fn ->
         match?(
           {:ok, %{content: "ready"}},
-          Agent.ask({@platform, "driver@jade"}, [ontology: "order", content: "hello"], timeout: 500)
+          Agent.ask({@platform, "driver@jade"}, [ontology: "order", content: "hello"],
+            timeout: 500
+          )
         )
       end,
       60
@@ -62,18 +72,27 @@ defmodule Caxton.FIPA.JadeTest do
 
   defp order(words) do
     assert {:ok, %{content: outcome}} =
-             Agent.ask({@platform, "driver@jade"}, [ontology: "order", content: words], timeout: 30_000)
+             Agent.ask({@platform, "driver@jade"}, [ontology: "order", content: words],
+               timeout: 30_000
+             )
 
     outcome
   end
 
-  defp exported!(source, opts \\ []), do: agent!(source, [platform: @platform, exported: true] ++ opts)
+  defp exported!(source, opts \\ []),
+    do: agent!(source, [platform: @platform, exported: true] ++ opts)
 
   test "a request each way" do
-    for content <- ["say \"hi\" \\\" (twice) \\", %{"text" => "é \"😀\"\n", "n" => [1, 2.5, nil]}, <<0, 255, 34>>],
+    for content <- [
+          "say \"hi\" \\\" (twice) \\",
+          %{"text" => "é \"😀\"\n", "n" => [1, 2.5, nil]},
+          <<0, 255, 34>>
+        ],
         do: assert(content!({@platform, "echo@jade"}, content) == content)
 
-    relay = "export const onMessage = async (msg, ctx) => (await ctx.ask('echo@jade', {content: [1]})).content"
+    relay =
+      "export const onMessage = async (msg, ctx) => (await ctx.ask('echo@jade', {content: [1]})).content"
+
     assert content!({@platform, agent!(relay, platform: @platform)}) == [1]
     name = exported!(@echo)
     assert order("request #{name}") == "INFORM #{name}@caxton ping"
@@ -104,7 +123,11 @@ defmodule Caxton.FIPA.JadeTest do
     choose = &Enum.min_by(&1, fn bid -> bid.content end)
 
     assert {:ok,
-            %{bids: [_, _], results: [%{sender: "bidder@jade", content: "hauled"}], declined: %{"nobody@jade" => _}}} =
+            %{
+              bids: [_, _],
+              results: [%{sender: "bidder@jade", content: "hauled"}],
+              declined: %{"nobody@jade" => _}
+            }} =
              Protocol.contract_net(["bidder@jade", "nobody@jade", local], "2 kg",
                choose: choose,
                platform: @platform,
@@ -117,13 +140,17 @@ defmodule Caxton.FIPA.JadeTest do
              Directory.search([name: "haulage", at: "jade"], platform: @platform)
 
     searcher =
-      agent!("export const onMessage = (msg, ctx) => ctx.search({name: 'HAULAGE', at: 'jade'})", platform: @platform)
+      agent!("export const onMessage = (msg, ctx) => ctx.search({name: 'HAULAGE', at: 'jade'})",
+        platform: @platform
+      )
 
     assert [%{"agent" => "bidder@jade"}] = content!({@platform, searcher})
 
     [one, two] =
       Enum.sort(
-        for _ <- 1..2, do: exported!(@echo, capabilities: [[name: "print", cost: 2, properties: %{size: "A4"}]])
+        for _ <- 1..2,
+            do:
+              exported!(@echo, capabilities: [[name: "print", cost: 2, properties: %{size: "A4"}]])
       )
 
     agent!(@echo, platform: @platform, capabilities: ["print"])
@@ -156,7 +183,9 @@ defmodule Caxton.FIPA.JadeTest do
     name = exported!(source)
     # It registers on a timer, after its start has returned.
     %{agent: found} =
-      eventually(fn -> List.first(Directory.search([name: "printing", at: "jade"], platform: @platform)) end)
+      eventually(fn ->
+        List.first(Directory.search([name: "printing", at: "jade"], platform: @platform))
+      end)
 
     assert content!({@platform, found}, "a page") == "printed a page"
     assert found == "#{name}@caxton"
@@ -168,6 +197,7 @@ defmodule Caxton.FIPA.JadeTest do
       ({type: "costs", book: {title: `${type} ${book.title} ${until}`}, price: 7.5})
     """
 
-    assert order("quote #{exported!(seller)}") == ~S[quote The "1984" (set) 1970-01-02T00:00:00.000Z 7.5]
+    assert order("quote #{exported!(seller)}") ==
+             ~S[quote The "1984" (set) 1970-01-02T00:00:00.000Z 7.5]
   end
 end

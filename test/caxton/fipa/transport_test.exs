@@ -13,36 +13,58 @@ defmodule Caxton.FIPA.TransportTest do
 
     start_supervised!(
       {Transport,
-       ours ++ [platform: here, name: "caxton", port: port, peers: [jadeplat: [url: url.(other, theirs)] ++ peer]]}
+       ours ++
+         [
+           platform: here,
+           name: "caxton",
+           port: port,
+           peers: [jadeplat: [url: url.(other, theirs)] ++ peer]
+         ]}
     )
 
     start_supervised!(
       {Transport,
-       theirs ++ [platform: there, name: "jadeplat", port: other, peers: [caxton: [url: url.(port, ours)] ++ peer]]}
+       theirs ++
+         [
+           platform: there,
+           name: "jadeplat",
+           port: other,
+           peers: [caxton: [url: url.(port, ours)] ++ peer]
+         ]}
     )
 
     %{here: here, there: there, port: port}
   end
 
   defp raw(port, bytes) do
-    {:ok, socket} = :gen_tcp.connect({127, 0, 0, 1}, port, [:binary, active: false, packet: :line])
+    {:ok, socket} =
+      :gen_tcp.connect({127, 0, 0, 1}, port, [:binary, active: false, packet: :line])
+
     :gen_tcp.send(socket, bytes)
     assert {:ok, <<"HTTP/1.1 ", status::binary-3, _::binary>>} = :gen_tcp.recv(socket, 0, 10_000)
     String.to_integer(status)
   end
 
-  defp replay(port, name), do: assert(raw(port, File.read!("test/fixtures/jade/http/jade_request_#{name}.bin")) == 200)
+  defp replay(port, name),
+    do: assert(raw(port, File.read!("test/fixtures/jade/http/jade_request_#{name}.bin")) == 200)
 
   defp post(port, fields, to \\ "bob@caxton", prolog \\ "") do
-    acl = if is_binary(fields), do: fields, else: FIPA.encode(Keyword.put_new(fields, :sender, "alice@jadeplat"))
+    acl =
+      if is_binary(fields),
+        do: fields,
+        else: FIPA.encode(Keyword.put_new(fields, :sender, "alice@jadeplat"))
 
     xml =
       "#{prolog}<envelope><params><to><agent-identifier><name>#{to}</name></agent-identifier></to></params></envelope>"
 
-    body = {"multipart/mixed; boundary=B", ["--B\r\n\r\n", xml, "\r\n--B\r\n\r\n", acl, "\r\n--B--"]}
+    body =
+      {"multipart/mixed; boundary=B", ["--B\r\n\r\n", xml, "\r\n--B\r\n\r\n", acl, "\r\n--B--"]}
 
     {:ok, response} =
-      HTTPClient.request(:post, URI.parse("http://127.0.0.1:#{port}/acc"), [], body, %{timeout: 10_000, cacertfile: nil})
+      HTTPClient.request(:post, URI.parse("http://127.0.0.1:#{port}/acc"), [], body, %{
+        timeout: 10_000,
+        cacertfile: nil
+      })
 
     response.status
   end
@@ -52,7 +74,8 @@ defmodule Caxton.FIPA.TransportTest do
     :ok = Agent.register("bob", platform: here, exported: true)
     :ok = Agent.register("alice", platform: there, exported: true)
 
-    for name <- ~w(01_simple 02_two_receivers_a 03_two_receivers_b 04_utf8 06_bytes reply_ams_failure),
+    for name <-
+          ~w(01_simple 02_two_receivers_a 03_two_receivers_b 04_utf8 06_bytes reply_ams_failure),
         do: replay(port, name)
 
     assert_receive {:caxton, %{sender: "alice@jadeplat", receiver: "bob", content: "hello"}}
@@ -74,7 +97,10 @@ defmodule Caxton.FIPA.TransportTest do
 
     assert_receive {:caxton, %{content: "héllo 日本 😀"}}
     assert_receive {:caxton, %{content: <<0, 1, 2, 255, 34, 92>>, encoding: "binary"}}
-    assert_receive {:caxton, %{sender: "ams@jadeplat", content: %{"receiver" => "nobody@jadeplat"}}}
+
+    assert_receive {:caxton,
+                    %{sender: "ams@jadeplat", content: %{"receiver" => "nobody@jadeplat"}}}
+
     refute_received {:caxton, _}
   end
 
@@ -85,12 +111,19 @@ defmodule Caxton.FIPA.TransportTest do
     replay(port, "11_df_subscribe")
     replay(port, "07_df_register")
     assert_receive {:caxton, %{sender: "df@caxton", content: %{"@type" => "done"}}}
-    assert_receive {:caxton, %{conversation_id: "df-subscribe", content: %{"right" => [%{"services" => [_]}]}}}
+
+    assert_receive {:caxton,
+                    %{
+                      conversation_id: "df-subscribe",
+                      content: %{"right" => [%{"services" => [_]}]}
+                    }}
 
     assert [%{agent: "alice@jadeplat", properties: %{"max-price" => 42}}] =
              Directory.search("book-selling", platform: here)
 
-    for name <- ~w(12_df_cancel 08_df_modify 10_df_deregister 09_df_search), do: replay(port, name)
+    for name <- ~w(12_df_cancel 08_df_modify 10_df_deregister 09_df_search),
+        do: replay(port, name)
+
     for _ <- 1..2, do: assert_receive({:caxton, %{content: %{"@type" => "done"}}})
     assert_receive {:caxton, %{content: %{"@type" => "result", "value" => []}}}
     refute_received {:caxton, _}
@@ -104,14 +137,19 @@ defmodule Caxton.FIPA.TransportTest do
         1
       )
 
-    assert %{content: %{"value" => [%{"name" => "caxton", "ap-services" => [%{"addresses" => [address]}]}]}} =
-             act.("(get-description)")
+    assert %{
+             content: %{
+               "value" => [%{"name" => "caxton", "ap-services" => [%{"addresses" => [address]}]}]
+             }
+           } = act.("(get-description)")
 
     assert address == Transport.address(here)
     register = &act.("(register (ams-agent-description :name (agent-identifier :name #{&1})))")
     assert %{performative: :inform} = register.("alice@jadeplat")
     assert %{performative: :failure, content: [_, "unauthorised"]} = register.("bob@caxton")
-    assert %{content: %{"value" => [_one]}} = act.("(search (ams-agent-description) (search-constraints))")
+
+    assert %{content: %{"value" => [_one]}} =
+             act.("(search (ams-agent-description) (search-constraints))")
 
     assert %{content: %{"value" => [_, _, _]}} =
              act.("(search (ams-agent-description) (search-constraints :max-results -1))")
@@ -136,9 +174,13 @@ defmodule Caxton.FIPA.TransportTest do
                """)
     end
 
-    assert [%{properties: %{"Tin" => %{"@type" => "Size", "Litres" => 2}}}, _] = Directory.search("ink", platform: here)
+    assert [%{properties: %{"Tin" => %{"@type" => "Size", "Litres" => 2}}}, _] =
+             Directory.search("ink", platform: here)
+
     template = "(df-agent-description :SERVICES (set (service-description :TYPE ink)))"
-    assert {:ok, %{content: %{"value" => [_, _]}}} = ask.("(Search #{template} (search-constraints :MAX-RESULTS -1))")
+
+    assert {:ok, %{content: %{"value" => [_, _]}}} =
+             ask.("(Search #{template} (search-constraints :MAX-RESULTS -1))")
   end
 
   test "an asker hears of a reply that SL cannot say, or that is no SL" do
@@ -147,12 +189,22 @@ defmodule Caxton.FIPA.TransportTest do
     source =
       "export const onMessage = (msg, ctx) => msg.performative === 'request' ? ctx.state[msg.content] : undefined"
 
-    agent!(source, name: "bob", platform: here, exported: true, state: %{text: "got it", object: %{n: 1}, broken: "(("})
+    agent!(source,
+      name: "bob",
+      platform: here,
+      exported: true,
+      state: %{text: "got it", object: %{n: 1}, broken: "(("}
+    )
+
     ask = &elem(Agent.ask({there, "bob@caxton"}, language: "fipa-sl", content: "(#{&1})"), 1)
 
     assert %{performative: :inform, content: "got it"} = ask.("text")
-    assert %{performative: :failure, content: %{"@args" => ["the reply cannot be sent" <> _]}} = ask.("object")
-    assert %{performative: :not_understood, content: %{"error" => "invalid_content"}} = ask.("broken")
+
+    assert %{performative: :failure, content: %{"@args" => ["the reply cannot be sent" <> _]}} =
+             ask.("object")
+
+    assert %{performative: :not_understood, content: %{"error" => "invalid_content"}} =
+             ask.("broken")
   end
 
   test "names stay text, and a hidden agent gets only replies" do
@@ -165,7 +217,13 @@ defmodule Caxton.FIPA.TransportTest do
     :ok = Agent.send({here, "alice@jadeplat"}, reply_with: "q")
     assert_receive {:caxton, %{receiver: "alice", reply_with: sealed}}
     for token <- [nil, "q", sealed <> "x"], do: assert(post(port, in_reply_to: token) == 200)
-    for _ <- 1..3, do: assert_receive({:caxton, %{receiver: "alice", content: %{"error" => "unknown_receiver"}}})
+
+    for _ <- 1..3,
+        do:
+          assert_receive(
+            {:caxton, %{receiver: "alice", content: %{"error" => "unknown_receiver"}}}
+          )
+
     assert post(port, in_reply_to: sealed) == 200
     assert_receive {:caxton, %{receiver: "bob", in_reply_to: "q"}}
     refute_received {:caxton, _}
@@ -176,7 +234,16 @@ defmodule Caxton.FIPA.TransportTest do
     agent!(@echo, name: "bob", platform: here, exported: true)
     agent!(@echo, name: "twin@jadeplat", platform: here)
 
-    for sender <- [nil, "bob", "ams", "bob@caxton", "ams@CAXTON", "x@elsewhere", "twin@jadeplat", "@jadeplat"],
+    for sender <- [
+          nil,
+          "bob",
+          "ams",
+          "bob@caxton",
+          "ams@CAXTON",
+          "x@elsewhere",
+          "twin@jadeplat",
+          "@jadeplat"
+        ],
         do: assert(post(port, sender: sender) == 403)
 
     assert post(port, reply_to: "hidden@caxton") == 403
@@ -185,7 +252,10 @@ defmodule Caxton.FIPA.TransportTest do
     :ok = Agent.register("alice", platform: there, exported: true)
 
     assert post(port,
-             sender: %FIPA.AID{name: "alice@jadeplat", addresses: ["http://127.0.0.1:#{elem(:inet.port(trap), 1)}/acc"]},
+             sender: %FIPA.AID{
+               name: "alice@jadeplat",
+               addresses: ["http://127.0.0.1:#{elem(:inet.port(trap), 1)}/acc"]
+             },
              content: "hi"
            ) == 200
 
@@ -198,10 +268,21 @@ defmodule Caxton.FIPA.TransportTest do
 
   test "policies and tenants hold at the door" do
     %{here: here, there: there} = pair()
-    agent!(@echo, name: "picky", platform: here, exported: true, policy: [senders: ["friend@jadeplat"]])
+
+    agent!(@echo,
+      name: "picky",
+      platform: here,
+      exported: true,
+      policy: [senders: ["friend@jadeplat"]]
+    )
+
     agent!(@echo, name: "tenant's", platform: here, exported: true, tenant: "t")
-    assert {:ok, %{content: %{"message" => "unauthorized" <> _}}} = Agent.ask({there, "picky@caxton"}, [])
-    assert {:ok, %{content: %{"error" => "unknown_receiver"}}} = Agent.ask({there, "tenant's@caxton"}, [])
+
+    assert {:ok, %{content: %{"message" => "unauthorized" <> _}}} =
+             Agent.ask({there, "picky@caxton"}, [])
+
+    assert {:ok, %{content: %{"error" => "unknown_receiver"}}} =
+             Agent.ask({there, "tenant's@caxton"}, [])
 
     caller =
       agent!("export const onMessage = (_, ctx) => ctx.ask('df@jadeplat').catch((e) => e.code)",
@@ -217,13 +298,23 @@ defmodule Caxton.FIPA.TransportTest do
     :ok = Agent.register("bob", platform: here, exported: true)
     :ok = Agent.register("alice", platform: there, exported: true)
     assert raw(port, "POST /acc HTTP/1.1\r\nHost: x\r\nContent-Length: 10001\r\n\r\n") == 413
-    assert raw(port, "POST /acc HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\nffffff\r\n") == 501
+
+    assert raw(
+             port,
+             "POST /acc HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\nffffff\r\n"
+           ) == 501
+
     assert raw(port, "GET /acc HTTP/1.1\r\nHost: x\r\n\r\n") == 405
     assert raw(port, "POST /acc HTTP/1.1\r\nHost: x\r\nContent-Length: 0\r\n\r\n") == 415
     assert post(port, [], "&who;", ~s(<!DOCTYPE envelope [<!ENTITY who "bob@caxton">]>)) == 400
     assert post(port, [], String.duplicate("<a>", 1_000)) == 400
     assert post(port, "(inform :content " <> String.duplicate("(", 1_000)) == 400
-    assert post(port, "(inform :sender alice@jadeplat :conversation-id #{String.duplicate("x", 2_000)})") == 400
+
+    assert post(
+             port,
+             "(inform :sender alice@jadeplat :conversation-id #{String.duplicate("x", 2_000)})"
+           ) == 400
+
     assert post(port, language: "json", content: "{") == 200
     assert_receive {:caxton, %{performative: :not_understood, receiver: "alice"}}
     assert {post(port, []), post(port, [])} == {200, 429}
@@ -243,7 +334,9 @@ defmodule Caxton.FIPA.TransportTest do
       exported: true
     )
 
-    assert {:ok, %{performative: :failure, content: %{"message" => why}}} = Agent.ask({there, "big@caxton"}, content: 1)
+    assert {:ok, %{performative: :failure, content: %{"message" => why}}} =
+             Agent.ask({there, "big@caxton"}, content: 1)
+
     assert why =~ "413"
   end
 
@@ -254,8 +347,11 @@ defmodule Caxton.FIPA.TransportTest do
     stop_supervised!({Transport, there})
 
     assert {:ok,
-            %{performative: :failure, sender: "ams", content: %{"error" => "noproc", "receiver" => "echo@jadeplat"}}} =
-             Agent.ask({here, "echo@jadeplat"}, [])
+            %{
+              performative: :failure,
+              sender: "ams",
+              content: %{"error" => "noproc", "receiver" => "echo@jadeplat"}
+            }} = Agent.ask({here, "echo@jadeplat"}, [])
 
     # The first try is held until the peer is up, and is then turned away.
     {:ok, listener} = :gen_tcp.listen(port, ip: {127, 0, 0, 1}, active: false, reuseaddr: true)
@@ -264,7 +360,8 @@ defmodule Caxton.FIPA.TransportTest do
     :ok = :gen_tcp.close(listener)
 
     start_supervised!(
-      {Transport, platform: there, name: "jadeplat", port: port, peers: [caxton: Transport.address(here)]}
+      {Transport,
+       platform: there, name: "jadeplat", port: port, peers: [caxton: Transport.address(here)]}
     )
 
     {:ok, _request} = :gen_tcp.recv(first, 0, 15_000)
@@ -279,7 +376,10 @@ defmodule Caxton.FIPA.TransportTest do
 
   @tag :tmp_dir
   test "both sides can use TLS, and ask for a certificate", %{tmp_dir: dir} do
-    ExUnit.CaptureIO.capture_io(fn -> Mix.Task.rerun("caxton.certs", ["--dir", dir, "127.0.0.1"]) end)
+    ExUnit.CaptureIO.capture_io(fn ->
+      Mix.Task.rerun("caxton.certs", ["--dir", dir, "127.0.0.1"])
+    end)
+
     files = [certfile: "#{dir}/127.0.0.1.pem", cacertfile: "#{dir}/ca.crt"]
     tls = [tls: [require_certificate: true] ++ files]
     %{here: here, there: there} = pair(tls, tls, files)

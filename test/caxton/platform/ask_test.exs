@@ -18,7 +18,11 @@ defmodule Caxton.Platform.AskTest do
   end
 
   test "an Elixir process answers Elixir and guests alike" do
-    process = process!(nil, fn message, _ -> Agent.send(Message.reply(message, :inform, "from elixir")) end)
+    process =
+      process!(nil, fn message, _ ->
+        Agent.send(Message.reply(message, :inform, "from elixir"))
+      end)
+
     assert content!(process) == "from elixir"
     assert content!(agent!(@relay), [process]) == "from elixir"
   end
@@ -37,7 +41,10 @@ defmodule Caxton.Platform.AskTest do
       :ok = Agent.suspend(guest)
       assert {:error, %{reason: :timeout}} = Agent.ask(guest, fields, timeout: 10)
       :ok = Agent.resume(guest)
-      assert_receive {:event, [:caxton, :dead_letter], _, %{receiver: ^me, message: %{sender: ^guest}}}
+
+      assert_receive {:event, [:caxton, :dead_letter], _,
+                      %{receiver: ^me, message: %{sender: ^guest}}}
+
       refute_received {:caxton, _}
     end
   end
@@ -60,7 +67,11 @@ defmodule Caxton.Platform.AskTest do
 
   test "a broker can pass a question on, and either relay the answer or have it sent straight" do
     worker = agent!("export const onMessage = () => 'done'")
-    straight = agent!("export const onMessage = (m, ctx) => ctx.send('#{worker}', {...m, reply_to: m.sender})")
+
+    straight =
+      agent!(
+        "export const onMessage = (m, ctx) => ctx.send('#{worker}', {...m, reply_to: m.sender})"
+      )
 
     relaying =
       agent!("""
@@ -90,7 +101,9 @@ defmodule Caxton.Platform.AskTest do
   test "a cycle of asks fails at once, and a chain does not" do
     [a, b, c] = for _ <- 1..3, do: agent!(@relay)
     assert content!(a, [b, c]) == "end"
-    for cycle <- [[a], [b, a], [b, c, a], [register!()]], do: assert(content!(a, cycle) =~ "deadlock")
+
+    for cycle <- [[a], [b, a], [b, c, a], [register!()]],
+        do: assert(content!(a, cycle) =~ "deadlock")
   end
 
   test "asking back after having answered is no deadlock" do
@@ -99,7 +112,8 @@ defmodule Caxton.Platform.AskTest do
         "export async function onMessage(m, ctx) { if (m.content) return ctx.send(m.content, {content: (await ctx.ask(ctx.state.a)).performative}); ctx.state.a = m.sender; ctx.reply('inform'); ctx.send(ctx.name, {content: '#{register!()}'}) }"
       )
 
-    a = agent!("export const onMessage = (m, ctx) => m.content ? ctx.ask('#{b}').then(() => 1) : 2")
+    a =
+      agent!("export const onMessage = (m, ctx) => m.content ? ctx.ask('#{b}').then(() => 1) : 2")
 
     for _ <- 1..50 do
       assert content!(a, true) == 1

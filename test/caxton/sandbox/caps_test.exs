@@ -18,10 +18,13 @@ defmodule Caxton.Sandbox.CapsTest do
           {"const f = () => f() + 1; f()", [], :stack_overflow},
           {"({ get a() { return this.a } }).a", [], :stack_overflow},
           {"JSON.parse('['.repeat(1e6))", [], :stack_overflow},
-          {"let a = []; for (let i = 0; i < 2e5; i++) a = [a]; a.flat(Infinity)", [], :stack_overflow},
-          {"let p = {}; for (let i = 0; i < 2e5; i++) p = new Proxy(p, {}); p.a", [], :stack_overflow}
+          {"let a = []; for (let i = 0; i < 2e5; i++) a = [a]; a.flat(Infinity)", [],
+           :stack_overflow},
+          {"let p = {}; for (let i = 0; i < 2e5; i++) p = new Proxy(p, {}); p.a", [],
+           :stack_overflow}
         ] do
-      assert {^code, {:error, %{kind: ^kind}}} = {code, body("try { #{code} } catch {} return 'caught'", opts)}
+      assert {^code, {:error, %{kind: ^kind}}} =
+               {code, body("try { #{code} } catch {} return 'caught'", opts)}
     end
   end
 
@@ -30,7 +33,10 @@ defmodule Caxton.Sandbox.CapsTest do
   end
 
   test "cyclic garbage is collected, even when it is large or the heap is nearly full" do
-    assert body("for (let i = 0; i < 500; i++) { const o = {b: new Uint8Array(1e6)}; o.o = o } return 1", @small) ==
+    assert body(
+             "for (let i = 0; i < 500; i++) { const o = {b: new Uint8Array(1e6)}; o.o = o } return 1",
+             @small
+           ) ==
              {:ok, 1}
 
     assert body(
@@ -48,33 +54,53 @@ defmodule Caxton.Sandbox.CapsTest do
     value = %{"a" => [1, nil, "xy"]}
     size = byte_size(~s({"a":[1,null,"xy"]}))
     assert body("return input", input: value, max_input: size, max_output: size) == {:ok, value}
-    assert {:error, %{kind: :input_too_large}} = body("return input", input: value, max_input: size - 1)
-    assert {:error, %{kind: :output_too_large}} = body("return input", input: value, max_output: size - 1)
+
+    assert {:error, %{kind: :input_too_large}} =
+             body("return input", input: value, max_input: size - 1)
+
+    assert {:error, %{kind: :output_too_large}} =
+             body("return input", input: value, max_output: size - 1)
   end
 
   test "bytes and streams are capped too" do
-    assert {:error, %{kind: :input_too_large}} = body("return input", input: "abc", encoding: :raw, max_input: 2)
-    assert {:error, %{kind: :output_too_large}} = body("return input", input: "abc", encoding: :raw, max_output: 2)
-    assert {:error, %{kind: :output_too_large}} = js("for (;;) Javy.IO.writeSync(1, new Uint8Array(65536))")
+    assert {:error, %{kind: :input_too_large}} =
+             body("return input", input: "abc", encoding: :raw, max_input: 2)
+
+    assert {:error, %{kind: :output_too_large}} =
+             body("return input", input: "abc", encoding: :raw, max_output: 2)
+
+    assert {:error, %{kind: :output_too_large}} =
+             js("for (;;) Javy.IO.writeSync(1, new Uint8Array(65536))")
   end
 
   test "a value that is small in memory and vast when written out is refused, both ways" do
     assert {:error, %{kind: :output_too_large}} =
-             body("let a = [1]; for (let i = 0; i < 99; i++) a = [a, a]; return a", max_output: 99_999)
+             body("let a = [1]; for (let i = 0; i < 99; i++) a = [a, a]; return a",
+               max_output: 99_999
+             )
 
-    assert {:error, %{kind: :input_too_large}} = body("return 1", input: Enum.reduce(1..99, [1], fn _, a -> [a, a] end))
+    assert {:error, %{kind: :input_too_large}} =
+             body("return 1", input: Enum.reduce(1..99, [1], fn _, a -> [a, a] end))
   end
 
   test "one call's timeout does not end another's" do
-    patient = Task.async(fn -> body("const end = Date.now() + 150; while (Date.now() < end); return 1") end)
+    patient =
+      Task.async(fn ->
+        body("const end = Date.now() + 150; while (Date.now() < end); return 1")
+      end)
+
     for _ <- 1..5, do: assert({:error, %{kind: :timeout}} = body("for (;;);", timeout: 10))
     assert Task.await(patient) == {:ok, 1}
   end
 
   test "quick calls go on among endless loops, and every loop ends" do
-    loops = for _ <- 1..200, do: Task.async(fn -> body("for (;;);", timeout: 300, fuel: :infinity) end)
+    loops =
+      for _ <- 1..200, do: Task.async(fn -> body("for (;;);", timeout: 300, fuel: :infinity) end)
+
     for n <- 1..100, do: assert(body("return input", input: n) == {:ok, n})
-    assert [:timeout] = loops |> Task.await_many(30_000) |> Enum.map(&elem(&1, 1).kind) |> Enum.uniq()
+
+    assert [:timeout] =
+             loops |> Task.await_many(30_000) |> Enum.map(&elem(&1, 1).kind) |> Enum.uniq()
   end
 
   test "nothing that a call wrote is there in the next, however it ended" do

@@ -6,13 +6,24 @@ defmodule Caxton.Sandbox.CompilerTest do
   alias Caxton.CompileError
 
   setup do
-    on_exit(fn -> for key <- [:compile_memory, :compile_timeout], do: Application.delete_env(:caxton_ex, key) end)
+    on_exit(fn ->
+      for key <- [:compile_memory, :compile_timeout], do: Application.delete_env(:caxton_ex, key)
+    end)
   end
 
   # Each local is read after each block, so compiling takes the square of `size`. 20,000 is 220 KB, and gigabytes.
   defp command(size) do
     blocks = :binary.copy(<<0x02, 0x40, 0x20, 0, 0x0D, 0, 0x0B>>, size)
-    body = [1, number(size), 0x7F, blocks, for(local <- 0..(size - 1), do: [0x20, number(local), 0x1A]), 0x0B]
+
+    body = [
+      1,
+      number(size),
+      0x7F,
+      blocks,
+      for(local <- 0..(size - 1), do: [0x20, number(local), 0x1A]),
+      0x0B
+    ]
+
     unique = [sized("unique"), :crypto.strong_rand_bytes(16)]
 
     sections = [
@@ -23,7 +34,10 @@ defmodule Caxton.Sandbox.CompilerTest do
       {10, [1, sized(body)]}
     ]
 
-    IO.iodata_to_binary([<<0, "asm", 1, 0, 0, 0>>, for({id, data} <- sections ++ [{0, unique}], do: [id, sized(data)])])
+    IO.iodata_to_binary([
+      <<0, "asm", 1, 0, 0, 0>>,
+      for({id, data} <- sections ++ [{0, unique}], do: [id, sized(data)])
+    ])
   end
 
   defp sized(data), do: [number(IO.iodata_length(data)), data]
@@ -39,7 +53,8 @@ defmodule Caxton.Sandbox.CompilerTest do
         do: pid
   end
 
-  defp running?(pid), do: elem(System.cmd("sh", ["-c", "kill -0 #{pid}"], stderr_to_stdout: true), 1) == 0
+  defp running?(pid),
+    do: elem(System.cmd("sh", ["-c", "kill -0 #{pid}"], stderr_to_stdout: true), 1) == 0
 
   test "a small module that needs gigabytes to compile is refused, and the next one loads" do
     Application.put_env(:caxton_ex, :compile_memory, 200_000_000)

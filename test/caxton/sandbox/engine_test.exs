@@ -13,9 +13,10 @@ defmodule Caxton.Sandbox.EngineTest do
   """
   @ran "{{:ok, 30000000}, :oom}"
 
-  test "machine code is cached in a private folder, and a cache that is damaged or open to others is bypassed", %{
-    tmp_dir: tmp
-  } do
+  test "machine code is cached in a private folder, and a cache that is damaged or open to others is bypassed",
+       %{
+         tmp_dir: tmp
+       } do
     folder = Path.join(tmp, "cache")
     boot = fn -> tap(other_node(@run, "", CAXTON_CACHE_DIR: folder), &assert(&1 =~ @ran)) end
 

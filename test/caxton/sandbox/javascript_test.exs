@@ -20,12 +20,16 @@ defmodule Caxton.Sandbox.JavaScriptTest do
     end
 
     test "has top-level await, and carries a top level's timers into the call" do
-      assert js("#{@sleep} const a = await sleep(1, 1), b = sleep(5, 2); export default async () => a + await b") ==
+      assert js(
+               "#{@sleep} const a = await sleep(1, 1), b = sleep(5, 2); export default async () => a + await b"
+             ) ==
                {:ok, 3}
     end
 
     test "ends with the result, whatever timers are left, and takes thenables" do
-      assert body("#{@sleep} setInterval(() => {}, 1); return Promise.race([sleep(1, 'won'), sleep(1e9)])") ==
+      assert body(
+               "#{@sleep} setInterval(() => {}, 1); return Promise.race([sleep(1, 'won'), sleep(1e9)])"
+             ) ==
                {:ok, "won"}
 
       assert js("export default () => ({ then: (done) => done(7) })") == {:ok, 7}
@@ -36,14 +40,21 @@ defmodule Caxton.Sandbox.JavaScriptTest do
     end
 
     test "fails on a rejection that nobody handles, and only then" do
-      assert {:error, %{kind: :js_error, message: "Error: lost"}} = body("Promise.reject(new Error('lost')); return 1")
-      assert {:error, %{kind: :js_error, message: "Error: lost"}} = js("Promise.reject(new Error('lost'))")
-      assert body("#{@sleep} const p = Promise.reject(7); await sleep(1); return p.catch((e) => e)") == {:ok, 7}
+      assert {:error, %{kind: :js_error, message: "Error: lost"}} =
+               body("Promise.reject(new Error('lost')); return 1")
+
+      assert {:error, %{kind: :js_error, message: "Error: lost"}} =
+               js("Promise.reject(new Error('lost'))")
+
+      assert body(
+               "#{@sleep} const p = Promise.reject(7); await sleep(1); return p.catch((e) => e)"
+             ) == {:ok, 7}
     end
 
     test "fails on a throw in a timer or a microtask, and on a promise that can never settle" do
       for start <- ["setTimeout", "queueMicrotask"] do
-        assert {:error, %{message: "Uncaught 5"}} = body("#{@sleep} #{start}(() => { throw 5 }); await sleep(5)")
+        assert {:error, %{message: "Uncaught 5"}} =
+                 body("#{@sleep} #{start}(() => { throw 5 }); await sleep(5)")
       end
 
       assert {:error, %{kind: :js_error, message: "a promise can never settle" <> _}} =
@@ -65,8 +76,13 @@ defmodule Caxton.Sandbox.JavaScriptTest do
 
     test "describe whatever was thrown" do
       assert {:error, %{message: "Uncaught { code: 7 }"}} = body("throw {code: 7}")
-      assert {:error, %{kind: :js_error}} = body("throw new Proxy({}, { getPrototypeOf() { throw 1 } })")
-      assert {:error, %{kind: :js_error, message: message}} = body("throw new Error('é'.repeat(1e6) + '\\ud800')")
+
+      assert {:error, %{kind: :js_error}} =
+               body("throw new Proxy({}, { getPrototypeOf() { throw 1 } })")
+
+      assert {:error, %{kind: :js_error, message: message}} =
+               body("throw new Error('é'.repeat(1e6) + '\\ud800')")
+
       assert byte_size(message) < 10_000 and String.valid?(message)
     end
 
@@ -88,11 +104,14 @@ defmodule Caxton.Sandbox.JavaScriptTest do
       end
 
       for name <- ["lodash", "./host.js", "caxton:host.js"] do
-        assert {:error, %Caxton.CompileError{message: message}} = Caxton.compile("import x from '#{name}'")
+        assert {:error, %Caxton.CompileError{message: message}} =
+                 Caxton.compile("import x from '#{name}'")
+
         assert message =~ "bundle it"
       end
 
-      assert body("return [typeof require, typeof fetch, typeof Intl]") == {:ok, ~w(undefined undefined undefined)}
+      assert body("return [typeof require, typeof fetch, typeof Intl]") ==
+               {:ok, ~w(undefined undefined undefined)}
     end
   end
 
@@ -101,16 +120,22 @@ defmodule Caxton.Sandbox.JavaScriptTest do
       mark = unique("mark")
 
       log =
-        capture_log([metadata: [:caxton_module]], fn -> body("console.warn('%s\\n\\x1b[2J', input)", input: mark) end)
+        capture_log([metadata: [:caxton_module]], fn ->
+          body("console.warn('%s\\n\\x1b[2J', input)", input: mark)
+        end)
 
       assert log =~ ~r/caxton_module=\w{12} \[warning\] #{mark}\\n\\u001B\[2J/
     end
 
     test "is bounded for each call, and survives a breach" do
-      assert {:error, %{kind: :fuel_exhausted, logs: logs}} = body("for (;;) console.log('x')", fuel: 50_000_000)
+      assert {:error, %{kind: :fuel_exhausted, logs: logs}} =
+               body("for (;;) console.log('x')", fuel: 50_000_000)
+
       assert length(logs) == 101 and List.last(logs) =~ "left out"
 
-      assert {:error, %{logs: logs}} = body("for (let i = 0; i < 20; i++) console.log('é'.repeat(1e6)); throw 1")
+      assert {:error, %{logs: logs}} =
+               body("for (let i = 0; i < 20; i++) console.log('é'.repeat(1e6)); throw 1")
+
       assert IO.iodata_length(logs) < 48 * 1024
     end
   end
@@ -129,7 +154,8 @@ defmodule Caxton.Sandbox.JavaScriptTest do
       assert body(@sample, seed: -7) == body(@sample, seed: -7)
       assert body(@sample, seed: -7) != body(@sample, seed: 7)
 
-      clock = "#{@sleep} return [new Date(), performance.now(), await sleep(20), new Date(), performance.now()]"
+      clock =
+        "#{@sleep} return [new Date(), performance.now(), await sleep(20), new Date(), performance.now()]"
 
       assert body(clock, now: ~U[2026-01-02 03:04:05Z]) ==
                {:ok, ["2026-01-02T03:04:05.000Z", 0, nil, "2026-01-02T03:04:05.020Z", 20]}
@@ -137,7 +163,9 @@ defmodule Caxton.Sandbox.JavaScriptTest do
 
     test "has only the environment that it is given" do
       assert body("return ctx.env") == {:ok, %{}}
-      assert body("return ctx.env", env: %{"A" => "1", b: "2"}) == {:ok, %{"A" => "1", "b" => "2"}}
+
+      assert body("return ctx.env", env: %{"A" => "1", b: "2"}) ==
+               {:ok, %{"A" => "1", "b" => "2"}}
     end
   end
 
@@ -157,7 +185,10 @@ defmodule Caxton.Sandbox.JavaScriptTest do
   test "a stack follows an inline source map, and a wrong map leaves it as it was" do
     stack = fn map ->
       comment = "//# sourceMappingURL=data:application/json;base64,#{Base.encode64(map)}"
-      assert {:error, %{kind: :js_error, stack: stack}} = js("export default () => null.x;\n#{comment}\n")
+
+      assert {:error, %{kind: :js_error, stack: stack}} =
+               js("export default () => null.x;\n#{comment}\n")
+
       stack
     end
 

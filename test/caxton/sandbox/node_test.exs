@@ -13,7 +13,7 @@ defmodule Caxton.Sandbox.NodeTest do
         env: [{"TZ", "UTC"}, {"LC_ALL", "en_US.UTF-8"}]
       )
 
-    {:ok, value} = Caxton.Sandbox.Wire.from_json(json)
+    {:ok, value} = Caxton.Codec.from_json(json)
     value
   end
 
@@ -23,7 +23,8 @@ defmodule Caxton.Sandbox.NodeTest do
     {_, 0} =
       System.cmd(
         Path.expand("node_modules/.bin/esbuild"),
-        ~w(test/fixtures/bundles/#{name}.js --bundle --format=esm --log-level=error) ++ ["--outfile=#{file}"]
+        ~w(test/fixtures/bundles/#{name}.js --bundle --format=esm --log-level=error) ++
+          ["--outfile=#{file}"]
       )
 
     file

@@ -19,13 +19,21 @@ defmodule Caxton.Sandbox.PluginTest do
   """
 
   defp runtime!(plugin),
-    do: tap(unique_atom("runtime"), &start_supervised!({Caxton.Runtime, name: &1, plugin_path: plugin}))
+    do:
+      tap(
+        unique_atom("runtime"),
+        &start_supervised!({Caxton.Runtime, name: &1, plugin_path: plugin})
+      )
 
-  defp mix(task, args), do: ExUnit.CaptureIO.capture_io(fn -> Mix.Task.rerun("caxton.#{task}", args) end)
+  defp mix(task, args),
+    do: ExUnit.CaptureIO.capture_io(fn -> Mix.Task.rerun("caxton.#{task}", args) end)
 
   defp assert_doubles(module, opts \\ []) do
     assert Caxton.run(module, 21, opts) == {:ok, 42}
-    assert {:error, %RuntimeError{kind: :js_error, message: message}} = Caxton.run(module, -1, opts)
+
+    assert {:error, %RuntimeError{kind: :js_error, message: message}} =
+             Caxton.run(module, -1, opts)
+
     assert message =~ "negative"
     assert {:error, %{kind: :fuel_exhausted}} = Caxton.run(module, 0, [fuel: 50_000_000] ++ opts)
   end
@@ -40,13 +48,21 @@ defmodule Caxton.Sandbox.PluginTest do
 
     {:ok, plain} = Caxton.compile(@double)
     {ours, theirs} = {plain.engine_sha256, module.engine_sha256}
-    assert Caxton.run(module, 1) == {:error, %IncompatibleProviderError{expected: theirs, got: ours}}
-    assert Caxton.run(plain, 1, runtime: runtime) == {:error, %IncompatibleProviderError{expected: ours, got: theirs}}
+
+    assert Caxton.run(module, 1) ==
+             {:error, %IncompatibleProviderError{expected: theirs, got: ours}}
+
+    assert Caxton.run(plain, 1, runtime: runtime) ==
+             {:error, %IncompatibleProviderError{expected: ours, got: theirs}}
+
     assert Caxton.run(plain, 1, runtime: runtime!("priv/caxton_engine.wasm")) == {:ok, 2}
   end
 
   test "what is not a plugin is refused" do
-    assert_raise ArgumentError, ~r/plugin_path.*no such file/, fn -> Caxton.Runtime.start_link(plugin_path: "none") end
+    assert_raise ArgumentError, ~r/plugin_path.*no such file/, fn ->
+      Caxton.Runtime.start_link(plugin_path: "none")
+    end
+
     assert_raise ArgumentError, ~r/Javy plugin/, fn -> Caxton.compile("1", plugin: "mix.exs") end
     assert {:error, %CompileError{}} = Caxton.compile("1", plugin: <<0, "asm", 1, 0, 0, 0>>)
   end
@@ -75,7 +91,9 @@ defmodule Caxton.Sandbox.PluginTest do
 
       {:ok, module} = Caxton.load(wasm, for(plugin <- plugins, do: {:plugin, plugin}))
       assert_doubles(module)
-      assert match?({:error, %CompileError{}}, Caxton.load(wasm)) == (unquote(linking) == "dynamic")
+
+      assert match?({:error, %CompileError{}}, Caxton.load(wasm)) ==
+               (unquote(linking) == "dynamic")
 
       File.write!("#{dir}/in", "21")
 

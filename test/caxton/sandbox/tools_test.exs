@@ -4,7 +4,8 @@ defmodule Caxton.Sandbox.ToolsTest do
   @attempt "try { return await ctx.tools.call('t', input) } catch (error) { return error.message }"
 
   test "a tool gets the arguments, and its result is the promise's" do
-    assert body(@attempt, input: %{n: 2}, tools: [t: &%{double: &1["n"] * 2}]) == {:ok, %{"double" => 4}}
+    assert body(@attempt, input: %{n: 2}, tools: [t: &%{double: &1["n"] * 2}]) ==
+             {:ok, %{"double" => 4}}
 
     assert body(@attempt, tools: [t: fn nil -> {:ok, String.duplicate("x", 500_000)} end]) ==
              {:ok, String.duplicate("x", 500_000)}
@@ -30,7 +31,9 @@ defmodule Caxton.Sandbox.ToolsTest do
   end
 
   test "a failure that the guest does not catch fails the call, at the guest's line" do
-    assert {:error, %{kind: :js_error, message: message, stack: stack}} = body("\n\nawait ctx.tools.call('nope')")
+    assert {:error, %{kind: :js_error, message: message, stack: stack}} =
+             body("\n\nawait ctx.tools.call('nope')")
+
     assert message =~ ~s(not granted the tool "nope")
     assert stack =~ "main.js:3"
   end
@@ -58,7 +61,9 @@ defmodule Caxton.Sandbox.ToolsTest do
   test "a call that nobody awaits is still made" do
     test = self()
 
-    assert body("for (let n = 0; n < 100; n++) ctx.tools.call('t', n); return 1", tools: [t: &send(test, &1)]) ==
+    assert body("for (let n = 0; n < 100; n++) ctx.tools.call('t', n); return 1",
+             tools: [t: &send(test, &1)]
+           ) ==
              {:ok, 1}
 
     for n <- 0..99, do: assert_receive(^n)
@@ -66,7 +71,11 @@ defmodule Caxton.Sandbox.ToolsTest do
 
   test "what a guest asks for at once is bounded" do
     tools = [t: fn _ -> Process.sleep(:infinity) end]
-    assert {:error, %{kind: :output_too_large}} = body("for (;;) ctx.tools.call('t')", tools: tools, timeout: 60_000)
-    assert {:error, %{kind: :output_too_large}} = body("for (;;) ctx.tools.call('t', 'x'.repeat(1e6))", tools: tools)
+
+    assert {:error, %{kind: :output_too_large}} =
+             body("for (;;) ctx.tools.call('t')", tools: tools, timeout: 60_000)
+
+    assert {:error, %{kind: :output_too_large}} =
+             body("for (;;) ctx.tools.call('t', 'x'.repeat(1e6))", tools: tools)
   end
 end

@@ -10,7 +10,9 @@ defmodule Caxton.Sandbox.ValuesTest do
   defp random_value(0), do: random_leaf(:rand.uniform(7))
 
   defp random_value(depth) do
-    items = for _ <- 1..Enum.random([0, 1, 2, 3, 3, 40])//1, do: random_value(:rand.uniform(depth) - 1)
+    items =
+      for _ <- 1..Enum.random([0, 1, 2, 3, 3, 40])//1, do: random_value(:rand.uniform(depth) - 1)
+
     if :rand.uniform(2) == 1, do: items, else: Map.new(items, &{random_leaf(1), &1})
   end
 
@@ -20,10 +22,17 @@ defmodule Caxton.Sandbox.ValuesTest do
     end
   end
 
-  defp random_leaf(2), do: Enum.random([-1, 1]) * :rand.uniform(2 ** Enum.random([4, 31, 53, 64, 200]))
-  defp random_leaf(3), do: Enum.random([-1, 1]) * (2 ** Enum.random([31, 32, 53, 63, 64]) + Enum.random(-1..1))
+  defp random_leaf(2),
+    do: Enum.random([-1, 1]) * :rand.uniform(2 ** Enum.random([4, 31, 53, 64, 200]))
+
+  defp random_leaf(3),
+    do: Enum.random([-1, 1]) * (2 ** Enum.random([31, 32, 53, 63, 64]) + Enum.random(-1..1))
+
   defp random_leaf(4), do: :rand.normal() * :math.pow(10, Enum.random(-300..300))
-  defp random_leaf(5), do: Enum.random(["__proto__", "toJSON", "then", "constructor", "é", "Ã©", "01", "4294967295"])
+
+  defp random_leaf(5),
+    do: Enum.random(["__proto__", "toJSON", "then", "constructor", "é", "Ã©", "01", "4294967295"])
+
   defp random_leaf(_), do: Enum.random([nil, true, false])
 
   test "random values come back as they went in, through a module and through a script" do
@@ -34,28 +43,57 @@ defmodule Caxton.Sandbox.ValuesTest do
   end
 
   test "random values are what JSON.stringify sees" do
-    source = "export default (x) => JSON.stringify(x, (_, v) => (typeof v === 'bigint' ? JSON.rawJSON(`${v}`) : v))"
+    source =
+      "export default (x) => JSON.stringify(x, (_, v) => (typeof v === 'bigint' ? JSON.rawJSON(`${v}`) : v))"
 
-    for _ <- 1..300, value = [random_value(2)], not (inspect(value, limit: :infinity) =~ ~r/e\d/) do
+    for _ <- 1..300,
+        value = [random_value(2)],
+        not (inspect(value, limit: :infinity) =~ ~r/e\d/) do
       {:ok, text} = js(source, value)
-      assert Caxton.Sandbox.Wire.from_json(text) == {:ok, value}
+      assert Caxton.Codec.from_json(text) == {:ok, value}
     end
   end
 
   test "keys that JavaScript treats specially are plain data" do
-    value = %{"__proto__" => %{"polluted" => true}, "toJSON" => 1, "then" => 2, "Ã©" => 3, "é" => 4}
-    assert body("return [input, input.polluted, {}.polluted]", input: value) == {:ok, [value, nil, nil]}
+    value = %{
+      "__proto__" => %{"polluted" => true},
+      "toJSON" => 1,
+      "then" => 2,
+      "Ã©" => 3,
+      "é" => 4
+    }
+
+    assert body("return [input, input.polluted, {}.polluted]", input: value) ==
+             {:ok, [value, nil, nil]}
   end
 
   test "integers beyond 2^53 are BigInts" do
-    types = body("return input.map((n) => typeof n)", input: [2 ** 53, -(2 ** 53), 2 ** 53 + 1, -(2 ** 64)])
+    types =
+      body("return input.map((n) => typeof n)",
+        input: [2 ** 53, -(2 ** 53), 2 ** 53 + 1, -(2 ** 64)]
+      )
+
     assert types == {:ok, ~w(number number bigint bigint)}
     assert body("return [5n, 2n ** 100n, 1e21, -0, 0.5]") === {:ok, [5, 2 ** 100, 1.0e21, 0, 0.5]}
   end
 
   test "atoms, dates and times go in as strings" do
-    paris = %{~U[2026-01-02 03:04:05.120Z] | time_zone: "Europe/Paris", utc_offset: 3600, std_offset: 3600}
-    moments = [~D[2026-01-02], ~D[-0044-03-15], ~T[03:04:05.000006], ~N[2026-01-02 03:04:05], DateTime.utc_now(), paris]
+    paris = %{
+      ~U[2026-01-02 03:04:05.120Z]
+      | time_zone: "Europe/Paris",
+        utc_offset: 3600,
+        std_offset: 3600
+    }
+
+    moments = [
+      ~D[2026-01-02],
+      ~D[-0044-03-15],
+      ~T[03:04:05.000006],
+      ~N[2026-01-02 03:04:05],
+      DateTime.utc_now(),
+      paris
+    ]
+
     assert echo(moments) == {:ok, Enum.map(moments, & &1.__struct__.to_iso8601(&1))}
     assert echo(%{1 => :a, ключ: :é}) == {:ok, %{"1" => "a", "ключ" => "é"}}
   end
@@ -64,7 +102,9 @@ defmodule Caxton.Sandbox.ValuesTest do
     code =
       "return [undefined, {a: undefined}, [, 1], new Date(0), new (class { a = 1 })(), new Proxy([1], {}), Object.create(null)]"
 
-    assert body(code) == {:ok, [nil, %{"a" => nil}, [nil, 1], "1970-01-01T00:00:00.000Z", %{"a" => 1}, [1], %{}]}
+    assert body(code) ==
+             {:ok,
+              [nil, %{"a" => nil}, [nil, 1], "1970-01-01T00:00:00.000Z", %{"a" => 1}, [1], %{}]}
   end
 
   test "input that cannot cross is refused with its path" do
@@ -80,7 +120,9 @@ defmodule Caxton.Sandbox.ValuesTest do
           {10 ** 10_000, "digits"},
           {nest(255), "nested more than 256"}
         ] do
-      assert {:error, %{kind: :invalid_input, message: "input.a[1]" <> rest}} = echo(%{a: [0, value]})
+      assert {:error, %{kind: :invalid_input, message: "input.a[1]" <> rest}} =
+               echo(%{a: [0, value]})
+
       assert rest =~ cause
     end
   end

@@ -48,7 +48,10 @@ defmodule Caxton.Sandbox.WasmTest do
     {:ok, module} = Caxton.load(cat())
     assert Caxton.run(module, %{a: [1, "é"]}) == {:ok, %{"a" => [1, "é"]}}
     assert Caxton.run(module, <<0, 255>>, encoding: :raw) == {:ok, <<0, 255>>}
-    assert {:error, %{kind: :output_too_large}} = Caxton.run(module, String.duplicate("a", 100), max_output: 50)
+
+    assert {:error, %{kind: :output_too_large}} =
+             Caxton.run(module, String.duplicate("a", 100), max_output: 50)
+
     assert content!(start!(cat()), %{n: 1}) == %{"n" => 1}
   end
 
@@ -60,7 +63,9 @@ defmodule Caxton.Sandbox.WasmTest do
     """
 
     {:ok, module} =
-      Caxton.load(command(body, ~s|(data (i32.const 16) "12") (data $late "34") (data (i32.const 20) "5")|))
+      Caxton.load(
+        command(body, ~s|(data (i32.const 16) "12") (data $late "34") (data (i32.const 20) "5")|)
+      )
 
     for _ <- 1..2, do: assert(Caxton.run(module, nil) == {:ok, 12_345})
   end
@@ -86,7 +91,8 @@ defmodule Caxton.Sandbox.WasmTest do
           {"(call $main)", [], :stack_overflow},
           {"unreachable", [], :trap},
           {"(call $exit (i32.const 3))", [], :trap},
-          {"(drop (call $write (i32.const 1) (i32.const -8) (i32.const 9) (i32.const 0))) unreachable", [], :trap}
+          {"(drop (call $write (i32.const 1) (i32.const -8) (i32.const 9) (i32.const 0))) unreachable",
+           [], :trap}
         ] do
       {:ok, module} = Caxton.load(command(body))
       assert {^body, {:error, %RuntimeError{kind: ^kind}}} = {body, Caxton.run(module, nil, opts)}
@@ -96,7 +102,9 @@ defmodule Caxton.Sandbox.WasmTest do
              Caxton.load(command("", "(func $spin (loop br 0)) (start $spin)"), fuel: 100_000)
 
     assert {:error, %{kind: :oom}} =
-             Caxton.load(wat(~s[(module (memory (export "memory") 60000) (func (export "_start")))]))
+             Caxton.load(
+               wat(~s[(module (memory (export "memory") 60000) (func (export "_start")))])
+             )
   end
 
   test "start-up is in the snapshot, and each turn begins there unless globals are kept" do
@@ -116,8 +124,10 @@ defmodule Caxton.Sandbox.WasmTest do
           {counter(2), "ABI version 2"},
           {wat("(module #{memory})"), "_start"},
           {wat(~s[(module #{memory} (func (export "caxton_turn")))]), "caxton_abi_version"},
-          {wat(~s[(module (import "env" "launch" (func)) #{memory} (func (export "_start")))]), "launch"},
-          {wat(~s[(module (import "caxton" "call" (func)) #{memory} (func (export "_start")))]), "call"},
+          {wat(~s[(module (import "env" "launch" (func)) #{memory} (func (export "_start")))]),
+           "launch"},
+          {wat(~s[(module (import "caxton" "call" (func)) #{memory} (func (export "_start")))]),
+           "call"},
           {wat(~s[(component (import "caxton:agent/host@2.0.0" (instance)))]), "host@2.0.0"},
           {wat("(component)"), "turn"}
         ] do
@@ -132,8 +142,13 @@ defmodule Caxton.Sandbox.WasmTest do
     for at <- 4..(byte_size(wasm) - 1) do
       <<before::binary-size(at), byte, rest::binary>> = wasm
       damaged = <<before::binary, Bitwise.bxor(byte, 0x41), rest::binary>>
-      result = with {:ok, module} <- Caxton.load(damaged, fuel: 100_000), do: Caxton.run(module, 1, fuel: 100_000)
-      assert match?({:ok, _}, result) or elem(result, 1).__struct__ in [CompileError, RuntimeError]
+
+      result =
+        with {:ok, module} <- Caxton.load(damaged, fuel: 100_000),
+             do: Caxton.run(module, 1, fuel: 100_000)
+
+      assert match?({:ok, _}, result) or
+               elem(result, 1).__struct__ in [CompileError, RuntimeError]
     end
   end
 end

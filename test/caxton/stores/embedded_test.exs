@@ -7,10 +7,16 @@ defmodule Caxton.Stores.MemoryTest do
   setup do: %{store: Caxton.Stores.Memory}
 
   test "is bounded, and has room again after a delete or a sweep" do
-    start_supervised!({Store, name: store = unique_atom("store"), store: {Caxton.Stores.Memory, max_bytes: 1_000}})
+    start_supervised!(
+      {Store, name: store = unique_atom("store"), store: {Caxton.Stores.Memory, max_bytes: 1_000}}
+    )
+
     text = String.duplicate("x", 500)
     for _ <- 1..3, do: assert(Store.store(store, "a", text) == :ok)
-    assert {:error, %{reason: :backend, detail: "the store is full" <> _}} = Store.store(store, "b", text)
+
+    assert {:error, %{reason: :backend, detail: "the store is full" <> _}} =
+             Store.store(store, "b", text)
+
     assert Store.delete(store, "a") == :ok
     assert Store.store(store, "b", text, ttl: 1) == :ok
     eventually(fn -> Store.Binaries.sweep(store) && Store.store(store, "c", text) == :ok end)
@@ -23,13 +29,20 @@ defmodule Caxton.Stores.SQLiteTest do
   @moduletag :tmp_dir
   use Caxton.Store.Conformance
 
-  setup context, do: %{store: {Caxton.Stores.SQLite, path: Path.join(context.tmp_dir, "new/store.db")}}
+  setup context,
+    do: %{store: {Caxton.Stores.SQLite, path: Path.join(context.tmp_dir, "new/store.db")}}
 
   test "refuses a file that is no database, and leaves it alone", %{tmp_dir: folder} do
-    File.write!(path = Path.join(folder, "notes.txt"), notes = String.duplicate("my notes\n", 100))
+    File.write!(
+      path = Path.join(folder, "notes.txt"),
+      notes = String.duplicate("my notes\n", 100)
+    )
 
     assert {:error, reason} =
-             start_supervised({Caxton.Store, name: unique_atom("store"), store: {Caxton.Stores.SQLite, path: path}})
+             start_supervised(
+               {Caxton.Store,
+                name: unique_atom("store"), store: {Caxton.Stores.SQLite, path: path}}
+             )
 
     assert inspect(reason) =~ "not a database"
     assert File.read!(path) == notes
@@ -46,7 +59,10 @@ defmodule Caxton.Stores.FileTest do
 
   setup context, do: %{store: {Caxton.Stores.File, path: context.tmp_dir}}
 
-  test "a damaged file, or a folder that has gone, is an error and not an absent key", %{tmp_dir: folder, store: spec} do
+  test "a damaged file, or a folder that has gone, is an error and not an absent key", %{
+    tmp_dir: folder,
+    store: spec
+  } do
     start_supervised!({Store, name: store = unique_atom("store"), store: spec})
     :ok = Store.store(store, "k", "value")
     [file] = for name <- File.ls!(folder), name != "locks", do: Path.join(folder, name)

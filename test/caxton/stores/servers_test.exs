@@ -37,7 +37,8 @@ defmodule Caxton.Stores.MCPTest do
 
   setup_all do
     start_supervised!(
-      {Caxton.Tools.MCP, name: __MODULE__, command: ["node", Path.expand("test/fixtures/mcp/state-server.js")]}
+      {Caxton.Tools.MCP,
+       name: __MODULE__, command: ["node", Path.expand("test/fixtures/mcp/state-server.js")]}
     )
 
     %{store: {Caxton.Stores.MCP, server: __MODULE__}}
@@ -72,7 +73,11 @@ defmodule Caxton.Stores.S3Test do
   end
 
   test "a missing bucket is an error, and not an absent key", %{store: {S3, opts}} do
-    start_supervised!({Store, name: store = unique_atom("store"), store: {S3, [bucket: "missing"] ++ opts}})
-    assert {:error, %{reason: :backend, detail: "S3 answered 404 NoSuchBucket"}} = Store.retrieve(store, "k")
+    start_supervised!(
+      {Store, name: store = unique_atom("store"), store: {S3, [bucket: "missing"] ++ opts}}
+    )
+
+    assert {:error, %{reason: :backend, detail: "S3 answered 404 NoSuchBucket"}} =
+             Store.retrieve(store, "k")
   end
 end

@@ -29,7 +29,10 @@ defmodule Caxton.Web.AccessTest do
   ]
 
   defp try_route(api, key, {method, path, body, _roles}, name) do
-    body = %{deployment: %{name: unique(), source: @echo}, message: %{to: name, content: 1}}[body] || body
+    body =
+      %{deployment: %{name: unique(), source: @echo}, message: %{to: name, content: 1}}[body] ||
+        body
+
     elem(http(api, key, method, String.replace(path, "{id}", name), body), 0)
   end
 
@@ -46,7 +49,10 @@ defmodule Caxton.Web.AccessTest do
         route <- @table,
         do: assert({route, try_route(api, key, route, name)} == {route, 401})
 
-    for role <- @all, scope <- ["", "@red", "@blue"], name = red!(api), {_, path, body, roles} = route <- @table do
+    for role <- @all,
+        scope <- ["", "@red", "@blue"],
+        name = red!(api),
+        {_, path, body, roles} = route <- @table do
       expected =
         cond do
           role not in roles or (scope != "" and roles == ["admin"]) -> [403]
@@ -54,7 +60,8 @@ defmodule Caxton.Web.AccessTest do
           true -> [200, 201, 202]
         end
 
-      assert try_route(api, role <> scope, route, name) in expected, "#{role}#{scope}: #{inspect(route)}"
+      assert try_route(api, role <> scope, route, name) in expected,
+             "#{role}#{scope}: #{inspect(route)}"
     end
 
     assert {401, _} = http(api, nil, :get, "no/such/route")
@@ -99,7 +106,10 @@ defmodule Caxton.Web.AccessTest do
     assert {200, %{"agents" => []}} = http(api, "admin@blue", :get, "agents")
     assert {200, %{"conversations" => []}} = http(api, "admin@blue", :get, "conversations")
     refute elem(http(api, "admin@blue", :get, "metrics"), 1) =~ name
-    assert {403, _} = http(api, "admin@blue", :post, "agents", %{name: "a", source: @echo, tenant: "red"})
+
+    assert {403, _} =
+             http(api, "admin@blue", :post, "agents", %{name: "a", source: @echo, tenant: "red"})
+
     assert {201, _} = http(api, "deployer@blue", :post, "agents", %{name: "a", source: @echo})
     assert {:ok, %{tenant: "blue"}} = Agent.info({api.platform, "a"})
   end
@@ -126,7 +136,12 @@ defmodule Caxton.Web.AccessTest do
         ],
         do: assert({403, _} = deploy.("ci", fields))
 
-    for fields <- [[path: "/etc/passwd"], [manifest: "/etc/passwd"], [platform: "x"], [fuel: "infinity"]],
+    for fields <- [
+          [path: "/etc/passwd"],
+          [manifest: "/etc/passwd"],
+          [platform: "x"],
+          [fuel: "infinity"]
+        ],
         do: assert({400, _} = deploy.("ci", fields))
 
     assert {403, _} = deploy.("admin", runtime: "#{tier}", fuel: 5_000_001)
@@ -163,10 +178,18 @@ defmodule Caxton.Web.AccessTest do
         do: assert({403, _} = http(api, "admin", :post, "agents", Map.merge(good, change)))
 
     assert {201, _} = http(api, "deployer", :post, "agents", good)
-    assert {403, _} = http(api, "admin", :put, "agents/a", %{source: @echo <> " ", signature: good.signature})
+
+    assert {403, _} =
+             http(api, "admin", :put, "agents/a", %{
+               source: @echo <> " ",
+               signature: good.signature
+             })
 
     assert {200, _} =
-             http(api, "deployer", :put, "agents/a", %{source: @echo <> " ", signature: sign.(@echo <> " ", [])})
+             http(api, "deployer", :put, "agents/a", %{
+               source: @echo <> " ",
+               signature: sign.(@echo <> " ", [])
+             })
 
     eventually(fn ->
       match?(
@@ -178,13 +201,34 @@ defmodule Caxton.Web.AccessTest do
 
   test "bodies and rates are limited" do
     api = api!(max_body: 100, max_deploy: 1_000, rate: {3, 600_000})
-    assert {413, _} = http(api, "admin", :post, "messages", %{to: "a", content: String.duplicate("x", 100)})
-    assert {201, _} = http(api, "admin", :post, "agents", %{name: "a", source: String.pad_trailing(@echo, 500)})
-    assert {413, _} = http(api, "admin", :post, "agents", %{name: "b", source: String.pad_trailing(@echo, 1_000)})
-    assert for(_ <- 1..4, do: elem(http(api, "viewer", :get, "agents"), 0)) == [200, 200, 200, 429]
+
+    assert {413, _} =
+             http(api, "admin", :post, "messages", %{to: "a", content: String.duplicate("x", 100)})
+
+    assert {201, _} =
+             http(api, "admin", :post, "agents", %{
+               name: "a",
+               source: String.pad_trailing(@echo, 500)
+             })
+
+    assert {413, _} =
+             http(api, "admin", :post, "agents", %{
+               name: "b",
+               source: String.pad_trailing(@echo, 1_000)
+             })
+
+    assert for(_ <- 1..4, do: elem(http(api, "viewer", :get, "agents"), 0)) == [
+             200,
+             200,
+             200,
+             429
+           ]
+
     assert for(_ <- 1..4, do: elem(http(api, "guess", :get, "agents"), 0)) == [401, 401, 401, 429]
     assert {200, %{"status" => "healthy"}} = http(api, nil, :get, "health")
-    assert {:ok, {{_, 200, _}, _, []}} = :httpc.request(:head, {"#{api.url}/api/v1/health", []}, [], [])
+
+    assert {:ok, {{_, 200, _}, _, []}} =
+             :httpc.request(:head, {"#{api.url}/api/v1/health", []}, [], [])
   end
 
   @tag :tmp_dir
@@ -201,7 +245,8 @@ defmodule Caxton.Web.AccessTest do
     http(api, "guess", :get, "agents")
     http(api, "viewer", :get, "agents")
 
-    assert [deployed, sent, forbidden, unknown, read] = Enum.map(File.stream!("#{dir}/audit"), &data/1)
+    assert [deployed, sent, forbidden, unknown, read] =
+             Enum.map(File.stream!("#{dir}/audit"), &data/1)
 
     assert %{
              "event" => "changed",
@@ -214,8 +259,16 @@ defmodule Caxton.Web.AccessTest do
            } = deployed
 
     assert %{"event" => "changed", "action" => "send", "agent" => "a"} = sent
-    assert %{"event" => "refused", "status" => 403, "reason" => "this needs the permission remove_agent"} = forbidden
-    assert {%{"event" => "refused", "status" => 401}, %{"event" => "granted", "tenant" => "*"}} = {unknown, read}
+
+    assert %{
+             "event" => "refused",
+             "status" => 403,
+             "reason" => "this needs the permission remove_agent"
+           } = forbidden
+
+    assert {%{"event" => "refused", "status" => 401}, %{"event" => "granted", "tenant" => "*"}} =
+             {unknown, read}
+
     refute File.read!("#{dir}/audit") =~ ~r/sesame|private|guess|\e/
 
     for _ <- 1..40, do: http(api, "viewer", :get, "agents")
@@ -247,7 +300,10 @@ defmodule Caxton.Web.AccessTest do
           {[versions: []], ":versions needs"}
         ] do
       listen = [port: 0, tls: Keyword.put_new(tls, :certfile, "#{dir}/127.0.0.1.pem")]
-      assert {:error, why} = start_supervised({Caxton.API, name: unique_atom("api"), listen: listen})
+
+      assert {:error, why} =
+               start_supervised({Caxton.API, name: unique_atom("api"), listen: listen})
+
       assert inspect(why) =~ cause
     end
 
@@ -257,7 +313,8 @@ defmodule Caxton.Web.AccessTest do
         certificates: [monitor: [role: :operator]]
       )
 
-    assert {200, _} = http(api, nil, :get, "agents", nil, [certfile: "#{dir}/monitor.pem"] ++ trust)
+    assert {200, _} =
+             http(api, nil, :get, "agents", nil, [certfile: "#{dir}/monitor.pem"] ++ trust)
 
     assert {415, _} =
              http(
@@ -269,10 +326,15 @@ defmodule Caxton.Web.AccessTest do
                [certfile: "#{dir}/monitor.pem", type: "text/plain"] ++ trust
              )
 
-    assert {401, _} = http(api, nil, :get, "agents", nil, [certfile: "#{dir}/stranger.pem"] ++ trust)
+    assert {401, _} =
+             http(api, nil, :get, "agents", nil, [certfile: "#{dir}/stranger.pem"] ++ trust)
+
     assert {200, _} = http(api, "viewer", :get, "agents", nil, trust)
 
     assert {:error, {:tls_alert, _}} =
-             :ssl.connect({127, 0, 0, 1}, URI.parse(api.url).port, versions: [:"tlsv1.2"], verify: :verify_none)
+             :ssl.connect({127, 0, 0, 1}, URI.parse(api.url).port,
+               versions: [:"tlsv1.2"],
+               verify: :verify_none
+             )
   end
 end

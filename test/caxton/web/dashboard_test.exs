@@ -25,8 +25,16 @@ defmodule Caxton.Web.DashboardTest do
       &"export const onMessage = ({performative, content}) => ({cfp: {price: content.kg * #{&1}}, 'accept-proposal': 'booked'})[performative]"
 
     start.("buyer", @buyer, [])
-    for {name, rate} <- [air: 9, rail: 4], do: start.("#{name}", carrier.(rate), capabilities: ["shipping"])
-    start.("sensor", "export const init = (ctx) => ctx.setTimer('read', {every: 25}); export function onTimer() {}", [])
+
+    for {name, rate} <- [air: 9, rail: 4],
+        do: start.("#{name}", carrier.(rate), capabilities: ["shipping"])
+
+    start.(
+      "sensor",
+      "export const init = (ctx) => ctx.setTimer('read', {every: 25}); export function onTimer() {}",
+      []
+    )
+
     start.("rogue", "export const onMessage = () => { for (;;); }", fuel: 1_000_000)
     for _ <- 1..3, do: Agent.ask({api.platform, "rogue"}, [])
 
@@ -34,7 +42,9 @@ defmodule Caxton.Web.DashboardTest do
     File.mkdir_p!("tmp/dashboard")
 
     assert {output, 0} =
-             System.cmd("node", ["test/fixtures/dashboard.js", api.url, "tmp/dashboard"], stderr_to_stdout: true)
+             System.cmd("node", ["test/fixtures/dashboard.js", api.url, "tmp/dashboard"],
+               stderr_to_stdout: true
+             )
 
     assert data(output) == %{
              "status" => 401,

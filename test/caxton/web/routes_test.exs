@@ -8,13 +8,21 @@ defmodule Caxton.Web.RoutesTest do
   # Each answer must fit its schema in the OpenAPI description.
   defp described(api, method, route, id, body \\ nil) do
     {status, data} =
-      http(api, "admin", method, String.replace(route, "{id}", URI.encode(id, &URI.char_unreserved?/1)), body)
+      http(
+        api,
+        "admin",
+        method,
+        String.replace(route, "{id}", URI.encode(id, &URI.char_unreserved?/1)),
+        body
+      )
 
     openapi = data(File.read!("priv/openapi.json"))
     responses = openapi["paths"]["/" <> hd(String.split(route, "?"))]["#{method}"]["responses"]
 
     schema =
-      (responses["#{status}"] || (status >= 400 && openapi["components"]["responses"]["Error"]))["content"][
+      (responses["#{status}"] || (status >= 400 && openapi["components"]["responses"]["Error"]))[
+        "content"
+      ][
         "application/json"
       ]["schema"]
 
@@ -36,22 +44,32 @@ defmodule Caxton.Web.RoutesTest do
     assert {409, %{"error" => %{"code" => "name_taken"}}} =
              described(api, :post, "agents", "", %{name: name, source: @counter})
 
-    assert {202, %{"conversation_id" => sent}} = described(api, :post, "messages", "", %{to: name, content: %{n: 1}})
+    assert {202, %{"conversation_id" => sent}} =
+             described(api, :post, "messages", "", %{to: name, content: %{n: 1}})
 
     assert {200, %{"content" => 13, "performative" => "inform"}} =
              described(api, :post, "messages/ask", "", %{to: name, content: %{n: 2}})
 
-    assert {200, %{"performative" => "failure"}} = described(api, :post, "messages/ask", "", %{to: name})
+    assert {200, %{"performative" => "failure"}} =
+             described(api, :post, "messages/ask", "", %{to: name})
 
-    assert {200, %{"state" => %{"n" => 13}, "turns" => 4, "failures" => 1}} = described(api, :get, "agents/{id}", name)
-    assert {200, %{"agents" => [%{"name" => ^name, "turns" => 4}], "next" => nil}} = described(api, :get, "agents", "")
+    assert {200, %{"state" => %{"n" => 13}, "turns" => 4, "failures" => 1}} =
+             described(api, :get, "agents/{id}", name)
+
+    assert {200, %{"agents" => [%{"name" => ^name, "turns" => 4}], "next" => nil}} =
+             described(api, :get, "agents", "")
 
     assert {200, %{"logs" => [_, _, %{"time" => time}, %{"level" => "error"} = last]}} =
              described(api, :get, "agents/{id}/logs", name)
 
-    assert {200, %{"logs" => [^last]}} = described(api, :get, "agents/{id}/logs?since=#{time}", name)
+    assert {200, %{"logs" => [^last]}} =
+             described(api, :get, "agents/{id}/logs?since=#{time}", name)
+
     assert {200, %{"failures" => [export]}} = described(api, :get, "agents/{id}/failures", name)
-    assert Caxton.Testing.replay(export, source: @counter).error.message == export["error"]["message"]
+
+    assert Caxton.Testing.replay(export, source: @counter).error.message ==
+             export["error"]["message"]
+
     assert {200, %{"conversations" => [_, _]}} = described(api, :get, "conversations?limit=2", "")
 
     assert {200, %{"messages" => [%{"receiver" => ^name}, %{"content" => 11}]}} =
@@ -61,7 +79,9 @@ defmodule Caxton.Web.RoutesTest do
              described(api, :put, "agents/{id}", name, %{source: "export {"})
 
     assert {200, _} =
-             described(api, :put, "agents/{id}", name, %{source: "export const onMessage = (_, ctx) => -ctx.state.n"})
+             described(api, :put, "agents/{id}", name, %{
+               source: "export const onMessage = (_, ctx) => -ctx.state.n"
+             })
 
     assert content!({api.platform, name}) == -13
 
@@ -87,7 +107,9 @@ defmodule Caxton.Web.RoutesTest do
     trace = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01"
 
     assert {200, %{"content" => ^trace}} =
-             http(api, "admin", :post, "messages/ask", %{to: "a"}, headers: [{"traceparent", trace}])
+             http(api, "admin", :post, "messages/ask", %{to: "a"},
+               headers: [{"traceparent", trace}]
+             )
 
     for {path, body, status, cause} <- [
           {"messages", "{", 400, "not JSON"},
@@ -100,11 +122,14 @@ defmodule Caxton.Web.RoutesTest do
           {"agents", %{source: "1"}, 400, "name"},
           {"agents", %{name: "b"}, 400, "exactly one"},
           {"agents", %{name: "..", source: @counter}, 400, "step of a URL"},
-          {"agents", %{name: "b", source: "export function init() { throw 1 }"}, 422, "Uncaught 1"},
+          {"agents", %{name: "b", source: "export function init() { throw 1 }"}, 422,
+           "Uncaught 1"},
           {"agents", %{name: "b", source: @counter, policy: %{rat: 1}}, 400, "rate"},
           {"agents", %{name: "b", source: @counter, durable: true}, 409, "not durable"}
         ] do
-      assert {^status, %{"error" => %{"message" => message}}} = http(api, "admin", :post, path, body)
+      assert {^status, %{"error" => %{"message" => message}}} =
+               http(api, "admin", :post, path, body)
+
       assert message =~ String.replace_prefix(cause, "an object", "JSON object")
     end
 
@@ -133,8 +158,12 @@ defmodule Caxton.Web.RoutesTest do
   test "agents come in pages" do
     api = api!()
     for name <- ~w(c a b), do: agent!(@counter, name: name, platform: api.platform)
-    assert {200, %{"agents" => [%{"name" => "a"}, _], "next" => "b"}} = http(api, "viewer", :get, "agents?limit=2")
-    assert {200, %{"agents" => [%{"name" => "c"}], "next" => nil}} = http(api, "viewer", :get, "agents?limit=2&after=b")
+
+    assert {200, %{"agents" => [%{"name" => "a"}, _], "next" => "b"}} =
+             http(api, "viewer", :get, "agents?limit=2")
+
+    assert {200, %{"agents" => [%{"name" => "c"}], "next" => nil}} =
+             http(api, "viewer", :get, "agents?limit=2&after=b")
   end
 
   @tag :external
@@ -157,7 +186,9 @@ defmodule Caxton.Web.RoutesTest do
     {output, 0} = Caxton.Wasm.python(script, [elem(http(api, "viewer", :get, "metrics"), 1)])
 
     value = fn metric, labels ->
-      Enum.find_value(data(output), fn [found, own, value] -> found == metric and own == labels and value end)
+      Enum.find_value(data(output), fn [found, own, value] ->
+        found == metric and own == labels and value
+      end)
     end
 
     assert value.("caxton_agent_turns_total", %{"agent" => name}) == 4
@@ -167,13 +198,26 @@ defmodule Caxton.Web.RoutesTest do
 
     assert for(
              le <- ~w(0.1 0.5 10 +Inf),
-             do: value.("caxton_guest_observed_bucket", %{"agent" => name, "name" => "size", "le" => le})
+             do:
+               value.("caxton_guest_observed_bucket", %{
+                 "agent" => name,
+                 "name" => "size",
+                 "le" => le
+               })
            ) == [0, 1, 2, 3]
   end
 
   test "the plug takes a raw or a parsed body, asks the app who it is, and is closed with no API" do
-    api = api!(max_body: 1_500_000, authenticate: &if(&1.assigns[:admin], do: {:ok, role: :admin}, else: :error))
-    agent!("export const onMessage = (msg) => msg.content.length", name: "a", platform: api.platform)
+    api =
+      api!(
+        max_body: 1_500_000,
+        authenticate: &if(&1.assigns[:admin], do: {:ok, role: :admin}, else: :error)
+      )
+
+    agent!("export const onMessage = (msg) => msg.content.length",
+      name: "a",
+      platform: api.platform
+    )
 
     blank = %{
       method: "POST",
@@ -203,6 +247,9 @@ defmodule Caxton.Web.RoutesTest do
     assert %{status: 401} = Caxton.Plug.call(blank, Caxton.Plug.init([]))
 
     assert %{status: 200} =
-             Caxton.Plug.call(%{blank | method: "GET", path_info: ~w(api v1 health)}, Caxton.Plug.init([]))
+             Caxton.Plug.call(
+               %{blank | method: "GET", path_info: ~w(api v1 health)},
+               Caxton.Plug.init([])
+             )
   end
 end

@@ -15,23 +15,37 @@ defmodule Caxton.Web.TokenTest do
 
   defp status(api, token, path \\ "conversations"), do: elem(http(api, token, :get, path), 0)
 
-  test "a token of each algorithm is its role in its tenant, and only where that algorithm is allowed", %{made: made} do
+  test "a token of each algorithm is its role in its tenant, and only where that algorithm is allowed",
+       %{made: made} do
     for {algorithm, token} <- made["good"] do
-      key = if pem = made["pems"][algorithm], do: [public_key: pem], else: [secret: made["secret"]]
+      key =
+        if pem = made["pems"][algorithm], do: [public_key: pem], else: [secret: made["secret"]]
+
       api = api!(jwt: [algorithms: [algorithm]] ++ key ++ @rules)
 
       for tenant <- ~w(red blue),
-          do: agent!("export function init() {}", name: tenant, tenant: tenant, platform: api.platform)
+          do:
+            agent!("export function init() {}",
+              name: tenant,
+              tenant: tenant,
+              platform: api.platform
+            )
 
       assert {200, %{"agents" => [%{"name" => "red"}]}} = http(api, token, :get, "agents")
       assert {403, _} = http(api, token, :delete, "agents/red")
-      for {other, token} <- made["good"], other != algorithm, do: assert(status(api, token) == 401)
+
+      for {other, token} <- made["good"],
+          other != algorithm,
+          do: assert(status(api, token) == 401)
     end
   end
 
   test "a wrong time, issuer, audience, key or algorithm is refused", %{made: made} do
     api = api!(jwt: [algorithms: ["RS256", "HS256"], public_key: made["pems"]["RS256"]] ++ @rules)
-    for token <- [made["good"]["RS256"], made["fractional"]], do: assert(status(api, token) == 200)
+
+    for token <- [made["good"]["RS256"], made["fractional"]],
+        do: assert(status(api, token) == 200)
+
     for {why, token} <- made["bad"], do: assert({why, status(api, token)} == {why, 401})
   end
 
@@ -48,8 +62,11 @@ defmodule Caxton.Web.TokenTest do
     end
   end
 
-  test "a private key, two keys and half a key are refused as the public key", %{made: %{"pems" => pems}} do
-    private = :public_key.pem_entry_encode(:RSAPrivateKey, :public_key.generate_key({:rsa, 2048, 65_537}))
+  test "a private key, two keys and half a key are refused as the public key", %{
+    made: %{"pems" => pems}
+  } do
+    private =
+      :public_key.pem_entry_encode(:RSAPrivateKey, :public_key.generate_key({:rsa, 2048, 65_537}))
 
     for pem <- [
           :public_key.pem_encode([private]),
@@ -65,15 +82,26 @@ defmodule Caxton.Web.TokenTest do
   defp with_provider(keys) do
     listen = %{port: 0, ip: {127, 0, 0, 1}, tls: nil, max_body: 1}
     serve = fn _request -> {200, [], json(%{keys: keys.()})} end
-    url = Httpd.url(start_supervised!(%{id: :provider, start: {Httpd, :start_link, [listen, serve]}}), listen)
-    api!(jwt: [algorithms: ~w(RS256 ES256 EdDSA), jwks: "#{url}/keys", role_claim: "scope"] ++ @rules)
+
+    url =
+      Httpd.url(
+        start_supervised!(%{id: :provider, start: {Httpd, :start_link, [listen, serve]}}),
+        listen
+      )
+
+    api!(
+      jwt: [algorithms: ~w(RS256 ES256 EdDSA), jwks: "#{url}/keys", role_claim: "scope"] ++ @rules
+    )
   end
 
   test "a provider's new key is fetched, and meanwhile tokens of a known key pass", %{made: made} do
     held = held_tool()
     api = with_provider(fn -> held.(nil) end)
     {old, new} = Enum.split_with(made["jwks"], &(&1["kty"] == "EC"))
-    asking = fn algorithm -> Task.async(fn -> status(api, made["good"][algorithm], "openapi.json") end) end
+
+    asking = fn algorithm ->
+      Task.async(fn -> status(api, made["good"][algorithm], "openapi.json") end)
+    end
 
     first = asking.("ES256")
     assert_receive {:held, provider, nil}
@@ -81,7 +109,11 @@ defmodule Caxton.Web.TokenTest do
     assert Task.await(first) == 200
 
     # A minute goes by.
-    :sys.replace_state(Caxton.Web.Settings.via(api.name, :provider), &%{&1 | read: &1.read - 60_000})
+    :sys.replace_state(
+      Caxton.Web.Settings.via(api.name, :provider),
+      &%{&1 | read: &1.read - 60_000}
+    )
+
     second = asking.("EdDSA")
     assert_receive {:held, provider, nil}
     assert Task.await(asking.("ES256")) == 200
@@ -94,7 +126,10 @@ defmodule Caxton.Web.TokenTest do
     test = self()
     api = with_provider(fn -> send(test, :fetched) && [%{kty: "new"} | made["jwks"]] end)
     assert {status(api, made["scoped"], "agents"), status(api, made["scoped"])} == {200, 403}
-    for algorithm <- ~w(ES256 EdDSA), do: assert(status(api, made["good"][algorithm], "openapi.json") == 200)
+
+    for algorithm <- ~w(ES256 EdDSA),
+        do: assert(status(api, made["good"][algorithm], "openapi.json") == 200)
+
     assert status(api, made["bad"]["otherKey"]) == 401
     assert_received :fetched
     refute_received :fetched

@@ -66,7 +66,8 @@ defmodule Caxton.Stores.SQLite.Writer do
   defp commit(_database, []), do: :ok
 
   defp commit(database, group) do
-    case {Native.sqlite_apply(database, Enum.flat_map(group, &elem(&1, 1)), Binaries.now()), group} do
+    case {Native.sqlite_apply(database, Enum.flat_map(group, &elem(&1, 1)), Binaries.now()),
+          group} do
       {{:ok, answers}, _group} ->
         Enum.reduce(group, answers, fn {from, operations}, answers ->
           {own, rest} = Enum.split(answers, length(operations))

@@ -11,14 +11,18 @@ defmodule Caxton.Tools.MCP.HTTP do
 
   # Notifications are sent in line, so that nothing overtakes the one that ends the handshake.
   @impl true
-  def transmit(link, json, nil), do: tap(link, &request(&1, :post, {"application/json", json}, 2_000))
+  def transmit(link, json, nil),
+    do: tap(link, &request(&1, :post, {"application/json", json}, 2_000))
 
   def transmit(link, json, id) do
     client = self()
 
     post =
       spawn_link(fn ->
-        send(client, {self(), request(link, :post, {"application/json", json}, link.settings.().timeout)})
+        send(
+          client,
+          {self(), request(link, :post, {"application/json", json}, link.settings.().timeout)}
+        )
       end)
 
     put_in(link.posts[post], id)
@@ -34,7 +38,8 @@ defmodule Caxton.Tools.MCP.HTTP do
 
     case result do
       {:ok, %{status: 200} = response} ->
-        link = update_in(link.headers, &Map.merge(&1, Map.take(response.headers, ["mcp-session-id"])))
+        link =
+          update_in(link.headers, &Map.merge(&1, Map.take(response.headers, ["mcp-session-id"])))
 
         {link,
          for(json <- messages(response), do: {:message, json}) ++
@@ -48,7 +53,8 @@ defmodule Caxton.Tools.MCP.HTTP do
         {link, [{:failed, id, "the MCP server answered #{status}"}]}
 
       {:error, why} ->
-        {link, [if(why =~ "timeout", do: {:failed, id, "timeout: " <> why}, else: {:closed, why})]}
+        {link,
+         [if(why =~ "timeout", do: {:failed, id, "timeout: " <> why}, else: {:closed, why})]}
     end
   end
 
@@ -65,7 +71,12 @@ defmodule Caxton.Tools.MCP.HTTP do
 
   defp request(link, method, body, timeout) do
     opts = link.settings.()
-    headers = [{"accept", "application/json, text/event-stream"} | Map.to_list(Map.merge(opts.headers, link.headers))]
+
+    headers = [
+      {"accept", "application/json, text/event-stream"}
+      | Map.to_list(Map.merge(opts.headers, link.headers))
+    ]
+
     HTTPClient.request(method, opts.url, headers, body, %{opts | timeout: timeout})
   end
 

@@ -10,7 +10,8 @@ defmodule Caxton.Tools.MCP.Stdio do
   @impl true
   def open(%{command: [program | arguments], env: env}) do
     # The node's own environment has its secrets.
-    hidden = for {name, _value} <- System.get_env(), name not in @inherited, into: %{}, do: {name, nil}
+    hidden =
+      for {name, _value} <- System.get_env(), name not in @inherited, into: %{}, do: {name, nil}
 
     env =
       for {name, value} <- Map.merge(hidden, env),
