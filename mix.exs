@@ -5,12 +5,15 @@ defmodule Caxton.MixProject do
 
   @version "0.1.0"
 
-  # A release fills both files. A checkout has no Hex dependencies, and builds the NIF with cargo.
+  # These two files are filled only in a release. A checkout has no Hex dependencies, and builds
+  # the NIF with cargo.
   @release? __DIR__ |> Path.join("checksum-Elixir.Caxton.Native.exs") |> File.read!() =~ "sha256:"
   @source_url __DIR__ |> Path.join("SOURCE_URL") |> File.read!() |> String.trim()
 
-  @crates ~w(caxton_fipa caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite caxton_wire)
-  @guides ~w(phoenix javascript agents protocols state cluster jade tools languages abi plugins testing operations http-api security performance architecture releasing)
+  @crates ~w(caxton_fipa caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite
+             caxton_wire)
+  @guides ~w(phoenix javascript agents protocols state cluster jade tools languages abi plugins
+             testing operations http-api security performance architecture releasing)
 
   def project do
     precompiled? = @release? and System.get_env("CAXTON_BUILD") not in ["1", "true"]
@@ -20,11 +23,11 @@ defmodule Caxton.MixProject do
       name: "Caxton",
       version: @version,
       description:
-        "Runs untrusted code as supervised agents, each message in a fresh, capped WebAssembly instance.",
+        "Runs untrusted code as supervised agents, " <>
+          "each message in a fresh, capped WebAssembly instance.",
       elixir: "~> 1.14",
-      compilers: if(precompiled?, do: [], else: [:caxton_nif]) ++ Mix.compilers(),
-      elixirc_paths: if(Mix.env() == :test, do: ["lib", "test/support"], else: ["lib"]),
-      xref: [exclude: [:pgsql, :eredis]],
+      compilers: compilers(precompiled?),
+      elixirc_paths: elixirc_paths(Mix.env()),
       deps: deps(),
       package: package(),
       docs: docs(),
@@ -33,7 +36,7 @@ defmodule Caxton.MixProject do
         precompiled?: precompiled?,
         base_url: "#{@source_url}/releases/download/v#{@version}"
       ]
-    ]
+    ] ++ allow_undefined([:pgsql, :eredis])
   end
 
   def application do
@@ -43,27 +46,50 @@ defmodule Caxton.MixProject do
     ]
   end
 
+  defp compilers(true = _precompiled?), do: Mix.compilers()
+  defp compilers(false), do: [:caxton_nif | Mix.compilers()]
+
+  defp elixirc_paths(:test), do: ["lib", "test/support"]
+  defp elixirc_paths(_env), do: ["lib"]
+
+  # The tests use database drivers that are not dependencies. Elixir 1.14 warns about that unless
+  # they are under `:xref`, and Elixir 1.20 deprecates `:xref`.
+  defp allow_undefined(modules) do
+    if Version.match?(System.version(), "~> 1.14.0") do
+      [xref: [exclude: modules]]
+    else
+      [elixirc_options: [no_warn_undefined: modules]]
+    end
+  end
+
   defp deps do
-    for dep <- [
-          {:rustler_precompiled, "~> 0.8"},
-          {:telemetry, "~> 1.0"},
-          {:rustler, "~> 0.36", optional: true},
-          {:plug, "~> 1.14", optional: true},
-          {:ex_doc, "~> 0.34", only: :dev, runtime: false}
-        ],
-        @release?,
-        do: dep
+    if @release? do
+      [
+        {:rustler_precompiled, "~> 0.8"},
+        {:telemetry, "~> 1.0"},
+        {:rustler, "~> 0.36", optional: true},
+        {:plug, "~> 1.14", optional: true},
+        {:ex_doc, "~> 0.34", only: :dev, runtime: false}
+      ]
+    else
+      []
+    end
   end
 
   defp package do
+    files =
+      ~w(lib mix/compile_nif.exs mix.exs checksum-Elixir.Caxton.Native.exs SOURCE_URL README.md
+         LICENSE docs priv/caxton_engine.wasm priv/javy_plugin.wasm priv/dashboard
+         priv/openapi.json sdk native/Cargo.toml native/Cargo.lock native/caxton_engine
+         native/caxton_javy)
+
+    crate_files =
+      for crate <- @crates, part <- ["Cargo.toml", "src"], do: "native/#{crate}/#{part}"
+
     [
       licenses: ["MIT"],
       links: if(@source_url == "", do: %{}, else: %{"Source" => @source_url}),
-      files:
-        ~w(lib mix/compile_nif.exs mix.exs checksum-Elixir.Caxton.Native.exs SOURCE_URL README.md LICENSE docs
-           priv/caxton_engine.wasm priv/javy_plugin.wasm priv/dashboard priv/openapi.json sdk native/Cargo.toml native/Cargo.lock
-           native/caxton_engine native/caxton_javy) ++
-          for(crate <- @crates, part <- ["Cargo.toml", "src"], do: "native/#{crate}/#{part}")
+      files: files ++ crate_files
     ]
   end
 

@@ -13,21 +13,21 @@ names =
 # The part of a message that depends on the language: its fresh instance, and its handler.
 turn = fn name ->
   {:ok, %{pid: pid}} = Caxton.Agent.info(name)
-  life = :sys.get_state(pid).life
-
-  message = %Caxton.Message{
-    content: order,
-    receiver: name,
-    reply_with: Caxton.Platform.Delivery.Asks.token("ask", name)
-  }
-
-  message = Caxton.Platform.Delivery.Router.stamp(message, life.spec.entry)
+  {:running, %{agent: agent}} = :sys.get_state(pid)
+  token = Caxton.Platform.Delivery.Asks.token("ask", name)
+  message = %Caxton.Message{content: order, receiver: name, reply_with: token}
+  message = Caxton.Platform.Delivery.Router.stamp(message, agent.spec.entry)
   {:ok, wire} = Caxton.Message.Guest.encode(message, 1_000)
 
-  Caxton.Agent.State.call(
-    life,
-    Caxton.Agent.State.task(life, {:mail, {message, wire, true}}, :own)
-  )
+  %Caxton.Sandbox.Call{
+    mode: :turn,
+    module: agent.program.module,
+    input: wire,
+    state: agent.committed.state,
+    context: agent.spec.context,
+    caps: agent.spec.caps,
+    serve: fn _request, _host_call -> {:ok, nil} end
+  }
 end
 
 work =

@@ -1,6 +1,7 @@
 defmodule Caxton do
   @moduledoc """
-  Runs code that you do not trust. Every call gets a fresh WebAssembly instance, capped in fuel, memory and time.
+  Runs code that you do not trust. Every call gets a fresh WebAssembly instance, capped in fuel,
+  memory and time.
 
   Put `Caxton.Runtime` in your supervision tree, and then:
 
@@ -27,54 +28,56 @@ defmodule Caxton do
   @type error ::
           Caxton.CompileError.t() | Caxton.IncompatibleProviderError.t() | Caxton.RuntimeError.t()
 
-  @compile_options [
-                     runtime: [
-                       type: :name,
-                       doc:
-                         "A running tier whose defaults cap the top level. Without one, the built-in defaults do."
-                     ],
-                     plugin: [
-                       type: {:custom, Plugin, :validate},
-                       doc: "A [plugin](plugins.md) or its path, in place of the runtime's."
-                     ]
-                   ] ++ Keyword.take(Caps.options(), [:timeout, :fuel, :max_memory, :max_input])
+  @engine_options [
+    runtime: [
+      type: :name,
+      doc:
+        "A running runtime whose defaults cap the top level. " <>
+          "Without one, the built-in defaults do."
+    ],
+    plugin: [
+      type: {:custom, Plugin, :validate},
+      doc: "A [plugin](plugins.md) or its path, in place of the runtime's."
+    ]
+  ]
 
+  @compile_caps [:timeout, :fuel, :max_memory, :max_input, :max_log_level]
+  @compile_options @engine_options ++ Keyword.take(Caps.options(), @compile_caps)
   @load_options Keyword.delete(@compile_options, :max_input)
 
-  @run_options [
-                 runtime: [
-                   type: :name,
-                   default: Runtime,
-                   doc: "The tier, whose defaults replace those below."
-                 ]
-               ] ++
-                 Caps.options() ++
-                 [
-                   encoding: [
-                     type: {:in, [:json, :raw]},
-                     default: :json,
-                     doc:
-                       "With `:raw`, input and output are binaries, and a default export gets a `Uint8Array`."
-                   ],
-                   env: [
-                     type: :env,
-                     default: [],
-                     doc: "Names and strings, which the guest reads as `ctx.env`."
-                   ],
-                   tools: [
-                     type: {:custom, Tools, :validate},
-                     default: [],
-                     doc:
-                       "`name: tool`, each a `Caxton.Tool`, for the guest to call with `await ctx.tools.call(name, args)`."
-                   ]
-                 ]
+  @runtime_option [
+    runtime: [
+      type: :name,
+      default: Runtime,
+      doc: "The runtime, whose defaults replace those below."
+    ]
+  ]
+
+  @guest_options [
+    encoding: [
+      type: {:in, [:json, :raw]},
+      default: :json,
+      doc: "With `:raw`, input and output are binaries, and a default export gets a `Uint8Array`."
+    ],
+    env: [type: :env, default: [], doc: "Names and strings, which the guest reads as `ctx.env`."],
+    tools: [
+      type: {:custom, Tools, :validate},
+      default: [],
+      doc:
+        "`name: tool`, each a `Caxton.Tool`, " <>
+          "for the guest to call with `await ctx.tools.call(name, args)`."
+    ]
+  ]
+
+  @run_options @runtime_option ++ Caps.options() ++ @guest_options
 
   @doc """
   Compiles JavaScript. This needs no running process.
 
-  A module with a default export is called with the input, and what it returns or resolves to is the output. Its top
-  level runs now, under the caps below, and a fault there is a `Caxton.RuntimeError`. A script with no such export
-  runs anew on every call, and uses `Javy.IO` for its input and output.
+  A module with a default export is called with the input, and what it returns or resolves to is
+  the output. Its top level runs during this function, under the caps below, and a fault there is
+  a `Caxton.RuntimeError`. A script with no such export runs anew on every call, and uses
+  `Javy.IO` for its input and output.
 
   ## Options
 
@@ -83,19 +86,24 @@ defmodule Caxton do
   @spec compile(binary(), keyword()) :: {:ok, Caxton.Module.t()} | {:error, error()}
   def compile(source, opts \\ [])
 
-  def compile(source, opts) when is_binary(source),
-    do: Loader.compile(source, caps!(opts, @compile_options))
+  def compile(source, opts) when is_binary(source) do
+    Loader.compile(source, top_level_caps!(opts, @compile_options))
+  end
 
-  def compile(source, _opts),
-    do: raise(ArgumentError, "the source must be a binary, got: #{Options.show(source)}")
+  def compile(source, _opts) do
+    raise ArgumentError, "the source must be a binary, got: #{Options.show(source)}"
+  end
 
   @doc """
-  Loads WebAssembly of up to 64 MiB: a WASI command or a module of Javy's for `run/3`, or an agent made with one of the
-  [SDKs](languages.md). This needs no running process.
+  Loads WebAssembly of up to 64 MiB. This needs no running process.
 
-  What cannot run here is a `Caxton.CompileError` that names the cause. The module's start-up runs now, under the caps
-  below. Its machine code is made first, by another OS process, under the `compile_memory` and `compile_timeout` of
-  `Caxton.Runtime`. That can take many seconds for a large module, and is cached on disk.
+  It may be a WASI command or a module of Javy's, for `run/3`, or an agent made with one of the
+  [SDKs](languages.md). WebAssembly that cannot run here is a `Caxton.CompileError` that names the
+  cause.
+
+  First another OS process makes the module's machine code, under the `compile_memory` and
+  `compile_timeout` of `Caxton.Runtime`. That can take many seconds for a large module, so the
+  result is cached on disk. Then the module's start-up runs, under the caps below.
 
   ## Options
 
@@ -104,16 +112,19 @@ defmodule Caxton do
   @spec load(binary(), keyword()) :: {:ok, Caxton.Module.t()} | {:error, error()}
   def load(wasm, opts \\ [])
 
-  def load(wasm, opts) when is_binary(wasm),
-    do: Loader.load_wasm(wasm, caps!(opts, @load_options))
+  def load(wasm, opts) when is_binary(wasm) do
+    Loader.load_wasm(wasm, top_level_caps!(opts, @load_options))
+  end
 
-  def load(wasm, _opts),
-    do: raise(ArgumentError, "the WebAssembly must be a binary, got: #{Options.show(wasm)}")
+  def load(wasm, _opts) do
+    raise ArgumentError, "the WebAssembly must be a binary, got: #{Options.show(wasm)}"
+  end
 
   @doc """
   Calls a module with `input`, in a fresh instance.
 
-  Raises `ArgumentError` for a wrong option, or if the runtime was never started. Nothing that the guest does raises.
+  Raises `ArgumentError` for a wrong option, or if the runtime is not running. Nothing that the
+  guest does raises.
 
   ## Options
 
@@ -132,19 +143,23 @@ defmodule Caxton do
       mode: Map.get(opts, :encoding, :json),
       module: module,
       input: input,
-      context: if(is_map_key(opts, :env), do: Codec.encode!(%{env: opts.env}), else: ""),
+      context: context(opts),
       caps: caps,
       traceparent: Telemetry.traceparent(),
       serve: &Tools.serve(tools, &1, &2)
     }
 
     span = Telemetry.start(:run, fn -> %{runtime: runtime, module: module} end)
-    {status, value, usage} = Call.run(call)
 
-    if span,
-      do: Telemetry.stop(span, Map.take(usage, [:fuel, :memory]), if(status == :error, do: value))
+    case Telemetry.guard(span, fn -> Call.run(call) end) do
+      {:ok, value, usage} ->
+        stop_span(span, usage, nil)
+        {:ok, value}
 
-    {status, value}
+      {:error, error, usage} ->
+        stop_span(span, usage, error)
+        {:error, error}
+    end
   end
 
   def run(module, _input, _opts) do
@@ -152,9 +167,19 @@ defmodule Caxton do
           "expected a %Caxton.Module{} from Caxton.compile/2, got: #{Options.show(module)}"
   end
 
-  defp caps!(opts, schema) do
+  defp context(%{env: env}), do: Codec.encode!(%{env: env})
+  defp context(_opts), do: ""
+
+  defp stop_span(nil, _usage, _error), do: :ok
+
+  defp stop_span(span, usage, error) do
+    Telemetry.stop(span, %{fuel: usage.fuel, memory: usage.memory}, error)
+  end
+
+  defp top_level_caps!(opts, schema) do
     opts = Options.validate!(opts, schema)
-    caps = Caps.override(if(opts[:runtime], do: Runtime.caps!(opts.runtime), else: %Caps{}), opts)
-    Map.merge(caps, Map.take(opts, [:plugin]))
+    defaults = if opts[:runtime], do: Runtime.caps!(opts.runtime), else: %Caps{}
+    caps = Caps.override(defaults, opts)
+    %{caps | plugin: Map.get(opts, :plugin, caps.plugin)}
   end
 end

@@ -1,6 +1,7 @@
 defmodule Mix.Tasks.Compile.CaxtonNif do
   @moduledoc false
-  # Builds native/ with cargo into priv/native/, always optimised: a debug wasmtime is too slow to use.
+  # Builds native/ with cargo into priv/native/. The build is always optimised, because a debug
+  # wasmtime is too slow to use.
 
   use Mix.Task.Compiler
 
@@ -29,7 +30,7 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
   def clean, do: Enum.each([@library, @stamp], &File.rm/1)
 
   defp hash(crate) do
-    # Relative patterns, because the project's own path may hold a wildcard character.
+    # The patterns are relative, because the project's own path may hold a wildcard character.
     patterns = ["Cargo.*", "#{crate}/Cargo.toml", "#{crate}/src/**/*.rs"]
     files = Enum.flat_map(patterns, &:filelib.wildcard(to_charlist(&1), to_charlist(@native)))
     contents = for file <- Enum.sort(files), do: [file, File.read!(Path.join(@native, file))]
@@ -37,34 +38,27 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
   end
 
   defp build(hashes) do
-    cargo = cargo()
+    cargo = find_cargo!()
     target = target_dir()
-    # Linking takes minutes, and cargo would do it again for each copy of the same source.
+    # The last build is cached, because cargo would link each copy of the same source again, and
+    # linking takes minutes.
     key = Base.encode16(:erlang.md5(inspect({hashes, System.get_env("RUSTFLAGS")})))
-    last = Path.join([target, "caxton_nif", key])
+    cached = Path.join([target, "caxton_nif", key])
 
-    if not File.exists?(last) do
-      built = link(cargo, target, hashes)
-      File.rm_rf!(Path.dirname(last))
-      install(built, last)
+    if not File.exists?(cached) do
+      built = cargo_build(cargo, target, hashes)
+      File.rm_rf!(Path.dirname(cached))
+      install(built, cached)
     end
 
-    install(last, @library)
+    install(cached, @library)
   end
 
-  defp link(cargo, target, hashes) do
+  defp cargo_build(cargo, target, hashes) do
     IO.puts(:stderr, "Building the Caxton NIF with cargo. The first build takes a few minutes.")
+    Enum.each(hashes, fn {crate, hash} -> touch_if_changed(crate, hash, target) end)
 
-    # Checkouts share the target folder and cargo goes by file times, so it could keep another checkout's build.
-    for {crate, hash} <- hashes,
-        built = Path.join(target, "#{crate}.source"),
-        File.read(built) != {:ok, hash} do
-      File.touch(Path.join([@native, crate, "src/lib.rs"]))
-      File.mkdir_p!(target)
-      File.write!(built, hash)
-    end
-
-    {_, status} =
+    {_output, status} =
       System.cmd(cargo, ~w(rustc --release --locked --package caxton_nif --) ++ link_args(),
         cd: @native,
         env: [{"CARGO_TARGET_DIR", target} | musl_env()],
@@ -72,16 +66,29 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
         into: IO.binstream(:stderr, :line)
       )
 
-    if status != 0,
-      do:
-        Mix.raise(
-          "cargo could not build the Caxton NIF. It needs Rust 1.95 or later and a C compiler."
-        )
+    if status != 0 do
+      Mix.raise(
+        "cargo could not build the Caxton NIF. It needs Rust 1.95 or later and a C compiler."
+      )
+    end
 
-    Path.join([target, "release", "libcaxton_nif." <> if(macos?(), do: "dylib", else: "so")])
+    extension = if macos?(), do: "dylib", else: "so"
+    Path.join([target, "release", "libcaxton_nif.#{extension}"])
   end
 
-  # By renaming, because writing over a library that a running node has loaded crashes that node.
+  # Checkouts share the target folder, and cargo goes by file times. Without a touch, it could
+  # keep a crate that was built from another checkout's source.
+  defp touch_if_changed(crate, hash, target) do
+    stamp = Path.join(target, "#{crate}.source")
+
+    if File.read(stamp) != {:ok, hash} do
+      File.touch(Path.join([@native, crate, "src/lib.rs"]))
+      File.mkdir_p!(target)
+      File.write!(stamp, hash)
+    end
+  end
+
+  # The file is renamed into place, because overwriting a loaded library crashes its node.
   defp install(built, path) do
     File.mkdir_p!(Path.dirname(path))
     partial = "#{path}.#{System.pid()}"
@@ -89,16 +96,22 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
     File.rename!(partial, path)
   end
 
-  defp cargo do
-    System.find_executable("cargo") ||
-      System.find_executable(Path.join(System.user_home() || "", ".cargo/bin/cargo")) ||
-      Mix.raise("""
-      caxton_ex is being built from source, and cargo is not on the PATH.
-      Install Rust 1.95 or later from https://rustup.rs, and a C compiler.\
-      """)
+  defp find_cargo! do
+    rustup_cargo = Path.join(System.user_home() || "", ".cargo/bin/cargo")
+
+    case Enum.find_value(["cargo", rustup_cargo], &System.find_executable/1) do
+      nil ->
+        Mix.raise("""
+        caxton_ex is being built from source, and cargo is not on the PATH.
+        Install Rust 1.95 or later from https://rustup.rs, and a C compiler.\
+        """)
+
+      cargo ->
+        cargo
+    end
   end
 
-  # The same folder as in scripts/lib/common.sh.
+  # This must be the same folder as in scripts/lib/common.sh.
   defp target_dir do
     caches =
       System.get_env("XDG_CACHE_HOME") ||
@@ -108,16 +121,17 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
     Path.expand(System.get_env("CARGO_TARGET_DIR") || Path.join(cache, "target"))
   end
 
-  defp link_args,
-    do: if(macos?(), do: ~w(-C link-arg=-undefined -C link-arg=dynamic_lookup), else: [])
+  defp link_args do
+    if macos?(), do: ~w(-C link-arg=-undefined -C link-arg=dynamic_lookup), else: []
+  end
 
   # Rust links musl statically unless told otherwise, and then cannot make a shared library.
   defp musl_env do
-    musl? = to_string(:erlang.system_info(:system_architecture)) =~ "musl"
-
-    if musl?,
-      do: [{"RUSTFLAGS", "#{System.get_env("RUSTFLAGS")} -C target-feature=-crt-static"}],
-      else: []
+    if to_string(:erlang.system_info(:system_architecture)) =~ "musl" do
+      [{"RUSTFLAGS", "#{System.get_env("RUSTFLAGS")} -C target-feature=-crt-static"}]
+    else
+      []
+    end
   end
 
   defp macos?, do: :os.type() == {:unix, :darwin}

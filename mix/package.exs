@@ -9,76 +9,60 @@ defmodule Caxton.Package do
   def main(["version"]), do: IO.puts(Mix.Project.config()[:version])
 
   def main(["checksums", folder]) do
-    entries =
-      for file <-
-            Path.wildcard("dist/libcaxton_nif-v#{Mix.Project.config()[:version]}-*.so.tar.gz"),
-          into: %{} do
-        {Path.basename(file),
-         "sha256:" <> Base.encode16(:crypto.hash(:sha256, File.read!(file)), case: :lower)}
-      end
+    version = Mix.Project.config()[:version]
+    artifacts = Path.wildcard("dist/libcaxton_nif-v#{version}-*.so.tar.gz")
+    if artifacts == [], do: Mix.raise("dist/ has no artifact of this version")
 
-    if entries == %{}, do: Mix.raise("dist/ has no artifact of this version")
-
-    File.write!(
-      Path.join(folder, @checksums),
-      inspect(entries, pretty: true, limit: :infinity) <> "\n"
-    )
+    entries = Map.new(artifacts, &{Path.basename(&1), checksum(&1)})
+    text = inspect(entries, pretty: true, limit: :infinity)
+    File.write!(Path.join(folder, @checksums), text <> "\n")
   end
 
   def main(["tarball"]) do
     project = Mix.Project.config()
     tarball = "dist/caxton_ex-#{project[:version]}.tar"
 
-    if Mix.Task.get("hex.build"),
-      do: Mix.Task.run("hex.build", ["--output", tarball]),
-      else: write_tarball(tarball, project)
+    if Mix.Task.get("hex.build") do
+      Mix.Task.run("hex.build", ["--output", tarball])
+    else
+      write_tarball(tarball, project)
+    end
 
-    if File.stat!(tarball).size > @max_bytes,
-      do: Mix.raise("#{tarball} is larger than the 8 MiB that Hex takes")
+    if File.stat!(tarball).size > @max_bytes do
+      Mix.raise("#{tarball} is larger than the 8 MiB that Hex takes")
+    end
 
     IO.puts(tarball)
   end
 
-  # Version 3 of Hex's format.
+  defp checksum(file) do
+    "sha256:" <> Base.encode16(:crypto.hash(:sha256, File.read!(file)), case: :lower)
+  end
+
+  # Writes version 3 of Hex's format, for a machine that does not have Hex.
   defp write_tarball(tarball, project) do
     files =
-      for path <- project[:package][:files],
-          file <- [path | Path.wildcard("#{path}/**")],
-          File.regular?(file),
-          do: file
+      project[:package][:files]
+      |> Enum.flat_map(&[&1 | Path.wildcard("#{&1}/**")])
+      |> Enum.filter(&File.regular?/1)
 
+    # The inner archive is written to the tarball's path, and is then replaced by the outer one.
     :ok = :erl_tar.create(to_charlist(tarball), Enum.map(files, &to_charlist/1), [:compressed])
-
-    parts = [
-      VERSION: "3",
-      "metadata.config": metadata(project, files),
-      "contents.tar.gz": File.read!(tarball)
-    ]
-
-    parts = parts ++ [CHECKSUM: Base.encode16(:crypto.hash(:sha256, Keyword.values(parts)))]
+    contents = File.read!(tarball)
+    version = "3"
+    metadata = metadata(project, files)
+    checksum = Base.encode16(:crypto.hash(:sha256, [version, metadata, contents]))
 
     :ok =
-      :erl_tar.create(
-        to_charlist(tarball),
-        for({name, bytes} <- parts, do: {to_charlist(name), bytes})
-      )
+      :erl_tar.create(to_charlist(tarball), [
+        {~c"VERSION", version},
+        {~c"metadata.config", metadata},
+        {~c"contents.tar.gz", contents},
+        {~c"CHECKSUM", checksum}
+      ])
   end
 
   defp metadata(project, files) do
-    requirements =
-      for dep <- project[:deps],
-          [name, requirement | opts] = Tuple.to_list(dep),
-          opts = List.flatten(opts),
-          !opts[:only] do
-        [
-          {"name", "#{name}"},
-          {"app", "#{name}"},
-          {"requirement", requirement},
-          {"optional", opts[:optional] == true},
-          {"repository", "hexpm"}
-        ]
-      end
-
     fields = [
       name: "caxton_ex",
       app: "caxton_ex",
@@ -88,13 +72,28 @@ defmodule Caxton.Package do
       licenses: project[:package][:licenses],
       links: Map.to_list(project[:package][:links]),
       build_tools: ["mix"],
-      requirements: requirements,
+      requirements: Enum.flat_map(project[:deps], &requirement/1),
       files: files
     ]
 
-    :unicode.characters_to_binary(
-      for {name, value} <- fields, do: :io_lib.format("~tp.~n", [{"#{name}", value}])
-    )
+    fields
+    |> Enum.map(fn {name, value} -> :io_lib.format("~tp.~n", [{"#{name}", value}]) end)
+    |> :unicode.characters_to_binary()
+  end
+
+  defp requirement({name, version}), do: requirement({name, version, []})
+
+  defp requirement({name, version, opts}) do
+    fields = [
+      {"name", "#{name}"},
+      {"app", "#{name}"},
+      {"requirement", version},
+      {"optional", opts[:optional] == true},
+      {"repository", "hexpm"}
+    ]
+
+    # A dependency that is only for some environments is not a requirement of the package.
+    if opts[:only], do: [], else: [fields]
   end
 end
 

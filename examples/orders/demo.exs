@@ -8,32 +8,27 @@ defmodule Demo do
 
   def main([path]) do
     lines =
-      for {line, number} <- Enum.with_index(read(path), 1),
-          String.trim(line) != "",
-          do: {line, number}
+      path
+      |> read_lines()
+      |> Enum.with_index(1)
+      |> Enum.reject(fn {line, _number} -> String.trim(line) == "" end)
 
     if lines == [], do: stop("#{path} has no orders")
-    {:ok, _} = Supervisor.start_link(children(), strategy: :one_for_one)
+    {:ok, _supervisor} = Supervisor.start_link(children(), strategy: :one_for_one)
     {:ok, mapper} = Caxton.compile(File.read!(example("mapper.js")), runtime: :strict)
 
-    bad = Enum.count(lines, &(order(mapper, path, &1) == :error))
-    timing()
-    if bad > 0, do: stop("#{bad} of #{length(lines)} records were bad"), else: :ok
+    results = Enum.map(lines, &order(mapper, path, &1))
+    print_timing()
+
+    case Enum.count(results, &(&1 == :error)) do
+      0 -> :ok
+      bad -> stop("#{bad} of #{length(lines)} records were bad")
+    end
   end
 
   def main(_more), do: stop("usage: scripts/demo [orders.jsonl]")
 
   defp children do
-    carriers =
-      for {name, base, per_kg, max_kg} <- [
-            {"post", 450, 120, 20},
-            {"courier", 900, 45, 30},
-            {"freight", 2500, 10, 900}
-          ] do
-        env = [base: "#{base}", per_kg: "#{per_kg}", max_kg: "#{max_kg}"]
-        {Agent, name: name, path: example("carrier.js"), runtime: :strict, env: env}
-      end
-
     [
       Caxton.Runtime,
       {Caxton.Runtime,
@@ -43,8 +38,15 @@ defmodule Demo do
        default_timeout: 1_000},
       Caxton.Platform,
       {Agent, name: "buyer", path: example("buyer.js")},
-      {Agent, name: "rogue", path: example("rogue.js"), runtime: :strict}
-    ] ++ carriers
+      {Agent, name: "rogue", path: example("rogue.js"), runtime: :strict},
+      carrier("post", base: "450", per_kg: "120", max_kg: "20"),
+      carrier("courier", base: "900", per_kg: "45", max_kg: "30"),
+      carrier("freight", base: "2500", per_kg: "10", max_kg: "900")
+    ]
+  end
+
+  defp carrier(name, env) do
+    {Agent, name: name, path: example("carrier.js"), runtime: :strict, env: env}
   end
 
   defp order(mapper, path, {line, number}) do
@@ -56,10 +58,9 @@ defmodule Demo do
         complain("#{path}, line #{number}: not UTF-8 text; save the file as UTF-8")
 
       {:error, error} ->
-        # The mapper sees one line, so its own position would mislead.
-        complain(
-          "#{path}, line #{number}: #{String.replace(error.message, ~r/ \(line 1 column \d+\)/, "")}"
-        )
+        # The mapper sees one line at a time, so the position in its error would mislead.
+        message = String.replace(error.message, ~r/ \(line 1 column \d+\)/, "")
+        complain("#{path}, line #{number}: #{message}")
     end
   end
 
@@ -76,47 +77,67 @@ defmodule Demo do
   end
 
   defp print(message) do
-    [from, to] =
-      for name <- [message.sender, message.receiver],
-          do: if(name =~ ~r/^~/, do: "you", else: name)
-
-    IO.puts(
-      "  #{String.pad_trailing("#{from} -> #{to}", 18)} #{String.pad_trailing("#{message.performative}", 16)} #{show(message.content)}"
-    )
+    route = String.pad_trailing("#{party(message.sender)} -> #{party(message.receiver)}", 18)
+    performative = String.pad_trailing("#{message.performative}", 16)
+    IO.puts("  #{route} #{performative} #{show(message.content)}")
   end
 
-  defp timing do
-    ask = fn ->
-      {:ok, %{performative: :propose}} =
-        Agent.ask("freight", performative: :cfp, content: %{kg: 1})
-    end
+  # A process that has no name of its own gets one that begins with a tilde.
+  defp party("~" <> _id), do: "you"
+  defp party(name), do: name
 
-    median =
-      1..2_001 |> Enum.map(fn _ -> elem(:timer.tc(ask), 0) end) |> Enum.sort() |> Enum.at(1_000)
+  defp print_timing do
+    times = for _run <- 1..2_001, do: time_one_message()
+    median = times |> Enum.sort() |> Enum.at(1_000)
 
     IO.puts(
       "\nOne message and its reply, in a fresh sandbox, took #{median} µs (the median of 2,001)."
     )
   end
 
+  defp time_one_message do
+    {microseconds, {:ok, %{performative: :propose}}} =
+      :timer.tc(fn -> Agent.ask("freight", performative: :cfp, content: %{kg: 1}) end)
+
+    microseconds
+  end
+
+  defp read_lines(path) do
+    text = path |> read() |> decode(path)
+    if String.contains?(text, <<0>>), do: stop("#{path} has NUL bytes; save it as UTF-8")
+
+    # Some Windows tools end a file with Ctrl-Z.
+    text |> String.trim_trailing("\x1A") |> String.split(["\r\n", "\n", "\r"])
+  end
+
   defp read(path) do
-    with {:ok, bytes} <- File.read(path),
-         {encoding, mark} = :unicode.bom_to_encoding(bytes),
-         bytes = binary_part(bytes, mark, byte_size(bytes) - mark),
-         text when is_binary(text) <-
-           if(mark == 0, do: bytes, else: :unicode.characters_to_binary(bytes, encoding)) do
-      if String.contains?(text, <<0>>), do: stop("#{path} has NUL bytes; save it as UTF-8")
-      String.split(String.trim_trailing(text, "\x1A"), ["\r\n", "\n", "\r"])
-    else
+    case File.read(path) do
+      {:ok, bytes} -> bytes
       {:error, reason} -> stop("cannot read #{path}: #{:file.format_error(reason)}")
-      _damaged -> stop("#{path} is not in the encoding that its byte-order mark names")
     end
   end
 
-  # `inspect` escapes whatever could command the terminal.
-  defp show(%{} = map),
-    do: "{" <> Enum.map_join(map, ", ", fn {key, value} -> "#{key}: #{show(value)}" end) <> "}"
+  # A file with no byte-order mark is left as it is, so that a bad byte spoils only its own line.
+  defp decode(bytes, path) do
+    case :unicode.bom_to_encoding(bytes) do
+      {_encoding, 0} ->
+        bytes
 
+      {encoding, mark_size} ->
+        body = binary_part(bytes, mark_size, byte_size(bytes) - mark_size)
+
+        case :unicode.characters_to_binary(body, encoding) do
+          text when is_binary(text) -> text
+          _damaged -> stop("#{path} is not in the encoding that its byte-order mark names")
+        end
+    end
+  end
+
+  defp show(%{} = map) do
+    "{" <> Enum.map_join(map, ", ", fn {key, value} -> "#{key}: #{show(value)}" end) <> "}"
+  end
+
+  # `inspect` escapes terminal control codes.
   defp show(value), do: inspect(value, binaries: :as_strings, printable_limit: 200)
 
   defp complain(text) do

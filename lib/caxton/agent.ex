@@ -4,15 +4,16 @@ defmodule Caxton.Agent do
 
   alias Caxton.{DeliveryError, Message, Options, Template}
   alias Caxton.Agent.{Canary, Client, Manifest, Spec}
+  alias Caxton.Cluster.Declarations
   alias Caxton.Message.Fields
   alias Caxton.Migration.Source
-  alias Caxton.Platform.{Config, Peers}
+  alias Caxton.Platform.{Advertisements, Config, Peers}
   alias Caxton.Platform.Delivery.{Address, Ask, Asks, Router}
-  alias Caxton.Platform.Registry.{Capabilities, Entry, Groups, Names}
+  alias Caxton.Platform.Registry.{Entry, Groups, Names}
 
   @moduledoc """
-  Agents: sandboxed programs with a name, a mailbox and a state, whose every message runs in a fresh instance. Any
-  Elixir process can be an agent too, with `register/2`.
+  An agent is a sandboxed program with a name, a mailbox and a state. Each of its messages runs in a
+  fresh instance. Any Elixir process can be an agent too, with `register/2`.
 
       iex> js = "export function onMessage(msg, ctx) { return ctx.state.total = (ctx.state.total ?? 0) + msg.content }"
       iex> {:ok, _pid} = Caxton.Agent.start(name: "adder", source: js)
@@ -42,8 +43,16 @@ defmodule Caxton.Agent do
 
   @type start_error :: {:already_started, pid()} | Exception.t()
 
+  @default_timeout 5_000
+
   @send_options [platform: Config.option()]
-  @ask_options [timeout: [type: :timeout, default: 5_000, doc: "Milliseconds to wait."]] ++
+  @ask_options [
+                 timeout: [
+                   type: :timeout,
+                   default: @default_timeout,
+                   doc: "Milliseconds to wait."
+                 ]
+               ] ++
                  @send_options
 
   @register_options Keyword.take(Spec.options(), [
@@ -73,7 +82,7 @@ defmodule Caxton.Agent do
     drain: [type: :boolean, default: true, doc: "Whether to handle the mail that is waiting."],
     timeout: [
       type: :timeout,
-      default: 5_000,
+      default: @default_timeout,
       doc: "Milliseconds after which the rest is given up."
     ]
   ]
@@ -87,56 +96,59 @@ defmodule Caxton.Agent do
                  ] ++ @move_options
 
   @doc """
-  Declares an agent in a supervision tree, after its runtime and its platform. Its id is its name, or
-  `{platform, name}`. It is restarted if it is killed, and not if it is stopped. In a [cluster](cluster.md) one node
-  runs it, and the others that declare it stand by.
+  Declares an agent in a supervision tree, after its runtime and its platform.
+
+  The child's id is the agent's name, or `{platform, name}`. It is restarted if it is killed, and not
+  if it is stopped. If a restart fails, that is logged and tried again with backoff. In a
+  [cluster](cluster.md) one node runs the agent, and the others that declare it stand by.
   """
   @spec child_spec(keyword()) :: Supervisor.child_spec()
   def child_spec(opts) do
-    expanded =
-      with {:ok, expanded} <- Manifest.expand(opts),
-           do: expanded,
-           else: ({:error, error} -> raise error)
+    %{name: name, platform: platform} =
+      case Manifest.expand(opts) do
+        {:ok, expanded} -> Options.complete!(expanded, Spec.options())
+        {:error, error} -> raise error
+      end
 
-    %{name: name, platform: platform} = Options.complete!(expanded, Spec.options())
-    id = if platform == Caxton.Platform, do: name, else: {platform, name}
+    id = if platform == Config.default_name(), do: name, else: {platform, name}
     %{id: id, start: {__MODULE__, :start_link, [opts]}, restart: :transient}
   end
 
-  @doc "Starts an agent linked to the caller, and returns once its `init` has committed. Gives `:ignore` if the cluster runs it already."
+  @doc """
+  Starts an agent linked to the caller, and returns once its `init` has committed.
+
+  It returns `:ignore` if the cluster runs the agent already.
+  """
   @spec start_link(keyword()) :: {:ok, pid()} | :ignore | {:error, start_error()}
-  def start_link(opts) do
-    with {:ok, opts} <- Manifest.expand(opts),
-         {:ok, spec} <- Spec.new(opts),
-         do: Client.start_link(spec)
-  end
+  def start_link(opts), do: Declarations.start_link(opts)
 
   @doc "Starts an agent under its platform, and returns once its `init` has committed."
   @spec start(keyword()) :: {:ok, pid()} | {:error, start_error()}
   def start(opts) do
     with {:ok, opts} <- Manifest.expand(opts),
-         {:ok, spec} <- Spec.new(opts),
-         do: Client.start(Spec.listed(spec, opts))
+         {:ok, spec} <- Spec.new(opts) do
+      Client.start(Spec.give_to_platform(spec, opts))
+    end
   end
 
-  @doc "Sends a message to its own `receiver`, as with one from `Caxton.Message.reply/3`."
+  @doc "Sends a message to its own `receiver`, such as one from `Caxton.Message.reply/3`."
   @spec send(Message.fields()) :: :ok | {:error, DeliveryError.t()}
   def send(message), do: send(nil, message, [])
 
   @doc """
-  Sends a message, and returns once it is in the receiver's mailbox, or stored if the receiver is durable.
-  Replies arrive as `{:caxton, message}`.
+  Sends a message. Replies arrive as `{:caxton, message}`.
 
-  With several receivers, each is tried and the error is that of the first which failed.
+  It returns once the message is in the receiver's mailbox, or is stored if the receiver is durable.
+  With several receivers, each is tried, and the error is that of the first which failed.
 
   #{Options.docs(@send_options)}
   """
   @spec send(address() | nil, Message.fields(), keyword()) :: :ok | {:error, DeliveryError.t()}
   def send(to, message, opts \\ []) do
-    with {:ok, groups, message} <- prepare(to, message, Options.validate!(opts, @send_options)) do
-      case Enum.flat_map(groups, fn {platform, addresses} ->
-             post(platform, addresses, message)
-           end) do
+    opts = Options.validate!(opts, @send_options)
+
+    with {:ok, groups, message} <- prepare(to, message, opts) do
+      case Enum.flat_map(groups, &send_on_platform(&1, message)) do
         [] -> :ok
         [error | _] -> {:error, error}
       end
@@ -144,8 +156,9 @@ defmodule Caxton.Agent do
   end
 
   @doc """
-  Sends a message and returns the first reply other than `agree`, which may be a `failure`. A reply that comes too late
-  never reaches the caller.
+  Sends a message and returns the first reply other than `agree`, which may be a `failure`.
+
+  A reply that comes too late never reaches the caller.
 
   #{Options.docs(@ask_options)}
   """
@@ -153,42 +166,51 @@ defmodule Caxton.Agent do
           {:ok, Message.t()} | {:error, DeliveryError.t()}
   def ask(to, message, opts \\ []) do
     opts = Options.validate!(opts, @ask_options)
+    timeout = Map.get(opts, :timeout, @default_timeout)
 
     with {:ok, groups, message} <- prepare(to, message, opts),
          {:ok, platform, addresses} <- Address.single(groups) do
-      Ask.ask(platform, Names.caller(platform), addresses, message, %{
-        timeout: Map.get(opts, :timeout, 5_000)
-      })
+      Config.unless_stopped(platform, fn ->
+        Ask.ask(platform, Names.caller(platform), addresses, message, %{timeout: timeout})
+      end)
     end
   end
 
   @doc """
-  Takes the first message in the caller's mailbox that fits a `Caxton.Template`, and leaves the others as they were.
+  Takes the first message in the caller's mailbox that fits a `Caxton.Template`.
+
+  The other messages stay in the mailbox, in their order.
   """
   @spec receive(Template.source(), timeout()) :: {:ok, Message.t()} | {:error, DeliveryError.t()}
-  def receive(template \\ [], timeout \\ 5_000) do
+  def receive(template \\ [], timeout \\ @default_timeout) do
     template = Template.new(template)
+    timeout = Options.cast!(:timeout, timeout, :timeout)
 
-    # The primitive behind `receive` in IEx: unlike a guard, it can call any function.
-    taken =
-      :prim_eval.receive(
-        fn
-          {:caxton, %Message{} = message} ->
-            if Template.matches?(template, message), do: {:ok, message}, else: :nomatch
+    select = fn
+      {:caxton, %Message{} = message} ->
+        if Template.matches?(template, message), do: {:ok, message}, else: :nomatch
 
-          _other ->
-            :nomatch
-        end,
-        Options.cast!(:timeout, timeout, :timeout)
-      )
+      _other ->
+        :nomatch
+    end
 
-    with :timeout <- taken,
-         do: {:error, %DeliveryError{reason: :timeout, detail: "no such message came in time"}}
+    # This is the primitive behind `receive` in the shell, and it is private to OTP. No public one
+    # can select by a function and leave the rest in order. A test checks that it still does.
+    case :prim_eval.receive(select, timeout) do
+      {:ok, message} ->
+        {:ok, message}
+
+      :timeout ->
+        {:error, %DeliveryError{reason: :timeout, detail: "no such message came in time"}}
+    end
   end
 
   @doc """
-  Makes the calling process an agent. It gets its messages as `{:caxton, %Caxton.Message{}}`, and sends under this
-  name until it exits or `stop/2` is called. With no tenant, it reaches every tenant and every tenant reaches it.
+  Makes the calling process an agent.
+
+  It gets its messages as `{:caxton, %Caxton.Message{}}`, and sends under this name until it exits
+  or `stop/2` is called. A process with no tenant can message the agents of every tenant, and they
+  can message it.
 
   #{Options.docs(@register_options)}
   """
@@ -200,82 +222,77 @@ defmodule Caxton.Agent do
     opts = Options.complete!(opts, @register_options)
     platform = Config.running!(opts.platform)
     name = Options.cast!(:name, name, {:custom, Names, :validate})
+    entry = Entry.started_now(Spec.process_entry(platform, name, opts))
 
-    entry =
-      Entry.born(
-        entry(Spec.entry(platform, name, opts), pid: self(), tenant: opts.tenant || :host)
-      )
-
-    with :ok <- Names.become(platform, entry) do
-      Enum.each(opts.capabilities, &Capabilities.advertise(platform, entry, &1))
+    with :ok <- Names.register_caller(platform, entry) do
+      Enum.each(opts.capabilities, &Advertisements.advertise(platform, entry, &1))
       Peers.sync(platform)
     end
   end
 
-  @doc "Subscribes the calling process to a topic. Takes the option `:platform`."
+  @doc "Subscribes the calling process to a topic. It takes the option `:platform`."
   @spec subscribe(String.t(), keyword()) :: :ok
   def subscribe(topic, opts \\ []) do
-    platform = Config.chosen!(opts)
-
-    Groups.join(
-      platform,
-      {:topic, Options.cast!(:topic, topic, :label)},
-      self(),
-      entry(Names.caller(platform), :name)
-    )
-
+    platform = Config.from_options!(opts)
+    entry(name: name) = Names.caller(platform)
+    Groups.join(platform, {:topic, Options.cast!(:topic, topic, :label)}, self(), name)
     Peers.sync(platform)
   end
 
   @doc "Undoes `subscribe/2`."
   @spec unsubscribe(String.t(), keyword()) :: :ok
   def unsubscribe(topic, opts \\ []) do
-    platform = Config.chosen!(opts)
+    platform = Config.from_options!(opts)
     Groups.leave(platform, {:topic, Options.cast!(:topic, topic, :label)}, self())
     Peers.sync(platform)
   end
 
   @doc """
-  What an agent is and has, without waiting for its turn to end.
+  Describes an agent, without waiting for its turn to end.
 
-  All have `name`, `pid`, `node`, `kind` (`:guest` or `:process`), `tenant`, `status` (`:starting`, `:running`,
-  `:suspended` or `:stopping`), `mailbox` (how many messages wait), `capabilities`, `subscriptions` and `state`. A guest
-  also has `timers`, `canary`, `replicas`, and the totals `turns`, `failures` and `fuel`.
+  The map has `name`, `pid`, `node`, `kind` (`:guest` or `:process`), `tenant`, `status`
+  (`:starting`, `:running`, `:suspended` or `:stopping`), `mailbox` (how many messages wait),
+  `capabilities`, `subscriptions` and `state`. For a guest it also has `timers`, `canary`,
+  `replicas`, and the totals `turns`, `failures` and `fuel`.
   """
   @spec info(name()) :: {:ok, map()} | {:error, DeliveryError.t()}
   def info(name), do: Client.info(name)
 
-  @doc "The names of a platform's agents on every node, in order. Takes the options `:platform` and `:tenant`."
+  @doc """
+  Returns the names of a platform's agents on every node, in order.
+
+  It takes the options `:platform` and `:tenant`.
+  """
   @spec list(keyword()) :: [String.t()]
   def list(opts \\ []) do
     opts = Options.complete!(opts, Keyword.take(Spec.options(), [:platform, :tenant]))
-    entries = Names.all(Config.running!(opts.platform))
+    entries = Names.all_agents(Config.running!(opts.platform))
 
-    Enum.sort(
-      for entry(name: name, tenant: tenant) <- entries,
-          opts.tenant in [nil, tenant],
-          do: name
-    )
+    names =
+      for entry(name: name, tenant: tenant) <- entries, opts.tenant in [nil, tenant], do: name
+
+    Enum.sort(names)
   end
 
-  @doc "Holds an agent's mail and timers from the end of its present turn. Its mailbox goes on filling."
+  @doc "Holds an agent's mail and timers once its present turn ends. Its mailbox goes on filling."
   @spec suspend(name()) :: :ok | {:error, DeliveryError.t()}
-  def suspend(name), do: Client.call(name, {:status, :suspended})
+  def suspend(name), do: Client.command(name, :suspend)
 
   @doc "Undoes `suspend/1`."
   @spec resume(name()) :: :ok | {:error, DeliveryError.t()}
-  def resume(name), do: Client.call(name, {:status, :running})
+  def resume(name), do: Client.command(name, :resume)
 
   @doc """
-  Swaps an agent's code between two turns. Its mail, state, timers and subscriptions stay, and `init` does not run.
+  Swaps an agent's code between two turns.
 
-  If the new code exports `migrate(state, ctx)`, what that returns is the new state. If the code fails to compile or to
-  migrate, the old code goes on and the error comes back.
+  Its mail, state, timers and subscriptions stay, and `init` does not run. If the new code exports
+  `migrate(state, ctx)`, what that returns is the new state. If the code fails to compile or to
+  migrate, the old code goes on and the error is returned.
 
   #{Options.docs(@reload_options)}
 
-  A canary shares its state with the old code, so it cannot export `migrate`. It runs until `promote/1`,
-  `roll_back/1`, or too many errors:
+  A canary shares its state with the old code, so it cannot export `migrate`. It runs until
+  `promote/1`, `roll_back/1`, or too many errors. These are its options:
 
   #{Options.docs(Canary.options())}
   """
@@ -283,64 +300,65 @@ defmodule Caxton.Agent do
   def reload(name, opts) do
     opts = Options.complete!(opts, @reload_options)
 
-    with {:ok, caps} <- Client.call(name, :compile_caps),
-         {:ok, module} <- Spec.module(opts, caps) do
-      if opts.canary && "migrate" in module.exports do
-        {:error,
-         %Caxton.CompileError{
-           message: "a canary shares its state with the old code, and cannot export migrate"
-         }}
-      else
-        Client.call(
-          name,
-          if(opts.canary, do: {:canary, module, opts.canary}, else: {:reload, module})
-        )
+    with {:ok, caps} <- Client.get(name, :compile_caps),
+         {:ok, module} <- Spec.compile(opts, caps) do
+      cond do
+        opts.canary == nil ->
+          Client.command(name, {:reload, module})
+
+        "migrate" in module.exports ->
+          message = "a canary shares its state with the old code, and cannot export migrate"
+          {:error, %Caxton.CompileError{message: message}}
+
+        true ->
+          Client.command(name, {:canary, module, opts.canary})
       end
     end
   end
 
   @doc "Gives all turns to the canary."
   @spec promote(name()) :: :ok | {:error, :no_canary | Exception.t()}
-  def promote(name), do: Client.call(name, :promote)
+  def promote(name), do: Client.command(name, :promote)
 
   @doc "Ends the canary, and gives all turns to the old code."
   @spec roll_back(name()) :: :ok | {:error, :no_canary | DeliveryError.t()}
-  def roll_back(name), do: Client.call(name, :roll_back)
+  def roll_back(name), do: Client.command(name, :roll_back)
 
   @doc """
-  Moves a guest to another node with its code, state, kept globals, timers, subscriptions and mail. Senders wait for a
-  moment, and lose nothing. After an error it carries on where it was. See [Cluster](cluster.md#moving-agents).
+  Moves a guest to another node with its code, state, kept globals, timers, subscriptions and mail.
+
+  Senders wait for a moment, and lose nothing. After an error the agent carries on where it was. See
+  [Cluster](cluster.md#moving-agents).
 
   #{Options.docs(@move_options)}
   """
   @spec migrate(name(), node(), keyword()) ::
           :ok | {:error, Caxton.MigrationError.t() | DeliveryError.t()}
-  def migrate(name, node, opts \\ []),
-    do:
-      Client.migrate(
-        name,
-        Options.cast!(:node, node, :name),
-        Options.complete!(opts, @move_options)
-      )
+  def migrate(name, node, opts \\ []) do
+    node = Options.cast!(:node, node, :name)
+    Client.migrate(name, node, Options.complete!(opts, @move_options))
+  end
 
   @doc """
-  Starts a copy of a guest under a new name. It has all that `migrate/3` moves but the mail, and `init` does not run.
+  Starts a copy of a guest under a new name.
+
+  The copy has all that `migrate/3` moves except the mail, and its `init` does not run.
 
   #{Options.docs(@clone_options)}
   """
   @spec clone(name(), String.t(), keyword()) :: {:ok, pid()} | {:error, start_error()}
   def clone(name, new_name, opts \\ []) do
-    Client.clone(
-      name,
-      Options.cast!(:name, new_name, {:custom, Names, :validate}),
-      Options.complete!(opts, @clone_options)
-    )
+    new_name = Options.cast!(:name, new_name, {:custom, Names, :validate})
+    Client.clone(name, new_name, Options.complete!(opts, @clone_options))
   end
 
   @doc """
-  Stops an agent, and returns once it has gone. It takes no new mail, handles what is waiting, and runs its `shutdown`.
-  The sender of each message that it gives up gets a `failure` from `ams`. A registered process only loses its name.
-  A durable agent no longer comes back with its platform, and its state and mail wait for its next start.
+  Stops an agent, and returns once it has gone.
+
+  The agent takes no new mail, handles what is waiting, and runs its `shutdown`. The sender of each
+  message that it gives up gets a `failure` from `ams`. A registered process only loses that name. A
+  durable agent no longer comes back with its platform, and its state and mail wait for its next
+  start.
 
   #{Options.docs(@stop_options)}
   """
@@ -348,9 +366,10 @@ defmodule Caxton.Agent do
   def stop(name, opts \\ []), do: Client.stop(name, Options.complete!(opts, @stop_options))
 
   defp prepare(to, fields, opts) do
+    platform = Map.get(opts, :platform, Config.default_name())
+
     with {:ok, message} <- Fields.merge(%Message{}, fields),
-         {:ok, groups} <-
-           Address.split(to || message.receiver, Map.get(opts, :platform, Caxton.Platform)) do
+         {:ok, groups} <- Address.split(to || message.receiver, platform) do
       {:ok, groups, Router.trace(message)}
     else
       {:error, detail} ->
@@ -358,15 +377,20 @@ defmodule Caxton.Agent do
     end
   end
 
-  defp post(platform, addresses, message) do
-    case Config.running(platform) do
-      {:ok, platform} ->
-        from = Names.caller(platform)
-        if message.reply_with, do: Asks.reuse(platform, {entry(from, :name), message.reply_with})
-        Router.send(platform, from, addresses, message)
+  # Returns the errors.
+  defp send_on_platform({platform_name, addresses}, message) do
+    result =
+      with {:ok, platform} <- Config.running(platform_name) do
+        Config.unless_stopped(platform, fn ->
+          entry(name: sender) = from = Names.caller(platform)
+          if message.reply_with, do: Asks.reuse(platform, {sender, message.reply_with})
+          {:ok, Router.send(platform, from, addresses, message)}
+        end)
+      end
 
-      {:error, error} ->
-        [error]
+    case result do
+      {:ok, errors} -> errors
+      {:error, not_running} -> [not_running]
     end
   end
 end

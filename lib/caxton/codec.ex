@@ -1,66 +1,83 @@
-defmodule Caxton.Sandbox.Bytes do
-  @moduledoc false
-  # Marks a binary that a guest sees as a `Uint8Array`.
-
-  defstruct [:data]
-
-  @type t :: %__MODULE__{data: binary()}
-end
-
 defmodule Caxton.Codec do
   @moduledoc false
-  # Values in the form that guests read, converted on whichever scheduler suits their size.
+  # Converts between terms, JSON text and the wire, which is the encoding that guests read. Large
+  # values are converted on a dirty scheduler.
+  #
+  # A user's value may nest 256 deep. Our own lists and maps around it are its envelope, and may
+  # add up to 8 levels.
 
   alias Caxton.{Native, RuntimeError}
 
   @unlimited 2 ** 62
+  @max_envelope 8
 
-  @doc "`root` is what errors call the term, and its outer `envelope` levels do not count as nesting."
-  @spec encode(term(), String.t(), non_neg_integer(), pos_integer()) ::
-          {:ok, binary()} | {:error, RuntimeError.t()}
+  @type result(value) :: {:ok, value} | {:error, RuntimeError.t()}
+
+  @doc """
+  Encodes a term for the wire.
+
+  Errors call the term `root`. Its outer `envelope` levels do not count as nesting. `limit` is the
+  most bytes that it may have as JSON.
+  """
+  @spec encode(term(), String.t(), non_neg_integer(), pos_integer()) :: result(binary())
   def encode(term, root, envelope \\ 0, limit \\ @unlimited) do
-    result(
-      with :slow <- Native.encode(term, root, envelope, limit),
-           do: Native.encode_slow(term, root, envelope, limit)
-    )
+    case Native.encode(term, root, envelope, limit) do
+      :slow -> result(Native.encode_slow(term, root, envelope, limit))
+      encoded -> result(encoded)
+    end
   end
 
-  @doc "For terms that are known to be data."
+  @doc "Encodes a term that is known to be data. It may have the deepest envelope."
   @spec encode!(term()) :: binary()
-  def encode!(term), do: term |> encode("value", 4) |> unwrap!()
+  def encode!(term), do: term |> encode("value", @max_envelope) |> unwrap!()
 
-  @doc "The list of values that are encoded already."
+  @doc "Makes a list on the wire from values that are encoded already."
   @spec list([binary()]) :: binary()
   def list(wires), do: IO.iodata_to_binary([0x9F, wires, 0xFF])
 
-  @doc "The map of keys and values that are encoded already, in their order."
+  @doc "Makes a map on the wire from keys and values that are encoded already, in their order."
   @spec pairs(iodata()) :: binary()
   def pairs(wires), do: IO.iodata_to_binary([0xBF, wires, 0xFF])
 
   @spec empty_map() :: binary()
   def empty_map, do: <<0xBF, 0xFF>>
 
-  @spec decode(binary()) :: {:ok, term()} | {:error, RuntimeError.t()}
-  def decode(wire), do: result(with :slow <- Native.decode(wire), do: Native.decode_slow(wire))
+  @spec decode(binary()) :: result(term())
+  def decode(wire) do
+    case Native.decode(wire) do
+      :slow -> result(Native.decode_slow(wire))
+      decoded -> result(decoded)
+    end
+  end
 
   @spec decode!(binary()) :: term()
   def decode!(wire), do: wire |> decode() |> unwrap!()
 
-  @doc "The term as a guest would give it back: string keys, and strings for atoms and dates."
-  @spec normalize(term(), String.t()) :: {:ok, term()} | {:error, RuntimeError.t()}
-  def normalize(term, root), do: with({:ok, wire} <- encode(term, root), do: decode(wire))
+  @doc "Returns the term as a guest would give it back, with strings for keys, atoms and dates."
+  @spec normalize(term(), String.t()) :: result(term())
+  def normalize(term, root) do
+    with {:ok, wire} <- encode(term, root), do: decode(wire)
+  end
 
-  @spec to_json(term()) :: {:ok, binary()} | {:error, RuntimeError.t()}
-  def to_json(term),
-    do: with({:ok, wire} <- encode(term, "value"), do: {:ok, Native.to_json(wire)})
+  @doc "Writes a term as JSON. Its outer `envelope` levels do not count as nesting."
+  @spec to_json(term(), non_neg_integer()) :: result(binary())
+  def to_json(term, envelope \\ 0) do
+    with {:ok, wire} <- encode(term, "value", envelope), do: {:ok, Native.to_json(wire)}
+  end
 
-  @spec from_json(binary()) :: {:ok, term()} | {:error, RuntimeError.t()}
+  @doc """
+  Parses JSON text.
+
+  The text may have the deepest envelope, so whatever was written from the wire can be read back.
+  A user's value in it is held to its own limit when it is encoded.
+  """
+  @spec from_json(binary()) :: result(term())
   def from_json(text), do: result(Native.decode_json(text))
+
+  defp result({:ok, _value} = ok), do: ok
 
   defp result({:error, {kind, message, _stack}}),
     do: {:error, %RuntimeError{kind: kind, message: message}}
-
-  defp result(ok), do: ok
 
   defp unwrap!({:ok, value}), do: value
   defp unwrap!({:error, error}), do: raise(error)

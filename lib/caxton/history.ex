@@ -1,13 +1,13 @@
 defmodule Caxton.History do
   @moduledoc """
-  Recent logs, conversations and failed turns, from a platform that has the option `history:`. They are kept in memory
-  on the node where they happened, and these functions gather them from every node.
+  Recent logs, conversations and failed turns, from a platform that has the option `history:`.
 
-  Each takes the options `:platform`, and `:tenant` to see only that tenant's.
+  They are kept in memory on the node where they happened, and these functions gather them from
+  every node. Each takes the option `:platform`, and `:tenant` to see only that tenant's.
   """
 
   alias Caxton.{Codec, Native, Options}
-  alias Caxton.Agent.Failure
+  alias Caxton.Agent.FailedTurn
   alias Caxton.Platform.{Config, Peers, Recorder}
 
   @options [
@@ -15,9 +15,15 @@ defmodule Caxton.History do
     tenant: [type: {:custom, __MODULE__, :validate_tenant}, default: :host]
   ]
 
+  # A conversation's agents are read from this many of its first messages.
+  @messages_for_agents 50
+
   @type line :: %{time: DateTime.t(), level: Logger.level(), text: String.t()}
 
-  @typedoc "Without a `conversation_id`, a message and its replies make one, whose `id` is what they reply to."
+  @typedoc """
+  A message with no `conversation_id` makes a conversation with its replies, whose `id` is what they
+  reply to.
+  """
   @type conversation :: %{
           id: String.t(),
           messages: pos_integer(),
@@ -25,52 +31,53 @@ defmodule Caxton.History do
           time: DateTime.t()
         }
 
-  @doc "What an agent logged and why its turns failed, the oldest first. `since:` leaves out all up to that `DateTime`."
+  @doc """
+  Returns what an agent logged and why its turns failed, the oldest first.
+
+  `since:` leaves out everything up to that `DateTime`.
+  """
   @spec logs(String.t(), keyword()) :: [line()]
   def logs(agent, opts \\ []) when is_binary(agent) do
     opts = Options.complete!(opts, [{:since, type: {:struct, DateTime}} | @options])
     since = if opts.since, do: DateTime.to_unix(opts.since, :microsecond), else: 0
 
-    for {time, _agent, line} <- gather(opts, {:logs, agent}, :_),
-        time > since,
-        do: Map.put(line, :time, moment(time))
+    for item <- gather(opts, {:logs, agent}, :_), item.microseconds > since do
+      Map.put(item.data, :time, time(item))
+    end
   end
 
-  @doc "The latest first, and at most `limit:` (100)."
+  @doc "Returns the latest conversations first, and at most `limit:` (100) of them."
   @spec conversations(keyword()) :: [conversation()]
   def conversations(opts \\ []) do
     opts = Options.complete!(opts, [{:limit, type: :count, default: 100} | @options])
 
     opts
     |> gather(:messages, :_)
-    |> Enum.group_by(&elem(&1, 1))
-    |> Enum.sort_by(fn {_id, rows} -> -elem(List.last(rows), 0) end)
+    |> Enum.group_by(& &1.subject)
+    |> Enum.sort_by(fn {_id, items} -> List.last(items).microseconds end, :desc)
     |> Enum.take(opts.limit)
-    |> Enum.map(fn {id, rows} ->
-      agents =
-        for message <- messages(Enum.take(rows, 50)),
-            party <- [message["sender"], message["receiver"]],
-            party,
-            uniq: true,
-            do: party
-
-      %{id: id, messages: length(rows), agents: agents, time: moment(elem(List.last(rows), 0))}
+    |> Enum.map(fn {id, items} ->
+      %{id: id, messages: length(items), agents: agents(items), time: time(List.last(items))}
     end)
   end
 
   @doc """
-  A conversation's messages in order, as JSON data with a guest's fields. One that was not delivered has its reason as
-  `"undelivered"`, and one of over 4 KiB has `"truncated"` in place of its content.
+  Returns a conversation's messages in order, as JSON data with the fields that a guest sees.
+
+  A message that was not delivered has its reason under `"undelivered"`. One of over 4 KiB has
+  `"truncated"` in place of its content.
   """
   @spec conversation(String.t(), keyword()) :: [map()]
-  def conversation(id, opts \\ []) when is_binary(id),
-    do: opts |> Options.complete!(@options) |> gather(:messages, id) |> messages()
+  def conversation(id, opts \\ []) when is_binary(id) do
+    opts |> Options.complete!(@options) |> gather(:messages, id) |> messages()
+  end
 
   @doc """
-  An agent's failed turns, the latest first, as JSON data for `Caxton.Testing.replay/2`. Each has the `"error"`, the
-  `"message"` or `"event"`, the `"state"`, `"seed"` and `"clock"`, and the `"results"` of its tools, asks and store calls.
+  Returns an agent's failed turns, the latest first, as JSON data for `Caxton.Testing.replay/2`.
 
-  Secrets from tools are masked. A turn with over 256 KiB of input or of results is not kept, nor one on kept globals.
+  Each has the `"error"`, the `"message"` or `"event"`, the `"state"`, `"seed"` and `"clock"`, and
+  the `"results"` of its tools, asks and store calls. Secrets from tools are masked. A turn is not
+  kept if it has over 256 KiB of input or of results, or if it ran on kept globals.
   """
   @spec failures(String.t(), keyword()) :: [map()]
   def failures(agent, opts \\ []) when is_binary(agent) do
@@ -78,33 +85,43 @@ defmodule Caxton.History do
     |> Options.complete!(@options)
     |> gather(:failures, agent)
     |> Enum.reverse()
-    |> Enum.map(&Failure.export(elem(&1, 2)))
+    |> Enum.map(&FailedTurn.export(&1.data))
   end
 
   @doc false
   @spec validate_tenant(term()) :: {:ok, String.t() | :host | nil} | {:error, String.t()}
-  def validate_tenant(tenant),
-    do: if(tenant in [nil, :host], do: {:ok, tenant}, else: Options.cast(:label, tenant))
+  def validate_tenant(tenant) when tenant in [nil, :host], do: {:ok, tenant}
+  def validate_tenant(tenant), do: Options.cast(:label, tenant)
 
   defp gather(opts, ring, subject) do
     platform = Config.running!(opts.platform)
 
-    if platform.history == nil,
-      do: raise(ArgumentError, "the platform keeps no history; give it the option history: true")
+    if platform.history == nil do
+      raise ArgumentError, "the platform keeps no history; give it the option history: true"
+    end
 
     platform
     |> Peers.everywhere(Recorder, :read, [platform.name, ring, subject, opts.tenant])
     |> Enum.concat()
-    |> List.keysort(0)
+    |> Enum.sort_by(& &1.microseconds)
   end
 
-  defp messages(rows) do
-    for {_time, _id, row} <- rows, {:ok, fields} = Codec.from_json(Native.to_json(row.wire)) do
-      marks = %{"undelivered" => row.error && "#{row.error}", "truncated" => row.truncated}
-      Map.merge(fields, Map.filter(marks, &elem(&1, 1)))
-    end
-    |> Enum.sort_by(& &1["timestamp"])
+  defp agents(items) do
+    for message <- messages(Enum.take(items, @messages_for_agents)),
+        agent <- [message["sender"], message["receiver"]],
+        agent != nil,
+        uniq: true,
+        do: agent
   end
 
-  defp moment(microseconds), do: DateTime.from_unix!(microseconds, :microsecond)
+  defp messages(items),
+    do: items |> Enum.map(&message(&1.data)) |> Enum.sort_by(& &1["timestamp"])
+
+  defp message(%{wire: wire, error: error, truncated: truncated?}) do
+    {:ok, fields} = Codec.from_json(Native.to_json(wire))
+    fields = if error, do: Map.put(fields, "undelivered", Atom.to_string(error)), else: fields
+    if truncated?, do: Map.put(fields, "truncated", true), else: fields
+  end
+
+  defp time(item), do: DateTime.from_unix!(item.microseconds, :microsecond)
 end

@@ -9,18 +9,18 @@ defmodule Caxton.Message do
   | `receiver` | In a delivered message, the name that it was delivered to |
   | `content` | JSON data, or bytes |
   | `conversation_id`, `protocol`, `ontology`, `language` | Strings, which replies inherit |
-  | `reply_with`, `in_reply_to` | A reply's `in_reply_to` is the other's `reply_with`, or else its `id` |
+  | `reply_with`, `in_reply_to` | A reply's `in_reply_to` is the original's `reply_with`, or its `id` if it has none |
   | `reply_to` | A name or a list of names that replies go to in place of the sender |
   | `reply_by` | A `DateTime`; a guest sees it, and `timestamp`, as an ISO 8601 string |
-  | `encoding` | `"binary"` makes the content a `Uint8Array` in a guest, as content that is not UTF-8 always is |
+  | `encoding` | With `"binary"`, a guest gets the content as a `Uint8Array`. Content that is not UTF-8 always arrives as one |
   | `params` | A map of your own. A message sent to a topic has `"topic"` here |
 
-  Wherever a message is an argument, a keyword list or a map of these fields will do. A performative may be an atom
-  or a string, in any letter case and with either separator.
+  Functions that take a message also take a keyword list or a map of these fields. A performative
+  may be an atom or a string, in any letter case, and with `-` or `_` between its words.
   """
 
-  alias Caxton.Message.Fields
   alias Caxton.Native
+  alias Caxton.Message.Performative
 
   defstruct [
     :id,
@@ -41,9 +41,12 @@ defmodule Caxton.Message do
     params: %{}
   ]
 
-  @typedoc "FIPA's 22, and `:query` and `:inform_done`. Guests write them as `\"accept-proposal\"`."
+  @typedoc """
+  FIPA's 22 performatives, with `:query` and `:inform_done`. Guests write them with hyphens, as in
+  `"accept-proposal"`.
+  """
   @type performative ::
-          unquote(Enum.reduce(Enum.reverse(Fields.performatives()), &{:|, [], [&1, &2]}))
+          unquote(Performative.union_type())
 
   @type t :: %__MODULE__{
           id: String.t() | nil,
@@ -67,10 +70,11 @@ defmodule Caxton.Message do
   @type fields :: t() | keyword() | map()
 
   @doc """
-  The reply to `message`, ready for `Caxton.Agent.send/1`.
+  Builds the reply to `message`, ready for `Caxton.Agent.send/1`.
 
-  As with JADE's `createReply`, it goes to `reply_to` or else to the sender, and keeps the conversation, protocol,
-  ontology and language. It has a `reply_with` of its own, no `reply_by`, and of the `params` only `"traceparent"`.
+  As with JADE's `createReply`, the reply goes to `reply_to`, or to the sender if that is empty.
+  It keeps the conversation, protocol, ontology and language. It gets a new `reply_with` and no
+  `reply_by`. Of the `params`, it keeps only `"traceparent"`.
 
       iex> asked = %Caxton.Message{sender: "ui", conversation_id: "c1", reply_with: "r1"}
       iex> reply = Caxton.Message.reply(asked, :inform, 42)
@@ -80,16 +84,30 @@ defmodule Caxton.Message do
   @spec reply(t(), performative() | String.t(), term()) :: t()
   def reply(%__MODULE__{} = message, performative, content \\ nil) do
     %__MODULE__{
-      performative: Fields.performative!(performative),
+      performative: Performative.cast!(performative),
       content: content,
-      receiver: if(message.reply_to in [nil, []], do: message.sender, else: message.reply_to),
+      receiver: reply_receiver(message),
       conversation_id: message.conversation_id,
       in_reply_to: message.reply_with || message.id,
       reply_with: Native.uuid(),
       protocol: message.protocol,
       ontology: message.ontology,
       language: message.language,
-      params: Caxton.Message.Guest.trace(message.params)
+      params: trace_params(message.params)
     }
   end
+
+  # Keeps only the trace context. It is copied so that it cannot keep a larger binary alive.
+  @doc false
+  @spec trace_params(map()) :: map()
+  def trace_params(%{"traceparent" => <<_::binary-55>> = traceparent}) do
+    %{"traceparent" => :binary.copy(traceparent)}
+  end
+
+  def trace_params(_params), do: %{}
+
+  defp reply_receiver(%{reply_to: reply_to, sender: sender}) when reply_to in [nil, []],
+    do: sender
+
+  defp reply_receiver(%{reply_to: reply_to}), do: reply_to
 end

@@ -1,12 +1,13 @@
 defmodule Caxton.Native do
   @moduledoc false
-  # The NIFs of native/caxton_nif. One that gives `:slow` has a twin for dirty schedulers.
+  # The NIFs of native/caxton_nif. A NIF returns `:slow` when its data is too large for a normal
+  # scheduler. The caller then calls the NIF whose name ends in `_slow`, which runs on a dirty one.
 
   use Caxton.Native.Loading
 
   @type fault ::
           {Caxton.RuntimeError.kind() | :syntax, message :: String.t(), stack :: String.t() | nil}
-  @type gate :: non_neg_integer()
+  @type semaphore :: non_neg_integer()
   @type logs :: [{Logger.level(), String.t()}]
   @type usage ::
           {logs(), fuel :: non_neg_integer(), memory :: non_neg_integer(), clock :: [integer()]}
@@ -67,11 +68,11 @@ defmodule Caxton.Native do
           {:ok, binary()} | {:error, fault()}
   def precompile(_wasm, _max_memory, _pooled?, _budget), do: :erlang.nif_error(:not_loaded)
 
-  @spec start(request(), gate() | nil) :: step() | :missing | :busy | :slow
-  def start(_request, _gate), do: :erlang.nif_error(:not_loaded)
+  @spec start(request(), semaphore() | nil) :: step() | :missing | :busy | :slow
+  def start(_request, _semaphore), do: :erlang.nif_error(:not_loaded)
 
-  @spec start_slow(request(), gate() | nil) :: step() | :missing | :busy
-  def start_slow(_request, _gate), do: :erlang.nif_error(:not_loaded)
+  @spec start_slow(request(), semaphore() | nil) :: step() | :missing | :busy
+  def start_slow(_request, _semaphore), do: :erlang.nif_error(:not_loaded)
 
   @spec resume(reference(), answers()) :: step() | :slow
   def resume(_call, _answers), do: :erlang.nif_error(:not_loaded)
@@ -91,14 +92,17 @@ defmodule Caxton.Native do
   @spec import_globals(binary(), binary()) :: {:ok, reference()} | {:error, String.t()}
   def import_globals(_program, _bytes), do: :erlang.nif_error(:not_loaded)
 
-  @spec gate(pos_integer()) :: gate()
-  def gate(_places), do: :erlang.nif_error(:not_loaded)
+  @spec semaphore(pos_integer()) :: semaphore()
+  def semaphore(_permits), do: :erlang.nif_error(:not_loaded)
 
-  @spec enter(gate(), integer()) :: {entered? :: boolean(), place :: reference()}
-  def enter(_gate, _tag), do: :erlang.nif_error(:not_loaded)
+  @spec shared_semaphore(String.t(), pos_integer()) :: semaphore()
+  def shared_semaphore(_name, _permits), do: :erlang.nif_error(:not_loaded)
 
-  @spec leave(reference()) :: :ok
-  def leave(_place), do: :erlang.nif_error(:not_loaded)
+  @spec acquire_permit(semaphore(), integer()) :: {acquired? :: boolean(), permit :: reference()}
+  def acquire_permit(_semaphore, _tag), do: :erlang.nif_error(:not_loaded)
+
+  @spec release_permit(reference()) :: :ok
+  def release_permit(_permit), do: :erlang.nif_error(:not_loaded)
 
   @spec encode(term(), String.t(), non_neg_integer(), pos_integer()) ::
           {:ok, binary()} | {:error, fault()} | :slow

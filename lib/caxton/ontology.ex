@@ -9,15 +9,18 @@ defmodule Caxton.Ontology do
       iex> Caxton.Ontology.check(shop, %{type: "order", items: [%{sku: 7}]})
       {:error, %{path: "/items/0/sku", schema: "order", message: ~s(it is not of type "string")}}
 
-  Content whose `"type"` names a schema must fit that one, and other content must fit any one. A `$ref` may name
-  another schema of the set. Nothing is ever fetched.
+  Content whose `"type"` names a schema must fit that schema. Other content must fit at least one
+  of the schemas. A `$ref` may name another schema of the set. Nothing is ever fetched.
 
-  Give ontologies to `Caxton.Platform`. A message whose `ontology` field names one is then checked before it is
-  delivered. If it does not fit, the receiver never sees it, and the sender gets `not-understood` with the path. An
-  agent with the option `:ontologies` has unlabelled messages checked too, and understands no other ontology.
+  Give ontologies to `Caxton.Platform`. A message whose `ontology` field names one is then checked
+  before it is delivered. If it does not fit, the receiver never sees it, and the sender gets
+  `not-understood` with the path of the fault.
 
-  Only the substance of a conversation is checked, and not the reasons given in `agree`, `refuse`, `failure`,
-  `not-understood`, `reject-proposal`, `cancel` or `inform-done`.
+  An agent with the option `:ontologies` accepts only those ontologies. Messages to it that name
+  no ontology are checked against them too.
+
+  The content of `agree`, `refuse`, `failure`, `not-understood`, `reject-proposal`, `cancel` and
+  `inform-done` is not checked, because it only gives reasons.
   """
 
   alias Caxton.{Message, Options, Schema}
@@ -51,90 +54,102 @@ defmodule Caxton.Ontology do
   end
 
   @doc """
-  A new ontology with the schemas of all the parts, which are ontologies or more schemas. Raises `ArgumentError` if
-  two give one name different schemas.
+  Builds an ontology from the schemas of all the parts. A part is an ontology, or more schemas.
+
+  Raises `ArgumentError` if two parts have different schemas under one name.
   """
   @spec join(String.t(), [t() | map() | keyword()]) :: t()
   def join(name, parts) do
-    conflict = fn key, one, other ->
-      if one == other,
-        do: one,
-        else: raise(ArgumentError, "the parts disagree about the schema #{inspect(key)}")
-    end
-
     schemas =
-      for part <- parts,
-          do:
-            if(is_struct(part, __MODULE__),
-              do: part.schemas,
-              else: Options.cast!(:parts, part, {:named, :any})
-            )
+      Enum.reduce(parts, %{}, fn part, schemas ->
+        Map.merge(schemas, schemas_of(part), &same_schema!/3)
+      end)
 
-    new(name, Enum.reduce(schemas, %{}, &Map.merge(&2, &1, conflict)))
+    new(name, schemas)
   end
 
-  @doc "Checks content. When it fits none of several schemas, the fault is the one that lies deepest."
+  defp schemas_of(%__MODULE__{schemas: schemas}), do: schemas
+  defp schemas_of(schemas), do: Options.cast!(:parts, schemas, {:named, :any})
+
+  defp same_schema!(_key, one, other) when one == other, do: one
+
+  defp same_schema!(key, _one, _other) do
+    raise ArgumentError, "the parts disagree about the schema #{inspect(key)}"
+  end
+
+  @doc """
+  Checks content against the ontology.
+
+  If the content fits none of several schemas, the fault with the deepest path is returned.
+  """
   @spec check(t(), term()) :: :ok | {:error, fault()}
   def check(%__MODULE__{compiled: compiled}, content) do
-    named =
-      if is_map(content) and not is_struct(content),
-        do: Map.take(compiled, [label(content["type"] || content[:type])]),
-        else: %{}
+    no_schemas = %{path: "", schema: nil, message: "the ontology has no schemas"}
 
-    nothing = {:error, %{path: "", schema: nil, message: "the ontology has no schemas"}}
-
-    first_fit(if(named == %{}, do: compiled, else: named), nothing, fn {name, schema} ->
-      with {:error, {path, message}} <- Schema.check(schema, content),
-           do: {:error, %{path: path, schema: name, message: message}}
-    end)
-  end
-
-  @doc false
-  @spec check_message(%{String.t() => t()}, [String.t()], Message.t()) :: :ok | {:error, map()}
-  def check_message(_known, _spoken, %{performative: performative})
-      when performative in @unchecked,
-      do: :ok
-
-  def check_message(_known, _spoken, %{sender: "df"}), do: :ok
-  def check_message(known, [], %{ontology: name}) when not is_map_key(known, name), do: :ok
-
-  def check_message(known, spoken, %{ontology: name} = message) do
-    candidates = if name, do: Enum.filter([name], &(spoken == [] or &1 in spoken)), else: spoken
-
-    foreign =
-      {:error,
-       %{
-         path: "",
-         schema: nil,
-         message: "the receiver understands only #{Enum.join(spoken, ", ")}"
-       }}
-
-    with {:error, fault} <-
-           first_fit(Map.take(known, candidates), foreign, &check(elem(&1, 1), message.content)) do
-      where = if fault.path == "", do: "the content", else: "the content at #{fault.path}"
-
-      {:error,
-       %{
-         "error" => "invalid_content",
-         "path" => fault.path,
-         "schema" => fault.schema,
-         "message" => "#{where} does not fit: #{fault.message}"
-       }}
-    end
-  end
-
-  defp label(name) when is_atom(name), do: Atom.to_string(name)
-  defp label(name), do: name
-
-  defp first_fit(candidates, nothing, check) do
-    depth = fn {:error, fault} -> {fault.schema != nil, length(String.split(fault.path, "/"))} end
-
-    Enum.reduce_while(candidates, nothing, fn candidate, worst ->
-      with {:error, _} = fault <- check.(candidate) do
-        {:cont, Enum.max_by([worst, fault], depth)}
-      else
-        :ok -> {:halt, :ok}
+    compiled
+    |> candidate_schemas(content)
+    |> check_any(no_schemas, fn {name, schema} ->
+      case Schema.check(schema, content) do
+        :ok -> :ok
+        {:error, {path, message}} -> {:error, %{path: path, schema: name, message: message}}
       end
     end)
   end
+
+  defp candidate_schemas(compiled, content) when is_map(content) and not is_struct(content) do
+    type = type_name(content["type"] || content[:type])
+    if is_map_key(compiled, type), do: Map.take(compiled, [type]), else: compiled
+  end
+
+  defp candidate_schemas(compiled, _content), do: compiled
+
+  defp type_name(type) when is_atom(type), do: Atom.to_string(type)
+  defp type_name(type), do: type
+
+  # `known` has the platform's ontologies, and `accepted` the names in the receiver's
+  # `:ontologies`. An error is the content of the `not-understood` for the sender.
+  @doc false
+  @spec check_message(%{String.t() => t()}, [String.t()], Message.t()) :: :ok | {:error, map()}
+  def check_message(_known, _accepted, %{performative: act}) when act in @unchecked, do: :ok
+  def check_message(_known, _accepted, %{sender: "df"}), do: :ok
+  def check_message(known, [], %{ontology: name}) when not is_map_key(known, name), do: :ok
+
+  def check_message(known, accepted, message) do
+    ontologies = known |> Map.take(candidate_names(message.ontology, accepted)) |> Map.values()
+    explanation = "the receiver understands only #{Enum.join(accepted, ", ")}"
+    not_accepted = %{path: "", schema: nil, message: explanation}
+
+    case check_any(ontologies, not_accepted, &check(&1, message.content)) do
+      :ok -> :ok
+      {:error, fault} -> {:error, not_understood(fault)}
+    end
+  end
+
+  defp candidate_names(nil, accepted), do: accepted
+  defp candidate_names(name, []), do: [name]
+  defp candidate_names(name, accepted), do: if(name in accepted, do: [name], else: [])
+
+  defp not_understood(fault) do
+    where = if fault.path == "", do: "the content", else: "the content at #{fault.path}"
+
+    %{
+      "error" => "invalid_content",
+      "path" => fault.path,
+      "schema" => fault.schema,
+      "message" => "#{where} does not fit: #{fault.message}"
+    }
+  end
+
+  # Succeeds at the first candidate that passes. With no candidates, the fault is `default_fault`.
+  defp check_any(candidates, default_fault, check) do
+    Enum.reduce_while(candidates, {:error, default_fault}, fn candidate, {:error, deepest} ->
+      case check.(candidate) do
+        :ok -> {:halt, :ok}
+        {:error, fault} -> {:cont, {:error, Enum.max_by([deepest, fault], &depth/1)}}
+      end
+    end)
+  end
+
+  # A fault that names a schema ranks above one that does not.
+  defp depth(fault), do: {fault.schema != nil, length(String.split(fault.path, "/"))}
 end

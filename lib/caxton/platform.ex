@@ -1,8 +1,10 @@
 defmodule Caxton.Platform do
-  alias Caxton.{Ontology, Options}
+  alias Caxton.{Ontology, Options, Processes}
+  alias Caxton.Agent.Server
   alias Caxton.Cluster.{Drain, Health, Mirror, Recovery}
   alias Caxton.Durable.Lease
-  alias Caxton.Platform.{Config, Janitor, Peers, Recorder, Tables}
+  alias Caxton.Migration.Source
+  alias Caxton.Platform.{AgentSupervisor, Children, Config, Janitor, Peers, Recorder, Tables}
   alias Caxton.Sandbox.Tools
   alias Caxton.Store.Opened
 
@@ -21,12 +23,14 @@ defmodule Caxton.Platform do
       type: {:custom, Tools, :validate},
       default: %{},
       doc:
-        "`name: tool`, each a `Caxton.Tool`. An agent may call those that its own `:tools` option names."
+        "`name: tool` pairs, each a `Caxton.Tool`. An agent may call those that its own " <>
+          "`:tools` option names."
     ],
     history: [
       type: {:custom, Recorder, :validate},
       doc:
-        "`true` keeps a `Caxton.History`. Or any of its sizes: `logs:` (200 lines an agent), `messages:` (10,000) and `failures:` (100)."
+        "`true` keeps a `Caxton.History`. So does a list with any of its sizes: `logs:` " <>
+          "(200 lines an agent), `messages:` (10,000) and `failures:` (100)."
     ],
     ontologies: [
       type: {:list, {:struct, Ontology}},
@@ -45,9 +49,11 @@ defmodule Caxton.Platform do
         {Caxton.Agent, name: "quoter", path: "priv/agents/quoter.js", tools: [:weather]}
       ]
 
-  Messages go straight from sender to receiver, and never through a platform's process. If a platform crashes, the
-  agents that it supervised end with it, and the durable ones come back. Those declared beside it, and registered processes, keep their names,
-  state and subscriptions.
+  Messages go straight from sender to receiver, and never through a platform's process.
+
+  If a platform crashes, the agents that it supervised end with it, and the durable ones come back.
+  Agents declared beside it and registered processes keep their names, state and subscriptions. A
+  platform that is stopped forgets its history, and frees its tables once no agent needs them.
 
   Platforms of one name on connected nodes form one [cluster](cluster.md).
 
@@ -58,7 +64,10 @@ defmodule Caxton.Platform do
 
   use Supervisor
 
-  @typedoc "`nodes` are those reached, this one included. `lost` were cut off, or died, in the last 15 minutes."
+  @typedoc """
+  `nodes` are those that this node reaches, itself included. `lost` were cut off, or died, in the
+  last 15 minutes.
+  """
   @type health :: %{
           status: :healthy | :majority | :minority | :isolated,
           nodes: [node()],
@@ -71,7 +80,7 @@ defmodule Caxton.Platform do
   def child_spec(opts) do
     complete = Options.complete!(opts, @options)
 
-    # Once checked, the store's options are hidden from the reports that print a child's arguments.
+    # The checked store is a function, which hides its options from a supervisor's reports.
     %{
       id: complete.name,
       start: {__MODULE__, :start_link, [Keyword.put(opts, :store, complete.store)]},
@@ -86,34 +95,47 @@ defmodule Caxton.Platform do
     Supervisor.start_link(__MODULE__, opts, name: opts.name)
   end
 
-  @doc "The cluster as this node sees it."
+  @doc "Returns the state of the cluster as this node sees it."
   @spec health(atom()) :: health()
   def health(name \\ __MODULE__), do: name |> Config.running!() |> Peers.view() |> Health.of()
 
   @doc """
-  Moves every guest of this node to the others, and takes no more from them until the platform restarts. The error has
-  those that stay, each with its cause. Takes the options of `Caxton.Agent.migrate/3`.
+  Moves every guest of this node to the other nodes.
+
+  The node takes no agent from them until its platform restarts. The error names the agents that
+  stay, each with its cause. It takes the options of `Caxton.Agent.migrate/3`.
   """
   @spec drain(atom(), keyword()) :: :ok | {:error, %{String.t() => Exception.t()}}
-  def drain(name \\ __MODULE__, opts \\ []),
-    do:
-      Drain.run(Config.running!(name), Options.complete!(opts, Caxton.Migration.Source.options()))
+  def drain(name \\ __MODULE__, opts \\ []) do
+    Drain.run(Config.running!(name), Options.complete!(opts, Source.options()))
+  end
 
   @impl true
-  def init(opts) do
-    platform = struct!(Config, Map.merge(Map.delete(opts, :store), Tables.of(opts.name)))
-    platform = Config.put(%{platform | ontologies: Map.new(opts.ontologies, &{&1.name, &1})})
+  def init(%{name: name} = opts) do
+    Processes.label({:caxton_platform, name})
+    ontologies = Map.new(opts.ontologies, &{&1.name, &1})
 
-    # An agent is restarted only when something kills it, and that must not end the others.
-    agents = {Caxton.Platform.AgentSupervisor, :start_link, []}
+    config = %{
+      Tables.claim(name)
+      | tools: opts.tools,
+        history: opts.history,
+        ontologies: ontologies
+    }
+
+    platform = Config.put(config)
 
     children = [
-      {Caxton.Store, name: opts.name, store: opts.store},
-      Config.part(platform, :mirror, {Mirror, :start_link, [platform]}, :worker),
-      Config.part(platform, :lease, {Lease, :start_link, [opts.name]}, :worker),
-      Config.part(platform, :agents, agents, :supervisor),
-      Config.part(platform, :revival, {Recovery, :start_link, [platform]}, :worker),
-      Config.part(platform, :janitor, {Janitor, :start_link, [platform]}, :worker)
+      {Caxton.Store, name: name, store: opts.store},
+      Children.child_spec(platform, :mirror, {Mirror, :start_link, [platform]}, :worker),
+      Children.child_spec(platform, :lease, {Lease, :start_link, [name]}, :worker),
+      Children.child_spec(
+        platform,
+        :agents,
+        {AgentSupervisor, :start_link, [name, Server]},
+        :supervisor
+      ),
+      Children.child_spec(platform, :recovery, {Recovery, :start_link, [platform]}, :worker),
+      Children.child_spec(platform, :janitor, {Janitor, :start_link, [platform]}, :worker)
     ]
 
     Supervisor.init(children, strategy: :rest_for_one, max_restarts: 10)

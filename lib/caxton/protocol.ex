@@ -6,17 +6,20 @@ defmodule Caxton.Protocol do
   alias Caxton.Protocols.{Auction, Dialogue}
 
   @moduledoc """
-  The initiator's side of the FIPA interaction protocols, each in one call. `Caxton.Responder` is the other side, and
-  [Protocols](protocols.md) shows both in Elixir and in a guest.
+  The initiator's side of the FIPA interaction protocols, each as one call. `Caxton.Responder` is
+  the other side. The [Protocols](protocols.md) guide shows both, in Elixir and in a guest.
 
-  All but `contract_net/3` take these options, and `:platform`:
+  Except for `contract_net/3` and `follow/2`, the functions take `:platform` and these options:
 
   #{Options.docs(Dialogue.options())}
   """
 
   @type result :: {:ok, Message.t()} | {:error, ProtocolError.t() | DeliveryError.t()}
 
-  @typedoc "`results` has each winner's `inform` or `failure`, and `declined` says why each of the others made no bid."
+  @typedoc """
+  The outcome of a contract net. `results` has each winner's `inform` or `failure`. `declined` has
+  each agent that made no bid, with the reason.
+  """
   @type award :: %{
           conversation_id: String.t(),
           rounds: pos_integer(),
@@ -26,47 +29,57 @@ defmodule Caxton.Protocol do
           declined: %{optional(String.t()) => atom()}
         }
 
+  @typedoc "What the `:choose` function of `contract_net/3` returns."
   @type choice :: Message.t() | [Message.t()] | nil | {:again, [Message.t()], content :: term()}
 
-  @platform [platform: Config.option()]
-  @net_options [
-                 choose: [
-                   required: true,
-                   type: :any,
-                   doc: "Gets the bids, and the round too if it takes two arguments."
-                 ],
-                 max_bytes: [
-                   type: :count,
-                   default: 64 * 1024 * 1024,
-                   doc:
-                     "For a round's bids, and for the results. Each bidder has an equal part, and as much again is shared."
-                 ]
-               ] ++
-                 Auction.options() ++ @platform
+  @platform_option [platform: Config.option()]
 
-  @doc "Asks for an action, and gives its `inform` or `inform-done`."
+  @own_net_options [
+    choose: [
+      required: true,
+      type: :any,
+      doc: "A function that gets the bids. If it takes two arguments, it also gets the round."
+    ],
+    max_bytes: [
+      type: :count,
+      default: 64 * 1024 * 1024,
+      doc:
+        "The memory for one round's bids, and for the results. Each bidder has an equal part " <>
+          "of it. Larger replies share a reserve of the same size."
+    ]
+  ]
+
+  @net_options @own_net_options ++ Auction.options() ++ @platform_option
+  @dialogue_options Dialogue.options() ++ @platform_option
+  @follow_options [timeout: [type: :timeout, default: 5_000]] ++ @platform_option
+
+  @doc "Asks for an action, and returns the `inform` or `inform-done`."
   @spec request(Agent.address(), term(), keyword()) :: result()
   def request(to, content, opts \\ []), do: dialogue(:request, to, content, opts)
 
-  @doc "Asks for a value, and gives its `inform`."
+  @doc "Asks for a value, and returns the `inform`."
   @spec query(Agent.address(), term(), keyword()) :: result()
   def query(to, content, opts \\ []), do: dialogue(:query, to, content, opts)
 
-  @doc "Asks for an action once a condition holds, and waits for it. The responder forgets it at the timeout."
+  @doc """
+  Asks for an action once a condition holds, and waits for its result. The responder forgets the
+  request at the timeout.
+  """
   @spec request_when(Agent.address(), term(), keyword()) :: result()
   def request_when(to, content, opts \\ []), do: dialogue(:request_when, to, content, opts)
 
-  @doc "Offers something, and gives the `accept-proposal`."
+  @doc "Offers something, and returns the `accept-proposal`."
   @spec propose(Agent.address(), term(), keyword()) :: result()
   def propose(to, content, opts \\ []), do: dialogue(:propose, to, content, opts)
 
   @doc """
-  Subscribes, and gives the subscription for `cancel/2`. Each notice arrives as an `inform` with its `conversation_id`.
+  Subscribes, and returns the subscription, which `cancel/2` takes. Each notice arrives as an
+  `inform` with the subscription's `conversation_id`.
   """
   @spec subscribe(Agent.address(), term(), keyword()) :: result()
   def subscribe(to, content, opts \\ []), do: dialogue(:subscribe, to, content, opts)
 
-  @doc "Ends a conversation, given its `receiver` and `conversation_id`: a subscription has both."
+  @doc "Ends a conversation, given its `receiver` and `conversation_id`. A subscription has both."
   @spec cancel(
           %{
             :receiver => Agent.address(),
@@ -74,41 +87,34 @@ defmodule Caxton.Protocol do
             optional(atom()) => term()
           },
           keyword()
-        ) ::
-          result()
+        ) :: result()
   def cancel(%{receiver: to, conversation_id: id}, opts \\ []),
     do: dialogue(:cancel, to, nil, [{:conversation_id, id} | opts])
 
   @doc """
-  Calls for proposals, awards the work and waits for it.
+  Calls for proposals, awards the work, and waits for the results.
 
-  A `{:capability, name}` here stands for all of its providers. Bidding ends when each has answered or died, or at the
-  timeout, which is the call's `reply_by`. A later bid is rejected as late.
+  Here `{:capability, name}` stands for all of the capability's providers. Bidding ends when each
+  bidder has answered or died, or at the timeout, which is the call's `reply_by`. A later bid is
+  rejected as late.
 
-  Unless there is no bid, `:choose` then gives the winner, a list of winners or `nil`, and every other bidder is
-  rejected. To iterate, it gives `{:again, bids, content}`, and those bidders get a new call.
+  If there are any bids, `:choose` then returns the winning bid, a list of them, or `nil`. Every
+  other bid is rejected. For another round, it returns `{:again, bids, content}`, and those
+  bidders get a new call.
 
   #{Options.docs(@net_options)}
   """
   @spec contract_net(Agent.address(), term(), keyword()) ::
           {:ok, award()} | {:error, DeliveryError.t()}
   def contract_net(bidders, content, opts) do
-    %{choose: choose} = opts = Options.complete!(opts, @net_options)
-    if not is_function(choose, 1), do: Options.cast!(:choose, choose, {:fun, 2})
+    {choose, opts} = opts |> Options.complete!(@net_options) |> Map.pop!(:choose)
+    choose = with_round!(choose)
 
-    with {:ok, platform, addresses} <- locate(bidders, opts) do
-      auction =
-        Auction.start(
-          platform,
-          Names.caller(platform),
-          addresses,
-          content,
-          Map.delete(opts, :choose),
-          self()
-        )
+    with {:ok, platform, addresses} <- locate(bidders, opts.platform) do
+      auction = Auction.start(platform, Names.caller(platform), opts, self())
 
       try do
-        conduct(auction, Auction.step(auction, :open), choose)
+        conduct(auction, {:open, addresses, content}, choose)
       after
         Auction.abandon(auction)
       end
@@ -116,57 +122,60 @@ defmodule Caxton.Protocol do
   end
 
   @doc """
-  A stream of the messages that are delivered in a conversation, from now on. It ends when a protocol ends the
-  conversation, or when nothing has come for `:timeout` (5,000 ms). Read it in the process that called this.
+  Returns a stream of the messages that are delivered in a conversation from now on. Read the
+  stream in the process that called this function.
+
+  The stream ends when a protocol ends the conversation, or when no message has come for
+  `:timeout` milliseconds (5,000 by default). It also takes the option `:platform`.
   """
   @spec follow(String.t(), keyword()) :: Enumerable.t()
   def follow(conversation_id, opts \\ []) when is_binary(conversation_id) do
-    opts = Options.complete!(opts, [timeout: [type: :timeout, default: 5_000]] ++ @platform)
+    opts = Options.complete!(opts, @follow_options)
     Followers.stream(Config.running!(opts.platform), conversation_id, opts.timeout)
   end
 
   defp dialogue(protocol, to, content, opts) do
-    opts = Options.complete!(opts, Dialogue.options() ++ @platform)
+    opts = Options.complete!(opts, @dialogue_options)
 
-    with {:ok, platform, addresses} <- locate(to, opts),
+    with {:ok, platform, addresses} <- locate(to, opts.platform),
          {:ok, message} <-
            Dialogue.run(platform, Names.caller(platform), protocol, addresses, content, opts) do
-      # So that `cancel/2` finds it with the same options.
-      elsewhere? = protocol == :subscribe and platform.name != opts.platform
-
-      {:ok,
-       if(elsewhere?, do: %{message | receiver: {platform.name, message.receiver}}, else: message)}
+      # If the address named another platform, `cancel/2` has to find the receiver there too.
+      if protocol == :subscribe and platform.name != opts.platform do
+        {:ok, %{message | receiver: {platform.name, message.receiver}}}
+      else
+        {:ok, message}
+      end
     end
   end
 
-  defp locate(to, opts) do
-    case Address.split(to, opts.platform) do
-      {:ok, []} -> Address.single([{opts.platform, []}])
+  defp locate(to, default_platform) do
+    case Address.split(to, default_platform) do
+      {:ok, []} -> Address.single([{default_platform, []}])
       {:ok, groups} -> Address.single(groups)
       {:error, detail} -> {:error, %DeliveryError{reason: :invalid_message, detail: detail}}
     end
   end
 
-  defp conduct(auction, {:choose, bids, round}, choose) do
-    decision =
-      case if(is_function(choose, 1), do: choose.(bids), else: choose.(bids, round)) do
-        {:again, bids, content} -> {:again, senders(bids), content}
-        winners -> {:award, senders(winners)}
-      end
+  defp with_round!(choose) when is_function(choose, 1), do: fn bids, _round -> choose.(bids) end
+  defp with_round!(choose), do: Options.cast!(:choose, choose, {:fun, 2})
 
-    conduct(auction, Auction.step(auction, decision), choose)
+  defp conduct(auction, command, choose) do
+    case Auction.step(auction, command) do
+      {:choose, bids, round} -> conduct(auction, to_command(choose.(bids, round)), choose)
+      result -> result
+    end
   end
 
-  defp conduct(_auction, result, _choose), do: result
+  defp to_command({:again, bids, content}), do: {:again, senders!(bids), content}
+  defp to_command(winners), do: {:award, senders!(winners)}
 
-  defp senders(bids) do
-    Enum.map(List.wrap(bids), fn
-      %Message{sender: sender} ->
-        sender
+  defp senders!(bids), do: bids |> List.wrap() |> Enum.map(&sender!/1)
 
-      other ->
-        raise ArgumentError,
-              ":choose must give bids, nil or {:again, bids, content}, got: #{Options.show(other)}"
-    end)
+  defp sender!(%Message{sender: sender}), do: sender
+
+  defp sender!(other) do
+    raise ArgumentError,
+          ":choose must return bids, nil or {:again, bids, content}, got: #{Options.show(other)}"
   end
 end

@@ -1,37 +1,44 @@
 defmodule Caxton.Runtime do
-  alias Caxton.Options
+  alias Caxton.{Options, Processes}
   alias Caxton.Sandbox.{Caps, Engine, Plugin, Semaphore}
 
-  @caps for name <- [:timeout, :fuel, :max_memory, :max_input, :max_output],
-            do: {:"default_#{name}", name}
+  # Each cap that a runtime sets, by the name of its option.
+  @caps [
+    default_timeout: :timeout,
+    default_fuel: :fuel,
+    default_max_memory: :max_memory,
+    default_max_input: :max_input,
+    default_max_output: :max_output,
+    default_max_log_level: :max_log_level
+  ]
 
-  @options [
-             name: [
-               type: :name,
-               default: __MODULE__,
-               doc: "What `runtime:` options call this tier."
-             ],
-             plugin_path: [
-               type: {:custom, Plugin, :validate},
-               doc: "Another JavaScript engine. See [Plugins](plugins.md)."
-             ],
-             max_instances: [
-               type: :count,
-               default: 4096,
-               doc:
-                 "How many calls may be running or suspended. Others wait, and are `:overloaded` at their timeout."
-             ]
-           ] ++ for({option, cap} <- @caps, do: {option, Caps.options()[cap]})
+  @own_options [
+    name: [type: :name, default: __MODULE__, doc: "The name that `runtime:` options use for it."],
+    plugin_path: [
+      type: {:custom, Plugin, :validate},
+      doc: "Another JavaScript engine. See [Plugins](plugins.md)."
+    ],
+    max_instances: [
+      type: :count,
+      default: 4096,
+      doc:
+        "How many calls may be running or suspended. " <>
+          "Others wait, and fail as `:overloaded` at their timeout."
+    ]
+  ]
+
+  @options @own_options ++ for({option, cap} <- @caps, do: {option, Caps.options()[cap]})
 
   @moduledoc """
-  A tier: default caps for calls, and a bound on how many run at once.
+  Sets the default caps of calls, and bounds how many run at once.
 
       children = [
         Caxton.Runtime,
         {Caxton.Runtime, name: :strict, default_fuel: 5_000_000, default_timeout: 250}
       ]
 
-  Calls read a tier's settings directly and never pass through its process, so they go on while it restarts.
+  Calls read a runtime's settings directly and never pass through its process, so they go on while
+  it restarts.
 
   ## Options
 
@@ -39,19 +46,20 @@ defmodule Caxton.Runtime do
 
   ## The node's settings
 
-  All tiers share one engine, which reads these from `config :caxton_ex` when it is first used:
+  All runtimes share one engine, which reads these from `config :caxton_ex` when it is first used:
 
   #{Options.docs(Engine.options())}
   """
 
   use GenServer
 
-  @doc "A child specification whose id is the tier's name."
+  @doc "Returns a child specification whose id is the runtime's name."
   @spec child_spec(keyword()) :: Supervisor.child_spec()
-  def child_spec(opts),
-    do: %{id: Options.complete!(opts, @options).name, start: {__MODULE__, :start_link, [opts]}}
+  def child_spec(opts) do
+    %{id: Options.complete!(opts, @options).name, start: {__MODULE__, :start_link, [opts]}}
+  end
 
-  @doc "Starts a tier. The first on a node also starts the engine."
+  @doc "Starts a runtime. The first on a node also starts the engine."
   @spec start_link(keyword()) :: GenServer.on_start()
   def start_link(opts \\ []) do
     opts = Options.complete!(opts, @options)
@@ -67,37 +75,43 @@ defmodule Caxton.Runtime do
 
       nil ->
         raise ArgumentError,
-              "the runtime #{inspect(name)} is not running; add #{spec(name)} to your supervision tree"
+              "the runtime #{inspect(name)} is not running; " <>
+                "add #{child_text(name)} to your supervision tree"
     end
   end
 
   @doc false
   @spec running() :: [atom()]
-  def running, do: for({{__MODULE__, name}, _tier} <- :persistent_term.get(), do: name)
+  def running, do: for({{__MODULE__, name}, _settings} <- :persistent_term.get(), do: name)
 
-  defp spec(__MODULE__), do: "Caxton.Runtime"
-  defp spec(name), do: "{Caxton.Runtime, name: #{inspect(name)}}"
+  defp child_text(__MODULE__), do: "Caxton.Runtime"
+  defp child_text(name), do: "{Caxton.Runtime, name: #{inspect(name)}}"
 
+  # The process only owns the persistent term, so the term's key is all its state.
   @impl true
   def init(opts) do
     Process.flag(:trap_exit, true)
+    Processes.label({:caxton_runtime, opts.name})
     Engine.ensure!()
     key = {__MODULE__, opts.name}
 
-    # After a crash the gate stays, so that the calls under way still count.
-    if not match?({^opts, _caps}, :persistent_term.get(key, nil)) do
-      caps = struct!(Caps, for({option, cap} <- @caps, do: {cap, opts[option]}))
-
-      :persistent_term.put(
-        key,
-        {opts, %{caps | gate: Semaphore.new(opts.max_instances), plugin: opts.plugin_path}}
-      )
+    case :persistent_term.get(key, nil) do
+      # A restart after a crash keeps the semaphore, so that the calls under way still count.
+      {^opts, _caps} -> :ok
+      _absent_or_changed -> :persistent_term.put(key, {opts, new_caps(opts)})
     end
 
     {:ok, key}
   end
 
+  defp new_caps(opts) do
+    defaults = for {option, cap} <- @caps, do: {cap, opts[option]}
+    semaphore = Semaphore.new(opts.max_instances)
+    struct!(Caps, [semaphore: semaphore, plugin: opts.plugin_path] ++ defaults)
+  end
+
   @impl true
   def terminate(reason, key) when reason in [:normal, :shutdown], do: :persistent_term.erase(key)
+  def terminate({:shutdown, _why}, key), do: :persistent_term.erase(key)
   def terminate(_crash, _key), do: :ok
 end

@@ -6,7 +6,7 @@ defmodule Caxton.Schema do
 
   @type t :: reference()
 
-  @doc "A `$ref` may name one of `siblings`."
+  @doc "Compiles a schema. A `$ref` in it may name one of `siblings`."
   @spec compile(term(), map()) :: {:ok, t()} | {:error, String.t()}
   def compile(schema, siblings \\ %{}) do
     with {:ok, schema} <- Codec.encode(schema, "schema"),
@@ -17,12 +17,19 @@ defmodule Caxton.Schema do
     end
   end
 
-  @doc "A fault is a JSON Pointer, and what is wrong there."
+  @doc "Checks a value. An error has a JSON Pointer into the value, and what is wrong there."
   @spec check(t(), term()) :: :ok | {:error, {pointer :: String.t(), String.t()}}
   def check(schema, value) do
     case Codec.encode(value, "content") do
-      {:ok, wire} -> if fault = Native.violation(schema, wire), do: {:error, fault}, else: :ok
+      {:ok, wire} -> check_encoded(schema, wire)
       {:error, error} -> {:error, {"", error.message}}
+    end
+  end
+
+  defp check_encoded(schema, wire) do
+    case Native.violation(schema, wire) do
+      nil -> :ok
+      {pointer, problem} -> {:error, {pointer, problem}}
     end
   end
 end

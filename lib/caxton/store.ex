@@ -1,55 +1,76 @@
 defmodule Caxton.Store do
-  alias Caxton.{Codec, Options, StoreError}
+  alias Caxton.{Codec, Options, StoreError, UntilError}
   alias Caxton.Store.{Binaries, Opened}
 
   @moduledoc """
-  Keys and values that outlive a turn, and the behaviour of their adapters. [State](state.md) compares the adapters.
+  Keys and values that outlive a turn, and the behaviour of the adapters that keep them.
+  [State](state.md) compares the adapters.
 
-  A platform starts its own store, under the platform's name. Guests reach their part of it as `ctx.store`.
+  A platform starts its own store, under the platform's name. Guests reach their part of it as
+  `ctx.store`.
 
       iex> :ok = Caxton.Store.store(Caxton.Platform, "greeting", %{text: "hello"}, ttl: 60_000)
       iex> Caxton.Store.retrieve(Caxton.Platform, "greeting")
       {:ok, %{"text" => "hello"}}
 
-  A key is any text of 1 to 1,024 bytes, and a value is JSON data. An absent key gives `{:ok, nil}`, and a backend that
-  fails always gives an error. Keys that begin with `caxton/` are the platform's.
+  A key is any text of 1 to 1,024 bytes, and a value is JSON data. An absent key gives `{:ok,
+  nil}`. A backend that fails gives an error, and so does a store that is not running. Keys that
+  begin with `caxton/` belong to the platform.
 
-  A store is written `adapter` or `{adapter, options}`. Beside the adapter's own options, each takes:
+  A store is written `adapter` or `{adapter, options}`. Beside the adapter's own options, each
+  takes:
 
   #{Options.docs(Opened.options())}
 
   ## Writing an adapter
 
-  An adapter sees binaries, and its callbacks run in their callers' processes. Check it with `Caxton.Store.Conformance`.
+  An adapter sees binaries, and its callbacks run in their callers' processes. Check it with
+  `Caxton.Store.Conformance`.
+
+  If a callback raises, throws or exits, the caller gets a `Caxton.StoreError`. The crash is
+  logged by its name and its stack, with no values, at most once in ten seconds for each store.
   """
 
   @type name :: atom()
   @type spec :: module() | {module(), keyword()}
   @type key :: String.t()
-  @typedoc "Changes whenever a key's value does."
+  @typedoc "A version changes whenever its key's value does."
   @type version :: String.t()
   @type result(value) :: {:ok, value} | {:error, StoreError.t()}
 
-  @typedoc "What `c:init/1` gave."
+  @typedoc "The term that `c:init/1` returned, which every other callback is given."
   @type handle :: term()
   @typedoc "Unix milliseconds, from which the key counts as absent."
   @type expiry :: integer() | nil
   @type failure :: {:error, term()}
 
-  @doc "Checks the options, and gives the processes that the store needs, which are then supervised."
+  @doc "Checks the options. Returns a handle, and the processes to supervise for the store."
   @callback init(keyword()) :: {:ok, handle(), [Supervisor.child_spec() | {module(), term()}]}
-  @doc "Whether what it has acknowledged outlives a crash of the node, and `c:store_if/5` holds between nodes."
+
+  @doc """
+  Returns whether acknowledged writes outlive a crash of the node, and `c:store_if/5` holds
+  between nodes.
+  """
   @callback durable?(handle()) :: boolean()
-  @doc "For each key in order, its value and version, or `nil`."
+
+  @doc "Returns the value and version of each key in order, or `nil` for one that is absent."
   @callback batch_retrieve(handle(), [key()]) :: {:ok, [{binary(), version()} | nil]} | failure()
-  @doc "The keys are distinct."
+
+  @doc "Sets each key to its value. The keys are distinct."
   @callback batch_store(handle(), [{key(), binary()}], expiry()) :: :ok | failure()
-  @doc "Writes only if the key has that version, or is absent when it is `nil`. May give `{:error, :unsupported}`."
+
+  @doc """
+  Sets a key only if it has that version, or if it is absent and the version is `nil`.
+
+  An adapter that cannot do so returns `{:error, :unsupported}`.
+  """
   @callback store_if(handle(), key(), binary(), version() | nil, expiry()) ::
               {:ok, version()} | {:error, :conflict} | failure()
-  @doc "An absent key is no error."
+
+  @doc "Removes the keys. An absent key is no error."
   @callback delete(handle(), [key()]) :: :ok | failure()
-  @doc "A page of about `limit` keys, and the cursor of the next page or `nil`."
+
+  @doc "Returns a page of about `limit` keys, and the cursor of the next page or `nil`."
   @callback list(
               handle(),
               prefix :: String.t(),
@@ -57,14 +78,21 @@ defmodule Caxton.Store do
               limit :: pos_integer()
             ) ::
               {:ok, {[key()], String.t() | nil}} | failure()
-  @doc "Removes what has expired. Called once a minute."
+
+  @doc "Removes what has expired. It is called once a minute."
   @callback sweep(handle()) :: term()
 
   @optional_callbacks sweep: 1
 
-  @ttl [ttl: [type: :count]]
+  @max_page 1_000
+  @write_options [ttl: [type: :count]]
+  @list_options [cursor: [type: :string], limit: [type: :count, default: @max_page]]
 
-  @doc "For a store apart from any platform: `{Caxton.Store, name: :cache, store: Caxton.Stores.Memory}`."
+  @doc """
+  Returns the child specification of a store that belongs to no platform.
+
+      {Caxton.Store, name: :cache, store: Caxton.Stores.Memory}
+  """
   @spec child_spec(keyword()) :: Supervisor.child_spec()
   def child_spec(opts) do
     opts =
@@ -75,7 +103,7 @@ defmodule Caxton.Store do
 
     %{
       id: {__MODULE__, opts.name},
-      start: {Opened, :start_link, [opts.name, opts.store]},
+      start: {Caxton.Store.Supervisor, :start_link, [opts.name, opts.store]},
       type: :supervisor
     }
   end
@@ -87,79 +115,89 @@ defmodule Caxton.Store do
   @doc "Sets up to 1,000 keys, and takes `ttl:`."
   @spec batch_store(name(), Enumerable.t(), keyword()) :: :ok | {:error, StoreError.t()}
   def batch_store(store, items, opts \\ []) do
-    with {:ok, items} <-
-           Caxton.UntilError.map(items, fn {key, value} ->
-             with {:ok, json} <- encode(value), do: {:ok, {key, json}}
-           end),
-         do: Binaries.put(store, items, Options.validate!(opts, @ttl)[:ttl])
+    with {:ok, items} <- UntilError.map(items, &encode_item/1) do
+      Binaries.put(store, items, ttl!(opts))
+    end
   end
 
   @doc """
-  Sets a key only if it still has the version that `retrieve_versioned/2` gave, or is absent if that is `nil`.
-  Otherwise the error's reason is `:conflict`. Takes `ttl:`.
+  Sets a key only if it still has the version that `retrieve_versioned/2` gave.
+
+  The version `nil` means that the key must be absent. If the condition does not hold, the error's
+  reason is `:conflict`. Takes `ttl:`.
   """
   @spec store_if(name(), key(), term(), version() | nil, keyword()) :: result(version())
   def store_if(store, key, value, version, opts \\ []) do
     with :ok <- check_version(version),
-         {:ok, json} <- encode(value),
-         do: Binaries.put_if(store, key, json, version, Options.validate!(opts, @ttl)[:ttl])
+         {:ok, json} <- encode(value) do
+      Binaries.put_if(store, key, json, version, ttl!(opts))
+    end
   end
 
-  @doc "A key's value, or `nil`."
+  @doc "Returns a key's value, or `nil`."
   @spec retrieve(name(), key()) :: result(term())
-  def retrieve(store, key),
-    do: with({:ok, [value]} <- batch_retrieve(store, [key]), do: {:ok, value})
+  def retrieve(store, key) do
+    with {:ok, [value]} <- batch_retrieve(store, [key]), do: {:ok, value}
+  end
 
-  @doc "A key's value and version, or `{nil, nil}`."
+  @doc "Returns a key's value and version, or `{nil, nil}`."
   @spec retrieve_versioned(name(), key()) :: result({term(), version() | nil})
-  def retrieve_versioned(store, key),
-    do: with({:ok, [found]} <- Binaries.get(store, [key]), do: decode(found))
+  def retrieve_versioned(store, key) do
+    with {:ok, [found]} <- Binaries.get(store, [key]), do: decode(found)
+  end
 
-  @doc "The values of up to 1,000 keys, in order."
+  @doc "Returns the values of up to 1,000 keys, in order."
   @spec batch_retrieve(name(), [key()]) :: result([term()])
   def batch_retrieve(store, keys) do
     with {:ok, found} <- Binaries.get(store, keys),
-         {:ok, pairs} <- Caxton.UntilError.map(found, &decode/1),
-         do: {:ok, Enum.map(pairs, &elem(&1, 0))}
+         {:ok, pairs} <- UntilError.map(found, &decode/1) do
+      {:ok, for({value, _version} <- pairs, do: value)}
+    end
   end
 
-  @doc "Whether a key is set, even to `nil`."
+  @doc "Returns whether a key is set, even to `nil`."
   @spec exists(name(), key()) :: result(boolean())
-  def exists(store, key),
-    do: with({:ok, [found]} <- Binaries.get(store, [key]), do: {:ok, found != nil})
+  def exists(store, key) do
+    with {:ok, [found]} <- Binaries.get(store, [key]), do: {:ok, found != nil}
+  end
 
   @doc "Removes a key, if it is there."
   @spec delete(name(), key()) :: :ok | {:error, StoreError.t()}
   def delete(store, key), do: Binaries.delete(store, [key])
 
   @doc """
-  A page of the keys that begin with `prefix`, and a cursor for the next, or `nil` after the last.
+  Returns a page of the keys that begin with `prefix`, and the cursor of the next page or `nil`.
 
-  Takes `cursor:` and `limit:` (1,000). Keys come in no promised order. With Redis a page may be longer, shorter or
-  empty, and may repeat a key.
+  Takes `cursor:` and `limit:` (1,000). Keys come in no promised order. With Redis a page may be
+  longer, shorter or empty, and may repeat a key.
   """
   @spec list(name(), String.t(), keyword()) :: result({[key()], String.t() | nil})
   def list(store, prefix, opts \\ []) do
-    opts =
-      Options.complete!(Enum.reject(opts, &match?({:cursor, nil}, &1)),
-        cursor: [type: :string],
-        limit: [type: :count, default: 1_000]
-      )
+    opts = opts |> Enum.reject(&(&1 == {:cursor, nil})) |> Options.complete!(@list_options)
+    Binaries.list(store, prefix, opts.cursor, min(opts.limit, @max_page))
+  end
 
-    Binaries.list(store, prefix, opts.cursor, min(opts.limit, 1_000))
+  defp ttl!(opts), do: Options.validate!(opts, @write_options)[:ttl]
+
+  defp encode_item({key, value}) do
+    with {:ok, json} <- encode(value), do: {:ok, {key, json}}
   end
 
   defp encode(value) do
-    with {:error, error} <- Codec.to_json(value),
-         do: {:error, %StoreError{reason: :invalid, detail: error.message}}
+    case Codec.to_json(value) do
+      {:ok, json} -> {:ok, json}
+      {:error, error} -> {:error, %StoreError{reason: :invalid, detail: error.message}}
+    end
   end
 
+  defp check_version(nil), do: :ok
+
   defp check_version(version) do
-    if version == nil or (is_binary(version) and version =~ ~r/\A[ -~]{1,256}\z/),
-      do: :ok,
-      else:
-        {:error,
-         %StoreError{reason: :invalid, detail: "#{Options.show(version)} is not a version"}}
+    if is_binary(version) and version =~ ~r/\A[ -~]{1,256}\z/ do
+      :ok
+    else
+      {:error, %StoreError{reason: :invalid, detail: "#{Options.show(version)} is not a version"}}
+    end
   end
 
   defp decode(nil), do: {:ok, {nil, nil}}

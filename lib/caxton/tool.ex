@@ -1,6 +1,7 @@
 defmodule Caxton.Tool do
   @moduledoc """
-  Something of the host's that a guest may call with `await ctx.tools.call(name, args)`. See [Tools](tools.md).
+  A function of the host that a guest may call with `await ctx.tools.call(name, args)`. See
+  [Tools](tools.md).
 
   In a `tools:` option, each tool is one of:
 
@@ -10,8 +11,8 @@ defmodule Caxton.Tool do
   """
 
   @typedoc """
-  `agent` and `tenant` are `nil` under `Caxton.run/3`. In an agent's turn, `idempotency_key` is the same each time
-  that the turn is repeated after a crash.
+  Who is calling. `agent` and `tenant` are `nil` under `Caxton.run/3`. In an agent's turn,
+  `idempotency_key` is the same each time that the turn is repeated after a crash.
   """
   @type context :: %{
           tool: String.t(),
@@ -21,13 +22,23 @@ defmodule Caxton.Tool do
           traceparent: String.t() | nil
         }
 
-  @typedoc "A bare value counts as `{:ok, value}`. A secret is given to the guest, and kept out of its logs and errors."
+  @typedoc """
+  A bare value counts as `{:ok, value}`. A secret is given to the guest, and masked in its logs
+  and errors. The guest can read the reason of an error.
+  """
   @type result :: {:ok, term()} | {:secret, String.t()} | {:error, term()} | term()
 
-  @doc "Runs in a process of its own. `args` is JSON data with string keys."
+  @doc """
+  Runs the tool, in a process of its own. `args` is JSON data with string keys.
+
+  The guest can read the text of `raise "text"`. Of any other crash it learns only the name, and
+  the rest goes to the log.
+  """
   @callback call(args :: term(), context(), options :: keyword()) :: result()
 
-  @doc "The JSON Schema of the arguments. It is read once, and may raise for a wrong option."
+  @doc """
+  Returns the JSON Schema of the arguments. It is called once, and may raise for a wrong option.
+  """
   @callback schema(options :: keyword()) :: map() | boolean()
 
   @optional_callbacks schema: 1

@@ -1,27 +1,28 @@
 defmodule Caxton.Toolchain do
   @moduledoc """
-  Builds agents of one language, for `mix caxton.build`.
+  The behaviour of a toolchain, which builds agents of one language for `mix caxton.build`.
 
-  Name your own in config, as a module or as the path of an executable. It takes priority over the bundled ones.
+  Name your own in config, as a module or as the path of an executable. Yours take priority over
+  the bundled ones.
 
       config :caxton_ex, toolchains: [MyApp.Zig, "bin/caxton-swift"]
 
-  [Languages](languages.md) has what an executable must do.
+  [Languages](languages.md) says what an executable must do.
   """
 
-  @typedoc "`capabilities` say what it does, such as `\"optimize\"`."
+  @typedoc "`capabilities` lists the toolchain's features, such as `\"optimize\"`."
   @type info :: %{language: String.t(), description: String.t(), capabilities: [String.t()]}
 
-  @typedoc "From 0, which is quickest to build, to 3."
+  @typedoc "The level of optimization, from 0, which is quickest to build, to 3."
   @type level :: 0..3
 
   @doc "Describes the toolchain."
   @callback info() :: info()
 
-  @doc "Whether the folder holds a project of this language."
+  @doc "Returns whether the folder holds a project of this language."
   @callback detect?(dir :: Path.t()) :: boolean()
 
-  @doc "Whether its tools are there for a project in `dir`. An error says how to install them."
+  @doc "Checks that the tools for the project are installed. An error says how to get them."
   @callback check(dir :: Path.t()) :: :ok | {:error, String.t()}
 
   @doc "Writes JavaScript or WebAssembly to `output`. Both paths are absolute."

@@ -7,12 +7,18 @@ defmodule Caxton.FIPATest do
   doctest FIPA
   doctest SL
 
-  defp lines(file),
-    do:
-      for(
-        line <- File.stream!("test/fixtures/jade/#{file}"),
-        do: elem(Caxton.Codec.from_json(line), 1)
-      )
+  defp ok!({:ok, value}), do: value
+
+  defp lines(file) do
+    for line <- File.stream!("test/fixtures/jade/#{file}"), do: ok!(Caxton.Codec.from_json(line))
+  end
+
+  defp time(nil), do: nil
+
+  defp time(iso) do
+    {:ok, time, 0} = DateTime.from_iso8601(iso)
+    time
+  end
 
   defp expected(fields) do
     labels =
@@ -27,7 +33,7 @@ defmodule Caxton.FIPATest do
         reply_to: aids(fields["reply_to"]),
         content:
           if(text = fields["content_base64"], do: Base.decode64!(text), else: fields["content"]),
-        reply_by: fields["reply_by"] && elem(DateTime.from_iso8601(fields["reply_by"]), 1),
+        reply_by: time(fields["reply_by"]),
         params: fields["user"]
       },
       labels
@@ -79,7 +85,7 @@ defmodule Caxton.FIPATest do
           assert {:error, %DecodeError{}} = decoded
 
         "date_relative" ->
-          assert DateTime.diff(elem(decoded, 1).reply_by, DateTime.utc_now()) in 1..60
+          assert DateTime.diff(ok!(decoded).reply_by, DateTime.utc_now()) in 1..60
 
         _same ->
           assert {name, decoded} == {name, {:ok, expected(fields)}}
@@ -105,7 +111,7 @@ defmodule Caxton.FIPATest do
   end
 
   test "what JADE lacks is written as what it has" do
-    written = &elem(FIPA.decode(FIPA.encode(&1)), 1)
+    written = &ok!(FIPA.decode(FIPA.encode(&1)))
 
     assert %{performative: :query_ref, language: "json", content: ~S({"a":"\u00e9\ud83d\ude00"})} =
              written.(performative: :query, content: %{a: "é😀"})
@@ -141,7 +147,7 @@ defmodule Caxton.FIPATest do
   test "JADE's SL survives a round trip, and what SL cannot say is named" do
     for path <- [_ | _] = Path.wildcard("test/fixtures/jade/sl/*") do
       assert {:ok, data} = SL.decode(File.read!(path))
-      assert SL.decode(elem(SL.encode(data), 1)) == {:ok, data}
+      assert SL.decode(ok!(SL.encode(data))) == {:ok, data}
     end
 
     assert {:ok, %{"@type" => "iota", "term" => %{"@variable" => "x"}}} =

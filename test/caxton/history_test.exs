@@ -1,7 +1,7 @@
 defmodule Caxton.HistoryTest do
   use Caxton.Case, async: true
 
-  alias Caxton.{History, Testing}
+  alias Caxton.{Codec, History, Testing, WebClient}
 
   test "logs and conversations are bounded, and kept apart by tenant" do
     opts = [platform: platform!(history: [logs: 3, messages: 4])]
@@ -34,6 +34,58 @@ defmodule Caxton.HistoryTest do
     assert [%{"undelivered" => "unknown_receiver"}] = History.conversation("lost", opts)
     assert_raise ArgumentError, ~r/history: true/, fn -> History.logs(name) end
   end
+
+  test "the deepest value, and one with serde_json's private key, are listed, served and replayed" do
+    source = """
+    export async function onMessage({ content, performative }, ctx) {
+      ctx.state = content;
+      if (performative === "request") return content;
+      await ctx.tools.call("echo", content);
+      throw new Error("no");
+    }
+    """
+
+    api = WebClient.api!([], tools: [echo: & &1])
+    opts = [platform: api.platform]
+
+    for value <- [nest(256), %{"$serde_json::private::Number" => "x"}] do
+      name = agent!(source, [tools: ["echo"]] ++ opts)
+      {:ok, body} = Codec.to_json(%{to: name, content: value, conversation_id: name}, 1)
+
+      assert {200, %{"content" => ^value}} = http(api, :post, "messages/ask", body)
+      assert [%{id: ^name, messages: 2} | _] = History.conversations(opts)
+      assert [%{"content" => ^value}, %{"content" => ^value}] = History.conversation(name, opts)
+
+      assert {200, %{"messages" => [_, %{"content" => ^value}]}} =
+               http(api, :get, "conversations/#{name}")
+
+      assert {:ok, %{performative: :failure}} =
+               Agent.ask(name, [performative: :query, content: value], opts)
+
+      assert {200, %{"failures" => [export]}} = http(api, :get, "agents/#{name}/failures")
+
+      assert %{
+               "message" => %{"content" => ^value},
+               "state" => ^value,
+               "results" => [%{"value" => ^value}]
+             } = export
+
+      {:ok, json} = Codec.to_json(export, 3)
+      assert Testing.replay(json, source: source).error.message == "Error: no"
+    end
+
+    name = agent!(source, opts)
+
+    for depth <- [257, 263, 264] do
+      content = String.duplicate("[", depth) <> String.duplicate("]", depth)
+      body = ~s({"to": "#{name}", "content": #{content}})
+      assert {400, %{"error" => %{"message" => message}}} = http(api, :post, "messages/ask", body)
+      assert message =~ "nested more than 256"
+    end
+  end
+
+  defp nest(depth), do: Enum.reduce(1..depth, 1, fn _, inner -> [inner] end)
+  defp http(api, method, path, body \\ nil), do: WebClient.http(api, "admin", method, path, body)
 
   @flaky """
   export async function onMessage(msg, ctx) {
@@ -77,7 +129,7 @@ defmodule Caxton.HistoryTest do
              ] = History.failures(name, opts)
 
       assert %{error: %{kind: ^kind, message: ^message}} =
-               Testing.replay(Caxton.WebClient.json(export), source: @flaky, env: [A: "a"])
+               Testing.replay(WebClient.json(export), source: @flaky, env: [A: "a"])
     end
 
     [export | _] = History.failures(name, opts)

@@ -54,8 +54,8 @@ defmodule Caxton.PlatformTest do
 
   test "a process that exits leaves nothing in the tables" do
     platform = platform!()
-    %{names: names, index: index, asks: asks} = Caxton.Platform.Config.get(platform)
-    sizes = fn -> Enum.map([names, index, asks], &:ets.info(&1, :size)) end
+    %{tables: tables} = Caxton.Platform.Config.get(platform)
+    sizes = fn -> Map.new(tables, fn {id, table} -> {id, :ets.info(table, :size)} end) end
     before = sizes.()
 
     Task.await(

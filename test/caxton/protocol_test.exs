@@ -156,17 +156,11 @@ defmodule Caxton.ProtocolTest do
         assert {"ok", expired} = run.(:subscribe, to, "news", ttl: 1)
         assert {"ok", subscription} = run.(:subscribe, to, "news", [])
 
-        eventually(fn ->
-          DateTime.diff(
-            DateTime.utc_now(),
-            elem(DateTime.from_iso8601(expired["params"]["expires"]), 1),
-            :millisecond
-          ) >
-            1
-        end)
+        {:ok, expiry, 0} = DateTime.from_iso8601(expired["params"]["expires"])
+        eventually(fn -> DateTime.diff(DateTime.utc_now(), expiry, :millisecond) > 1 end)
 
         for level <- 1..2, do: Agent.send(to, performative: :inform, content: level)
-        assert Enum.map(1..2, fn _ -> elem(Agent.receive(), 1).content end) == [1, 2]
+        for level <- 1..2, do: assert({:ok, %{content: ^level}} = Agent.receive())
         assert {"ok", %{"performative" => "inform-done"}} = run.(:cancel, subscription, nil, [])
         Agent.send(to, performative: :inform, content: 3)
 
@@ -206,10 +200,8 @@ defmodule Caxton.ProtocolTest do
       for level <- [1, 2], do: Agent.send(to, performative: :inform, content: level)
       content!(to, "sync")
 
-      told =
-        for {:caxton, %{sender: ^to, performative: :inform} = told} <-
-              elem(Process.info(self(), :messages), 1),
-            do: told
+      {:messages, messages} = Process.info(self(), :messages)
+      told = for {:caxton, %{sender: ^to, performative: :inform} = told} <- messages, do: told
 
       assert Enum.sort(Enum.map(told, &"#{&1.in_reply_to}:#{&1.content}")) ==
                ~w(1:1 2:2 a:1 a:2 b:1 b:2)
@@ -228,6 +220,23 @@ defmodule Caxton.ProtocolTest do
     end
   end
 
+  test "a responder carries on when its platform has stopped" do
+    platform = platform!()
+    me = register!(platform: platform)
+    subscribe = %Message{performative: :subscribe, sender: me}
+
+    responder =
+      Responder.new(platform: platform, subscribe: fn _ -> :ok end, request: &{:ok, &1.content})
+
+    responder = Responder.handle(responder, subscribe)
+    assert_received {:caxton, %{performative: :agree}}
+    stop_supervised!(platform)
+
+    assert Responder.handle(responder, %Message{performative: :request, sender: me}) == responder
+    assert Responder.notify(responder, "news") == responder
+    refute_received {:caxton, _}
+  end
+
   describe "a contract net" do
     setup do: %{me: register!()}
 
@@ -241,6 +250,26 @@ defmodule Caxton.ProtocolTest do
       assert declined == %{slow => :timeout}
       Agent.resume(slow)
       assert_receive {:caxton, %{sender: ^slow, content: "late"}}
+    end
+
+    test "runs in a process that has its initiator among its callers", %{me: me} do
+      initiator =
+        Task.async(fn -> Protocol.contract_net(me, nil, choose: & &1, timeout: :infinity) end)
+
+      assert_receive {:caxton, %{performative: :cfp} = cfp}
+
+      {:monitored_by, watchers} = Process.info(self(), :monitored_by)
+
+      callers =
+        for pid <- watchers,
+            is_pid(pid),
+            {:dictionary, dictionary} <- [Process.info(pid, :dictionary)] do
+          dictionary[:"$callers"]
+        end
+
+      assert [initiator.pid, self()] in callers
+      :ok = Agent.send(Message.reply(cfp, :refuse, nil))
+      assert {:ok, %{bids: []}} = Task.await(initiator)
     end
 
     test "waits neither for a dead bidder nor for a dead winner" do

@@ -16,7 +16,7 @@ defmodule Caxton.RuntimeTest do
     {task, tool}
   end
 
-  test "a tier's defaults cap its calls, and a call's own options replace them" do
+  test "a runtime's defaults cap its calls, and a call's own options replace them" do
     runtime = runtime!(default_fuel: 100_000)
     loop = "export default () => { for (let i = 0; i < 1e4; i++); return 1 }"
     assert {:error, %{kind: :fuel_exhausted}} = js(loop, nil, runtime: runtime)

@@ -22,6 +22,7 @@ defmodule Caxton.SignatureTest do
     name: name,
     secret: secret
   } do
+    {_public, other_secret} = Signature.generate_key()
     signed = Signature.sign_message(name, [content: %{pay: 1}, params: %{a: 1}], secret)
 
     for message <- [
@@ -32,7 +33,7 @@ defmodule Caxton.SignatureTest do
           put_in(signed.params["a"], 2),
           update_in(signed.params["signature"], &("9" <> &1)),
           Signature.sign_message("another", [], secret),
-          Signature.sign_message(name, [], elem(Signature.generate_key(), 1))
+          Signature.sign_message(name, [], other_secret)
         ],
         do: assert({:error, %{reason: :unauthorized}} = Agent.send(name, message))
 
@@ -46,10 +47,8 @@ defmodule Caxton.SignatureTest do
     [one, two] = for n <- 1..2, do: Signature.sign_message(name, [content: n], secret)
     Agent.suspend(name)
 
-    assert [:ok, {:error, %{reason: :mailbox_full}}] = [
-             Agent.send(name, one),
-             Agent.send(name, two)
-           ]
+    assert :ok = Agent.send(name, one)
+    assert {:error, %{reason: :mailbox_full}} = Agent.send(name, two)
 
     Agent.resume(name)
     assert_receive {:caxton, %{content: 1}}
@@ -61,8 +60,8 @@ defmodule Caxton.SignatureTest do
     secret: secret
   } do
     send = fn seconds ->
-      {expiry, nonce} =
-        {System.os_time(:second) + seconds, "n#{System.unique_integer([:positive])}"}
+      expiry = System.os_time(:second) + seconds
+      nonce = "n#{System.unique_integer([:positive])}"
 
       text =
         ~s(["caxton-message-1",#{expiry},"#{nonce}","#{name}","request",{"a":[1,0.5],"b":"é"},{"protocol":"p"}])

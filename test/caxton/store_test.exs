@@ -1,7 +1,10 @@
 defmodule Caxton.StoreTest do
   use Caxton.Case, async: true
 
+  import ExUnit.CaptureLog
+
   alias Caxton.Store
+  alias Caxton.Store.Opened
 
   doctest Store
 
@@ -68,6 +71,8 @@ defmodule Caxton.StoreTest do
     for command <- [
           fn _ -> {:error, :closed} end,
           fn _ -> exit(:gone) end,
+          fn _ -> exit({{:badmatch, "a secret"}, []}) end,
+          fn _ -> throw("a secret") end,
           fn _ -> raise "with a secret" end
         ] do
       store = store!({Caxton.Stores.Redis, command: command})
@@ -82,6 +87,42 @@ defmodule Caxton.StoreTest do
         refute detail =~ "secret"
       end
     end
+  end
+
+  test "an adapter's crash is logged once in an outage, with its stack and no values" do
+    store = store!({Caxton.Stores.Redis, command: &Date.from_iso8601/1})
+    value = unique("private")
+
+    log = capture_log(fn -> for _ <- 1..20, do: {:error, _} = Store.store(store, "k", value) end)
+    assert [line] = Enum.filter(String.split(log, "\n"), &(&1 =~ inspect(store)))
+    assert line =~ ~r/failed in put: its adapter raised FunctionClauseError.*iso8601\/\d/
+    refute line =~ value
+  end
+
+  test "a store that is stopped frees its settings, and says that it is not running" do
+    store = store!(Caxton.Stores.Memory)
+    stop_supervised!({Store, store})
+
+    assert Opened.get(store) == nil
+    assert {:error, %{reason: :backend, detail: detail}} = Store.retrieve(store, "k")
+    assert detail =~ "is not running"
+  end
+
+  test "a store that was killed does not erase the settings of its successor" do
+    name = unique_atom("store")
+    spec = {Store, name: name, store: Caxton.Stores.Memory}
+    first = start_supervised!(spec, id: :first, restart: :temporary)
+    %{publisher: publisher} = Opened.get(name)
+    monitor = Process.monitor(publisher)
+
+    # This holds the old publisher back until the successor has started.
+    :erlang.suspend_process(publisher)
+    Process.exit(first, :kill)
+    start_supervised!(spec, id: :second)
+    :erlang.resume_process(publisher)
+
+    assert_receive {:DOWN, ^monitor, :process, _publisher, _reason}
+    assert Store.store(name, "k", 1) == :ok
   end
 
   @tag :tmp_dir

@@ -28,6 +28,55 @@ defmodule Caxton.TelemetryTest do
     assert_received {:event, [:caxton, :run, :stop], _, %{error: %RuntimeError{kind: :js_error}}}
   end
 
+  test "a run that raises ends its span with an exception" do
+    {:ok, module} = Caxton.compile("export default () => 1")
+    listen(:spans)
+    catch_error(Caxton.run(%{module | id: "damaged"}, nil))
+
+    assert_received {:event, [:caxton, :run, :start], _, %{telemetry_span_context: context}}
+
+    assert_received {:event, [:caxton, :run, :exception], %{duration: _},
+                     %{telemetry_span_context: ^context, kind: :error, stacktrace: [_ | _]}}
+
+    refute_received {:event, [:caxton, :run, :stop], _, _}
+  end
+
+  test "any span that throws ends with an exception, which the logger writes by its name" do
+    :ok = Telemetry.attach_logger()
+    on_exit(&Telemetry.detach_logger/0)
+    listen(:spans)
+    reason = {:broken, "private"}
+
+    log =
+      capture_log(fn ->
+        assert catch_throw(Telemetry.span(:compile, %{}, fn -> throw(reason) end)) == reason
+      end)
+
+    assert_received {:event, [:caxton, :compile, :exception], _, %{kind: :throw, reason: ^reason}}
+    assert log =~ ~s|[warning] Caxton: compile.exception reason="(throw) :broken" duration=|
+    refute log =~ "private"
+    assert Telemetry.exception(nil, :exit, :killed, []) == :ok
+  end
+
+  test "the spans of a tool that is killed end with exceptions, from the inside out" do
+    store = unique_atom("store")
+
+    start_supervised!(
+      {Caxton.Store, name: store, store: {Caxton.Stores.Redis, command: held_tool()}}
+    )
+
+    tools = [read: fn _ -> Caxton.Store.retrieve(store, "k") end]
+    listen(:spans)
+
+    caller = Task.async(fn -> body("await ctx.tools.call('read')", tools: tools) end)
+    assert_receive {:held, _tool, _command}
+    Task.shutdown(caller, :brutal_kill)
+
+    assert_receive {:event, [:caxton, first, :exception], _, %{kind: :exit, reason: :killed}}
+    assert_receive {:event, [:caxton, second, :exception], _, %{kind: :exit, reason: :killed}}
+    assert [first, second] == [:store, :tool]
+  end
+
   test "a turn's span has its time in the queue, and every event is in the catalogue" do
     listen(:spans) && listen()
 

@@ -89,6 +89,20 @@ defmodule Caxton.ToolTest do
              body("return ctx.tools.call('secrets', {name: 'PATH'})", tools: tools)
   end
 
+  test "a provider's crash is logged by its name, without the values that it held" do
+    secret = "hidden-#{unique()}"
+    provider = fn name, _context -> Map.fetch!(%{"other" => secret}, name) end
+
+    log =
+      capture_log(fn ->
+        assert Secrets.call(%{"name" => "key"}, %{}, provider: provider) ==
+                 {:error, "the provider failed"}
+      end)
+
+    assert log =~ ~s(the provider of the secret "key" failed with KeyError in )
+    refute log =~ secret
+  end
+
   describe "MCP" do
     @describetag :external
     @everything Path.expand("node_modules/@modelcontextprotocol/server-everything/dist/index.js")

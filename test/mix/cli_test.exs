@@ -109,7 +109,7 @@ defmodule Mix.Caxton.CLITest do
     assert Enum.find(Stream.repeatedly(fn -> data(line(follower)) end), &(&1["text"] == "later"))
 
     assert Enum.find(Stream.repeatedly(fn -> line(console) end), &(&1 =~ "later")) =~
-             ~s("counter": later)
+             ~s(agent "counter" logged: later)
 
     assert File.read!("#{dir}/data/audit.jsonl") =~ ~s("action":"deploy")
 

@@ -1,12 +1,13 @@
 defmodule Plug.Conn do
   @moduledoc false
-  # The functions of the real library that we call. A checkout has no Hex dependencies.
+  # Stands in for the functions of Plug that `Caxton.Plug` calls, since a checkout has no Hex
+  # dependencies.
 
   def read_body(%{unread: :closed}, _opts), do: {:error, :closed}
 
   def read_body(%{unread: unread} = conn, length: length) when byte_size(unread) > length do
-    {:more, binary_part(unread, 0, length),
-     %{conn | unread: binary_part(unread, length, byte_size(unread) - length)}}
+    {chunk, rest} = :erlang.split_binary(unread, length)
+    {:more, chunk, %{conn | unread: rest}}
   end
 
   def read_body(conn, _opts), do: {:ok, conn.unread, %{conn | unread: ""}}

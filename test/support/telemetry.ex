@@ -7,7 +7,7 @@ defmodule :telemetry do
       if Process.whereis(Caxton.TestEvents) do
         :pg.get_local_members(
           Caxton.TestEvents,
-          if(List.last(event) in [:start, :stop], do: :spans, else: :listeners)
+          if(List.last(event) in [:start, :stop, :exception], do: :spans, else: :listeners)
         )
       else
         []
@@ -30,20 +30,4 @@ defmodule :telemetry do
 
   def detach(id),
     do: :persistent_term.put(__MODULE__, Map.delete(:persistent_term.get(__MODULE__, %{}), id))
-
-  defmodule :telemetry_handler_table do
-    @moduledoc false
-
-    def list_for_event(event) do
-      listeners =
-        if Process.whereis(Caxton.TestEvents),
-          do: :pg.get_local_members(Caxton.TestEvents, :spans),
-          else: []
-
-      listeners ++
-        for {id, {events, _fun, _config}} <- :persistent_term.get(:telemetry, %{}),
-            event in events,
-            do: id
-    end
-  end
 end

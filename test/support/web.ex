@@ -1,21 +1,19 @@
 defmodule Caxton.WebClient do
   @moduledoc false
+  # Starts an HTTP API for a test, and makes requests to it.
 
   import Caxton.Case
 
-  alias Caxton.Codec
+  alias Caxton.{Codec, HTTPClient}
 
-  @doc "An API on a port and a platform of its own. Each role has a key of that name, and `role@tenant` one for a tenant."
-  def api!(opts \\ [], platform \\ []) do
-    {name, platform} = {unique_atom("api"), platform!(platform ++ [history: true])}
-
-    keys =
-      for role <- ~w(admin deployer operator viewer),
-          tenant <- [:all, "red", "blue"],
-          key = if(tenant == :all, do: role, else: "#{role}@#{tenant}"),
-          do: [key: key, name: key, role: role, tenant: tenant]
-
-    opts = Keyword.update(opts, :keys, keys, &(&1 ++ keys))
+  @doc """
+  Starts an API with a port and a platform of its own. Each role has a key of the same name, which
+  sees all tenants. The keys `role@red` and `role@blue` each see one tenant.
+  """
+  def api!(opts \\ [], platform_opts \\ []) do
+    name = unique_atom("api")
+    platform = platform!(platform_opts ++ [history: true])
+    opts = Keyword.put(opts, :keys, Keyword.get(opts, :keys, []) ++ keys())
 
     ExUnit.Callbacks.start_supervised!(
       {Caxton.API, opts ++ [name: name, platform: platform, listen: [port: 0]]}
@@ -24,33 +22,47 @@ defmodule Caxton.WebClient do
     %{name: name, platform: platform, url: Caxton.API.url(name)}
   end
 
-  @doc "The status, and the body as data if it is JSON."
+  @doc "Returns the status and the body, which is decoded if it is JSON."
   def http(api, key, method, path, body \\ nil, opts \\ []) do
-    headers =
-      if(key, do: [{"authorization", "Bearer #{key}"}], else: []) ++
-        Keyword.get(opts, :headers, [])
+    url = URI.parse("#{api.url}/api/v1/#{path}")
+    headers = authorization(key) ++ Keyword.get(opts, :headers, [])
+    body = if method in [:post, :put], do: {opts[:type] || "application/json", encode(body)}
+    client_opts = Enum.into(opts, %{timeout: 30_000, cacertfile: nil})
 
-    body =
-      if method in [:post, :put],
-        do:
-          {opts[:type] || "application/json",
-           if(is_binary(body), do: body, else: json(body || %{}))}
+    {:ok, response} = HTTPClient.request(method, url, headers, body, client_opts)
 
-    settings = Enum.into(opts, %{timeout: 30_000, cacertfile: nil})
-
-    {:ok, response} =
-      Caxton.HTTPClient.request(
-        method,
-        URI.parse("#{api.url}/api/v1/#{path}"),
-        headers,
-        body,
-        settings
-      )
-
-    {response.status,
-     with({:ok, data} <- Codec.from_json(response.body), do: data, else: (_ -> response.body))}
+    case Codec.from_json(response.body) do
+      {:ok, data} -> {response.status, data}
+      {:error, _not_json} -> {response.status, response.body}
+    end
   end
 
-  def json(data), do: elem(Codec.to_json(data), 1)
-  def data(text), do: with({:ok, data} <- Codec.from_json(text), do: data)
+  @doc "Makes a request as `http/6` does, and returns only its status."
+  def status(api, key, method, path, body \\ nil) do
+    {status, _body} = http(api, key, method, path, body)
+    status
+  end
+
+  def json(data) do
+    {:ok, text} = Codec.to_json(data)
+    text
+  end
+
+  def data(text) do
+    {:ok, data} = Codec.from_json(text)
+    data
+  end
+
+  defp keys do
+    for role <- ~w(admin deployer operator viewer), tenant <- [:all, "red", "blue"] do
+      key = if tenant == :all, do: role, else: "#{role}@#{tenant}"
+      [key: key, name: key, role: role, tenant: tenant]
+    end
+  end
+
+  defp authorization(nil), do: []
+  defp authorization(key), do: [{"authorization", "Bearer #{key}"}]
+
+  defp encode(text) when is_binary(text), do: text
+  defp encode(data), do: json(data || %{})
 end

@@ -1,248 +1,203 @@
 defmodule Caxton.Agent.Client do
   @moduledoc false
-  # Starting, stopping and calling an agent's process, from outside it.
+  # Starts, stops and calls an agent's process, from outside it and from any node.
 
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Codec, Deadline, DeliveryError, MigrationError}
-  alias Caxton.Agent.{Server, Spec}
-  alias Caxton.Cluster.Declarations
+  alias Caxton.Agent.Spec
+  alias Caxton.Agent.Server.Data
   alias Caxton.Durable.Journal
-  alias Caxton.Migration.Target
-  alias Caxton.Platform.{Config, Janitor, Peers}
-  alias Caxton.Platform.Delivery.{Address, Mailbox, Remote}
-  alias Caxton.Platform.Registry.{Entry, Groups, Names}
+  alias Caxton.Platform.{AgentSupervisor, Config, Janitor, Peers}
+  alias Caxton.Platform.Delivery.{Address, Mailbox}
+  alias Caxton.Platform.Registry.{Entry, Groups, Names, Ownership}
 
+  @type name :: Caxton.Agent.name()
   @type started :: {:ok, pid()} | {:error, Caxton.Agent.start_error()}
 
-  @doc "Stands by if another node runs the agent, or if this node's platform has taken it over."
-  @spec start_link(Spec.t()) :: started() | :ignore
-  def start_link(spec) do
-    spec = Spec.declare(spec)
+  @doc "Starts an agent under its platform's supervisor."
+  @spec start(Spec.t()) :: started()
+  def start(spec), do: AgentSupervisor.start_agent(Config.get(spec.platform), spec)
 
-    case await_init(&Server.start_link(spec, &1), & &1) do
-      {:ok, pid} ->
-        Declarations.declare(spec, pid)
-        {:ok, pid}
+  @doc "Reads something of a guest's, without waiting for its turn to end."
+  @spec get(name(), :options | :compile_caps | :declared?) ::
+          {:ok, term()} | {:error, DeliveryError.t()}
+  def get(name, what), do: with_agent(name, fn _platform, entry -> call(entry, {:get, what}) end)
 
-      {:error, {:already_started, pid}} = error ->
-        case node(pid) != node() or
-               (not Declarations.clashes?(spec, pid) and
-                  call({spec.platform, Spec.name(spec)}, :declared?)) do
-          true -> with(:ok <- Declarations.declare(spec, nil), do: :ignore)
-          # It was on its way out, as after a crash of the platform.
-          {:error, _gone} -> if Process.alive?(pid), do: error, else: start_link(spec)
-          _another -> error
-        end
-
-      error ->
-        error
-    end
+  @doc "Has a guest's process carry out a command between two turns, and returns the result."
+  @spec command(name(), Data.command()) :: term()
+  def command(name, command) do
+    with_agent(name, fn _platform, entry -> call(entry, {:command, command}) end)
   end
 
-  @doc "`greet` gets the process as soon as there is one."
-  @spec start(Spec.t(), Target.ticket() | nil, (pid() -> term())) :: started()
-  def start(spec, ticket \\ nil, greet \\ & &1) do
-    supervisor = Config.whereis(Config.get(spec.platform), :agents)
+  @spec info(name()) :: {:ok, map()} | {:error, DeliveryError.t()}
+  def info(name), do: with_agent(name, &on_its_node(&1, &2, :info))
 
-    await_init(
-      &with(
-        {:ok, :undefined} <- :supervisor.start_child(supervisor, [spec, &1 | List.wrap(ticket)]),
-        do: :ignore
-      ),
-      greet
-    )
-  catch
-    :exit, _platform_crashed ->
-      {:error, %DeliveryError{reason: :noproc, detail: "the platform has stopped"}}
-  end
+  @spec migrate(name(), node(), map()) :: :ok | {:error, Exception.t()}
+  def migrate(name, node, opts), do: move_or_clone(name, node, {:move, node, opts}, opts)
 
-  @spec find(Caxton.Agent.name()) :: {:ok, Config.t(), Entry.t()} | {:error, DeliveryError.t()}
-  def find(address) do
-    {platform, name} = Address.one!(address)
+  @spec clone(name(), String.t(), map()) :: started()
+  def clone(name, copy, opts),
+    do: move_or_clone(name, opts.node, {:clone, copy, opts.node, opts}, opts)
 
-    with {:ok, platform} <- Config.running(platform) do
-      case Names.lookup(platform, name) do
-        entry(door: door) = entry when is_boolean(door) -> {:ok, platform, entry}
-        _none_of_ours -> {:error, %DeliveryError{reason: :unknown_receiver, receiver: name}}
-      end
-    end
-  end
-
-  @spec call(Caxton.Agent.name(), term()) :: term()
-  def call(name, request) do
-    with {:ok, platform, entry} <- find(name),
-         do: follow(platform, entry, &call_entry(&1, request))
-  end
-
-  @spec info(Caxton.Agent.name()) :: {:ok, map()} | {:error, DeliveryError.t()}
-  def info(name) do
-    with {:ok, platform, entry} <- find(name),
-         do: follow(platform, entry, &at_home(platform, &1, :describe, []))
-  end
-
-  @spec migrate(Caxton.Agent.name(), node(), map()) :: :ok | {:error, Exception.t()}
-  def migrate(name, node, opts) do
-    await_peer(name, node, Deadline.new(min(opts.timeout, 1_000)))
-    unpinned(name, {:move, node, opts}, Deadline.new(opts.timeout))
-  end
-
-  @spec clone(Caxton.Agent.name(), String.t(), map()) :: started()
-  def clone(name, copy, opts) do
-    await_peer(name, opts.node, Deadline.new(min(opts.timeout, 1_000)))
-    unpinned(name, {:clone, copy, opts.node, opts}, Deadline.new(opts.timeout))
-  end
-
-  @spec stop(Caxton.Agent.name(), map()) :: :ok | {:error, Exception.t()}
+  @spec stop(name(), map()) :: :ok | {:error, Exception.t()}
   def stop(name, opts) do
-    case find(name) do
-      {:ok, platform, entry} ->
-        follow(platform, entry, &at_home(platform, &1, :dismiss, [opts]))
-
+    case with_agent(name, &on_its_node(&1, &2, {:stop, opts})) do
       # It may be stopped already, or too damaged to start.
-      {:error, %{reason: :unknown_receiver}} when opts.erase ->
+      {:error, %DeliveryError{reason: :unknown_receiver}} when opts.erase ->
         {platform, name} = Address.one!(name)
         Journal.erase(platform, name)
 
-      {:error, error} ->
-        {:error, error}
+      result ->
+        result
     end
   end
 
-  @doc "Runs a function of this module on the entry's own node."
-  @spec at_home(Config.t() | atom(), Entry.t(), :describe | :dismiss, list()) :: term()
-  def at_home(platform, entry(node: nil) = entry, :describe, []), do: describe(platform, entry)
+  @doc "Runs on an agent's own node, for a caller on another."
+  @spec run_here(atom(), String.t(), pid(), :info | {:stop, map()}) :: term()
+  def run_here(platform_name, name, pid, action) do
+    platform = Config.get(platform_name)
 
-  def at_home(platform, entry(node: nil) = entry, :dismiss, [opts]),
-    do: tap(dismiss(platform, entry, opts), &(&1 == :ok and Peers.sync(platform)))
-
-  def at_home(platform, entry(name: name, pid: pid), action, arguments) when is_atom(platform) do
-    case Names.local(Config.get(platform), name) do
-      entry(pid: ^pid) = entry -> at_home(Config.get(platform), entry, action, arguments)
-      _other -> gone(name)
+    case Names.local(platform, name) do
+      entry(pid: ^pid) = entry -> on_its_node(platform, entry, action)
+      _another_or_none -> gone(name)
     end
   end
 
-  def at_home(platform, entry, action, arguments),
-    do: Remote.at(entry, __MODULE__, :at_home, [platform.name, entry, action, arguments])
+  defp with_agent(address, fun) do
+    {platform_name, name} = Address.one!(address)
 
-  # What was asked of an agent as it moved is asked again.
-  defp follow(platform, entry, action) do
-    with {:error, %DeliveryError{reason: :noproc}} = error <- action.(entry),
-         do:
-           if(moved = Names.successor(platform, entry),
-             do: follow(platform, moved, action),
-             else: error
-           )
+    with {:ok, platform} <- Config.running(platform_name) do
+      Config.unless_stopped(platform, fn ->
+        case Names.lookup(platform, name) do
+          entry(kind: kind) = entry when is_agent(kind) -> follow_moves(platform, entry, fun)
+          _none -> {:error, %DeliveryError{reason: :unknown_receiver, receiver: name}}
+        end
+      end)
+    end
+  end
+
+  # What was asked of an agent while it moved is asked again of its new process.
+  defp follow_moves(platform, entry, fun) do
+    case fun.(platform, entry) do
+      {:error, %DeliveryError{reason: :noproc}} = error ->
+        case Names.successor(platform, entry) do
+          nil -> error
+          moved -> follow_moves(platform, moved, fun)
+        end
+
+      result ->
+        result
+    end
+  end
+
+  defp on_its_node(platform, entry(node: nil) = entry, :info), do: describe(platform, entry)
+
+  defp on_its_node(platform, entry(node: nil) = entry, {:stop, opts}) do
+    with :ok <- stop_here(platform, entry, opts) do
+      Config.unless_stopped(platform, fn -> Peers.sync(platform) end)
+      :ok
+    end
+  end
+
+  defp on_its_node(platform, entry(node: node, name: name, pid: pid), action) do
+    case Peers.call(node, __MODULE__, :run_here, [platform.name, name, pid, action], :infinity) do
+      {:ok, result} -> result
+      {:error, why} -> {:error, %DeliveryError{reason: :noproc, receiver: name, detail: why}}
+    end
+  end
+
+  defp move_or_clone(name, node, command, opts) do
+    {platform_name, _name} = Address.one!(name)
+
+    with {:ok, platform} <- Config.running(platform_name) do
+      await_peer(platform, node, Deadline.new(min(opts.timeout, 1_000)))
+      command_when_unpinned(name, command, Deadline.new(opts.timeout))
+    end
   end
 
   # A node joins the platform a moment after it connects.
-  defp await_peer(name, node, deadline) do
-    with {:ok, platform} <- Config.running(elem(Address.one!(name), 0)),
-         true <-
-           node in Node.list() and node not in Peers.view(platform).nodes and
-             not Deadline.passed?(deadline) do
+  defp await_peer(platform, node, deadline) do
+    joining? = node in Node.list() and node not in Peers.view(platform).nodes
+
+    if joining? and not Deadline.passed?(deadline) do
       Process.sleep(5)
-      await_peer(name, node, deadline)
+      await_peer(platform, node, deadline)
     end
   end
 
-  defp unpinned(name, request, deadline) do
-    with {:error, %MigrationError{reason: :pinned}} = error <- call(name, request) do
-      Process.sleep(min(Deadline.left(deadline), 50))
-      if Deadline.passed?(deadline), do: error, else: unpinned(name, request, deadline)
+  defp command_when_unpinned(name, command, deadline) do
+    case command(name, command) do
+      {:error, %MigrationError{reason: :pinned}} = error ->
+        Process.sleep(min(Deadline.left(deadline), 50))
+
+        if Deadline.passed?(deadline),
+          do: error,
+          else: command_when_unpinned(name, command, deadline)
+
+      result ->
+        result
     end
   end
 
-  defp describe(platform, entry(pid: pid) = entry) do
+  defp describe(platform, entry(name: name, pid: pid, tenant: tenant) = entry) do
     with {:ok, details} <- details(entry) do
-      owned = Groups.owned(platform, pid)
+      groups =
+        Enum.filter(Ownership.groups(platform, pid), &Groups.member?(platform, &1, pid, name))
 
       {:ok,
        Map.merge(details, %{
-         name: entry(entry, :name),
+         name: name,
          pid: pid,
          node: node(pid),
-         tenant: with(:host <- entry(entry, :tenant), do: nil),
+         tenant: if(tenant != :host, do: tenant),
          status: Mailbox.status(entry),
          mailbox: Mailbox.waiting(entry),
-         capabilities: for({:capability, capability} <- owned, do: capability),
-         subscriptions: for({:topic, topic} <- owned, do: topic)
+         capabilities: for({:capability, capability} <- groups, do: capability),
+         subscriptions: for({:topic, topic} <- groups, do: topic)
        })}
     end
   end
 
-  defp details(entry(mailbox: nil)), do: {:ok, %{kind: :process, state: nil}}
+  defp details(entry(kind: :process)), do: {:ok, %{kind: :process, state: nil}}
 
+  # The state is decoded here, so that a large one does not hold up the agent.
   defp details(entry) do
-    with {:ok, details} <- call_entry(entry, :details),
-         do: {:ok, Map.update!(details, :state, &Codec.decode!/1)}
+    with {:ok, details} <- call(entry, {:get, :details}) do
+      {:ok, %{details | state: details.state && Codec.decode!(details.state)}}
+    end
   end
 
-  defp dismiss(platform, entry(mailbox: nil, pid: pid), _opts), do: Janitor.forget(platform, pid)
+  defp stop_here(platform, entry(kind: :process, name: name, pid: pid), _opts) do
+    Janitor.forget_name(platform, name, pid)
+  end
 
-  defp dismiss(platform, entry(pid: pid, name: name, inbox: inbox) = entry, opts) do
-    halt(pid, opts)
+  defp stop_here(platform, entry(pid: pid, name: name) = entry, opts) do
+    monitor = Process.monitor(pid)
+    :gen_statem.cast(pid, {:stop, opts})
+
+    receive do
+      {:DOWN, ^monitor, :process, _pid, _reason} -> :ok
+    end
 
     cond do
       Mailbox.status(entry) == :moving -> gone(name)
-      inbox == nil -> :ok
+      not Entry.durable?(entry) -> :ok
       opts.erase -> Journal.erase(platform.name, name)
       true -> Journal.delist(platform.name, name)
     end
   end
 
-  defp gone(name), do: {:error, %DeliveryError{reason: :noproc, receiver: name}}
-
-  defp halt(pid, opts) do
-    monitor = Process.monitor(pid)
-    GenServer.cast(pid, {:stop, opts})
-    receive do: ({:DOWN, ^monitor, _, _, _} -> :ok)
+  defp call(entry(kind: :process, name: name), _request) do
+    detail = "that is a process, and not a guest"
+    {:error, %DeliveryError{reason: :invalid_message, receiver: name, detail: detail}}
   end
 
-  # `init` runs after the supervisor has the child, so that a slow one holds up nobody else.
-  defp await_init(start, greet) do
-    inbox = :erlang.alias()
-
-    try do
-      case start.(inbox) do
-        {:ok, pid} -> await_init(inbox, tap(pid, greet), Process.monitor(pid))
-        :ignore -> receive do: ({^inbox, error} -> error)
-        {:error, reason} -> {:error, reason}
-      end
-    after
-      :erlang.unalias(inbox)
-    end
-  end
-
-  defp await_init(inbox, pid, monitor) do
-    receive do
-      {^inbox, :ok} ->
-        Process.demonitor(monitor, [:flush])
-        {:ok, pid}
-
-      {^inbox, {:error, error}} ->
-        Process.unlink(pid)
-        receive do: ({:DOWN, ^monitor, _, _, _} -> {:error, error})
-
-      {:DOWN, ^monitor, _, _, _} ->
-        {:error,
-         %DeliveryError{reason: :noproc, detail: "the agent was stopped before its init had run"}}
-    end
-  end
-
-  defp call_entry(entry(mailbox: nil, name: name), _request),
-    do:
-      {:error,
-       %DeliveryError{
-         reason: :invalid_message,
-         receiver: name,
-         detail: "that is a process, and not a guest"
-       }}
-
-  defp call_entry(entry(pid: pid, name: name), request) do
-    GenServer.call(pid, request, :infinity)
+  defp call(entry(pid: pid, name: name), request) do
+    :gen_statem.call(pid, request, :infinity)
   catch
     :exit, _reason -> gone(name)
   end
+
+  defp gone(name), do: {:error, %DeliveryError{reason: :noproc, receiver: name}}
 end

@@ -1,46 +1,63 @@
 defmodule Caxton.Agent.Committed do
   @moduledoc false
-  # All that a turn can change, and that commits or rolls back as one. Times are Unix milliseconds.
+  # All that a turn can change. It commits or rolls back as one. Times are Unix milliseconds.
 
   alias Caxton.Platform.Registry.{Capabilities, Groups}
 
-  defstruct [:state, :pinned, timers: %{}, groups: %{}, metrics: %{}]
+  defstruct [:state, :pinned_until, timers: %{}, groups: %{}, metrics: %{}]
 
-  @typedoc "`groups` has its topics and watches, and each capability with its description. Until `pinned` it stays put."
+  @type timer :: {due :: integer(), every :: pos_integer() | nil}
+
+  @typedoc """
+  `state` is the guest's own, encoded. `groups` has its topics and watches, and each capability with
+  its description. Until `pinned_until` it refuses to be moved or cloned.
+  """
   @type t :: %__MODULE__{
           state: binary(),
-          metrics: Caxton.Agent.Metrics.t(),
-          pinned: integer() | nil,
-          timers: %{optional(String.t()) => {due :: integer(), every :: pos_integer() | nil}},
-          groups: %{optional(Groups.group()) => Capabilities.t() | nil}
+          pinned_until: integer() | nil,
+          timers: %{optional(String.t()) => timer()},
+          groups: %{optional(Groups.group()) => Capabilities.t() | nil},
+          metrics: Caxton.Agent.Metrics.t()
         }
 
+  @doc "Returns the timer that is due first."
   @spec next_timer(t()) :: {String.t(), due :: integer()} | nil
-  def next_timer(%{timers: timers}) when timers == %{}, do: nil
+  def next_timer(%__MODULE__{timers: timers}) when timers == %{}, do: nil
 
-  def next_timer(core) do
-    {name, {due, _every}} = Enum.min_by(core.timers, fn {name, {due, _every}} -> {due, name} end)
+  def next_timer(%__MODULE__{timers: timers}) do
+    {name, {due, _every}} = Enum.min_by(timers, fn {name, {due, _every}} -> {due, name} end)
     {name, due}
   end
 
-  @doc "For one whose option `:capabilities` has changed."
-  @spec reoffer(t(), [Capabilities.t()], [Capabilities.t()]) :: t()
-  def reoffer(core, same, same), do: core
+  @doc """
+  Uses up the ring of a timer that was due at `due`.
 
-  def reoffer(core, old, new) do
-    [old, new] = for offered <- [old, new], do: Map.new(offered, &{{:capability, &1["name"]}, &1})
-    %{core | groups: Map.merge(Map.drop(core.groups, Map.keys(old)), new)}
-  end
+  A repeating timer that has fallen behind skips the rings that it missed. A timer that has been set
+  anew meanwhile is left alone.
+  """
+  @spec ring(t(), String.t(), integer(), integer()) :: t()
+  def ring(committed, name, due, now) do
+    case committed.timers do
+      %{^name => {^due, nil}} ->
+        %{committed | timers: Map.delete(committed.timers, name)}
 
-  @doc "Uses up one ring, whether or not its turn commits. A timer that has fallen behind skips the rings that it missed."
-  @spec ring(t(), String.t(), integer()) :: t()
-  def ring(core, name, now) do
-    case core.timers[name] do
-      {_due, nil} ->
-        %{core | timers: Map.delete(core.timers, name)}
+      %{^name => {^due, every}} ->
+        missed = div(max(now - due, 0), every)
+        put_in(committed.timers[name], {due + every * (missed + 1), every})
 
-      {due, every} ->
-        put_in(core.timers[name], {due + every * (div(max(now - due, 0), every) + 1), every})
+      %{} ->
+        committed
     end
   end
+
+  @doc "Replaces the capabilities that came from the option `:capabilities`, when that has changed."
+  @spec replace_offered(t(), [Capabilities.t()], [Capabilities.t()]) :: t()
+  def replace_offered(committed, same, same), do: committed
+
+  def replace_offered(committed, old, new) do
+    kept = Map.drop(committed.groups, Map.keys(as_groups(old)))
+    %{committed | groups: Map.merge(kept, as_groups(new))}
+  end
+
+  defp as_groups(capabilities), do: Map.new(capabilities, &{{:capability, &1["name"]}, &1})
 end

@@ -1,119 +1,114 @@
 defmodule Caxton.Agent.Host do
   @moduledoc false
-  # Serves what a guest awaits during a turn. Each request runs in a process of its own.
+  # Serves the host calls that a guest awaits during a turn. Each runs in a process of its own.
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{DeliveryError, Message, Options, Protocols, Store}
-  alias Caxton.Agent.Spec
+  alias Caxton.{DeliveryError, Message, Native, Options, Protocols, Store, Telemetry}
+  alias Caxton.Agent.{Job, Spec}
   alias Caxton.Message.{Fields, Guest}
   alias Caxton.Platform.{Config, Peers}
   alias Caxton.Platform.Delivery.{Address, Ask, Mailbox}
   alias Caxton.Platform.Registry.Capabilities
   alias Caxton.Sandbox.{HostCalls, Tools}
 
-  @doc "`turn` is anything that is the same when the turn is repeated, and different for every other turn."
-  @spec serve(Spec.t(), term(), list(), HostCalls.job()) ::
-          {:ok, term()} | {:error, atom(), String.t()}
-  def serve(spec, turn, request, job) do
-    key =
-      Base.encode16(
-        binary_part(
-          :crypto.hash(:sha256, Enum.join([Spec.name(spec), turn, job.id], "\n")),
-          0,
-          16
-        ),
-        case: :lower
-      )
+  @doc "Returns the function that serves the host calls of one turn."
+  @spec server(Spec.t(), Job.t()) :: HostCalls.serve()
+  def server(spec, job) do
+    turn_id = turn_id(job)
+    &serve(spec, turn_id, &1, &2)
+  end
 
-    if spec.durable && List.first(request) not in ["tool", "store"],
-      do: Mailbox.note_ask(spec.entry)
+  # This is the same when a turn is repeated after a crash, and different for every other turn.
+  defp turn_id({:mail, envelope}), do: envelope.head.id
+  defp turn_id({:timer, name, due}), do: "#{due} #{name}"
+  defp turn_id({:event, :init}), do: "init"
+  defp turn_id(_never_repeated), do: Native.uuid()
 
-    case request(Config.get(spec.platform), spec, request, Map.put(job, :key, key)) do
+  defp serve(spec, turn_id, request, host_call) do
+    if spec.durable? and List.first(request) not in ["tool", "store"] do
+      Mailbox.note_ask(spec.entry)
+    end
+
+    key = idempotency_key([Spec.name(spec), turn_id, host_call.id])
+
+    case handle(Config.get(spec.platform), spec, request, Map.put(host_call, :key, key)) do
       {:error, %DeliveryError{} = error} -> {:error, error.reason, Exception.message(error)}
       {:error, why} -> {:error, :invalid_message, "invalid_message: #{why}"}
       answer -> answer
     end
   rescue
+    # The checks of a guest's options raise.
     error in ArgumentError -> {:error, :invalid_message, "invalid_message: #{error.message}"}
   end
 
-  defp request(
-         platform,
-         %{entry: entry(name: name, tenant: tenant)} = spec,
-         ["tool" | _] = request,
-         job
-       ) do
-    Tools.serve(Map.take(platform.tools, spec.tools), request, job, %{
-      agent: name,
-      tenant: tenant,
-      idempotency_key: job.key
-    })
+  defp idempotency_key(parts) do
+    <<key::binary-16, _rest::binary>> = :crypto.hash(:sha256, Enum.join(parts, "\n"))
+    Base.encode16(key, case: :lower)
   end
 
-  # One at a time, so that a read sees the write before it.
-  defp request(
-         platform,
-         %{entry: entry(name: name, tenant: tenant)} = spec,
-         ["store" | request],
-         _job
-       ),
-       do:
-         Store.Guests.serve(
-           platform.name,
-           Store.Guests.prefix(tenant, name),
-           request,
-           spec.caps.max_input
-         )
+  defp handle(platform, spec, ["tool" | _] = request, host_call) do
+    entry(name: name, tenant: tenant) = spec.entry
+    caller = %{agent: name, tenant: tenant, idempotency_key: host_call.key}
+    Tools.serve(Map.take(platform.tools, spec.tools), request, host_call, caller)
+  end
 
-  defp request(platform, spec, ["ask", to, fields, opts], job) do
+  defp handle(platform, spec, ["store" | request], _host_call) do
+    entry(name: name, tenant: tenant) = spec.entry
+
+    Store.Guests.serve(
+      platform.name,
+      Store.Guests.prefix(tenant, name),
+      request,
+      spec.caps.max_input
+    )
+  end
+
+  defp handle(platform, spec, ["ask", to, fields, opts], host_call) do
     opts = Options.from_guest!(opts, timeout: [type: :timeout, default: 5_000])
+    opts = Map.put(opts, :sent, host_call.started)
 
     with {:ok, addresses} <- Address.from_guest(to),
          {:ok, message} <- Fields.merge(%Message{}, fields),
-         message = %{message | params: Map.merge(message.params, params(spec, job))},
-         {:ok, reply} <-
-           Ask.ask(platform, spec.entry, addresses, message, Map.put(opts, :sent, job.started)) do
+         message = %{message | params: Map.merge(message.params, params(spec, host_call))},
+         {:ok, reply} <- Ask.ask(platform, spec.entry, addresses, message, opts) do
       {:ok, Guest.fields(reply)}
     end
   end
 
-  defp request(platform, spec, ["find", capability], _job) do
-    if is_binary(capability),
-      do:
-        {:ok,
-         for(
-           entry(name: name) <- Capabilities.providers(platform, spec.entry, capability),
-           do: name
-         )},
-      else: {:error, "ctx.find takes a capability's name"}
+  defp handle(platform, spec, ["find", capability], _host_call) when is_binary(capability) do
+    providers = Capabilities.providers(platform, spec.entry, capability)
+    {:ok, Enum.map(providers, &entry(&1, :name))}
   end
 
-  defp request(_platform, %{mobility: []}, ["nodes"], _job),
-    do: {:error, :unauthorized, "unauthorized: the agent was granted no :mobility"}
+  defp handle(_platform, _spec, ["find", _other], _host_call) do
+    {:error, "ctx.find takes a capability's name"}
+  end
 
-  defp request(platform, _spec, ["nodes"], _job),
-    do: {:ok, Enum.uniq([node() | Peers.hosts(platform)])}
+  defp handle(platform, spec, ["search", query], _host_call) do
+    Capabilities.search(platform, spec.entry, query)
+  end
 
-  defp request(platform, spec, ["search", query], _job),
-    do: Capabilities.search(platform, spec.entry, query)
+  defp handle(_platform, %Spec{mobility: []}, ["nodes"], _host_call) do
+    {:error, :unauthorized, "unauthorized: the agent was granted no :mobility"}
+  end
 
-  defp request(platform, spec, request, job),
-    do:
-      Protocols.Guests.serve(
-        platform,
-        spec.entry,
-        request,
-        Map.put(job, :params, params(spec, job))
-      )
+  defp handle(platform, _spec, ["nodes"], _host_call) do
+    {:ok, Enum.uniq([node() | Peers.hosts(platform)])}
+  end
 
-  defp params(spec, job) do
-    Map.filter(
-      %{
-        "idempotency_key" => spec.durable && job.key,
-        "traceparent" => Caxton.Telemetry.traceparent()
-      },
-      &elem(&1, 1)
-    )
+  defp handle(platform, spec, request, host_call) do
+    host_call = Map.put(host_call, :params, params(spec, host_call))
+    Protocols.Guests.serve(platform, spec.entry, request, host_call)
+  end
+
+  # The params that the host adds to a message which a guest sends in the middle of its turn.
+  defp params(spec, host_call) do
+    params = if spec.durable?, do: %{"idempotency_key" => host_call.key}, else: %{}
+
+    case Telemetry.traceparent() do
+      nil -> params
+      traceparent -> Map.put(params, "traceparent", traceparent)
+    end
   end
 end

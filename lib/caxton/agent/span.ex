@@ -1,95 +1,78 @@
 defmodule Caxton.Agent.Span do
   @moduledoc false
-  # What is observed of one turn: its events, its trace, its totals and its history.
+  # The telemetry span of one turn, and the trace that the turn belongs to.
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{Message, Telemetry}
-  alias Caxton.Agent.{Spec, Turn}
-  alias Caxton.Platform.{Config, Recorder}
-  alias Caxton.Platform.Delivery.Mailbox
+  alias Caxton.Telemetry
+  alias Caxton.Agent.{Job, Spec}
+  alias Caxton.Platform.Delivery.{Envelope, Outgoing}
   alias Caxton.Sandbox.Call
 
-  @type t :: {Telemetry.span(), queue_time :: integer(), traceparent :: String.t() | nil}
+  defstruct [:telemetry, :queue_time, :traceparent]
 
-  @unix_epoch 719_528
+  @typedoc "`telemetry` is nil when nobody listens. `queue_time` is in native units."
+  @type t :: %__MODULE__{
+          telemetry: Telemetry.span(),
+          queue_time: integer(),
+          traceparent: String.t() | nil
+        }
 
-  @spec start(Spec.t(), Turn.job()) :: t()
-  def start(%{entry: entry(name: name, tenant: tenant)} = spec, job) do
-    head = with {:mail, {head, _wire, _asked?}} <- job, do: head, else: (_ -> nil)
-    Telemetry.put_traceparent(head && head.params["traceparent"])
+  @unix_epoch_in_days 719_528
 
-    span =
+  @spec start(Spec.t(), Job.t()) :: t()
+  def start(%Spec{entry: entry(name: name, tenant: tenant)} = spec, job) do
+    message = message(job)
+    Telemetry.put_traceparent(message && message.params["traceparent"])
+
+    telemetry =
       Telemetry.start(:turn, fn ->
-        metadata = %{
+        %{
           platform: spec.platform,
           agent: name,
           tenant: tenant,
-          cause: cause(job),
-          message: head
+          cause: Job.cause(job),
+          message: message,
+          traceparent: Telemetry.traceparent()
         }
-
-        Map.put(metadata, :traceparent, Telemetry.traceparent())
       end)
 
-    # Read again, since a handler may have set it.
-    {span, if(span && head, do: since(head.timestamp), else: 0), Telemetry.traceparent()}
+    %__MODULE__{
+      telemetry: telemetry,
+      queue_time: if(telemetry && message, do: time_since(message.timestamp), else: 0),
+      # A handler of the start event may have set another.
+      traceparent: Telemetry.traceparent()
+    }
   end
 
-  @spec traceparent(t()) :: String.t() | nil
-  def traceparent({_span, _queue_time, traceparent}), do: traceparent
+  @doc "Puts the turn's trace on its messages, in place of any that the guest put there."
+  @spec add_trace([Outgoing.t()], t()) :: [Outgoing.t()]
+  def add_trace(sends, %__MODULE__{traceparent: nil}), do: sends
 
-  @doc "Whatever the guest put there itself."
-  @spec carry([Turn.send()], t()) :: [Turn.send()]
-  def carry(sends, {_span, _queue_time, nil}), do: sends
-
-  def carry(sends, {_span, _queue_time, traceparent}) do
-    for {to, %Message{} = message, role} <- sends,
-        do: {to, put_in(message.params["traceparent"], traceparent), role}
+  def add_trace(sends, %__MODULE__{traceparent: traceparent}) do
+    Enum.map(sends, fn outgoing -> put_in(outgoing.message.params["traceparent"], traceparent) end)
   end
 
-  @spec stop(t(), Spec.t(), Call.usage(), Exception.t() | nil) :: term()
-  def stop({span, queue_time, _traceparent}, %{entry: entry} = spec, usage, error) do
-    Mailbox.count(entry(entry, :mailbox), usage.fuel, error != nil)
+  @spec stop(t(), Call.usage(), Exception.t() | nil) :: :ok
+  def stop(%__MODULE__{telemetry: nil}, _usage, _error), do: :ok
 
-    if span,
-      do:
-        Telemetry.stop(
-          span,
-          %{fuel: usage.fuel, memory: usage.memory, queue_time: queue_time},
-          error
-        )
-
-    lines =
-      if error,
-        do: usage.logs ++ [{:error, "the turn failed: #{Exception.message(error)}"}],
-        else: usage.logs
-
-    if lines != [], do: Recorder.logs(Config.get(spec.platform), entry, lines)
+  def stop(span, usage, error) do
+    measurements = %{fuel: usage.fuel, memory: usage.memory, queue_time: span.queue_time}
+    Telemetry.stop(span.telemetry, measurements, error)
   end
 
-  defp cause({:mail, _envelope}), do: :message
-  defp cause({:event, event}), do: event
-  defp cause(job), do: elem(job, 0)
+  @doc "Ends the span of a turn that was given up because its agent's process exits."
+  @spec abort(t(), term()) :: :ok
+  def abort(span, reason), do: Telemetry.exception(span.telemetry, :exit, reason, [])
 
-  # A timestamp is in UTC, and this takes a tenth of the time of `DateTime.diff/3`.
-  defp since(%{
-         year: year,
-         month: month,
-         day: day,
-         hour: hour,
-         minute: minute,
-         second: second,
-         microsecond: {microsecond, _}
-       }) do
-    seconds =
-      (((:calendar.date_to_gregorian_days(year, month, day) - @unix_epoch) * 24 + hour) * 60 +
-         minute) * 60 + second
+  defp message({:mail, %Envelope{head: head}}), do: head
+  defp message(_job), do: nil
 
-    :erlang.convert_time_unit(
-      max(:os.system_time(:microsecond) - seconds * 1_000_000 - microsecond, 0),
-      :microsecond,
-      :native
-    )
+  # A timestamp is always in UTC, and this takes a tenth of the time of `DateTime.diff/3`.
+  defp time_since(%DateTime{microsecond: {microsecond, _precision}} = time) do
+    days = :calendar.date_to_gregorian_days(time.year, time.month, time.day) - @unix_epoch_in_days
+    seconds = ((days * 24 + time.hour) * 60 + time.minute) * 60 + time.second
+    elapsed = :os.system_time(:microsecond) - (seconds * 1_000_000 + microsecond)
+    System.convert_time_unit(max(elapsed, 0), :microsecond, :native)
   end
 end

@@ -1,304 +1,307 @@
 defmodule Caxton.Agent.Spec do
   @moduledoc false
-  # An agent's start options, checked and compiled. It holds no more than it must, since every idle agent has two copies.
+  # An agent's start options, checked and compiled.
+  #
+  # It holds no more than it must, because an idle agent and its supervisor each have a copy.
 
-  require Caxton.Platform.Registry.Entry, as: Entry
+  import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Codec, CompileError, Options, Runtime}
-  alias Caxton.Agent.Throttle
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.Policy
-  alias Caxton.Platform.Registry.{Capabilities, Names}
+  alias Caxton.Platform.Registry.{Capabilities, Entry, Names}
   alias Caxton.Sandbox.{Caps, Loader}
 
   defstruct [
     :platform,
+    :runtime,
     :entry,
     :module,
     :caps,
-    :compile_caps,
     :context,
     :state,
     :tools,
     :capabilities,
-    :keep?,
-    :durable,
-    :pace,
-    :runtime,
     :mobility,
-    :declared,
-    :listing
+    :keep_globals?,
+    :durable?,
+    :fuel_rate,
+    :replicas,
+    owner: :caller
   ]
 
+  @type replicas :: %{min: non_neg_integer(), max: pos_integer(), target: 1..100}
+
+  @typedoc "What tells one node's declaration of an agent from another node's."
+  @type declaration :: %{module_id: binary(), options: keyword()}
+
+  @typedoc """
+  Who brings the agent back when its node restarts.
+
+    * `{:declared, declaration}`: a supervision tree of the user's.
+    * `{:platform, options}`: the platform, once the agent has stored these start options.
+    * `:recovered`: the platform, which has read the start options from the store.
+    * `:caller`: nobody.
+  """
+  @type owner :: {:declared, declaration()} | {:platform, keyword()} | :recovered | :caller
+
+  @typedoc "`context` and `state` are encoded. A running agent drops `module` and `state`."
   @type t :: %__MODULE__{
           platform: atom(),
+          runtime: atom(),
           entry: Entry.t(),
           module: Caxton.Module.t() | nil,
           caps: Caps.t(),
-          compile_caps: Caps.t(),
           context: binary(),
           state: binary(),
           tools: [String.t()],
           capabilities: [Capabilities.t()],
-          keep?: boolean(),
-          durable: boolean() | :revived,
-          pace: Throttle.t() | nil,
-          runtime: atom(),
           mobility: [:move | :clone],
-          declared: {module_id :: binary(), keyword()} | nil,
-          listing: keyword() | nil
+          keep_globals?: boolean(),
+          durable?: boolean(),
+          fuel_rate: pos_integer() | nil,
+          replicas: replicas() | nil,
+          owner: owner()
         }
 
-  @options [
-             name: [
-               required: true,
-               type: {:custom, Names, :validate},
-               doc: "Its address on its platform."
-             ],
-             source: [type: :binary, doc: "JavaScript."],
-             path: [
-               type: :string,
-               doc: "A file of JavaScript or WebAssembly, told apart by content."
-             ],
-             module: [type: {:struct, Caxton.Module}, doc: "A compiled module."],
-             platform: Config.option(),
-             runtime: [
-               type: :name,
-               default: Runtime,
-               doc: "The tier whose defaults cap each turn."
-             ],
-             state: [type: :any, default: %{}, doc: "Its state before `init`."],
-             env: [
-               type: :env,
-               default: %{},
-               doc: "Names and strings, which it reads as `ctx.env`."
-             ],
-             tools: [
-               type: {:list, :label},
-               default: [],
-               doc: "The names of the platform's tools that it may call."
-             ],
-             capabilities: [
-               type: {:list, {:custom, Capabilities, :validate}},
-               default: [],
-               doc: "What it offers in `Caxton.Directory`."
-             ],
-             max_mailbox: [type: :count, default: 10_000, doc: "How many messages may wait."],
-             max_mailbox_bytes: [
-               type: :count,
-               default: 64 * 1024 * 1024,
-               doc: "How many bytes they may take."
-             ],
-             globals: [
-               type: {:in, [:reset, :keep]},
-               default: :reset,
-               doc:
-                 "With `:keep`, what a good turn leaves in module variables is there in the next. In memory only."
-             ],
-             durable: [
-               type: :boolean,
-               default: false,
-               doc:
-                 "Keeps its mail, state, timers and subscriptions in the platform's store. See [State](state.md)."
-             ],
-             policy: [
-               type: {:options, Policy.options()},
-               doc:
-                 "Any of `senders:` (the names allowed), `performatives:` (likewise), `signed_by:` (public keys of `Caxton.Signature`) and `rate:` (messages a second " <>
-                   "from each sender, or `{messages, milliseconds}`). Replies to its asks always pass."
-             ],
-             manifest: [
-               type: :any,
-               doc: "A [manifest](languages.md#manifests): its path, its JSON text, or a map."
-             ],
-             fuel_rate: [
-               type: :count,
-               doc: "Fuel a second, for each replica. After using more, the agent waits."
-             ],
-             replicas: [
-               type:
-                 {:options,
-                  min: [
-                    type: {:custom, __MODULE__, :validate_min},
-                    default: 1,
-                    doc: "The fewest."
-                  ],
-                  max: [type: :count, default: 10, doc: "The most."],
-                  target: [
-                    type: :count,
-                    default: 70,
-                    doc: "The percentage in use at which one is added."
-                  ]},
-               doc:
-                 "Handles several messages at once, in no fixed order, and keeps no change that they make to its state. " <>
-                   "Any of `min:` (1), `max:` (10) and `target:` (70, the percentage in use at which one is added)."
-             ],
-             mobility: [
-               type: {:list, {:in, [:move, :clone]}},
-               default: [],
-               doc:
-                 "Whether the guest may ask to `:move` and to `:clone` itself. See [Cluster](cluster.md)."
-             ],
-             exported: [
-               type: :boolean,
-               default: false,
-               doc: "Whether [other FIPA platforms](jade.md) can find and reach it."
-             ],
-             tenant: [
-               type: :label,
-               doc: "Agents of different tenants cannot see, find or reach each other."
-             ],
-             ontologies: [
-               type: {:list, :label},
-               default: [],
-               doc: "The platform's ontologies that its mail must fit."
-             ]
-           ] ++ Caps.options()
+  @replica_options [
+    min: [type: {:custom, __MODULE__, :validate_min}, default: 1, doc: "The fewest."],
+    max: [type: :count, default: 10, doc: "The most."],
+    target: [type: :count, default: 70, doc: "The percentage in use at which one is added."]
+  ]
+
+  @own_options [
+    name: [required: true, type: {:custom, Names, :validate}, doc: "Its address on its platform."],
+    source: [type: :binary, doc: "Its code, as JavaScript."],
+    path: [type: :string, doc: "A file of JavaScript or WebAssembly, told apart by content."],
+    module: [type: {:struct, Caxton.Module}, doc: "A compiled module."],
+    platform: Config.option(),
+    runtime: [type: :name, default: Runtime, doc: "The runtime whose defaults cap each turn."],
+    state: [type: :any, default: %{}, doc: "Its state before `init`."],
+    env: [type: :env, default: %{}, doc: "Names and strings, which it reads as `ctx.env`."],
+    tools: [
+      type: {:list, :label},
+      default: [],
+      doc: "The names of the platform's tools that it may call."
+    ],
+    capabilities: [
+      type: {:list, {:custom, Capabilities, :validate}},
+      default: [],
+      doc: "What it offers in `Caxton.Directory`."
+    ],
+    max_mailbox: [type: :count, default: 10_000, doc: "How many messages may wait."],
+    max_mailbox_bytes: [
+      type: :count,
+      default: 64 * 1024 * 1024,
+      doc: "How many bytes the waiting messages may take."
+    ],
+    globals: [
+      type: {:in, [:reset, :keep]},
+      default: :reset,
+      doc:
+        "With `:keep`, what a good turn leaves in module variables is there in the next. " <>
+          "They are kept in memory only."
+    ],
+    durable: [
+      type: :boolean,
+      default: false,
+      doc:
+        "Whether to keep its mail, state, timers and subscriptions in the platform's store. " <>
+          "See [State](state.md)."
+    ],
+    policy: [
+      type: {:options, Policy.options()},
+      doc:
+        "Which mail it accepts. Any of `senders:` (the names allowed), `performatives:` (those " <>
+          "allowed), `signed_by:` (public keys of `Caxton.Signature`) and `rate:` (messages a " <>
+          "second from each sender, or `{messages, milliseconds}`). Replies to its asks always pass."
+    ],
+    manifest: [
+      type: :any,
+      doc: "A [manifest](languages.md#manifests): its path, its JSON text, or a map."
+    ],
+    fuel_rate: [
+      type: :count,
+      doc: "Fuel a second, for each replica. After using more, the agent waits."
+    ],
+    replicas: [
+      type: {:options, @replica_options},
+      doc:
+        "Lets it handle several messages at once, in no fixed order. It keeps no change that " <>
+          "they make to its state. Any of `min:` (1), `max:` (10) and `target:` (70, the " <>
+          "percentage in use at which one is added)."
+    ],
+    mobility: [
+      type: {:list, {:in, [:move, :clone]}},
+      default: [],
+      doc:
+        "Whether the guest may ask to `:move` and to `:clone` itself. See [Cluster](cluster.md)."
+    ],
+    exported: [
+      type: :boolean,
+      default: false,
+      doc: "Whether [other FIPA platforms](jade.md) can find and reach it."
+    ],
+    tenant: [
+      type: :label,
+      doc: "Its tenant. Agents of different tenants cannot see, find or reach each other."
+    ],
+    ontologies: [
+      type: {:list, :label},
+      default: [],
+      doc: "The platform's ontologies that its mail must fit."
+    ]
+  ]
+
+  @options @own_options ++ Caps.options()
+
+  # A module that exports nothing but these can never take a turn of its own.
+  @secondary_exports ~w(capabilities default migrate shutdown beforeMove afterMove beforeClone
+                        afterClone)
 
   @spec options() :: Options.schema()
   def options, do: @options
 
   @spec validate_min(term()) :: {:ok, non_neg_integer()} | {:error, String.t()}
-  def validate_min(min),
-    do: if(is_integer(min) and min >= 0, do: {:ok, min}, else: {:error, "an integer from 0"})
+  def validate_min(min) when is_integer(min) and min >= 0, do: {:ok, min}
+  def validate_min(_other), do: {:error, "an integer from 0"}
 
+  @doc "Builds the spec of an agent on a running platform. Raises for a wrong option."
   @spec new(keyword()) :: {:ok, t()} | {:error, Exception.t()}
   def new(given) do
     opts = Options.complete!(given, @options)
     platform = Config.running!(opts.platform)
-    known!(:tools, opts.tools, platform.tools)
-    build(given, opts, entry(platform, opts.name, opts), Runtime.caps!(opts.runtime))
+    check_known!(:tools, opts.tools, platform.tools)
+    check_known!(:ontologies, opts.ontologies, platform.ontologies)
+    build(given, opts, Runtime.caps!(opts.runtime))
   end
 
-  @doc "With `defaults` for the caps that are not `given`."
-  @spec build(keyword(), map(), Entry.t(), Caps.t()) :: {:ok, t()} | {:error, Exception.t()}
-  def build(given, opts, entry, defaults) do
-    if opts[:replicas] && (opts.durable != false or opts.globals == :keep),
-      do:
-        raise(
-          ArgumentError,
-          "replicas are stateless, so they go with neither durable: true nor globals: :keep"
-        )
+  @doc "Builds a spec that needs no platform and no runtime, for `Caxton.Testing`."
+  @spec standalone(keyword()) :: {:ok, t()} | {:error, Exception.t()}
+  def standalone(given) do
+    # A test's agent may have any name, since nobody sends to it.
+    opts = Options.complete!([name: "agent"] ++ Keyword.delete(given, :name), @options)
+    build(given, %{opts | name: given[:name]}, %Caps{})
+  end
 
-    caps = Caps.override(defaults, Map.take(opts, Keyword.keys(given)))
-    # Its source is no message, so a small max_input does not refuse it.
-    compile_caps =
-      if caps.max_input < %Caps{}.max_input,
-        do: %{caps | max_input: %Caps{}.max_input},
-        else: caps
+  @doc "Returns the registry entry of an Elixir process that registers with these options."
+  @spec process_entry(Config.t(), String.t(), map()) :: Entry.t()
+  def process_entry(platform, name, opts) do
+    check_known!(:ontologies, opts.ontologies, platform.ontologies)
+    entry(common_entry(name, opts), kind: :process, pid: self(), tenant: opts.tenant || :host)
+  end
 
-    with {:ok, module} <- module(opts, compile_caps) do
+  @spec name(t()) :: String.t()
+  def name(%__MODULE__{entry: entry(name: name)}), do: name
+
+  @doc "Returns the caps for compiling its code. A small `max_input` does not refuse its source."
+  @spec compile_caps(t() | Caps.t()) :: Caps.t()
+  def compile_caps(%__MODULE__{caps: caps}), do: compile_caps(caps)
+
+  def compile_caps(%Caps{} = caps),
+    do: %{caps | max_input: max(caps.max_input, %Caps{}.max_input)}
+
+  @doc "Returns the options that give this spec on any node, but for its code and its state."
+  @spec to_options(t()) :: keyword()
+  def to_options(%__MODULE__{entry: entry} = spec) do
+    own = [
+      name: entry(entry, :name),
+      platform: spec.platform,
+      runtime: spec.runtime,
+      env: Codec.decode!(spec.context)["env"],
+      tools: spec.tools,
+      capabilities: spec.capabilities,
+      max_mailbox: entry(entry, :max_mailbox),
+      max_mailbox_bytes: entry(entry, :max_bytes),
+      globals: if(spec.keep_globals?, do: :keep),
+      durable: spec.durable?,
+      policy: nested_options(entry(entry, :policy)),
+      fuel_rate: spec.fuel_rate,
+      replicas: nested_options(spec.replicas),
+      mobility: spec.mobility,
+      exported: entry(entry, :exported?),
+      tenant: entry(entry, :tenant),
+      ontologies: entry(entry, :ontologies)
+    ]
+
+    caps = for {name, _schema} <- Caps.options(), do: {name, Map.fetch!(spec.caps, name)}
+    without_nils(own ++ caps)
+  end
+
+  @doc "Marks the spec as that of a child in a supervision tree of the user's."
+  @spec declare(t()) :: t()
+  def declare(spec) do
+    %{spec | owner: {:declared, %{module_id: spec.module.id, options: to_options(spec)}}}
+  end
+
+  @doc "Marks the spec as the platform's. If it is durable, it comes back with these options."
+  @spec give_to_platform(t(), keyword()) :: t()
+  def give_to_platform(%__MODULE__{durable?: false} = spec, _opts), do: spec
+
+  def give_to_platform(spec, opts) do
+    opts = Keyword.drop(opts, [:source, :path, :module, :state, :platform])
+    %{spec | owner: {:platform, [module: spec.module] ++ opts}}
+  end
+
+  @doc "Compiles the code that is given by one of the options `:source`, `:path` and `:module`."
+  @spec compile(map(), Caps.t()) :: {:ok, Caxton.Module.t()} | {:error, Exception.t()}
+  def compile(opts, caps) do
+    code = without_nils(Map.take(opts, [:source, :path, :module]))
+    with {:ok, module} <- load(code, caps), :ok <- check_exports(module), do: {:ok, module}
+  end
+
+  defp build(given, opts, default_caps) do
+    check_replicas!(opts)
+    caps = Caps.override(default_caps, Map.take(opts, Keyword.keys(given)))
+
+    entry =
+      entry(common_entry(opts.name, opts),
+        kind: :guest,
+        tenant: opts.tenant,
+        max_bytes: opts.max_mailbox_bytes,
+        max_input: caps.max_input
+      )
+
+    with {:ok, module} <- compile(opts, compile_caps(caps)) do
       {:ok,
        %__MODULE__{
          platform: opts.platform,
-         entry:
-           Entry.entry(entry,
-             max_bytes: opts.max_mailbox_bytes,
-             max_input: caps.max_input,
-             tenant: opts.tenant
-           ),
+         runtime: opts.runtime,
+         entry: entry,
          module: module,
          caps: caps,
-         compile_caps: compile_caps,
          context: Codec.encode!(%{name: opts.name, env: opts.env}),
-         state: state!(opts.state, caps),
+         state: encode_state!(opts.state, caps),
          tools: opts.tools,
          capabilities: opts.capabilities,
-         keep?: opts.globals == :keep,
-         durable: opts.durable,
-         pace: Throttle.new(opts[:fuel_rate], opts[:replicas]),
-         runtime: opts[:runtime],
-         mobility: opts.mobility
+         mobility: opts.mobility,
+         keep_globals?: opts.globals == :keep,
+         durable?: opts.durable,
+         fuel_rate: opts.fuel_rate,
+         replicas: opts.replicas
        }}
     end
   end
 
-  @doc "The options that give this spec on any node, but for its code and state."
-  @spec to_options(t()) :: keyword()
-  def to_options(%{entry: entry} = spec) do
-    given = &for({key, value} <- &1, value != nil, do: {key, value})
-    fields = Entry.entry(entry)
-
-    given.(
-      [
-        env: Codec.decode!(spec.context)["env"],
-        max_mailbox_bytes: fields[:max_bytes],
-        globals: if(spec.keep?, do: :keep),
-        durable: spec.durable != false,
-        exported: fields[:door],
-        policy: fields[:policy] && given.(fields[:policy]),
-        fuel_rate: spec.pace && spec.pace.rate,
-        replicas: spec.pace && spec.pace.scaling && given.(spec.pace.scaling)
-      ] ++
-        Keyword.take(fields, [:name, :max_mailbox, :tenant, :ontologies]) ++
-        Map.to_list(Map.take(spec, [:platform, :runtime, :tools, :capabilities, :mobility])) ++
-        Map.to_list(Map.take(spec.caps, Keyword.keys(Caps.options())))
-    )
-  end
-
-  @doc "For one in a supervision tree: what tells this declaration from another node's."
-  @spec declare(t()) :: t()
-  def declare(spec), do: %{spec | declared: {spec.module.id, to_options(spec)}}
-
-  @doc "For one that the platform owns: if it is durable, it comes back with these options."
-  @spec listed(t(), keyword()) :: t()
-  def listed(%{durable: false} = spec, _opts), do: spec
-
-  def listed(spec, opts),
-    do: %{
-      spec
-      | listing:
-          [module: spec.module] ++
-            Keyword.drop(opts, [:source, :path, :module, :state, :platform])
-    }
-
-  @doc "What guests and registered processes have in common."
-  @spec entry(Config.t(), String.t(), map()) :: Entry.t()
-  def entry(platform, name, opts) do
-    known!(:ontologies, opts.ontologies, platform.ontologies)
-
-    Entry.entry(
+  defp common_entry(name, opts) do
+    entry(
       name: name,
       max_mailbox: opts.max_mailbox,
       policy: opts.policy,
       ontologies: opts.ontologies,
-      door: opts.exported
+      exported?: opts.exported
     )
   end
 
-  @spec name(t()) :: String.t()
-  def name(spec), do: Entry.entry(spec.entry, :name)
+  defp nested_options(nil), do: nil
+  defp nested_options(map), do: without_nils(map)
 
-  @spec module(map(), Caps.t()) :: {:ok, Caxton.Module.t()} | {:error, Exception.t()}
-  def module(opts, caps) do
-    with {:ok, module} <-
-           read(
-             for(
-               {key, value} <- Map.take(opts, [:source, :path, :module]),
-               value,
-               do: {key, value}
-             ),
-             caps
-           ) do
-      # WebAssembly, and a script on another plugin, can answer on stdout.
-      if module.format == :javascript and module.plugin == nil and
-           module.exports --
-             ~w(capabilities default migrate shutdown beforeMove afterMove beforeClone afterClone) ==
-             [] do
-        {:error,
-         %CompileError{
-           message: "an agent must export onMessage, handle_message, onTimer, behaviours or init"
-         }}
-      else
-        {:ok, module}
-      end
-    end
-  end
+  defp without_nils(pairs), do: for({key, value} <- pairs, value != nil, do: {key, value})
 
-  defp read([module: module], _caps), do: {:ok, module}
-  defp read([source: source], caps), do: Loader.compile(source, caps)
+  defp load([module: module], _caps), do: {:ok, module}
+  defp load([source: source], caps), do: Loader.compile(source, caps)
 
-  defp read([path: path], caps) do
+  defp load([path: path], caps) do
     case File.read(path) do
       {:ok, bytes} ->
         Loader.either(bytes, caps)
@@ -308,13 +311,26 @@ defmodule Caxton.Agent.Spec do
     end
   end
 
-  defp read(_given, _caps),
-    do: raise(ArgumentError, "give exactly one of the options :source, :path and :module")
+  defp load(_given, _caps) do
+    raise ArgumentError, "give exactly one of the options :source, :path and :module"
+  end
 
-  # As a constant, which takes no room in an idle agent.
-  defp state!(state, _caps) when state == %{}, do: Codec.empty_map()
+  # WebAssembly, and a script on another plugin, need no export because they can answer on stdout.
+  defp check_exports(%Caxton.Module{format: :javascript, plugin: nil, exports: exports}) do
+    if exports -- @secondary_exports == [] do
+      message = "an agent must export onMessage, handle_message, onTimer, behaviours or init"
+      {:error, %CompileError{message: message}}
+    else
+      :ok
+    end
+  end
 
-  defp state!(state, caps) do
+  defp check_exports(_module), do: :ok
+
+  # The empty state is a constant, which takes no room in an idle agent.
+  defp encode_state!(state, _caps) when state == %{}, do: Codec.empty_map()
+
+  defp encode_state!(state, caps) do
     case Codec.encode(state, "state", 0, caps.max_output) do
       {:ok, wire} ->
         wire
@@ -327,7 +343,24 @@ defmodule Caxton.Agent.Spec do
     end
   end
 
-  defp known!(option, names, known) do
+  defp check_replicas!(%{replicas: nil}), do: :ok
+
+  defp check_replicas!(%{replicas: replicas} = opts) do
+    cond do
+      opts.durable or opts.globals == :keep ->
+        raise ArgumentError,
+              "replicas are stateless, so they go with neither durable: true nor globals: :keep"
+
+      replicas.min > replicas.max or replicas.target > 100 ->
+        raise ArgumentError,
+              "the option :replicas needs a :min of at most its :max, and a :target of at most 100"
+
+      true ->
+        :ok
+    end
+  end
+
+  defp check_known!(option, names, known) do
     for name <- names, not is_map_key(known, name) do
       raise ArgumentError,
             "the option #{inspect(option)} names #{inspect(name)}, which the platform lacks" <>

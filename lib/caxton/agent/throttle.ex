@@ -1,85 +1,91 @@
 defmodule Caxton.Agent.Throttle do
   @moduledoc false
-  # When an agent with a fuel rate or replicas may begin its next turn. Times are monotonic milliseconds.
+  # Decides when an agent with a fuel rate or with replicas may begin its next turn. It is pure.
   #
-  # Every turn has its own instance anyway, so a replica is only the right to run one more at a time, with its own
-  # share of fuel. `credit` is the fuel that has been earned and not spent, up to a second's worth.
+  # Every turn has its own instance anyway. So a replica is only the right to run one more turn at a
+  # time, with one more share of fuel.
 
-  defstruct [:rate, :scaling, :at, size: 1, peak: 0, credit: 0, running: %{}, wake: nil]
+  alias Caxton.Agent.Spec
 
+  defstruct [:fuel_rate, :replicas, :updated_at, size: 1, peak: 0, credit: 0]
+
+  @typedoc """
+  `size` is the number of replicas, and `peak` the most that were wanted since the last review.
+  `credit` is the fuel that was earned and not spent, up to a second's worth. `updated_at` is in
+  monotonic milliseconds.
+  """
   @type t :: %__MODULE__{
-          rate: pos_integer() | nil,
-          scaling: %{min: non_neg_integer(), max: pos_integer(), target: 1..100} | nil,
-          at: integer() | nil,
+          fuel_rate: pos_integer() | nil,
+          replicas: Spec.replicas() | nil,
+          updated_at: integer() | nil,
           size: non_neg_integer(),
           peak: non_neg_integer(),
-          credit: number(),
-          running: %{pid() => Caxton.Agent.State.task()},
-          wake: integer() | nil
+          credit: number()
         }
 
-  @spec new(pos_integer() | nil, map() | nil) :: t() | nil
+  @doc "Returns nil for an agent that needs no throttle."
+  @spec new(pos_integer() | nil, Spec.replicas() | nil) :: t() | nil
   def new(nil, nil), do: nil
-  def new(rate, nil), do: %__MODULE__{rate: rate}
+  def new(fuel_rate, nil), do: %__MODULE__{fuel_rate: fuel_rate}
 
-  def new(rate, scaling) do
-    if scaling.min > scaling.max or scaling.target > 100,
-      do:
-        raise(
-          ArgumentError,
-          "the option :replicas needs a :min of at most its :max, and a :target of at most 100"
-        )
-
-    %__MODULE__{rate: rate, scaling: scaling, size: scaling.min}
+  def new(fuel_rate, replicas) do
+    %__MODULE__{fuel_rate: fuel_rate, replicas: replicas, size: replicas.min}
   end
 
-  @doc "For a job that is waiting. With `:full`, ask again when a turn ends."
-  @spec admit(t(), integer()) :: {:go | :full | {:wait, pos_integer()}, t()}
-  def admit(pace, now) do
-    pace = earn(pace, now)
-    # In debt, every replica is used up.
-    pace = grow(pace, if(pace.credit < 0, do: pace.size, else: map_size(pace.running)))
+  @doc """
+  Says whether a waiting job may begin while `running` replicas are busy.
+
+  After `:full`, ask again when a turn ends. After `{:wait, milliseconds}`, ask again then.
+  """
+  @spec admit(t(), non_neg_integer(), integer()) :: {:go | :full | {:wait, pos_integer()}, t()}
+  def admit(throttle, running, now) do
+    throttle = earn(throttle, now)
+    # An agent that is in debt has used up every replica.
+    throttle = grow(throttle, if(throttle.credit < 0, do: throttle.size, else: running))
 
     cond do
-      pace.credit < 0 -> {{:wait, ceil(-pace.credit * 1000 / income(pace))}, pace}
-      map_size(pace.running) >= pace.size -> {:full, pace}
-      true -> {:go, pace}
+      throttle.credit < 0 -> {{:wait, ceil(-throttle.credit * 1000 / income(throttle))}, throttle}
+      running >= throttle.size -> {:full, throttle}
+      true -> {:go, throttle}
     end
   end
 
-  @spec charge(t() | nil, Caxton.Sandbox.Call.result()) :: t() | nil
-  def charge(%{rate: rate, at: at} = pace, {_status, _value, usage})
-      when rate != nil and at != nil,
-      do: %{pace | credit: pace.credit - usage.fuel}
-
-  def charge(pace, _result), do: pace
-
-  @doc "Keeps as many replicas as the busiest moment since the last review needed."
-  @spec review(t()) :: t()
-  def review(%{scaling: scaling} = pace) do
-    needed = ceil(max(pace.peak, map_size(pace.running)) * 100 / scaling.target)
-    %{pace | size: needed |> min(pace.size) |> max(scaling.min), peak: 0}
+  @doc "Pays for the fuel of a turn that has ended, whether or not it failed."
+  @spec charge(t() | nil, non_neg_integer()) :: t() | nil
+  def charge(%__MODULE__{fuel_rate: rate} = throttle, fuel) when rate != nil do
+    %{throttle | credit: throttle.credit - fuel}
   end
 
+  def charge(throttle, _fuel), do: throttle
+
+  @doc "Keeps only as many replicas as the busiest moment since the last review needed."
+  @spec review(t(), non_neg_integer()) :: t()
+  def review(%__MODULE__{replicas: replicas} = throttle, running) do
+    needed = ceil(max(throttle.peak, running) * 100 / replicas.target)
+    %{throttle | size: needed |> min(throttle.size) |> max(replicas.min), peak: 0}
+  end
+
+  @doc "Whether it has more than its fewest replicas, and so needs reviews."
   @spec grown?(t()) :: boolean()
-  def grown?(pace), do: pace.scaling != nil and pace.size > pace.scaling.min
+  def grown?(throttle), do: throttle.replicas != nil and throttle.size > throttle.replicas.min
 
-  defp earn(%{rate: nil} = pace, now), do: %{pace | at: now}
-  defp earn(%{at: nil} = pace, now), do: %{pace | at: now, credit: income(pace)}
+  defp earn(%__MODULE__{fuel_rate: nil} = throttle, _now), do: throttle
 
-  defp earn(pace, now),
-    do: %{
-      pace
-      | at: now,
-        credit: min(pace.credit + (now - pace.at) * income(pace) / 1000, income(pace))
-    }
+  defp earn(%__MODULE__{updated_at: nil} = throttle, now) do
+    %{throttle | updated_at: now, credit: income(throttle)}
+  end
 
-  defp income(pace), do: pace.rate * max(pace.size, 1)
+  defp earn(throttle, now) do
+    earned = (now - throttle.updated_at) * income(throttle) / 1000
+    %{throttle | updated_at: now, credit: min(throttle.credit + earned, income(throttle))}
+  end
 
-  defp grow(%{scaling: nil} = pace, _used), do: pace
+  defp income(throttle), do: throttle.fuel_rate * max(throttle.size, 1)
 
-  defp grow(%{scaling: scaling, size: size} = pace, used) do
-    size = if used * 100 >= size * scaling.target, do: min(size + 1, scaling.max), else: size
-    %{pace | size: size, peak: max(pace.peak, used + 1)}
+  defp grow(%__MODULE__{replicas: nil} = throttle, _in_use), do: throttle
+
+  defp grow(%__MODULE__{replicas: replicas, size: size} = throttle, in_use) do
+    size = if in_use * 100 >= size * replicas.target, do: min(size + 1, replicas.max), else: size
+    %{throttle | size: size, peak: max(throttle.peak, in_use + 1)}
   end
 end

@@ -5,47 +5,79 @@ defmodule Caxton.Audit.File do
     path: [
       required: true,
       type: :string,
-      doc: "Older lines move to `path.1`, `path.2` and so on."
+      doc: "The file to write. Older lines move to `path.1`, `path.2` and so on."
     ],
-    max_bytes: [type: :count, default: 10 * 1024 * 1024, doc: "Of one file."],
-    keep: [type: :count, default: 10, doc: "How many older files stay."]
+    max_bytes: [type: :count, default: 10 * 1024 * 1024, doc: "The most bytes in one file."],
+    keep: [type: :count, default: 10, doc: "How many older files are kept."]
   ]
 
   @moduledoc """
-  The audit log in a file that only its owner can read, with rotation.
+  Writes the audit log to a file that only its owner can read, and rotates the file.
 
   #{Options.docs(@options)}
   """
 
   @behaviour Caxton.Audit
 
+  require Logger
+
   @impl true
   def init(opts) do
     opts = Options.complete!(opts, @options)
     File.mkdir_p!(Path.dirname(opts.path))
 
-    with {:error, reason} <- write("", opts),
-         do: raise(File.Error, reason: reason, action: "write the audit log to", path: opts.path)
+    case write("", opts) do
+      {:ok, opts} ->
+        {:ok, opts}
+
+      {:error, reason} ->
+        raise File.Error, reason: reason, action: "write the audit log to", path: opts.path
+    end
   end
 
-  # The file is opened for each line, so that one which was moved or removed loses none.
+  # The file is opened for each line, so that no line is lost if the file is moved or removed.
   @impl true
-  def write(line, %{path: path} = opts) do
-    size = :filelib.file_size(path)
-    full? = size > 0 and size + byte_size(line) > opts.max_bytes
-    if full?, do: rotate(opts)
+  def write(line, opts) do
+    with :ok <- make_room(opts, byte_size(line)),
+         :ok <- File.write(opts.path, line, [:append, :raw]) do
+      {:ok, opts}
+    end
+  end
 
-    with :ok <-
-           if(full? or size == 0,
-             do: with(:ok <- File.touch(path), do: File.chmod(path, 0o600)),
-             else: :ok
-           ),
-         :ok <- File.write(path, line, [:append, :raw]),
-         do: {:ok, opts}
+  defp make_room(opts, bytes) do
+    case :filelib.file_size(opts.path) do
+      0 ->
+        create(opts.path)
+
+      size when size + bytes > opts.max_bytes ->
+        rotate(opts)
+        create(opts.path)
+
+      _size ->
+        :ok
+    end
+  end
+
+  defp create(path) do
+    with :ok <- File.touch(path), do: File.chmod(path, 0o600)
   end
 
   defp rotate(%{path: path, keep: keep}) do
-    for age <- (keep - 1)..1//-1, do: File.rename("#{path}.#{age}", "#{path}.#{age + 1}")
-    File.rename(path, "#{path}.1")
+    Enum.each((keep - 1)..1//-1, &rename("#{path}.#{&1}", "#{path}.#{&1 + 1}"))
+    rename(path, "#{path}.1")
+  end
+
+  # A file that grows too large is better than a lost line, so a failure does not stop the write.
+  defp rename(from, to) do
+    case File.rename(from, to) do
+      :ok ->
+        :ok
+
+      {:error, :enoent} ->
+        :ok
+
+      {:error, reason} ->
+        Logger.warning("Caxton: cannot rotate #{from}: #{:file.format_error(reason)}")
+    end
   end
 end

@@ -1,5 +1,6 @@
 defmodule Caxton.Audit.Logger do
   @moduledoc false
+  # The default audit sink, which writes each line to `Logger`.
 
   @behaviour Caxton.Audit
 
@@ -9,6 +10,8 @@ defmodule Caxton.Audit.Logger do
   def init([]), do: {:ok, nil}
 
   @impl true
-  def write(line, nil),
-    do: {Logger.info(fn -> "Caxton audit: " <> String.trim_trailing(line) end), nil}
+  def write(line, nil) do
+    Logger.info(fn -> "Caxton audit: " <> String.trim_trailing(line) end)
+    {:ok, nil}
+  end
 end

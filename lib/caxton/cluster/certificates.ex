@@ -1,17 +1,27 @@
 defmodule Caxton.Cluster.Certificates do
   @moduledoc false
-  # X.509 certificates on P-256, by OTP's `:public_key`. A pair is one PEM text with a key and its certificate, so that
-  # replacing a file can never part the two.
+  # Makes X.509 certificates on the curve P-256.
+  #
+  # A "pair" is one PEM text that holds a certificate and its private key. They share a file so
+  # that replacing it can never leave a key beside the wrong certificate.
 
   require Record
 
-  for {name, tag} <- [tbs: :OTPTBSCertificate, certificate: :OTPCertificate, key: :ECPrivateKey],
-      do:
-        Record.defrecordp(
-          name,
-          tag,
-          Record.extract(tag, from_lib: "public_key/include/public_key.hrl")
-        )
+  @records "public_key/include/public_key.hrl"
+
+  Record.defrecordp(
+    :tbs_certificate,
+    :OTPTBSCertificate,
+    Record.extract(:OTPTBSCertificate, from_lib: @records)
+  )
+
+  Record.defrecordp(
+    :certificate,
+    :OTPCertificate,
+    Record.extract(:OTPCertificate, from_lib: @records)
+  )
+
+  Record.defrecordp(:ec_key, :ECPrivateKey, Record.extract(:ECPrivateKey, from_lib: @records))
 
   @p256 {:namedCurve, {1, 2, 840, 10045, 3, 1, 7}}
   @ec_public_key {1, 2, 840, 10045, 2, 1}
@@ -23,41 +33,47 @@ defmodule Caxton.Cluster.Certificates do
   @extended_key_usage {2, 5, 29, 37}
   @server_and_client [{1, 3, 6, 1, 5, 5, 7, 3, 1}, {1, 3, 6, 1, 5, 5, 7, 3, 2}]
 
-  @doc "With an old pair, the same authority for longer: what either signed, both accept."
-  @spec authority(binary() | nil, pos_integer()) :: binary()
-  def authority(old, days) do
-    {key, subject} =
-      if old,
-        do: read(old),
-        else: {new_key(), subject("Caxton CA " <> Base.encode16(:crypto.strong_rand_bytes(4)))}
+  @doc """
+  Returns the pair of a new certificate authority, or renews the authority in `old_pair`.
 
-    sign({key, subject}, {key, subject}, days, [
+  A renewed authority keeps its key and subject, so certificates signed earlier stay valid.
+  """
+  @spec authority(binary() | nil, pos_integer()) :: binary()
+  def authority(nil, days) do
+    name = "Caxton CA " <> Base.encode16(:crypto.strong_rand_bytes(4))
+    self_signed({new_key(), subject(name)}, days)
+  end
+
+  def authority(old_pair, days), do: self_signed(read_pair(old_pair), days)
+
+  defp self_signed(identity, days) do
+    sign(identity, identity, days, [
       {:Extension, @basic_constraints, true, {:BasicConstraints, true, 0}},
       {:Extension, @key_usage, true, [:keyCertSign, :cRLSign]}
     ])
   end
 
-  @doc "For `name@host`, or for a bare host or name."
+  @doc "Issues a pair for `name@host`, or for a bare host or name."
   @spec issue(binary(), String.t(), pos_integer()) :: binary()
   def issue(authority, name, days) do
     host = name |> String.split("@") |> List.last() |> to_charlist()
 
-    address =
-      for {:ok, address} <- [:inet.parse_strict_address(host)], do: {:iPAddress, bytes(address)}
-
-    sign({new_key(), subject(name)}, read(authority), days, [
+    sign({new_key(), subject(name)}, read_pair(authority), days, [
       {:Extension, @basic_constraints, true, {:BasicConstraints, false, :asn1_NOVALUE}},
       {:Extension, @key_usage, true, [:digitalSignature]},
       {:Extension, @extended_key_usage, false, @server_and_client},
-      {:Extension, @alternative_names, false, [{:dNSName, host} | address]}
+      {:Extension, @alternative_names, false, alternative_names(host)}
     ])
   end
 
-  @doc "A pair without its key."
+  @doc "Returns the certificate of a pair, without the key."
   @spec public(binary()) :: binary()
-  def public(pair),
-    do: :public_key.pem_encode([List.keyfind(:public_key.pem_decode(pair), :Certificate, 0)])
+  def public(pair) do
+    entry = pair |> :public_key.pem_decode() |> List.keyfind(:Certificate, 0)
+    :public_key.pem_encode([entry])
+  end
 
+  @doc "Returns the common name of a DER certificate's subject."
   @spec common_name(binary()) :: String.t() | nil
   def common_name(der) do
     {:rdnSequence, parts} = subject_of(der)
@@ -68,38 +84,41 @@ defmodule Caxton.Cluster.Certificates do
     end)
   end
 
-  defp read(pair) do
+  defp read_pair(pair) do
     entries = :public_key.pem_decode(pair)
 
     with {:Certificate, der, _} <- List.keyfind(entries, :Certificate, 0),
          {:ECPrivateKey, _, :not_encrypted} = key <- List.keyfind(entries, :ECPrivateKey, 0) do
       {:public_key.pem_entry_decode(key), subject_of(der)}
     else
-      _ -> raise ArgumentError, "it does not hold a certificate and its EC key"
+      _ -> raise ArgumentError, "the PEM text does not hold a certificate and its EC key"
     end
   end
 
-  defp subject_of(der),
-    do: der |> :public_key.pkix_decode_cert(:otp) |> certificate(:tbsCertificate) |> tbs(:subject)
+  defp subject_of(der) do
+    certificate(tbsCertificate: body) = :public_key.pkix_decode_cert(der, :otp)
+    tbs_certificate(body, :subject)
+  end
 
-  defp subject(name),
-    do: {:rdnSequence, [[{:AttributeTypeAndValue, @common_name, {:utf8String, name}}]]}
+  defp subject(name) do
+    {:rdnSequence, [[{:AttributeTypeAndValue, @common_name, {:utf8String, name}}]]}
+  end
 
   defp new_key, do: :public_key.generate_key(@p256)
 
   defp sign({key, subject}, {signing_key, issuer}, days, extensions) do
     unsigned =
-      tbs(
+      tbs_certificate(
         version: :v3,
         serialNumber: :binary.decode_unsigned(:crypto.strong_rand_bytes(16)),
         signature: {:SignatureAlgorithm, @ecdsa_sha256, :asn1_NOVALUE},
         issuer: issuer,
-        # From an hour ago, for clocks that are behind.
-        validity: {:Validity, time(-3600), time(days * 86_400)},
+        # It is valid from an hour ago, to allow for clocks that are behind.
+        validity: {:Validity, time_from_now(-3600), time_from_now(days * 86_400)},
         subject: subject,
         subjectPublicKeyInfo:
           {:OTPSubjectPublicKeyInfo, {:PublicKeyAlgorithm, @ec_public_key, @p256},
-           {:ECPoint, key(key, :publicKey)}},
+           {:ECPoint, ec_key(key, :publicKey)}},
         extensions: extensions
       )
 
@@ -109,12 +128,27 @@ defmodule Caxton.Cluster.Certificates do
     ])
   end
 
-  defp time(seconds) do
-    moment = DateTime.add(DateTime.utc_now(), seconds)
-    {type, year} = if moment.year < 2050, do: {:utcTime, "%y"}, else: {:generalTime, "%Y"}
-    {type, to_charlist(Calendar.strftime(moment, year <> "%m%d%H%M%SZ"))}
+  # RFC 5280 has two-digit years until 2049, and four-digit years from then on.
+  defp time_from_now(seconds) do
+    time = DateTime.add(DateTime.utc_now(), seconds)
+
+    if time.year < 2050 do
+      {:utcTime, to_charlist(Calendar.strftime(time, "%y%m%d%H%M%SZ"))}
+    else
+      {:generalTime, to_charlist(Calendar.strftime(time, "%Y%m%d%H%M%SZ"))}
+    end
   end
 
-  defp bytes(address) when tuple_size(address) == 4, do: Tuple.to_list(address)
-  defp bytes(address), do: Enum.flat_map(Tuple.to_list(address), &[div(&1, 256), rem(&1, 256)])
+  defp alternative_names(host) do
+    case :inet.parse_strict_address(host) do
+      {:ok, address} -> [dNSName: host, iPAddress: address_bytes(address)]
+      {:error, _not_an_address} -> [dNSName: host]
+    end
+  end
+
+  defp address_bytes({a, b, c, d}), do: [a, b, c, d]
+
+  defp address_bytes(ipv6) do
+    ipv6 |> Tuple.to_list() |> Enum.flat_map(&[div(&1, 256), rem(&1, 256)])
+  end
 end

@@ -1,90 +1,109 @@
 defmodule Caxton.Cluster.Declarations do
   @moduledoc false
-  # The agents that this node's supervision trees declare. Every node of an app declares the same ones, and one runs
-  # each. The others keep its spec, to start it if that node goes, and to give it to one that moves here.
+  # Starts the agents that supervision trees declare.
+  #
+  # Every node of an app declares the same agents, and one node runs each. The others stand by: they
+  # keep its spec, to start it if that node goes, and to give it to an agent that moves to them.
 
-  require Logger
+  alias Caxton.Log
+  alias Caxton.Agent.{Client, Manifest, Server, Spec}
+  alias Caxton.Platform.{Config, Launch}
+  alias Caxton.Platform.Registry.Declared
 
-  import Caxton.Platform.Registry.Entry
-
-  alias Caxton.Agent.Spec
-  alias Caxton.Platform.{Config, Peers}
-
-  # A row is `{:declared, {:declared, name}, spec, supervisor, pid, stopped?}`.
-  @stopped 6
-
-  @doc "`pid` is the caller's own child, if that runs."
-  @spec declare(Spec.t(), pid() | nil) :: :ok
-  def declare(spec, pid) do
-    {platform, name} = {Config.get(spec.platform), Spec.name(spec)}
-    :ets.insert(platform.names, {:declared, {:declared, name}, spec, self(), pid, false})
-    if pid, do: Peers.publish(platform, {:stopped, name, false}), else: :ok
-  end
-
-  @doc "Those that should be running, and whose supervisor lives."
-  @spec all(Config.t()) :: %{String.t() => Spec.t()}
-  def all(platform) do
-    for {_tag, {_, name} = key, spec, supervisor, _pid, stopped?} <-
-          :ets.match_object(platform.names, {:declared, :_, :_, :_, :_, :_}),
-        Process.alive?(supervisor) or not :ets.delete(platform.names, key),
-        not stopped?,
-        into: %{},
-        do: {name, spec}
-  end
-
-  @doc "For a declared agent that moves here with these options, as in a rolling deploy: this node's spec, if it differs."
-  @spec other(term(), keyword()) :: Spec.t() | nil
-  def other(declared, opts) do
-    with {%{declared: other} = own, supervisor, _pid} when other != declared <-
-           row(opts[:platform], opts[:name]),
-         true <- Process.alive?(supervisor),
-         true <-
-           {own.durable, entry(own.entry, :tenant)} == {opts[:durable], opts[:tenant]} or
-             refuse(own) do
-      own
-    else
-      _same_or_none -> nil
+  @doc "Starts an agent linked to the calling supervisor. Returns `:ignore` if this node stands by."
+  @spec start_link(keyword()) :: Client.started() | :ignore
+  def start_link(opts) do
+    with {:ok, opts} <- Manifest.expand(opts) do
+      case Spec.new(opts) do
+        {:ok, spec} -> start_or_stand_by(Spec.declare(spec))
+        {:error, error} -> restart_with_last_code(opts, error)
+      end
     end
   end
 
-  @doc "Whether declaring `spec` would take the place of a running child `pid`, or of another declaration."
-  @spec clashes?(Spec.t(), pid()) :: boolean()
-  def clashes?(spec, pid) do
-    case row(spec.platform, Spec.name(spec)) do
-      {known, _supervisor, child} -> child == pid or known.declared != spec.declared
-      nil -> false
+  # An error from a restart would have the supervisor try again at once, until it gives up on all its
+  # children. So a restarted agent that fails keeps its process, and tries again with backoff.
+  defp start_or_stand_by(spec) do
+    platform = Config.get(spec.platform)
+    on_failure = if crashed_child(platform, Spec.name(spec)), do: :retry, else: :stop
+
+    case Launch.run(&Server.start_link(spec, &1), on_failure: on_failure) do
+      {:ok, pid} ->
+        declare(platform, spec, pid)
+        {:ok, pid}
+
+      {:error, {:already_started, pid}} ->
+        name_taken(platform, spec, pid)
+
+      {:error, error} ->
+        {:error, error}
     end
   end
 
-  @doc "For the agent's process, as it ends. One that was stopped stays so on every node, until one starts it again."
-  @spec ended(Config.t(), String.t(), term()) :: term()
-  def ended(platform, name, :normal) do
-    put_stopped(platform, name, true)
-    Peers.publish(platform, {:stopped, name, true})
-  end
+  # The agent's file may have gone or been broken since it first started.
+  defp restart_with_last_code(opts, error) do
+    platform = Config.running!(Keyword.get(opts, :platform, Config.default_name()))
 
-  def ended(_platform, _name, {:shutdown, why}) when why in [:moved, :duplicate, :fenced], do: :ok
+    case crashed_child(platform, opts[:name]) do
+      nil ->
+        {:error, error}
 
-  def ended(platform, name, _reason),
-    do: :ets.match_delete(platform.names, {:declared, {:declared, name}, :_, :_, self(), :_})
-
-  @spec put_stopped(Config.t(), String.t(), boolean()) :: boolean()
-  def put_stopped(platform, name, stopped?),
-    do: :ets.update_element(platform.names, {:declared, name}, {@stopped, stopped?})
-
-  defp row(platform, name) do
-    case :ets.lookup(Config.running!(platform).names, {:declared, name}) do
-      [{_tag, _key, spec, supervisor, pid, _stopped?}] -> {spec, supervisor, pid}
-      [] -> nil
+      %Declared{spec: spec} ->
+        text = "it restarts with the code that it had: #{Exception.message(error)}"
+        Log.agent(:error, Spec.name(spec), text)
+        start_or_stand_by(spec)
     end
   end
 
-  defp refuse(spec) do
-    Logger.warning(
-      "Caxton: this node declares #{inspect(Spec.name(spec))} with another :tenant or :durable, " <>
-        "so it runs as before until it is stopped and started"
-    )
+  # Returns the declaration if the calling supervisor's child of this name has died unasked.
+  defp crashed_child(platform, name) do
+    case Declared.get(platform, name) do
+      %Declared{supervisor: supervisor, child: child, stopped?: false} = declared
+      when supervisor == self() and is_pid(child) ->
+        if not Process.alive?(child), do: declared
 
-    false
+      _other ->
+        nil
+    end
+  end
+
+  defp name_taken(platform, spec, holder) do
+    case identify_holder(platform, spec, holder) do
+      :same_agent ->
+        declare(platform, spec, nil)
+        :ignore
+
+      # It was on its way out, as after a crash of the platform.
+      :gone ->
+        start_or_stand_by(spec)
+
+      :another ->
+        {:error, {:already_started, holder}}
+    end
+  end
+
+  defp identify_holder(_platform, _spec, holder) when node(holder) != node(), do: :same_agent
+
+  # On this node it is the same agent only if the platform has taken this very declaration over.
+  defp identify_holder(platform, spec, holder) do
+    case Declared.get(platform, Spec.name(spec)) do
+      %Declared{child: child, spec: known} when child == holder or known.owner != spec.owner ->
+        :another
+
+      _same_or_none ->
+        case Client.get({spec.platform, Spec.name(spec)}, :declared?) do
+          {:ok, true} -> :same_agent
+          {:ok, false} -> :another
+          {:error, _no_answer} -> if Process.alive?(holder), do: :another, else: :gone
+        end
+    end
+  end
+
+  defp declare(platform, spec, child) do
+    Declared.put(platform, Spec.name(spec), %Declared{
+      spec: spec,
+      supervisor: self(),
+      child: child
+    })
   end
 end

@@ -10,67 +10,69 @@ defmodule Caxton.Cluster.Drain do
   alias Caxton.Platform.{Config, Peers}
   alias Caxton.Platform.Registry.Names
 
-  @at_once 16
+  @moves_at_once 16
 
   @spec run(Config.t(), map()) :: :ok | {:error, %{String.t() => Exception.t()}}
   def run(platform, opts) do
     Mirror.drain(platform)
-    pass(platform, opts, %{})
+    move_all(platform, opts, %{})
   end
 
-  # Again, for those that started meanwhile.
-  defp pass(platform, opts, failed) do
-    case for(
-           entry(name: name, mailbox: mailbox) <- Names.here(platform),
-           mailbox,
-           !failed[name],
-           do: name
-         ) do
-      [] ->
-        if failed == %{}, do: :ok, else: {:error, failed}
+  # It looks again after each round, for the agents that started meanwhile.
+  defp move_all(platform, opts, failed) do
+    names =
+      for entry(kind: :guest, name: name) <- Names.local_agents(platform),
+          not is_map_key(failed, name),
+          do: name
 
-      names ->
-        moves =
-          Task.async_stream(plan(platform, names), &move(platform, &1, opts),
-            max_concurrency: @at_once,
-            timeout: :infinity
-          )
-
-        results = Enum.zip(names, moves)
-
-        pass(
-          platform,
-          opts,
-          for(
-            {name, {:ok, {:error, error}}} <- results,
-            Names.local(platform, name),
-            into: failed,
-            do: {name, error}
-          )
-        )
+    cond do
+      names != [] -> move_all(platform, opts, Map.merge(failed, move_each(platform, names, opts)))
+      failed == %{} -> :ok
+      true -> {:error, failed}
     end
   end
 
+  # Returns the errors of the agents that are still here.
+  defp move_each(platform, names, opts) do
+    move = fn {name, nodes} -> {name, move(platform, name, nodes, opts)} end
+    stream_options = [max_concurrency: @moves_at_once, timeout: :infinity]
+
+    for {:ok, {name, {:error, error}}} <-
+          Task.async_stream(plan(platform, names), move, stream_options),
+        Names.local(platform, name) != nil,
+        into: %{},
+        do: {name, error}
+  end
+
+  # Gives each agent the nodes to try, the one with the fewest agents first.
   defp plan(platform, names) do
-    counts = Enum.frequencies(for entry(node: node) <- Names.all(platform), do: node)
+    counts = Enum.frequencies_by(Names.all_agents(platform), &entry(&1, :node))
     loads = for node <- Peers.hosts(platform), do: {Map.get(counts, node, 0), node}
 
     {plan, _loads} =
       Enum.map_reduce(names, loads, fn name, loads ->
-        loads = with [{load, node} | rest] <- Enum.sort(loads), do: [{load + 1, node} | rest]
-        {{name, Enum.map(loads, &elem(&1, 1))}, loads}
+        loads = add_to_lightest(Enum.sort(loads))
+        {{name, Enum.map(loads, fn {_count, node} -> node end)}, loads}
       end)
 
     plan
   end
 
-  defp move(_platform, {_name, []}, _opts),
-    do: {:error, %MigrationError{reason: :unreachable, detail: "no other node takes agents"}}
+  defp add_to_lightest([]), do: []
+  defp add_to_lightest([{count, node} | rest]), do: [{count + 1, node} | rest]
 
-  defp move(platform, {name, [node | others]}, opts) do
-    with {:error, %MigrationError{reason: reason}}
-         when reason in [:unreachable, :incompatible] and others != [] <-
-           Client.migrate({platform.name, name}, node, opts),
-         do: move(platform, {name, others}, opts)
+  defp move(_platform, _name, [], _opts) do
+    {:error, %MigrationError{reason: :unreachable, detail: "no other node takes agents"}}
+  end
+
+  defp move(platform, name, [node | others], opts) do
+    case Client.migrate({platform.name, name}, node, opts) do
+      {:error, %MigrationError{reason: reason}}
+      when reason in [:unreachable, :incompatible] and others != [] ->
+        move(platform, name, others, opts)
+
+      result ->
+        result
+    end
   end
 end

@@ -1,6 +1,6 @@
 defmodule Caxton.Cluster.Health do
   @moduledoc false
-  # Which side of a partition this node is on.
+  # Says which side of a partition this node is on.
 
   @spec of(Caxton.Platform.Peers.view()) :: Caxton.Platform.health()
   def of(%{nodes: peers, lost: lost, draining: draining}) do

@@ -1,332 +1,406 @@
 defmodule Caxton.Durable.Journal do
   @moduledoc false
-  # A durable agent's journal. One conditional write stores a whole turn: the core, the letters that it sends, and the
-  # fact that its message has been read. So a turn happens once, and only for the agent's one owner.
+  # A durable agent's journal.
+  #
+  # One conditional write stores a whole turn: what it commits, the messages that it sends, and the
+  # fact that its own message has been read. So a turn happens once, and only for the agent's owner.
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{Native, StoreError}
-  alias Caxton.Agent.{Committed, Spec, Turn}
-  alias Caxton.Durable.{Inbox, Lease, Outbox, Records}
+  alias Caxton.{Native, RuntimeError, Store, StoreError}
+  alias Caxton.Agent.{Committed, Spec}
+  alias Caxton.Codec.Bytes
+  alias Caxton.Durable.{Inbox, Lease, Outbox, Owner, Records}
   alias Caxton.Platform.Config
-  alias Caxton.Platform.Delivery.Router
-  alias Caxton.Sandbox.Bytes
+  alias Caxton.Platform.Delivery.{Envelope, Outgoing, Router}
+  alias Caxton.Platform.Registry.Entry
   alias Caxton.Store.{Binaries, Opened}
 
-  # `declared` is the id of the code that it was last started with, and `code` of the code that it runs. `offered` is
-  # its option `:capabilities`. `spent` has the places of read mail that is still in the store. `stale?`
-  # means that the stored journal is behind this one.
-  defstruct [
-    :platform,
-    :entry,
-    :epoch,
-    :version,
-    :outbox,
-    :declared,
-    :code,
-    :offered,
-    read: "",
-    seen: %{},
-    spent: [],
-    stale?: false
-  ]
+  defmodule Change do
+    @moduledoc false
+    # What one turn stores.
 
-  @type t :: %__MODULE__{}
-  @type found :: {Committed.t(), Caxton.Module.t(), [Inbox.mail()]}
+    defstruct [:committed, :module, :read, :check, sends: []]
 
-  @discard_at 64
-  @kinds %{"topic" => :topic, "watch" => :watch, "capability" => :capability, "clone" => :clone}
+    @typedoc """
+    `module` is the code that the turn leaves the agent with, and `read` is the message that it
+    handled. `check` is called once its receivers have been found, and can refuse the commit.
+    """
+    @type t :: %__MODULE__{
+            committed: Committed.t(),
+            module: Caxton.Module.t(),
+            read: Envelope.t() | nil,
+            sends: [Outgoing.t()],
+            check: (() -> :ok | {:error, StoreError.t()}) | nil
+          }
+  end
 
-  @doc "Takes the agent over from any other owner, and gives what was stored unless it is new."
-  @spec open(Spec.t(), Caxton.Module.t()) :: Caxton.Store.result({t(), found() | nil})
-  def open(%{platform: store, entry: entry(inbox: inbox) = entry} = spec, module) do
-    journal = %__MODULE__{
-      platform: store,
-      entry: entry,
+  defstruct [:platform, :entry, :epoch, :version, :outbox, :declared, :code, :offered] ++
+              [read: "", marks: %{}, spent: [], dirty?: false]
+
+  @typedoc """
+    * `declared` is the id of the code that it was last started with, and `code` of what it runs.
+    * `offered` is its option `:capabilities`.
+    * `read` is the sequence key of the last message that it has read.
+    * `marks` has the stream and number of the last message from each durable sender.
+    * `spent` has the sequence keys of read mail that is still in the store.
+    * `dirty?` says that the stored journal is behind this one.
+  """
+  @type t :: %__MODULE__{
+          platform: atom(),
+          entry: Entry.t(),
+          epoch: pos_integer(),
+          version: Store.version() | nil,
+          outbox: Outbox.t(),
+          declared: String.t(),
+          code: String.t(),
+          offered: list(),
+          read: String.t(),
+          marks: %{String.t() => list()},
+          spent: [String.t()],
+          dirty?: boolean()
+        }
+
+  @type stored :: %{committed: Committed.t(), module: Caxton.Module.t(), mail: [Envelope.t()]}
+
+  @delete_batch 64
+  @group_kinds %{
+    "topic" => :topic,
+    "watch" => :watch,
+    "capability" => :capability,
+    "clone" => :clone
+  }
+
+  @doc """
+  Takes the agent over from any other owner, and returns what was stored for it.
+
+  `expected` says whether a journal must be there already, must not be, or may be.
+  """
+  @spec open(Spec.t(), Caxton.Module.t(), :existing | :absent | :any) ::
+          {:ok, t(), stored() | :new} | {:error, StoreError.t()}
+  def open(
+        %Spec{platform: store, entry: entry(name: name, tenant: tenant)} = spec,
+        module,
+        expected
+      ) do
+    # The journal is read first, so that a damaged agent is left just as it was found.
+    with :ok <- check_store(store),
+         :ok <- check_presence(store, name, expected),
+         :ok <- Lease.hold(store),
+         {:ok, epoch} <- Owner.claim(store, name, tenant),
+         {:ok, journal, record} <- fence(new(spec, module, epoch)),
+         {:ok, mail, spent} <- Inbox.load(store, name, journal.read),
+         {:ok, module} <- load_code(journal, module) do
+      Inbox.open(entry(spec.entry, :inbox), epoch)
+      {:ok, %{journal | spent: spent}, stored(record, spec, module, mail)}
+    end
+  end
+
+  @doc "Returns the id that tells this journal from any other that has had its name."
+  @spec stream(t()) :: String.t()
+  def stream(journal), do: journal.outbox.stream
+
+  @spec stored_stream(Store.name(), String.t()) :: Store.result(String.t() | nil)
+  def stored_stream(store, name) do
+    case Records.read(store, Records.key(name, "journal")) do
+      {:ok, {record, _version}} -> {:ok, record["outbox"]["stream"]}
+      absent_or_error -> absent_or_error
+    end
+  end
+
+  @doc "Whether a message from an outbox has been handled before."
+  @spec repeat?(t(), Envelope.t()) :: boolean()
+  def repeat?(journal, %Envelope{origin: {sender, stream, number}}) do
+    match?(%{^sender => [^stream, latest]} when number <= latest, journal.marks)
+  end
+
+  def repeat?(_journal, %Envelope{origin: nil}), do: false
+
+  @doc "Marks a message as read without a turn. The next write stores that."
+  @spec skip(t(), Envelope.t()) :: t()
+  def skip(journal, %Envelope{sequence_key: key}) do
+    %{journal | read: key, spent: [key | journal.spent], dirty?: true}
+  end
+
+  @doc """
+  Stores a turn. The caller must then pass the returned deliveries to `deliver/2`.
+
+  A `Caxton.RuntimeError` says that the outbox has no room for the turn's mail.
+  """
+  @spec commit(t(), Spec.t(), Change.t()) ::
+          {:ok, t(), [Outbox.delivery()]} | {:error, StoreError.t() | RuntimeError.t()}
+  def commit(journal, spec, %Change{} = change) do
+    with {:ok, outbox, deliveries} <- Outbox.add(journal.outbox, spec, change.sends),
+         :ok <- if(change.check, do: change.check.(), else: :ok),
+         :ok <- store_code(journal, change.module),
+         next = %{mark_read(journal, change.read) | outbox: outbox, code: id(change.module)},
+         {:ok, next} <- write(next, change.committed) do
+      if next.code != journal.code, do: Binaries.delete(journal.platform, [code_key(journal)])
+
+      {:ok, if(length(next.spent) >= @delete_batch, do: delete_spent(next), else: next),
+       deliveries}
+    end
+  end
+
+  @doc "Sends what has been committed: the outbox, and the deliveries that bypass it."
+  @spec deliver(t(), [Outbox.delivery()]) :: t()
+  def deliver(journal, deliveries) do
+    platform = Config.get(journal.platform)
+    outbox = Outbox.deliver(journal.outbox, platform, journal.entry)
+
+    for {target, message, role} <- deliveries do
+      Router.deliver_or_report(platform, journal.entry, [target], message, role)
+    end
+
+    %{journal | outbox: outbox, dirty?: journal.dirty? or outbox.items != journal.outbox.items}
+  end
+
+  @spec unsent(t()) :: non_neg_integer()
+  def unsent(journal), do: length(journal.outbox.items)
+
+  @spec needs_compaction?(t()) :: boolean()
+  def needs_compaction?(journal) do
+    journal.dirty? or journal.spent != [] or journal.outbox.items != []
+  end
+
+  @doc "Tries the outbox again, and clears the store of what is done with. It is best effort."
+  @spec compact(t(), Committed.t()) :: {:ok, t()} | :fenced
+  def compact(journal, committed) do
+    journal = deliver(journal, [])
+
+    case if(journal.dirty?, do: write(journal, committed), else: {:ok, journal}) do
+      {:ok, journal} -> {:ok, delete_spent(journal)}
+      {:error, %StoreError{reason: :fenced}} -> :fenced
+      {:error, _try_later} -> {:ok, journal}
+    end
+  end
+
+  @doc """
+  Notes the code that the agent was started with, and says whether that is other code than last time.
+
+  If it is, the next commit takes that code as the agent's own.
+  """
+  @spec declare(t(), Caxton.Module.t()) :: {:changed | :same, t()}
+  def declare(journal, module) do
+    cond do
+      moved?(journal) and journal.code != journal.declared -> {:same, journal}
+      id(module) in [journal.declared, journal.code] -> {:same, %{journal | declared: id(module)}}
+      true -> {:changed, %{journal | declared: id(module)}}
+    end
+  end
+
+  @doc "Notes that a moved agent runs the very code that this node declares, if it does."
+  @spec confirm_declaration(t(), Spec.t()) :: t()
+  def confirm_declaration(journal, %Spec{owner: {:declared, %{module_id: module_id}}}) do
+    if :binary.encode_hex(module_id) == journal.code and journal.declared != journal.code do
+      %{journal | declared: journal.code, dirty?: true}
+    else
+      journal
+    end
+  end
+
+  def confirm_declaration(journal, _spec), do: journal
+
+  @doc "Notes that the agent is stopped. Its next start runs the code that it gives."
+  @spec retire(t()) :: t()
+  def retire(%__MODULE__{declared: code, code: code} = journal), do: journal
+  def retire(journal), do: %{journal | declared: "", dirty?: true}
+
+  @doc "Has the platform bring the agent back with these options."
+  @spec enlist(Store.name(), String.t(), keyword()) :: :ok | {:error, StoreError.t()}
+  def enlist(store, name, opts) do
+    Binaries.put(store, [{Records.started_key(name), Records.pack_term(opts)}])
+  end
+
+  @spec delist(Store.name(), String.t()) :: :ok | {:error, StoreError.t()}
+  def delist(store, name), do: Binaries.delete(store, [Records.started_key(name)])
+
+  @spec erase(Store.name(), String.t()) :: :ok | {:error, StoreError.t()}
+  def erase(store, name) do
+    journal_key = Records.key(name, "journal")
+
+    # The journal goes last, because without it the mail that it has read would be read again.
+    with :ok <- delist(store, name),
+         {:ok, keys} <- Binaries.list_all(store, Records.key(name, "")),
+         :ok <- Binaries.delete(store, keys -- [journal_key]) do
+      Binaries.delete(store, [journal_key])
+    end
+  end
+
+  defp new(spec, module, epoch) do
+    %__MODULE__{
+      platform: spec.platform,
+      entry: spec.entry,
+      epoch: epoch,
       declared: id(module),
       code: id(module),
       offered: spec.capabilities,
       outbox: %Outbox{stream: Native.uuid()}
     }
+  end
 
-    with :ok <- suitable(store),
-         # First, so that a damaged agent is left just as it was found.
-         {:ok, found} <- read(journal, "journal"),
-         :ok <-
-           if(found == nil and spec.durable == :revived,
-             do: Records.damaged(key(journal, "journal"), "is missing"),
-             else: :ok
-           ),
-         :ok <- Lease.hold(store),
-         {:ok, journal} <- claim(journal),
-         {:ok, {journal, record}} <- fence(journal),
-         {:ok, {mail, spent}} <- Inbox.load(store, name(journal), journal.read),
-         {:ok, module} <- code(journal, module) do
-      Inbox.open(inbox, journal.epoch)
-      {:ok, {%{journal | spent: spent}, record && {core(record, journal.offered), module, mail}}}
+  defp check_store(store) do
+    case Opened.get(store) do
+      nil ->
+        {:error,
+         %StoreError{reason: :backend, detail: "the store #{inspect(store)} is not running"}}
+
+      %{adapter: adapter, handle: handle} ->
+        if adapter.durable?(handle) do
+          :ok
+        else
+          advice = "give the platform a store such as Caxton.Stores.SQLite"
+          Owner.unsuitable("#{inspect(adapter)} is not durable; #{advice}")
+        end
     end
   end
 
-  @doc "What tells the journal that is stored under this name from any other."
-  @spec stream(atom(), String.t()) :: Caxton.Store.result(String.t() | nil)
-  def stream(store, name) do
-    with {:ok, {record, _version}} <- Records.read(store, Records.key(name, "journal")) do
-      {:ok, record["outbox"]["stream"]}
-    end
-  end
+  defp check_presence(store, name, expected) do
+    key = Records.key(name, "journal")
 
-  @doc "Marks mail as read, for the next commit, and says whether it is new."
-  @spec take(t(), String.t(), Inbox.origin()) :: {boolean(), t()}
-  def take(journal, place, origin) do
-    journal = %{journal | read: place, spent: [place | journal.spent], stale?: true}
+    case {Records.read(store, key), expected} do
+      {{:ok, nil}, :existing} ->
+        Records.damaged(key, "is missing")
 
-    case {origin, origin && journal.seen[hd(origin)]} do
-      {nil, _seen} -> {true, journal}
-      {[_sender, stream, number], [stream, latest]} when number <= latest -> {false, journal}
-      {[sender | mark], _earlier} -> {true, put_in(journal.seen[sender], mark)}
-    end
-  end
+      {{:ok, {_record, _version}}, :absent} ->
+        {:error,
+         %StoreError{reason: :invalid, detail: "a durable agent is stored under that name"}}
 
-  @doc """
-  Stores a turn. `module` is the code that it leaves the agent with. `sound` is called once its receivers are found, and
-  can refuse it. `release/2` must follow. A `Caxton.RuntimeError` says that the outbox cannot take its mail.
-  """
-  @spec commit(
-          t(),
-          Spec.t(),
-          Committed.t(),
-          Caxton.Module.t(),
-          [Turn.send()],
-          (() -> :ok | {:error, StoreError.t()})
-        ) ::
-          {:ok, {t(), [Outbox.direct()]}} | {:error, StoreError.t() | Caxton.RuntimeError.t()}
-  def commit(journal, spec, core, module, sends, sound) do
-    id = id(module)
+      {{:ok, _found}, _expected} ->
+        :ok
 
-    with {:ok, {outbox, direct}} <- Outbox.add(journal.outbox, spec, sends),
-         :ok <- sound.(),
-         :ok <-
-           if(id in [journal.code, journal.declared], do: :ok, else: store_code(journal, module)),
-         {:ok, stored} <- write(%{journal | outbox: outbox, code: id}, core) do
-      if journal.code != stored.code,
-        do: Binaries.delete(journal.platform, [key(journal, "code/" <> journal.code)])
-
-      {:ok, {if(length(stored.spent) >= @discard_at, do: discard(stored), else: stored), direct}}
-    end
-  end
-
-  @doc "Sends what has been committed."
-  @spec release(t(), [Outbox.direct()]) :: t()
-  def release(%{entry: from} = journal, direct) do
-    platform = Config.get(journal.platform)
-    outbox = Outbox.deliver(journal.outbox, platform, from)
-
-    for {target, message, role} <- direct,
-        do: Router.deliver_or_report(platform, from, [target], message, role)
-
-    %{
-      journal
-      | outbox: outbox,
-        stale?: journal.stale? or outbox.letters != journal.outbox.letters
-    }
-  end
-
-  @spec untidy?(t()) :: boolean()
-  def untidy?(journal), do: journal.stale? or journal.spent != [] or journal.outbox.letters != []
-
-  @doc "Between turns: tries the waiting letters again, and clears the store of what is done with."
-  @spec tidy(t(), Committed.t()) :: t()
-  def tidy(journal, core) do
-    journal = release(journal, [])
-
-    case if(journal.stale?, do: write(journal, core), else: {:ok, journal}) do
-      {:ok, journal} -> discard(journal)
-      {:error, %{reason: :fenced}} -> tap(journal, fn _ -> send(self(), :fenced) end)
-      {:error, _for_now} -> journal
-    end
-  end
-
-  @doc "Has the platform bring the agent back with these options."
-  @spec enlist(atom(), String.t(), keyword()) :: :ok | {:error, StoreError.t()}
-  def enlist(store, name, opts),
-    do: Binaries.put(store, [{Records.started_key(name), Records.pack(Records.freeze(opts))}])
-
-  @spec delist(atom(), String.t()) :: :ok | {:error, StoreError.t()}
-  def delist(store, name), do: Binaries.delete(store, [Records.started_key(name)])
-
-  @spec erase(atom(), String.t()) :: :ok | {:error, StoreError.t()}
-  def erase(store, name) do
-    # The journal goes last, since without it the mail that it has read would be read again.
-    with :ok <- delist(store, name),
-         {:ok, keys} <- Binaries.list_all(store, Records.key(name, "")),
-         :ok <- Binaries.delete(store, keys -- [Records.key(name, "journal")]),
-         do: Binaries.delete(store, [Records.key(name, "journal")])
-  end
-
-  defp suitable(store) do
-    %{adapter: adapter, handle: handle} = Opened.get(store)
-
-    if adapter.durable?(handle),
-      do: :ok,
-      else:
-        unsuitable(
-          "#{inspect(adapter)} is not durable; give the platform a store such as Caxton.Stores.SQLite"
-        )
-  end
-
-  defp unsuitable(why),
-    do: {:error, %StoreError{reason: :unsupported, detail: "durable: true is refused: #{why}"}}
-
-  defp claim(%{platform: store, entry: entry(tenant: tenant)} = journal) do
-    with {:ok, found} <- read(journal, "owner"),
-         {%{"epoch" => epoch} = owner, version} =
-           found || {%{"epoch" => 0, "tenant" => tenant}, nil},
-         :ok <-
-           if(owner["tenant"] == tenant,
-             do: :ok,
-             else:
-               {:error,
-                %StoreError{
-                  reason: :invalid,
-                  detail: "the stored agent of that name is another tenant's"
-                }}
-           ),
-         claimed = Records.pack(Map.merge(owner, %{"epoch" => epoch + 1, "node" => "#{node()}"})),
-         {:ok, _version} <- Binaries.put_if(store, key(journal, "owner"), claimed, version) do
-      # The same write again, which only a store that ignores conditions lets through.
-      case Binaries.put_if(store, key(journal, "owner"), claimed, version) do
-        {:error, %{reason: :conflict}} -> {:ok, %{journal | epoch: epoch + 1}}
-        {:ok, _version} -> unsuitable("the store ignores the condition of a conditional write")
-        error -> error
-      end
-    else
-      {:error, %{reason: :conflict}} -> claim(journal)
-      error -> error
+      {{:error, error}, _expected} ->
+        {:error, error}
     end
   end
 
   # Writing the journal anew is what makes the old owner's next commit fail.
-  defp fence(%{epoch: epoch} = journal) do
+  defp fence(%__MODULE__{platform: store, epoch: epoch} = journal) do
     with {:ok, {%{"epoch" => last} = record, version}} when last < epoch <-
-           read(journal, "journal"),
-         {:ok, version} <-
-           Binaries.put_if(
-             journal.platform,
-             key(journal, "journal"),
-             Records.pack(%{record | "epoch" => epoch}),
-             version
-           ) do
-      %{"declared" => declared, "code" => code, "read" => read, "seen" => seen} = record
-
-      {:ok,
-       {%{
-          journal
-          | version: version,
-            declared: declared,
-            code: code,
-            read: read,
-            seen: seen,
-            outbox: Outbox.load(record["outbox"])
-        }, record}}
+           Records.read(store, key(journal)),
+         fenced = Records.pack(%{record | "epoch" => epoch}),
+         {:ok, version} <- Binaries.put_if(store, key(journal), fenced, version) do
+      {:ok, load(%{journal | version: version}, record), record}
     else
-      {:ok, nil} -> {:ok, {journal, nil}}
-      {:ok, _newer} -> {:error, %StoreError{reason: :fenced}}
-      {:error, %{reason: :conflict}} -> fence(journal)
-      error -> error
+      {:ok, nil} -> {:ok, journal, nil}
+      {:ok, _newer_owner} -> {:error, %StoreError{reason: :fenced}}
+      {:error, %StoreError{reason: :conflict}} -> fence(journal)
+      {:error, error} -> {:error, error}
     end
   end
 
-  defp code(journal, module) do
-    if (journal.declared == id(module) or moved?(journal)) and
-         journal.code not in [journal.declared, id(module)],
-       do: Records.thaw(journal.platform, key(journal, "code/" <> journal.code)),
-       else: {:ok, module}
+  defp load(journal, record) do
+    %{
+      journal
+      | declared: record["declared"],
+        code: record["code"],
+        read: record["read"],
+        marks: record["seen"],
+        outbox: Outbox.load(record["outbox"])
+    }
   end
 
-  @doc "Whether the agent was started with other code than last time. Its next commit takes that code as its own."
-  @spec redeclare(t(), Caxton.Module.t()) :: {boolean(), t()}
-  def redeclare(journal, module) do
-    if moved?(journal) and journal.code != journal.declared,
-      do: {false, journal},
-      else:
-        {id(module) not in [journal.declared, journal.code], %{journal | declared: id(module)}}
-  end
+  defp stored(nil, _spec, _module, _mail), do: :new
 
-  @doc "The code that it runs is what its supervision tree now declares."
-  @spec confirm(t()) :: t()
-  def confirm(%{declared: code, code: code} = journal), do: journal
-  def confirm(journal), do: %{journal | declared: journal.code, stale?: true}
-
-  @doc "For one that is stopped: its next start runs the code that it gives, whatever was reloaded."
-  @spec retire(t()) :: t()
-  def retire(%{declared: code, code: code} = journal), do: journal
-  def retire(journal), do: %{journal | declared: "", stale?: true}
-
-  # It restarts from the code that it came with, which nobody declared.
-  defp moved?(journal), do: entry(journal.entry, :moves) > 0
-
-  defp store_code(journal, module),
-    do:
-      Binaries.put(journal.platform, [
-        {key(journal, "code/" <> id(module)), Records.pack(Records.freeze(module))}
-      ])
-
-  defp write(%{epoch: epoch} = journal, core) do
-    case Binaries.put_if(
-           journal.platform,
-           key(journal, "journal"),
-           Records.pack(record(journal, core)),
-           journal.version
-         ) do
-      {:ok, version} ->
-        {:ok, %{journal | version: version, stale?: false}}
-
-      # Either there is a new owner, or a write of ours that seemed to fail did not. Nothing left that turn.
-      {:error, %{reason: :conflict}} ->
-        case read(journal, "journal") do
-          {:ok, {%{"epoch" => ^epoch}, version}} when version != journal.version ->
-            write(%{journal | version: version}, core)
-
-          {:ok, _another} ->
-            {:error, %StoreError{reason: :fenced}}
-
-          error ->
-            error
-        end
-
-      error ->
-        error
-    end
-  end
-
-  defp record(journal, core) do
-    journal
-    |> Map.take([:epoch, :declared, :code, :offered, :read, :seen])
-    |> Map.merge(%{
-      outbox: Outbox.dump(journal.outbox),
-      state: %Bytes{data: core.state},
-      timers: Map.new(core.timers, fn {name, times} -> {name, Tuple.to_list(times)} end),
-      groups: for({{kind, key}, data} <- core.groups, do: [kind, if(key != :all, do: key), data])
-    })
-  end
-
-  defp core(%{"state" => state, "timers" => timers, "groups" => groups} = record, offered) do
-    core = %Committed{
+  defp stored(
+         %{"state" => state, "timers" => timers, "groups" => groups} = record,
+         spec,
+         module,
+         mail
+       ) do
+    committed = %Committed{
       state: state.data,
-      timers: Map.new(timers, fn {name, times} -> {name, List.to_tuple(times)} end),
-      groups: Map.new(groups, fn [kind, key, data] -> {{@kinds[kind], key || :all}, data} end)
+      timers: Map.new(timers, fn {name, [due, every]} -> {name, {due, every}} end),
+      groups: Map.new(groups, fn [kind, id, data] -> {{@group_kinds[kind], id || :all}, data} end)
     }
 
-    Committed.reoffer(core, record["offered"] || offered, offered)
+    offered = record["offered"] || spec.capabilities
+    committed = Committed.replace_offered(committed, offered, spec.capabilities)
+    %{committed: committed, module: module, mail: mail}
   end
 
-  defp discard(journal) do
-    if journal.spent != [], do: Inbox.discard(entry(journal.entry, :inbox), journal.spent)
+  # An agent that is started as it was last time goes on with the code that it was reloaded with.
+  defp load_code(journal, module) do
+    started_as_before? = journal.declared == id(module) or moved?(journal)
+
+    if started_as_before? and journal.code not in [journal.declared, id(module)] do
+      Records.read_term(journal.platform, code_key(journal))
+    else
+      {:ok, module}
+    end
+  end
+
+  # A moved agent restarts from the code that it came with, which nobody declared.
+  defp moved?(journal), do: entry(journal.entry, :moves) > 0
+
+  defp store_code(journal, module) do
+    if id(module) in [journal.code, journal.declared] do
+      :ok
+    else
+      key = code_key(%{journal | code: id(module)})
+      Binaries.put(journal.platform, [{key, Records.pack_term(module)}])
+    end
+  end
+
+  defp mark_read(journal, nil), do: journal
+  defp mark_read(journal, %Envelope{origin: nil} = envelope), do: skip(journal, envelope)
+
+  defp mark_read(journal, %Envelope{origin: {sender, stream, number}} = envelope) do
+    skip(%{journal | marks: Map.put(journal.marks, sender, [stream, number])}, envelope)
+  end
+
+  defp write(journal, committed) do
+    record = Records.pack(to_record(journal, committed))
+
+    case Binaries.put_if(journal.platform, key(journal), record, journal.version) do
+      {:ok, version} -> {:ok, %{journal | version: version, dirty?: false}}
+      {:error, %StoreError{reason: :conflict}} -> resolve_conflict(journal, committed)
+      {:error, error} -> {:error, error}
+    end
+  end
+
+  # Either there is a new owner, or a write of ours that seemed to fail did not. Nothing of that
+  # write's turn has left the agent, so it can be overwritten.
+  defp resolve_conflict(%__MODULE__{epoch: epoch} = journal, committed) do
+    case Records.read(journal.platform, key(journal)) do
+      {:ok, {%{"epoch" => ^epoch}, version}} when version != journal.version ->
+        write(%{journal | version: version}, committed)
+
+      {:ok, _another_owners} ->
+        {:error, %StoreError{reason: :fenced}}
+
+      {:error, error} ->
+        {:error, error}
+    end
+  end
+
+  defp to_record(journal, committed) do
+    %{
+      epoch: journal.epoch,
+      declared: journal.declared,
+      code: journal.code,
+      offered: journal.offered,
+      read: journal.read,
+      seen: journal.marks,
+      outbox: Outbox.dump(journal.outbox),
+      state: %Bytes{data: committed.state},
+      timers: Map.new(committed.timers, fn {name, {due, every}} -> {name, [due, every]} end),
+      groups:
+        for({{kind, id}, data} <- committed.groups, do: [kind, if(id != :all, do: id), data])
+    }
+  end
+
+  defp delete_spent(%__MODULE__{spent: []} = journal), do: journal
+
+  defp delete_spent(journal) do
+    Inbox.delete(entry(journal.entry, :inbox), journal.spent)
     %{journal | spent: []}
   end
 
-  defp read(journal, part), do: Records.read(journal.platform, key(journal, part))
-  defp key(journal, part), do: Records.key(name(journal), part)
-  defp name(journal), do: entry(journal.entry, :name)
+  defp key(%__MODULE__{entry: entry(name: name)}), do: Records.key(name, "journal")
+
+  defp code_key(%__MODULE__{entry: entry(name: name), code: code}),
+    do: Records.key(name, "code/" <> code)
+
   defp id(module), do: :binary.encode_hex(module.id)
 end

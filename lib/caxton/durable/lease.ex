@@ -1,55 +1,78 @@
 defmodule Caxton.Durable.Lease do
   @moduledoc false
-  # A key that a distributed node with durable agents keeps alive in the store. Distribution cannot tell a dead node
-  # from one that is cut off, and this can. It decides only when to take agents over: fencing makes that safe.
+  # A key that a distributed node with durable agents keeps alive in the store.
+  #
+  # Erlang distribution cannot tell a dead node from one that is cut off, and the lease can. It
+  # decides only when to take agents over. Fencing is what makes that safe.
 
   use GenServer
 
+  require Logger
+
+  alias Caxton.Processes
   alias Caxton.Durable.Records
-  alias Caxton.Platform.Config
+  alias Caxton.Platform.{Children, Config}
   alias Caxton.Store.Binaries
 
-  @lasts 3_000
+  @lifetime 3_000
   @renew_every 750
 
-  @spec start_link(atom()) :: GenServer.on_start()
-  def start_link(platform), do: GenServer.start_link(__MODULE__, {platform, nil})
+  defstruct [:store, :key, failing?: false]
 
+  @spec start_link(atom()) :: GenServer.on_start()
+  def start_link(platform), do: GenServer.start_link(__MODULE__, platform)
+
+  @doc "Has this node hold its lease from now on, if it is distributed."
   @spec hold(atom()) :: :ok
   def hold(platform) do
-    if Node.alive?(),
-      do: GenServer.call(Config.whereis(Config.get(platform), :lease), :hold, :infinity),
-      else: :ok
+    if Node.alive?() do
+      GenServer.call(Children.whereis(Config.get(platform), :lease), :hold, :infinity)
+    else
+      :ok
+    end
   catch
-    :exit, _restarting -> :ok
+    :exit, _restarting ->
+      Logger.warning("Caxton: this node holds no lease, since its platform is restarting")
   end
 
-  @doc "A store that cannot say counts as saying yes."
+  @doc "Whether a node holds its lease. If the store cannot say, the answer is yes."
   @spec held?(atom(), String.t()) :: boolean()
   def held?(platform, node), do: Binaries.get(platform, [Records.lease_key(node)]) != {:ok, [nil]}
 
   @impl true
-  def init(lease) do
+  def init(platform) do
     Process.flag(:trap_exit, true)
-    {:ok, lease}
+    Processes.label({:caxton_lease, platform})
+    {:ok, %__MODULE__{store: platform}}
   end
 
   @impl true
-  def handle_call(:hold, _from, {platform, nil}),
-    do: {:reply, :ok, renew({platform, Records.lease_key("#{node()}")})}
+  def handle_call(:hold, _from, %__MODULE__{key: nil} = lease) do
+    {:reply, :ok, renew(%{lease | key: Records.lease_key(Atom.to_string(node()))})}
+  end
 
   def handle_call(:hold, _from, lease), do: {:reply, :ok, lease}
 
   @impl true
   def handle_info(:renew, lease), do: {:noreply, renew(lease)}
-  def handle_info(_stale, lease), do: {:noreply, lease}
+  def handle_info(_stale_message, lease), do: {:noreply, lease}
 
   @impl true
-  def terminate(_reason, {platform, key}), do: Binaries.delete(platform, List.wrap(key))
+  def terminate(_reason, lease), do: Binaries.delete(lease.store, List.wrap(lease.key))
 
-  defp renew({platform, key} = lease) do
+  defp renew(lease) do
     Process.send_after(self(), :renew, @renew_every)
-    Binaries.put(platform, [{key, Records.pack(true)}], @lasts)
-    lease
+
+    case Binaries.put(lease.store, [{lease.key, Records.pack(true)}], @lifetime) do
+      :ok ->
+        %{lease | failing?: false}
+
+      {:error, error} ->
+        if not lease.failing? do
+          Logger.warning("Caxton: this node cannot renew its lease: #{Exception.message(error)}")
+        end
+
+        %{lease | failing?: true}
+    end
   end
 end

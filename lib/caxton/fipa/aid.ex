@@ -1,5 +1,8 @@
 defmodule Caxton.FIPA.AID do
-  @moduledoc "An agent identifier. `params` has its `X-` slots, without that prefix. As a string, it is its name."
+  @moduledoc """
+  A FIPA agent identifier. `params` has its `X-` slots, without that prefix. `to_string/1` returns
+  its name.
+  """
 
   @enforce_keys [:name]
   defstruct [:name, addresses: [], resolvers: [], params: %{}]

@@ -1,6 +1,6 @@
 defmodule Caxton.FIPA.Content do
   @moduledoc false
-  # Between a message's data and its text on the wire, by its language.
+  # Converts between a message's content and its text on the wire, according to its language.
 
   alias Caxton.{Codec, Message, Native}
   alias Caxton.FIPA.{SL, Syntax}
@@ -14,19 +14,15 @@ defmodule Caxton.FIPA.Content do
     end
   end
 
-  @doc "Leaves a binary as it is."
+  @doc "Writes the content as SL or JSON, unless it is a binary already."
   @spec to_text(Message.t()) :: {:ok, Message.t()} | {:error, String.t()}
   def to_text(%{content: content} = message) when is_binary(content) or content == nil,
     do: {:ok, message}
 
   def to_text(message) do
-    written =
-      if language(message) == :sl,
-        do: Syntax.write(message.content, "content", &Native.write_sl/1),
-        else: json(message.content)
-
-    with {:ok, text} <- written,
-         do: {:ok, %{message | content: text, language: message.language || "json"}}
+    with {:ok, text} <- write(language(message), message.content) do
+      {:ok, %{message | content: text, language: message.language || "json"}}
+    end
   end
 
   @spec from_text(Message.t()) :: {:ok, term()} | {:error, Exception.t()}
@@ -42,29 +38,30 @@ defmodule Caxton.FIPA.Content do
     end
   end
 
-  @doc "In ASCII, which is all that survives JADE's default charset."
+  @doc "Writes JSON in ASCII, because JADE's default charset garbles any other character."
   @spec json(term()) :: {:ok, binary()} | {:error, String.t()}
-  def json(data),
-    do:
-      Syntax.write(data, "content", &{:ok, for(<<char::utf8 <- &1>>, into: "", do: ascii(char))})
+  def json(data), do: Syntax.write(data, "content", &{:ok, to_ascii(&1)})
 
+  @doc "Returns a param as text. A value that is not data stays, and fails with its message."
   @spec param(term()) :: term()
   def param(value) when is_binary(value), do: value
 
   def param(value) do
-    with {:ok, text} <- json(value) do
-      text
-    else
-      _refused_later -> value
+    case json(value) do
+      {:ok, text} -> text
+      {:error, _why} -> value
     end
   end
 
-  defp ascii(char) when char < 128, do: <<char>>
+  defp write(:sl, content), do: Syntax.write(content, "content", &Native.write_sl/1)
+  defp write(_language, content), do: json(content)
 
-  defp ascii(char),
-    do:
-      for(<<(unit::binary-2 <- <<char::utf16>>)>>,
-        into: "",
-        do: "\\u" <> Base.encode16(unit, case: :lower)
-      )
+  defp to_ascii(json), do: for(<<char::utf8 <- json>>, into: "", do: escape(char))
+
+  defp escape(char) when char < 128, do: <<char>>
+
+  defp escape(char) do
+    utf16 = <<char::utf16>>
+    for <<unit::binary-2 <- utf16>>, into: "", do: "\\u" <> Base.encode16(unit, case: :lower)
+  end
 end

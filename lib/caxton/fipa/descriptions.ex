@@ -1,15 +1,21 @@
 defmodule Caxton.FIPA.Descriptions do
   @moduledoc false
-  # FIPA's agent descriptions, in SL's plain data: how they match, and what they are in our directory.
+  # FIPA's agent descriptions, as SL's plain data. This module matches them against templates, and
+  # converts between their services and our directory's capabilities.
 
   alias Caxton.FIPA.Link
 
-  @sets ~w(services properties protocols ontologies languages)
+  @set_slots ~w(services properties protocols ontologies languages)
+
+  defguardp is_scalar(value) when is_binary(value) or is_number(value) or is_boolean(value)
 
   @spec ontology() :: String.t()
   def ontology, do: "FIPA-Agent-Management"
 
-  @doc "Whether a description has all that the template has. Text matches in any case, and an identifier by its name."
+  @doc """
+  Whether a description has all that the template has. Text matches in any letter case, and an
+  agent identifier matches by its name alone.
+  """
   @spec matches?(term(), term()) :: boolean()
   def matches?(%{"@type" => "agent-identifier", "name" => name}, %{"name" => other}),
     do: matches?(name, other)
@@ -17,36 +23,39 @@ defmodule Caxton.FIPA.Descriptions do
   def matches?(%{} = template, %{} = frame),
     do: Enum.all?(template, fn {slot, value} -> matches?(value, frame[slot]) end)
 
-  def matches?(template, list) when is_list(template),
-    do: Enum.all?(template, fn one -> Enum.any?(List.wrap(list), &matches?(one, &1)) end)
+  def matches?(templates, values) when is_list(templates) do
+    values = List.wrap(values)
+    Enum.all?(templates, fn template -> Enum.any?(values, &matches?(template, &1)) end)
+  end
 
-  def matches?(one, other)
-      when (is_binary(one) or is_number(one) or is_boolean(one)) and
-             (is_binary(other) or is_number(other) or is_boolean(other)),
-      do: one == other or String.downcase("#{one}") == String.downcase("#{other}")
+  def matches?(one, other) when is_scalar(one) and is_scalar(other),
+    do: one == other or String.downcase("#{one}") == String.downcase("#{other}")
 
   def matches?(_template, _other), do: false
 
-  @doc "With the names of frames and slots in lower case, as FIPA spells them. A property's value is its owner's."
-  @spec folded(term()) :: term()
-  def folded(%{"@type" => type} = frame) when is_binary(type) do
-    for {slot, value} <- frame, into: %{} do
+  @doc """
+  Puts the names of frames and slots in lower case, as FIPA spells them. The value of a property
+  is the agent's own data, and is left as it is.
+  """
+  @spec fold_names(term()) :: term()
+  def fold_names(%{"@type" => type} = frame) when is_binary(type) do
+    Map.new(frame, fn {slot, value} ->
       case Link.fold(slot) do
         "@type" -> {"@type", Link.fold(type)}
         "value" -> {"value", value}
-        slot -> {slot, folded(value)}
+        slot -> {slot, fold_names(value)}
       end
-    end
+    end)
   end
 
-  def folded(list) when is_list(list), do: Enum.map(list, &folded/1)
-  def folded(value), do: value
+  def fold_names(list) when is_list(list), do: Enum.map(list, &fold_names/1)
+  def fold_names(value), do: value
 
-  @doc "With the sets that FIPA asks for, where there were lists."
+  @doc "Turns lists into sets, in the slots where FIPA requires a set."
   @spec with_sets(term()) :: term()
   def with_sets(%{} = frame) do
     Map.new(frame, fn
-      {slot, list} when slot in @sets and is_list(list) ->
+      {slot, list} when slot in @set_slots and is_list(list) ->
         {slot, %{"@type" => "set", "@args" => with_sets(list)}}
 
       {slot, value} ->
@@ -57,14 +66,18 @@ defmodule Caxton.FIPA.Descriptions do
   def with_sets(list) when is_list(list), do: Enum.map(list, &with_sets/1)
   def with_sets(value), do: value
 
-  @doc "A capability is a service of its name and type. Only its scalar properties can be said."
+  @doc """
+  Describes a capability as a service, whose name and type are the capability's name. Properties
+  that are not scalars are left out.
+  """
   @spec service(map()) :: map()
   def service(capability) do
+    all = Map.put_new(capability["properties"], "cost", capability["cost"])
+
     properties =
-      for {name, value} <-
-            Enum.sort(Map.put_new(capability["properties"], "cost", capability["cost"])),
-          is_binary(value) or is_number(value) or is_boolean(value),
-          do: %{"@type" => "property", "name" => name, "value" => value}
+      for {name, value} when is_scalar(value) <- Enum.sort(all) do
+        %{"@type" => "property", "name" => name, "value" => value}
+      end
 
     %{
       "@type" => "service-description",
@@ -74,26 +87,27 @@ defmodule Caxton.FIPA.Descriptions do
     }
   end
 
-  @doc "The other way, for each service that has a type."
+  @doc "Returns a capability for each of the description's services that has a type."
   @spec capabilities(map()) :: [map()]
   def capabilities(description) do
-    for %{"type" => type} = service <- List.wrap(description["services"]),
-        is_binary(type) or is_number(type) do
-      properties =
-        for %{"name" => name, "value" => value} when is_binary(name) <-
-              List.wrap(service["properties"]),
-            into: %{},
-            do: {name, value}
+    services = List.wrap(description["services"])
 
-      cost = if is_number(properties["cost"]), do: properties["cost"]
+    for %{"type" => type} = service when is_binary(type) or is_number(type) <- services do
+      properties = properties(List.wrap(service["properties"]))
 
       %{
         "name" => "#{type}",
         "input" => nil,
         "output" => nil,
-        "cost" => cost,
+        "cost" => if(is_number(properties["cost"]), do: properties["cost"]),
         "properties" => properties
       }
+    end
+  end
+
+  defp properties(frames) do
+    for %{"name" => name, "value" => value} when is_binary(name) <- frames, into: %{} do
+      {name, value}
     end
   end
 end

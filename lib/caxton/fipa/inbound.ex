@@ -1,182 +1,224 @@
 defmodule Caxton.FIPA.Inbound do
   @moduledoc false
-  # The handler of the transport's requests. It answers 200 for a peer's message that it can read, and says by a
-  # `failure` if that cannot be delivered, as FIPA has it.
+  # Handles the requests that peers post to the transport.
+  #
+  # As FIPA specifies, any readable message from a peer is answered with 200. If the message then
+  # cannot be delivered, its sender gets a `failure`.
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{DeliveryError, Message, Native, Telemetry}
-  alias Caxton.FIPA.{ACL, Link, Services, Translation, Syntax}
+  alias Caxton.{Message, Telemetry, UntilError}
+  alias Caxton.FIPA.{Envelope, Gateway, Link, Services, Translation}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.Config
-  alias Caxton.Platform.Delivery.{Policy, Router}
+  alias Caxton.Platform.Delivery.{DeadLetter, Policy, Router}
   alias Caxton.Platform.Registry.{Entry, Names}
-  alias Caxton.Web.Request
+  alias Caxton.Web.{Availability, Request, Response}
 
-  @max_receivers 100
-  # The platform's own, which agents trust.
+  # Agents trust that the platform set these params, so a peer may not set them.
   @reserved_params ["topic", "idempotency_key"]
 
-  @spec handle(atom(), Request.t()) :: Request.response()
-  def handle(platform, request) do
-    with %Link{} = link <- Link.get(platform) || {503, "the transport is starting"},
-         true <-
-           Policy.within_rate?(Config.get(platform), {:fipa, request.peer}, link.rate) ||
-             {429, "too many requests"},
-         true <- request.method == "POST" || {405, "only POST is served"},
-         {:ok, receivers, message} <- open(request),
-         {:ok, peer, message} <- identify(link, message) do
-      Enum.each(receivers, &deliver(link, peer, &1, message))
-      respond(200, "OK")
-    else
-      {status, why} ->
-        Telemetry.refusal(platform, :fipa, %{status: status, reason: why, peer: request.peer})
-        respond(status, why)
+  @headers [
+    {"content-type", "text/plain; charset=utf-8"},
+    {"x-content-type-options", "nosniff"},
+    {"cache-control", "no-cache"}
+  ]
+
+  @spec handle(atom(), Request.t()) :: Response.t()
+  def handle(platform_name, request) do
+    case Availability.if_running(platform_name, &serve(&1, request)) do
+      {:ok, :ok} -> {200, @headers, "OK\r\n"}
+      {:ok, {:error, status, why}} -> refuse(platform_name, request, status, why)
+      {:error, _stopped} -> refuse(platform_name, request, 503, "the platform is not running")
     end
   end
 
-  defp respond(status, text) do
-    {status,
-     [
-       {"content-type", "text/plain; charset=utf-8"},
-       {"x-content-type-options", "nosniff"},
-       {"cache-control", "no-cache"}
-     ], [text, "\r\n"]}
+  defp refuse(platform_name, request, status, why) do
+    Telemetry.refusal(platform_name, :fipa, %{status: status, reason: why, peer: request.peer})
+    {status, @headers, [why, "\r\n"]}
   end
 
-  defp open(%{body: body} = request) do
-    with [_, boundary] <-
-           Regex.run(
-             ~r/\Amultipart\/.*boundary\s*=\s*"?([^";\s][^";]{0,199})/i,
-             request.headers["content-type"] || ""
-           ) ||
-             {415, "the body must be a multipart with a boundary"},
-         {:ok, envelope} <-
-           Syntax.read(Native.read_envelope(body, String.trim_trailing(boundary))),
-         %{"receivers" => receivers, "payload" => %{"start" => start, "end" => stop}} = envelope,
-         true <-
-           envelope["representation"] in [nil, "fipa.acl.rep.string.std"] ||
-             {415, "only fipa.acl.rep.string.std is read"},
-         true <-
-           length(receivers) <= @max_receivers ||
-             {400, "a message may have #{@max_receivers} receivers, and no more"},
-         {:ok, text} <-
-           in_utf8(
-             binary_part(body, start, stop - start),
-             Link.fold(envelope["charset"] || "utf-8")
-           ),
-         {:ok, message, bytes?} <- ACL.read(text) do
-      {:ok, Enum.uniq(receivers), if(bytes?, do: %{message | encoding: "binary"}, else: message)}
-    else
-      {:error, error} -> {400, Exception.message(error)}
-      refusal -> refusal
+  defp serve(platform, %Request{body: {:read, body}} = request) do
+    with {:ok, link} <- fetch_link(platform),
+         :ok <- check_request(platform, link, request),
+         {:ok, message, receivers} <- Envelope.read(request.headers["content-type"] || "", body),
+         {:ok, peer, message} <- identify(platform, link, message) do
+      Enum.each(receivers, &deliver(platform, link, peer, &1, message))
     end
   end
 
-  defp in_utf8(text, charset) when charset in ~w(utf-8 utf8 us-ascii ascii), do: {:ok, text}
+  # The services start last. A platform that was stopped and started again has forgotten them.
+  defp fetch_link(platform) do
+    link = Link.get(platform.name)
 
-  defp in_utf8(text, charset) when charset in ~w(iso-8859-1 latin1),
-    do: {:ok, :unicode.characters_to_binary(text, :latin1)}
+    if link != nil and Services.started?(platform) do
+      {:ok, link}
+    else
+      {:error, 503, "the transport is starting, or must be started again after its platform"}
+    end
+  end
 
-  defp in_utf8(_text, _charset), do: {415, "the charset must be UTF-8, ISO-8859-1 or ASCII"}
+  defp check_request(platform, link, request) do
+    cond do
+      not Policy.within_rate?(platform, {:fipa, request.peer}, link.rate) ->
+        {:error, 429, "too many requests"}
 
-  # Replies go back to the same peer, so that an exported agent cannot be made to write to a hidden one.
-  defp identify(link, message) do
-    with {:peer, peer, sender} <- foreign(link, message.sender),
-         reply_to = Enum.map(message.reply_to || [], &foreign(link, &1)),
-         true <-
-           Enum.all?(reply_to, &match?({:peer, ^peer, _name}, &1)) ||
-             {403, "reply-to must name agents of the sender's platform"},
-         reply_to = if(reply_to != [], do: Enum.map(reply_to, &elem(&1, 2))),
-         params = Map.drop(message.params, @reserved_params),
-         {:ok, message} <-
-           Fields.merge(%Message{}, %{message | reply_to: reply_to, receiver: nil, params: params}) do
+      request.method != "POST" ->
+        {:error, 405, "only POST is served"}
+
+      true ->
+        :ok
+    end
+  end
+
+  ## The sender
+
+  defp identify(platform, link, message) do
+    with {:ok, peer, sender} <- check_sender(platform, link, message.sender),
+         {:ok, reply_to} <- check_reply_to(platform, link, peer, message.reply_to),
+         {:ok, message} <- check_fields(%{message | reply_to: reply_to}) do
       {:ok, peer, Router.stamp(message, Link.sender(peer, sender))}
-    else
-      {:error, why} -> {400, why}
-      {status, why} -> {status, why}
-      :unknown -> {403, "the sender must be an agent of a configured peer"}
     end
   end
 
-  defp foreign(link, %{name: name}) do
-    with true <- Fields.label?(name, 255) and not (name =~ ~r/\p{Cc}/u),
-         {:peer, _peer, name} = place <- Link.place(link, name),
-         entry(door: {:peer, _module}) <- Names.lookup(Config.get(link.platform), name) do
-      place
-    else
-      _ours_or_unknown -> :unknown
+  defp check_sender(platform, link, aid) do
+    case peer_agent(platform, link, aid) do
+      {:peer, peer, name} -> {:ok, peer, name}
+      _ours_or_unknown -> {:error, 403, "the sender must be an agent of a configured peer"}
     end
   end
 
-  defp foreign(_link, nil), do: :unknown
+  defp check_reply_to(_platform, _link, _peer, nil), do: {:ok, nil}
 
-  defp deliver(link, peer, receiver, message) do
-    {platform, from} = {Config.get(link.platform), Link.sender(peer, message.sender)}
+  # Replies must go back to the same peer. Otherwise a peer could make an exported agent write to
+  # a hidden one.
+  defp check_reply_to(platform, link, peer, aids) do
+    checked =
+      UntilError.map(aids, fn aid ->
+        case peer_agent(platform, link, aid) do
+          {:peer, ^peer, name} -> {:ok, name}
+          _elsewhere -> {:error, "reply-to must name agents of the sender's platform"}
+        end
+      end)
 
-    case {reach(link, peer, Link.place(link, receiver), message),
-          Translation.inward(link, message)} do
-      {nil, _content} ->
-        Router.dead_letter(platform, message, receiver, :unknown_receiver)
+    case checked do
+      {:ok, names} -> {:ok, names}
+      {:error, why} -> {:error, 403, why}
+    end
+  end
 
-        Router.report(platform, message, %DeliveryError{
-          reason: :unknown_receiver,
-          receiver: receiver,
-          detail: "Agent not found"
-        })
+  defp check_fields(message) do
+    params = Map.drop(message.params, @reserved_params)
 
-      {{to, token}, {:error, error}} ->
-        fault = %{"error" => "invalid_content", "message" => Exception.message(error)}
-        Router.dead_letter(platform, message, receiver, :invalid_message)
-        Router.complain(platform, to, message, :not_understood, fault)
+    case Fields.merge(%Message{}, %{message | receiver: nil, params: params}) do
+      {:ok, message} -> {:ok, message}
+      {:error, why} -> {:error, 400, why}
+    end
+  end
 
-        # Whoever waits for a reply that makes no sense is told so too.
-        if token && entry(to, :pid) do
-          told = %{
-            message
-            | performative: :not_understood,
-              content: fault,
-              in_reply_to: token,
-              ontology: nil
-          }
+  defp peer_agent(_platform, _link, nil), do: :unknown
 
-          Router.deliver(platform, from, {:ok, to, nil}, told, :plain)
+  defp peer_agent(platform, link, %{name: full_name}) do
+    case locate_valid(link, full_name) do
+      # One of our own agents may have a name that ends like a peer's. No peer may send as it.
+      {:peer, peer, name} ->
+        if Gateway.kind(platform, name) == :peer, do: {:peer, peer, name}, else: :unknown
+
+      _ours_or_unknown ->
+        :unknown
+    end
+  end
+
+  defp locate_valid(link, name) do
+    if Fields.label?(name, 255) and not String.match?(name, ~r/\p{Cc}/u) do
+      Link.locate(link, name)
+    else
+      :unknown
+    end
+  end
+
+  ## Delivery
+
+  defp deliver(platform, link, peer, receiver, message) do
+    case {resolve(platform, link, peer, receiver, message), Translation.inward(link, message)} do
+      {{:agent, to, in_reply_to}, {:ok, translated}} ->
+        case post(platform, peer, to, %{translated | in_reply_to: in_reply_to}) do
+          {:error, error} -> Router.report(platform, translated, %{error | receiver: receiver})
+          _delivered -> :ok
         end
 
-      {{entry(name: service, pid: nil), _token}, {:ok, message}} ->
-        Services.serve(link.platform, peer, %{message | receiver: service})
+      {{:agent, to, in_reply_to}, {:error, error}} ->
+        reject_content(platform, to, receiver, message, error)
+        tell_asker(platform, peer, to, %{message | in_reply_to: in_reply_to}, error)
 
-      {{to, token}, {:ok, message}} ->
-        with {:error, error} <-
-               Router.deliver(
-                 platform,
-                 from,
-                 {:ok, to, nil},
-                 %{message | in_reply_to: token},
-                 :plain
-               ),
-             do: Router.report(platform, message, %{error | receiver: receiver})
+      {{:service, name}, {:ok, translated}} ->
+        Services.serve(platform, peer, %{translated | receiver: name})
+
+      {{:service, name}, {:error, error}} ->
+        reject_content(platform, Entry.system(name), receiver, message, error)
+
+      {:unknown, _content} ->
+        reject_receiver(platform, receiver, message)
     end
   end
 
-  # The receiver, and what the message replies to. To a peer, a hidden agent is no different from none.
-  defp reach(link, peer, {:home, name}, %{in_reply_to: token} = message) do
-    to = Names.lookup(Config.get(link.platform), name)
+  defp post(platform, peer, to, message) do
+    Router.deliver(platform, Link.sender(peer, message.sender), {:ok, to, nil}, message, :plain)
+  end
 
-    case {to, Link.unseal(link, name, peer, token)} do
-      {nil, _seal} ->
-        if Link.fold(name) in ["ams", "df"], do: {Entry.system(Link.fold(name)), token}
+  # The detail has the words that JADE's AMS uses for the same failure.
+  defp reject_receiver(platform, receiver, message) do
+    error = DeadLetter.record(platform, message, receiver, :unknown_receiver, "Agent not found")
+    Router.report(platform, message, error)
+  end
 
-      {entry(name: ^name, door: door), {:ok, token}} when is_boolean(door) ->
-        {to, token}
+  defp reject_content(platform, to, receiver, message, error) do
+    DeadLetter.record(platform, message, receiver, :invalid_message)
+    Router.complain(platform, to, message, :not_understood, invalid_content(error))
+  end
 
-      {entry(name: ^name, door: true), :error} ->
-        if Entry.sees?(Link.sender(peer, message.sender), to), do: {to, token}
+  # If an unreadable message is a reply, the agent that waits for it gets `not-understood` too.
+  defp tell_asker(_platform, _peer, _to, %Message{in_reply_to: nil}, _error), do: :ok
 
-      _hidden ->
-        nil
+  defp tell_asker(platform, peer, to, reply, error) do
+    notice = %{
+      reply
+      | performative: :not_understood,
+        content: invalid_content(error),
+        ontology: nil
+    }
+
+    post(platform, peer, to, notice)
+  end
+
+  defp invalid_content(error),
+    do: %{"error" => "invalid_content", "message" => Exception.message(error)}
+
+  defp resolve(platform, link, peer, receiver, message) do
+    case Link.locate(link, receiver) do
+      {:home, name} ->
+        case Names.lookup(platform, name) do
+          entry(name: ^name) = to -> resolve_agent(link, peer, to, message)
+          nil -> resolve_service(Link.fold(name))
+          _under_another_name -> :unknown
+        end
+
+      _elsewhere ->
+        :unknown
     end
   end
 
-  defp reach(_link, _peer, _elsewhere, _message), do: nil
+  defp resolve_service(name) when name in ["ams", "df"], do: {:service, name}
+  defp resolve_service(_name), do: :unknown
+
+  # A hidden agent takes only sealed replies. For other messages, a peer cannot tell it from an
+  # agent that does not exist.
+  defp resolve_agent(link, peer, entry(name: name) = to, message) do
+    visible? = Entry.sees?(Link.sender(peer, message.sender), to)
+
+    case {Gateway.kind(to), Link.unseal(link, name, peer, message.in_reply_to)} do
+      {kind, {:ok, token}} when kind in [:exported, :hidden] -> {:agent, to, token}
+      {:exported, :error} when visible? -> {:agent, to, message.in_reply_to}
+      _unreachable -> :unknown
+    end
+  end
 end

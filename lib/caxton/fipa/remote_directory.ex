@@ -1,6 +1,6 @@
 defmodule Caxton.FIPA.RemoteDirectory do
   @moduledoc false
-  # A search of our directory with `at:`, put to a peer's DF.
+  # Serves a directory search that has the option `:at`, by asking that peer's DF.
 
   alias Caxton.{DeliveryError, Message, Options}
   alias Caxton.FIPA.Descriptions
@@ -8,57 +8,53 @@ defmodule Caxton.FIPA.RemoteDirectory do
   alias Caxton.Platform.Delivery.Ask
   alias Caxton.Platform.Registry.Entry
 
+  @timeout 10_000
+
+  @doc "Returns the peer's capabilities of this name, or all of them if the name is `nil`."
   @spec search(Config.t(), Entry.t(), String.t(), String.t() | nil) ::
           {:ok, [map()]} | {:error, DeliveryError.t()}
   def search(platform, from, peer, name) do
     df = "df@" <> peer
 
-    template = %{
-      "@type" => "df-agent-description",
-      "services" => name && [%{"@type" => "service-description", "type" => name}]
-    }
+    case Ask.ask(platform, from, [df], request(df, name), %{timeout: @timeout}) do
+      {:ok, %{performative: :inform, content: %{"value" => found}}} when is_list(found) ->
+        {:ok, capabilities(found, name)}
 
-    search = %{
-      "@type" => "search",
-      "@args" => [
-        Descriptions.with_sets(template),
-        %{"@type" => "search-constraints", "max-results" => -1}
-      ]
-    }
+      {:ok, reply} ->
+        detail = "the search got #{reply.performative}: #{Options.show(reply.content)}"
+        {:error, %DeliveryError{reason: :noproc, receiver: df, detail: detail}}
 
-    content = %{
-      "@type" => "action",
-      "actor" => %{"@type" => "agent-identifier", "name" => df},
-      "action" => search
-    }
+      {:error, error} ->
+        {:error, error}
+    end
+  end
 
-    request = %Message{
-      content: content,
+  defp request(df, name) do
+    services = if name, do: [%{"@type" => "service-description", "type" => name}]
+
+    template =
+      Descriptions.with_sets(%{"@type" => "df-agent-description", "services" => services})
+
+    no_limit = %{"@type" => "search-constraints", "max-results" => -1}
+
+    %Message{
+      content: %{
+        "@type" => "action",
+        "actor" => %{"@type" => "agent-identifier", "name" => df},
+        "action" => %{"@type" => "search", "@args" => [template, no_limit]}
+      },
       language: "fipa-sl0",
       ontology: Descriptions.ontology(),
       protocol: "fipa-request"
     }
+  end
 
-    case Ask.ask(platform, from, [df], request, %{timeout: 10_000}) do
-      {:ok, %{performative: :inform, content: %{"value" => found}}} when is_list(found) ->
-        {:ok,
-         for(
-           %{"name" => %{"name" => agent}} = description when is_binary(agent) <- found,
-           capability <- Descriptions.capabilities(description),
-           name == nil or Descriptions.matches?(name, capability["name"]),
-           do: Map.put(capability, "agent", agent)
-         )}
-
-      {:ok, reply} ->
-        {:error,
-         %DeliveryError{
-           reason: :noproc,
-           receiver: df,
-           detail: "the search got #{reply.performative}: #{Options.show(reply.content)}"
-         }}
-
-      {:error, error} ->
-        {:error, error}
+  # A description that matches comes whole, with the agent's other services too.
+  defp capabilities(descriptions, name) do
+    for %{"name" => %{"name" => agent}} = description when is_binary(agent) <- descriptions,
+        capability <- Descriptions.capabilities(description),
+        name == nil or Descriptions.matches?(name, capability["name"]) do
+      Map.put(capability, "agent", agent)
     end
   end
 end

@@ -1,6 +1,7 @@
 defmodule Caxton.FIPA.SL do
   @moduledoc """
-  FIPA SL content as plain data. The [transport](jade.md) converts by itself, so agents never see the text.
+  FIPA SL content as plain data. The [transport](jade.md) does this conversion itself, so agents
+  never see the text.
 
       iex> Caxton.FIPA.SL.decode(~s[((costs (book :title "Emma" :tags (set new)) 7.5))])
       {:ok, %{"@type" => "costs", "@args" => [%{"@type" => "book", "title" => "Emma", "tags" => ["new"]}, 7.5]}}
@@ -17,11 +18,12 @@ defmodule Caxton.FIPA.SL do
   | A word, a string, a number, `true` | The same |
   | `?x`, `20301231T235959000Z` | `{"@variable": "x"}`, `{"@date": "2030-12-31T23:59:59.000Z"}` |
 
-  Content with one expression is that expression, and with more their list.
+  Content with one expression decodes to that expression. Content with more decodes to a list.
 
   ## With an ontology
 
-  Given `ontology:`, a frame that one of its schemas names has the form that `Caxton.Ontology` checks:
+  With the option `:ontology`, a frame that has the name of one of the ontology's schemas takes
+  the form that `Caxton.Ontology` checks:
 
       iex> shop = Caxton.Ontology.new("shop", %{
       ...>   "book" => %{properties: %{title: %{type: "string"}}},
@@ -32,9 +34,10 @@ defmodule Caxton.FIPA.SL do
       iex> Caxton.FIPA.SL.encode(%{type: "costs", item: %{title: "Emma"}, price: 7}, ontology: shop)
       {:ok, "((costs (book :title Emma) 7))"}
 
-  `"x-sl"` in a schema lists a predicate's arguments in order, or is `"action"` for what an agent can be asked to do. A
-  property with `format: "date-time"` is a date, and an array with `uniqueItems` is a set. A frame with a property of its
-  own called `type` keeps `"@type"`.
+  In a schema, `"x-sl"` lists a predicate's arguments in order. For something that an agent can be
+  asked to do, it is `"action"`. A property with `format: "date-time"` is a date, and an array
+  with `uniqueItems` is a set. If a schema has a property of its own called `type`, the frame's
+  name stays in `"@type"`.
   """
 
   alias Caxton.{Native, Ontology, Options}
@@ -47,11 +50,14 @@ defmodule Caxton.FIPA.SL do
   def decode(text, opts \\ []) do
     %{ontology: ontology} = Options.complete!(opts, @options)
 
-    with {:ok, data} <- Syntax.read(Native.read_sl(IO.iodata_to_binary(text))),
-         do: {:ok, Frames.from_sl(data, ontology)}
+    with {:ok, data} <- Syntax.read(Native.read_sl(IO.iodata_to_binary(text))) do
+      {:ok, Frames.from_sl(data, ontology)}
+    end
   end
 
-  @doc "Writes content. The error names the part that SL cannot say. Takes the option `:ontology`."
+  @doc """
+  Writes content. Takes the option `:ontology`. An error names the part that SL cannot express.
+  """
   @spec encode(term(), keyword()) :: {:ok, String.t()} | {:error, String.t()}
   def encode(data, opts \\ []) do
     %{ontology: ontology} = Options.complete!(opts, @options)

@@ -1,24 +1,28 @@
 defmodule Caxton.FIPA.Syntax do
   @moduledoc false
-  # Calls native/caxton_fipa, whose data crosses as JSON.
+  # The parsers and writers of native/caxton_fipa take and return their data as JSON. This module
+  # converts that JSON, and their errors.
 
-  alias Caxton.{Codec, DecodeError}
+  alias Caxton.{Codec, DecodeError, Native}
 
-  @spec read(Caxton.Native.read()) :: {:ok, term()} | {:error, DecodeError.t()}
+  @doc "Decodes the result of a parser."
+  @spec read(Native.read()) :: {:ok, term()} | {:error, DecodeError.t()}
   def read({:error, {position, detail}}),
     do: {:error, %DecodeError{position: position, detail: detail}}
 
   def read({:ok, json}) do
-    with {:error, error} <- Codec.from_json(json),
-         do: {:error, %DecodeError{position: 0, detail: error.message}}
+    case Codec.from_json(json) do
+      {:ok, data} -> {:ok, data}
+      {:error, error} -> {:error, %DecodeError{position: 0, detail: error.message}}
+    end
   end
 
-  @doc "`root` is what an error calls the data."
-  @spec write(term(), String.t(), (binary() -> Caxton.Native.written())) ::
+  @doc "Passes data to a writer. `root` is the data's name in an error."
+  @spec write(term(), String.t(), (binary() -> Native.written())) ::
           {:ok, binary()} | {:error, String.t()}
   def write(data, root, writer) do
     case Codec.encode(data, root) do
-      {:ok, wire} -> writer.(Caxton.Native.to_json(wire))
+      {:ok, wire} -> writer.(Native.to_json(wire))
       {:error, error} -> {:error, error.message}
     end
   end

@@ -1,94 +1,80 @@
 defmodule Caxton.FIPA.Translation do
   @moduledoc false
-  # A message's content as our agents have it, and as a FIPA platform expects it.
+  # Converts a message's content between the form that our agents use and the form that a FIPA
+  # platform expects.
 
   alias Caxton.Message
   alias Caxton.FIPA.{Content, Frames, Link}
   alias Caxton.Platform.Config
 
+  # With these, JADE gives a reason in free text, but keeps the language of the question.
+  @free_text [:failure, :not_understood, :refuse, :agree]
+
+  # In these, an action is one that the sender would perform.
+  @senders_action [:propose, :agree, :refuse, :failure]
+
   @spec inward(Link.t(), Message.t()) :: {:ok, Message.t()} | {:error, Exception.t()}
   def inward(link, message) do
-    with {:ok, content} <- Content.from_text(message) do
-      {:ok, from_data(%{message | content: content}, ontology(link, message))}
-    else
-      # JADE gives its reasons in whatever text it likes, under the language of the question.
-      _ when message.performative in [:failure, :not_understood, :refuse, :agree] ->
-        {:ok, from_data(message, nil)}
-
-      error ->
-        error
+    case Content.from_text(message) do
+      {:ok, content} -> {:ok, from_fipa(link, %{message | content: content})}
+      {:error, _unreadable} when message.performative in @free_text -> {:ok, message}
+      {:error, error} -> {:error, error}
     end
   end
 
   @spec outward(Link.t(), Message.t()) :: {:ok, Message.t()} | {:error, String.t()}
-  def outward(
-        link,
-        %{
-          sender: "ams",
-          performative: :failure,
-          content: %{"error" => _, "receiver" => lost} = content
-        } = message
-      ) do
-    action = %{
-      "@type" => "action",
-      "actor" => Link.frame(link, message.receiver),
-      "action" => %{"@type" => "ACLMessage"}
-    }
-
-    error = %{"@type" => "MTS-error", "@args" => [identifier(lost), reason(content["message"])]}
-    {:ok, %{message | content: [action, error], language: "fipa-sl"}}
-  end
-
-  def outward(_link, %{content: content, encoding: encoding} = message)
-      when content == nil or encoding == "binary",
-      do: {:ok, message}
-
   def outward(link, message) do
-    case Content.language(message) do
-      :json ->
-        with {:ok, text} <- Content.json(message.content), do: {:ok, %{message | content: text}}
+    case message do
+      %{sender: "ams", performative: :failure, content: %{"error" => _, "receiver" => _}} ->
+        {:ok, %{message | content: to_mts_error(link, message), language: "fipa-sl"}}
 
-      :sl ->
-        {:ok,
-         %{message | content: message |> to_data(link, ontology(link, message)) |> address(link)}}
-
-      :other ->
+      %{content: content, encoding: encoding} when content == nil or encoding == "binary" ->
         {:ok, message}
+
+      _data ->
+        to_language(link, message)
     end
   end
 
-  defp ontology(link, message),
-    do:
-      (Content.language(message) == :sl && Config.get(link.platform).ontologies[message.ontology]) ||
-        nil
-
-  defp from_data(
-         %{
-           sender: "ams@" <> _,
-           performative: :failure,
-           content: [_action, %{"@type" => "MTS-error", "@args" => [%{"name" => name}, why]}]
-         } = message,
-         _ontology
-       ) do
-    text =
-      with %{"@args" => [text]} when is_binary(text) <- why,
-           do: text,
-           else: (_ -> "the message was not delivered")
-
-    %{
-      message
-      | content: %{
-          "error" => if(text =~ "not found", do: "unknown_receiver", else: "noproc"),
-          "message" => text,
-          "receiver" => name
-        }
-    }
+  defp ontology(link, message) do
+    if Content.language(message) == :sl do
+      Config.get(link.platform).ontologies[message.ontology]
+    end
   end
 
-  defp from_data(message, nil), do: message
+  ## Inward
 
-  # What the ontology describes is the frame, and not the operator around it.
-  defp from_data(message, ontology) do
+  defp from_fipa(link, message) do
+    case message do
+      %{
+        sender: "ams@" <> _platform,
+        performative: :failure,
+        content: [_action, %{"@type" => "MTS-error", "@args" => [%{"name" => receiver}, cause]}]
+      } ->
+        %{message | content: from_mts_error(receiver, cause)}
+
+      _other ->
+        unwrap(message, ontology(link, message))
+    end
+  end
+
+  # Gives the failure from a peer's AMS the same content as a failure from ours.
+  defp from_mts_error(receiver, cause) do
+    text =
+      case cause do
+        %{"@args" => [text]} when is_binary(text) -> text
+        _other -> "the message was not delivered"
+      end
+
+    # JADE sends every cause as an `internal-error`, so only its text shows which cause it was.
+    error = if String.contains?(text, "not found"), do: "unknown_receiver", else: "noproc"
+    %{"error" => error, "message" => text, "receiver" => receiver}
+  end
+
+  defp unwrap(message, nil), do: message
+
+  # An ontology describes the frame, and not the SL operator around it.
+  defp unwrap(message, ontology) do
     case Frames.from_sl(message.content, ontology) do
       %{"@type" => "action", "action" => action} ->
         %{message | content: action}
@@ -105,58 +91,78 @@ defmodule Caxton.FIPA.Translation do
     end
   end
 
-  defp to_data(%{content: %{"error" => _kind, "message" => text} = content}, _link, _ontology)
-       when not is_map_key(content, "@type"),
-       do: reason(text)
+  ## Outward
 
-  # A reply's language is the question's, so text that cannot be SL is meant as a string.
-  defp to_data(%{content: <<_, _::binary>> = text, in_reply_to: question}, _link, _ontology)
-       when question != nil,
-       do: if(String.starts_with?(String.trim_leading(text), "("), do: text, else: [text])
+  defp to_mts_error(link, %Message{content: %{"receiver" => receiver} = content} = message) do
+    name = if is_binary(receiver), do: receiver, else: "unknown"
+    aid = %{"@type" => "agent-identifier", "name" => name}
 
-  defp to_data(message, _link, nil), do: message.content
+    [
+      action(link, message.receiver, %{"@type" => "ACLMessage"}),
+      %{"@type" => "MTS-error", "@args" => [aid, internal_error(content["message"])]}
+    ]
+  end
 
-  defp to_data(message, link, ontology) do
-    content = Frames.to_sl(message.content, ontology)
-    action = &%{"@type" => "action", "actor" => Link.frame(link, &1), "action" => content}
+  defp to_language(link, message) do
+    case Content.language(message) do
+      :json ->
+        with {:ok, text} <- Content.json(message.content), do: {:ok, %{message | content: text}}
 
-    cond do
-      not Frames.action?(content, ontology) ->
-        content
+      :sl ->
+        {:ok, %{message | content: message |> to_sl(link) |> complete_aids(link)}}
 
-      message.performative == :inform_done ->
-        %{"@type" => "done", "action" => action.(message.sender)}
-
-      message.performative in [:propose, :agree, :refuse, :failure] ->
-        action.(message.sender)
-
-      true ->
-        action.(message.receiver)
+      :other ->
+        {:ok, message}
     end
   end
 
-  defp reason(text), do: %{"@type" => "internal-error", "@args" => [text]}
+  defp to_sl(%Message{content: %{"error" => _kind, "message" => text} = content}, _link)
+       when not is_map_key(content, "@type"),
+       do: internal_error(text)
 
-  defp identifier(name),
-    do: %{"@type" => "agent-identifier", "name" => if(is_binary(name), do: name, else: "unknown")}
+  # A reply inherits SL from its question. So text that cannot be SL is meant as an SL string.
+  defp to_sl(%Message{content: text, in_reply_to: question}, _link)
+       when is_binary(text) and text != "" and question != nil do
+    if String.starts_with?(String.trim_leading(text), "("), do: text, else: [text]
+  end
 
-  # An identifier with no more than one of our short names is made whole.
-  defp address(%{"@type" => "agent-identifier", "name" => name} = aid, link)
+  defp to_sl(message, link) do
+    case ontology(link, message) do
+      nil ->
+        message.content
+
+      ontology ->
+        frame = Frames.to_sl(message.content, ontology)
+        if Frames.action?(frame, ontology), do: wrap_action(link, message, frame), else: frame
+    end
+  end
+
+  defp wrap_action(link, message, frame) do
+    case message.performative do
+      :inform_done -> %{"@type" => "done", "action" => action(link, message.sender, frame)}
+      performative when performative in @senders_action -> action(link, message.sender, frame)
+      _other -> action(link, message.receiver, frame)
+    end
+  end
+
+  defp action(link, actor, frame),
+    do: %{"@type" => "action", "actor" => Link.frame(link, actor), "action" => frame}
+
+  defp internal_error(text), do: %{"@type" => "internal-error", "@args" => [text]}
+
+  # An identifier that has only a short name gets our platform's name and address.
+  defp complete_aids(%{"@type" => "agent-identifier", "name" => name} = aid, link)
        when map_size(aid) == 2 and is_binary(name) do
-    if name =~ "@" do
+    if String.contains?(name, "@") do
       aid
     else
-      %{
-        "@type" => "agent-identifier",
-        "name" => "#{name}@#{link.name}",
-        "addresses" => [link.address]
-      }
+      Map.merge(aid, %{"name" => "#{name}@#{link.name}", "addresses" => [link.address]})
     end
   end
 
-  defp address(%{} = data, link) when not is_struct(data),
-    do: Map.new(data, fn {key, value} -> {key, address(value, link)} end)
+  defp complete_aids(%{} = data, link) when not is_struct(data),
+    do: Map.new(data, fn {key, value} -> {key, complete_aids(value, link)} end)
 
-  defp address(data, link) when is_list(data), do: Enum.map(data, &address(&1, link))
-  defp address(data, _link), do: data
+  defp complete_aids(data, link) when is_list(data), do: Enum.map(data, &complete_aids(&1, link))
+  defp complete_aids(data, _link), do: data
 end

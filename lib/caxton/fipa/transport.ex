@@ -5,47 +5,49 @@ defmodule Caxton.FIPA.Transport do
   alias Caxton.Platform.Delivery.Policy
   alias Caxton.Web.Httpd
 
-  @peer_options [
-                  url: [
-                    required: true,
-                    type: {:custom, HTTPClient, :validate_url},
-                    doc: "Where its messages are posted."
-                  ],
-                  tenant: [
-                    type: :label,
-                    doc:
-                      "The tenant that it belongs to. With none, it is with the guests that have none."
-                  ],
-                  timeout: [type: :count, default: 5_000, doc: "Milliseconds for one POST."],
-                  certfile: [type: :string, doc: "Our certificate and key, if it asks for one."]
-                ] ++ HTTPClient.options()
+  @name_type {:custom, __MODULE__, :validate_name}
+  @url_type {:custom, HTTPClient, :validate_url}
 
-  @options [
-             name: [
-               required: true,
-               type: {:custom, __MODULE__, :validate_name},
-               doc: "What follows the `@` in our agents' names."
-             ]
-           ] ++
-             Httpd.options() ++
-             [
-               peers: [
-                 type: {:named, {:custom, __MODULE__, :validate_peer}},
-                 default: %{},
-                 doc: "Each platform's name, with its URL or its options."
-               ],
-               address: [
-                 type: {:custom, HTTPClient, :validate_url},
-                 doc: "Where peers reach us, if not at the IP and port."
-               ],
-               max_body: [type: :count, default: 1024 * 1024, doc: "Bytes of one request."],
-               rate: [
-                 type: {:custom, Policy, :validate_rate},
-                 default: {1_000, 1_000},
-                 doc: "Requests a second from each IP address, or `{requests, milliseconds}`."
-               ],
-               platform: Config.option()
-             ]
+  peer_options = [
+    url: [required: true, type: @url_type, doc: "The URL to which its messages are posted."],
+    tenant: [
+      type: :label,
+      doc: "The tenant of its agents. By default they are with the guests that have no tenant."
+    ],
+    timeout: [type: :count, default: 5_000, doc: "Milliseconds for one POST."],
+    certfile: [type: :string, doc: "Our certificate and key, if the peer asks for a certificate."]
+  ]
+
+  @peer_options peer_options ++ HTTPClient.options()
+
+  name_option = [
+    name: [
+      required: true,
+      type: @name_type,
+      doc: "Our platform's name, which follows the `@` in our agents' full names."
+    ]
+  ]
+
+  other_options = [
+    peers: [
+      type: {:named, {:custom, __MODULE__, :validate_peer}},
+      default: %{},
+      doc: "The name of each other platform, with its URL or its options."
+    ],
+    address: [
+      type: @url_type,
+      doc: "The URL at which peers reach us. By default it is made from the IP and the port."
+    ],
+    max_body: [type: :count, default: 1024 * 1024, doc: "The most bytes in a request's body."],
+    rate: [
+      type: {:custom, Policy, :validate_rate},
+      default: {1_000, 1_000},
+      doc: "Requests a second from each IP address, or `{requests, milliseconds}`."
+    ],
+    platform: Config.option()
+  ]
+
+  @options name_option ++ Httpd.options() ++ other_options
 
   @moduledoc """
   FIPA's HTTP message transport, which makes `name@peer` an address. See [JADE](jade.md).
@@ -53,55 +55,61 @@ defmodule Caxton.FIPA.Transport do
       children = [
         Caxton.Runtime,
         Caxton.Platform,
-        {Caxton.FIPA.Transport, name: "caxton", port: 7779, peers: [jade: "http://127.0.0.1:7778/acc"]}
+        {Caxton.FIPA.Transport,
+         name: "caxton", port: 7779, peers: [jade: "http://127.0.0.1:7778/acc"]}
       ]
 
   ## Options
 
   #{Options.docs(@options)}
 
-  A peer's options:
+  A peer has these options:
 
   #{Options.docs(@peer_options)}
   """
 
   use Supervisor
 
-  @doc "A child specification. A platform has one transport on a node."
+  @doc "Returns a child specification. A platform can have one transport on each node."
   @spec child_spec(keyword()) :: Supervisor.child_spec()
   def child_spec(opts) do
+    %{platform: platform} = Options.complete!(opts, @options)
+
+    # The secret is made here so that a restarted transport still accepts the replies to what it
+    # sent before.
     %{
-      id: {__MODULE__, Options.complete!(opts, @options).platform},
-      start: {__MODULE__, :start_link, [opts]},
+      id: {__MODULE__, platform},
+      start: {__MODULE__, :start_with_secret, [opts, Link.secret(platform)]},
       type: :supervisor
     }
   end
 
-  @doc "Starts the transport, after its platform."
+  @doc "Starts the transport. Its platform must be running."
   @spec start_link(keyword()) :: Supervisor.on_start()
   def start_link(opts) do
-    opts = Options.complete!(opts, @options)
-    Config.running!(opts.platform)
-
-    Enum.each(
-      Map.keys(opts.peers),
-      &Options.cast!(:peers, &1, {:custom, __MODULE__, :validate_name})
-    )
-
-    if Enum.any?(Map.keys(opts.peers), &(Link.fold(&1) == Link.fold(opts.name))),
-      do: raise(ArgumentError, "a peer has our own :name")
-
-    Supervisor.start_link(__MODULE__, opts)
+    %{platform: platform} = Options.complete!(opts, @options)
+    start_with_secret(opts, Link.secret(platform))
   end
 
-  @doc "The URL at which peers reach a platform."
+  @doc "Returns the URL at which peers reach a platform."
   @spec address(atom()) :: String.t()
   def address(platform \\ Caxton.Platform) do
-    with nil <- Link.get(platform) do
-      raise(ArgumentError, "#{inspect(platform)} has no transport")
-    else
+    case Link.get(platform) do
+      nil -> raise ArgumentError, "#{inspect(platform)} has no transport"
       link -> link.address
     end
+  end
+
+  @doc false
+  @spec start_with_secret(keyword(), Link.secret()) :: Supervisor.on_start()
+  def start_with_secret(opts, secret) do
+    opts = Options.complete!(opts, @options)
+    Config.running!(opts.platform)
+    Enum.each(Map.keys(opts.peers), &check_peer_name!(&1, opts.name))
+
+    # The name stops a second transport from replacing or erasing the settings of the first.
+    name = {:via, Registry, {Caxton.Registry, {__MODULE__, opts.platform}}}
+    Supervisor.start_link(__MODULE__, Map.put(opts, :secret, secret), name: name)
   end
 
   @doc false
@@ -118,26 +126,39 @@ defmodule Caxton.FIPA.Transport do
 
   @doc false
   @spec validate_peer(term()) :: {:ok, map()}
-  def validate_peer(peer),
-    do: {:ok, Options.complete!(if(is_binary(peer), do: [url: peer], else: peer), @peer_options)}
+  def validate_peer(url) when is_binary(url), do: validate_peer(url: url)
+  def validate_peer(opts), do: {:ok, Options.complete!(opts, @peer_options)}
 
+  # The settings are stored here because the port may not be known until the server listens.
   @doc false
   @spec listen(map()) :: {:ok, pid()} | {:error, String.t()}
   def listen(%{platform: platform} = opts) do
     with {:ok, server} <- Httpd.start_link(opts, &Inbound.handle(platform, &1)) do
-      Link.put(opts, URI.to_string(opts.address || %{Httpd.url(server, opts) | path: "/acc"}))
+      address = opts.address || %{Httpd.url(server, opts) | path: "/acc"}
+      Link.put(opts, URI.to_string(address))
       {:ok, server}
     end
   end
 
   @impl true
-  def init(opts) do
+  def init(%{platform: platform} = opts) do
     server = %{id: :server, start: {__MODULE__, :listen, [opts]}, type: :supervisor}
 
     peers =
-      for {name, _peer} <- opts.peers,
-          do: Supervisor.child_spec({Outbound, {opts.platform, name}}, id: name)
+      for name <- Map.keys(opts.peers) do
+        Supervisor.child_spec({Outbound, {platform, name}}, id: name)
+      end
 
-    Supervisor.init([server | peers] ++ [{Services, opts.platform}], strategy: :one_for_one)
+    # The owner of the settings is first, so that it stops after everything that reads them.
+    children = [Link.owner(platform), server] ++ peers ++ [{Services, platform}]
+    Supervisor.init(children, strategy: :one_for_one)
+  end
+
+  defp check_peer_name!(name, own_name) do
+    Options.cast!(:peers, name, @name_type)
+
+    if Link.fold(name) == Link.fold(own_name) do
+      raise ArgumentError, "the peer #{inspect(name)} has our own :name; rename one of the two"
+    end
   end
 end

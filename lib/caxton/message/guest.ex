@@ -1,92 +1,129 @@
 defmodule Caxton.Message.Guest do
   @moduledoc false
-  # A message as a guest reads it.
+  # Converts a message to and from the forms in which a guest reads it.
+  #
+  # A message enters a turn as a "row": the list of its fields' values, in a fixed order.
 
   alias Caxton.{Codec, Message}
-  alias Caxton.Message.Fields
-  alias Caxton.Sandbox.Bytes
+  alias Caxton.Codec.Bytes
+  alias Caxton.Message.{Fields, Performative}
 
-  # As in native/caxton_wire/src/abi.rs.
-  @order ~w(id performative sender receiver content conversation_id reply_with in_reply_to reply_to reply_by protocol
-            ontology language encoding timestamp params)a
+  # This order must match `row/1` below, and native/caxton_wire/src/abi.rs.
+  @order ~w(id performative sender receiver content conversation_id reply_with in_reply_to
+            reply_to reply_by protocol ontology language encoding timestamp params)a
 
-  @doc "Its fields, without the empty ones."
+  @doc "Returns the message as a map of its fields, without the empty ones."
   @spec fields(Message.t()) :: map()
   def fields(%Message{} = message) do
     message = %{
       message
-      | performative: Fields.spell(message.performative),
-        content: content(message.content, message.encoding)
+      | performative: Performative.spell(message.performative),
+        content: content(message.content, message.encoding),
+        params: params(message.params)
     }
 
-    :maps.filter(
-      fn key, value ->
-        value != nil and key != :__struct__ and not (key == :params and value == %{})
-      end,
-      message
-    )
+    :maps.filter(fn key, value -> value != nil and key != :__struct__ end, message)
   end
 
-  @doc "What a turn's host needs of it: all but its content, and of its params only the trace."
+  @doc "Returns the message without its content, and with only its trace params, for a turn."
   @spec head(Message.t()) :: Message.t()
-  def head(message), do: %{message | content: nil, params: trace(message.params)}
+  def head(message), do: %{message | content: nil, params: Message.trace_params(message.params)}
 
-  @spec trace(map()) :: map()
-  def trace(%{"traceparent" => <<_::binary-55>> = traceparent}),
-    do: %{"traceparent" => :binary.copy(traceparent)}
-
-  def trace(_params), do: %{}
-
-  @doc "The list of its fields as a map."
+  @doc "Converts a decoded row to a map with string keys, without the empty fields."
   @spec named(list()) :: map()
-  def named(fields),
-    do:
-      for(
-        {name, value} <- Enum.zip(@order, fields),
-        value != nil,
-        into: %{},
-        do: {"#{name}", value}
-      )
+  def named(row) do
+    for {name, value} <- Enum.zip(@order, row), value != nil, into: %{} do
+      {Atom.to_string(name), value}
+    end
+  end
 
-  @doc "As it enters a turn: the list of its fields."
+  @doc "Encodes the message as a row of at most `limit` bytes."
   @spec encode(Message.t(), pos_integer()) :: {:ok, binary()} | {:error, Caxton.RuntimeError.t()}
   def encode(message, limit) do
-    # The list's error would name a field by its place.
-    with {:error, _} = error <- Codec.encode(row(message), "message", 1, limit),
-         {:ok, _wire} <- Codec.encode(fields(message), "message", 1, limit),
-         do: error
+    case Codec.encode(row(message), "message", 1, limit) do
+      {:ok, _wire} = encoded -> encoded
+      {:error, row_error} -> {:error, name_the_field(row_error, message, limit)}
+    end
   end
 
-  @doc "The other way, for a message that we encoded. It has been accepted, so it is not checked again."
+  # A row's error names a field by its index. Encoding the map gives the same error by name.
+  defp name_the_field(row_error, message, limit) do
+    case Codec.encode(fields(message), "message", 1, limit) do
+      {:error, error} -> error
+      {:ok, _wire} -> row_error
+    end
+  end
+
+  @doc "Decodes the output of `encode/2`. The message is not checked a second time."
   @spec decode(binary()) :: Message.t()
   def decode(wire) do
     message = struct!(Message, Enum.zip(@order, Codec.decode!(wire)))
 
     %{
       Fields.put_content(message, message.content)
-      | performative: Fields.performative!(message.performative),
-        reply_by: message.reply_by && moment(message.reply_by),
-        timestamp: moment(message.timestamp),
+      | performative: Performative.cast!(message.performative),
+        reply_by: parse_time(message.reply_by),
+        timestamp: parse_time(message.timestamp),
         params: message.params || %{}
     }
   end
 
-  variables = Enum.map(@order, &Macro.var(&1, nil))
-
-  defp row(%{unquote_splicing(Enum.zip(@order, variables))}) do
-    {performative, content, params} =
-      {Fields.spell(performative), content(content, encoding), if(params != %{}, do: params)}
-
-    unquote(variables)
+  # One match reads all the fields faster than a lookup for each does.
+  defp row(%{
+         id: id,
+         performative: performative,
+         sender: sender,
+         receiver: receiver,
+         content: content,
+         conversation_id: conversation_id,
+         reply_with: reply_with,
+         in_reply_to: in_reply_to,
+         reply_to: reply_to,
+         reply_by: reply_by,
+         protocol: protocol,
+         ontology: ontology,
+         language: language,
+         encoding: encoding,
+         timestamp: timestamp,
+         params: params
+       }) do
+    [
+      id,
+      Performative.spell(performative),
+      sender,
+      receiver,
+      content(content, encoding),
+      conversation_id,
+      reply_with,
+      in_reply_to,
+      reply_to,
+      reply_by,
+      protocol,
+      ontology,
+      language,
+      encoding,
+      timestamp,
+      params(params)
+    ]
   end
 
-  defp moment(text), do: with({:ok, moment, _offset} <- DateTime.from_iso8601(text), do: moment)
-
   defp content(content, encoding) when is_binary(content) do
-    if encoding == "binary" or not is_binary(:unicode.characters_to_binary(content)),
-      do: %Bytes{data: content},
-      else: content
+    if encoding != "binary" and is_binary(:unicode.characters_to_binary(content)) do
+      content
+    else
+      %Bytes{data: content}
+    end
   end
 
   defp content(content, _encoding), do: content
+
+  defp params(params) when map_size(params) == 0, do: nil
+  defp params(params), do: params
+
+  defp parse_time(nil), do: nil
+
+  defp parse_time(text) do
+    {:ok, time, _offset} = DateTime.from_iso8601(text)
+    time
+  end
 end

@@ -1,141 +1,174 @@
 defmodule Caxton.Migration.Target do
   @moduledoc false
-  # The other end of `Caxton.Migration.Source`.
+  # The side of a move or a copy that is to run the agent. `Caxton.Migration.Source` calls it.
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{MigrationError, StoreError}
-  alias Caxton.Agent.{Client, Spec, State}
-  alias Caxton.Cluster.Recovery
+  alias Caxton.{Log, MigrationError}
+  alias Caxton.Agent.Spec
   alias Caxton.Durable.Journal
   alias Caxton.Migration.Snapshot
-  alias Caxton.Platform.{Config, Peers}
-  alias Caxton.Platform.Delivery.Mailbox
-  alias Caxton.Platform.Registry.Groups
+  alias Caxton.Platform.{AgentSupervisor, Config}
+  alias Caxton.Platform.Registry.Declared
+  alias Caxton.Sandbox.{Engine, Plugin, Program}
 
-  @typedoc "Good for one start. The supervisor keeps it, and a restart is no arrival."
-  @type ticket :: {:atomics.atomics_ref(), bearer :: pid()}
+  defmodule Arrival do
+    @moduledoc false
+    # A snapshot whose code is loaded on this node, as the agent's new process receives it.
 
+    defstruct [:snapshot, :program, :canary_program, :upgrade, :escort]
+
+    @typedoc "`upgrade` is other code that this node declares. Only a move has an `escort`."
+    @type t :: %__MODULE__{
+            snapshot: Snapshot.t(),
+            program: Program.t(),
+            canary_program: Program.t() | nil,
+            upgrade: Caxton.Module.t() | nil,
+            escort: pid() | nil
+          }
+  end
+
+  @doc "Checks that this node can run the agent, and loads its code."
   @spec prepare(Snapshot.t()) :: :ok | {:error, MigrationError.t()}
-  def prepare(outline), do: with({:ok, _spec, _parcel} <- Snapshot.open(outline), do: :ok)
+  def prepare(outline) do
+    with {:ok, _spec, _arrival} <- open(outline), do: :ok
+  end
 
-  @doc "Returns once every node knows of the process that is ready to take over."
+  @doc "Starts the process that is to take over, and returns once every node knows of it."
   @spec adopt(Snapshot.t(), pid()) :: :ok | {:error, MigrationError.t()}
-  def adopt(parcel, escort) do
-    case with({:ok, spec, parcel} <- Snapshot.open(parcel), do: start(spec, {parcel, escort})) do
-      {:ok, _pid} ->
-        :ok
+  def adopt(snapshot, escort) do
+    with {:ok, spec, arrival} <- open(snapshot) do
+      case start(spec, %{arrival | escort: escort}) do
+        {:ok, _pid} ->
+          :ok
 
-      {:error, %MigrationError{} = error} ->
-        {:error, error}
-
-      {:error, _other} ->
-        {:error,
-         %MigrationError{reason: :unreachable, detail: "#{node()} could not start the agent"}}
+        {:error, _reason} ->
+          detail = "#{node()} could not start the agent"
+          {:error, %MigrationError{reason: :unreachable, detail: detail}}
+      end
     end
   end
 
   @spec copy(Snapshot.t()) :: {:ok, pid()} | {:error, term()}
-  def copy(parcel) do
-    with {:ok, spec, parcel} <- Snapshot.open(parcel),
-         {:ok, nil} <-
-           if(spec.durable, do: Journal.stream(spec.platform, Spec.name(spec)), else: {:ok, nil}) do
-      start(Spec.listed(spec, parcel.opts), {parcel, nil})
+  def copy(snapshot) do
+    with {:ok, spec, arrival} <- open(snapshot) do
+      start(Spec.give_to_platform(spec, snapshot.options), arrival)
+    end
+  end
+
+  @doc "Waits in the new process, which monitors the escort, until the old process has decided."
+  @spec await_handover(reference()) :: :ok | :called_off
+  def await_handover(monitor) do
+    receive do
+      {:DOWN, ^monitor, :process, _escort, {:shutdown, :moved}} -> :ok
+      {:DOWN, ^monitor, :process, _escort, _reason} -> :called_off
+    end
+  end
+
+  defp start(spec, arrival) do
+    opts = [arrival: {arrival.snapshot.purpose, arrival}]
+    AgentSupervisor.start_agent(Config.get(spec.platform), spec, opts)
+  end
+
+  defp open(snapshot) do
+    with {:ok, spec, upgrade} <- choose_spec(snapshot),
+         :ok <- Plugin.check(snapshot.program.module, spec.caps.plugin),
+         :ok <- check_engine(snapshot.engine),
+         :ok <- check_store(spec, snapshot.identity),
+         {:ok, program} <- load(snapshot.program, spec),
+         {:ok, canary_program} <- load(snapshot.canary_program, spec) do
+      arrival = %Arrival{
+        snapshot: snapshot,
+        program: program,
+        canary_program: canary_program,
+        upgrade: upgrade
+      }
+
+      {:ok, put_identity(spec, snapshot.identity), arrival}
     else
-      {:ok, _stream} ->
-        {:error,
-         %StoreError{reason: :invalid, detail: "a durable agent is stored under that name"}}
-
-      error ->
-        error
+      {:error, error} -> Snapshot.incompatible(error)
     end
+  rescue
+    # An option names a runtime, a tool or an ontology that this node lacks.
+    error in ArgumentError -> Snapshot.incompatible(error)
   end
 
-  @doc "In the new process: whether this is an arrival."
-  @spec redeem(ticket() | nil) :: boolean()
-  def redeem(ticket), do: ticket != nil and :atomics.exchange(elem(ticket, 0), 1, 1) == 0
-
-  @doc "In the new process. Gives its life and its parcel, once it is the agent. `inbox` hears that it is ready."
-  @spec settle(State.t(), ticket(), reference()) ::
-          {:ok, State.t(), Snapshot.t()} | {:error, term()}
-  def settle(life, {_used, bearer}, inbox) do
-    monitor = Process.monitor(bearer)
-
-    receive do
-      {:parcel, parcel, escort} ->
-        Process.demonitor(monitor, [:flush])
-        Mailbox.put_totals(entry(life.spec.entry, :mailbox), parcel.totals)
-
-        life = %{
-          life
-          | code: {parcel.opts[:module], parcel.globals},
-            canary: parcel.canary,
-            wishes: parcel.wishes
-        }
-
-        with {:ok, life, mail} <-
-               if(escort,
-                 do: take_over(life, parcel, escort, inbox),
-                 else: State.adopt(life, parcel.core)
-               ),
-             do: {:ok, life, %{parcel | jobs: parcel.jobs ++ mail}}
-
-      {:DOWN, ^monitor, _, _, _} ->
-        {:error, :called_off}
-    end
-  end
-
-  @doc "After the reload with the code that this node declares."
-  @spec upgraded(State.t(), :ok | {:error, Exception.t()}) :: State.t()
-  def upgraded(
-        %{journal: %{}, spec: %{declared: {id, _opts}}, code: {%{id: id}, _globals}} = life,
-        :ok
-      ),
-      do: update_in(life.journal, &Journal.confirm/1)
-
-  def upgraded(life, :ok), do: life
-
-  # The next node that it comes to tries again.
-  def upgraded(%{code: {module, _globals}} = life, {:error, error}) do
-    State.warn(life, "it keeps its code, since this node's failed: #{Exception.message(error)}")
-    update_in(life.spec.declared, &put_elem(&1, 0, module.id))
-  end
-
-  defp start(spec, {parcel, escort}),
-    do: Client.start(spec, {:atomics.new(1, []), self()}, &send(&1, {:parcel, parcel, escort}))
-
-  defp take_over(
-         %{spec: %{entry: entry(name: name, tenant: tenant, mailbox: mailbox)} = spec} = life,
-         parcel,
-         escort,
-         inbox
-       ) do
-    {platform, monitor} = {Config.get(spec.platform), Process.monitor(escort)}
-    # Quietly: to those who watch the directory, nothing has changed.
-    for {group, data} <- parcel.core.groups,
-        do: Groups.join(platform, group, self(), name, data && {tenant, data})
-
-    if parcel.core.metrics != %{},
-      do: Groups.join(platform, {:metrics, :all}, self(), name, parcel.core.metrics)
-
-    Peers.sync(platform)
-    send(inbox, {inbox, :ok})
-    life = %{life | core: parcel.core}
-
-    receive do
-      {:DOWN, ^monitor, _, _, {:shutdown, :moved}} ->
-        case State.reopen(life, parcel.opts[:capabilities]) do
-          {:ok, life, mail} ->
-            {:ok, upgraded(life, :ok), mail}
-
-          {:error, error} ->
-            Mailbox.put_status(mailbox, :stopping)
-            Recovery.sweep(platform, 1_000)
-            {:error, error}
+  # If the agent's process is killed on this node, it restarts from the spec that is chosen here.
+  defp choose_spec(%Snapshot{identity: %{declaration: %{} = declaration}} = snapshot) do
+    case differing_declaration(declaration, snapshot.options) do
+      nil ->
+        with {:ok, spec} <- spec_from_options(snapshot) do
+          {:ok, %{spec | owner: {:declared, declaration}}, nil}
         end
 
-      {:DOWN, ^monitor, _, _, _reason} ->
-        {:error, :called_off}
+      spec ->
+        known_code = [declaration.module_id, snapshot.program.module.id]
+        {:ok, spec, if(spec.module.id not in known_code, do: spec.module)}
     end
   end
+
+  defp choose_spec(snapshot) do
+    with {:ok, spec} <- spec_from_options(snapshot), do: {:ok, spec, nil}
+  end
+
+  defp spec_from_options(%Snapshot{committed: nil, options: options}), do: Spec.new(options)
+
+  defp spec_from_options(%Snapshot{committed: committed, options: options}) do
+    with {:ok, spec} <- Spec.new(options), do: {:ok, %{spec | state: committed.state}}
+  end
+
+  # In a rolling deploy, this node may declare the agent with other code or other options.
+  defp differing_declaration(declaration, options) do
+    case Declared.get(Config.running!(options[:platform]), options[:name]) do
+      %Declared{spec: %Spec{owner: {:declared, own}} = spec} = declared when own != declaration ->
+        if Process.alive?(declared.supervisor) and may_replace?(spec, options), do: spec
+
+      _same_or_none ->
+        nil
+    end
+  end
+
+  defp may_replace?(spec, options) do
+    if spec.durable? == options[:durable] and entry(spec.entry, :tenant) == options[:tenant] do
+      true
+    else
+      text =
+        "this node declares it with another :tenant or :durable, " <>
+          "so it runs as before until it is stopped and started"
+
+      Log.agent(:warning, Spec.name(spec), text)
+      false
+    end
+  end
+
+  defp put_identity(spec, nil), do: spec
+
+  defp put_identity(spec, %{started_at: started_at, moves: moves}) do
+    %{spec | entry: entry(spec.entry, started_at: started_at, moves: moves)}
+  end
+
+  defp load(nil, _spec), do: {:ok, nil}
+
+  defp load(exported, spec) do
+    exported = if spec.keep_globals?, do: exported, else: %{exported | globals: nil}
+    Program.load(exported, Spec.compile_caps(spec))
+  end
+
+  defp check_engine(engine) do
+    if engine in [nil, Engine.ensure!()] do
+      :ok
+    else
+      {:error, "kept globals cannot move to another version of the engine"}
+    end
+  end
+
+  defp check_store(spec, %{stream: stream}) when stream != nil do
+    case Journal.stored_stream(spec.platform, Spec.name(spec)) do
+      {:ok, ^stream} -> :ok
+      {:ok, _other} -> {:error, "a durable agent moves only between nodes that share its store"}
+      {:error, error} -> {:error, error}
+    end
+  end
+
+  defp check_store(_spec, _identity), do: :ok
 end

@@ -1,8 +1,10 @@
 defmodule Caxton.Native.Loading do
   @moduledoc false
-  # Where the NIF comes from: a release's download, or the build in priv/native. Mix is read at compile time only.
+  # Loads the NIF, either from a release's download or from the build in priv/native. The Mix
+  # project is read only at compile time.
 
-  @targets ~w(aarch64-apple-darwin x86_64-apple-darwin aarch64-unknown-linux-gnu x86_64-unknown-linux-gnu
+  @targets ~w(aarch64-apple-darwin x86_64-apple-darwin
+              aarch64-unknown-linux-gnu x86_64-unknown-linux-gnu
               aarch64-unknown-linux-musl x86_64-unknown-linux-musl)
 
   @precompiled? Mix.Project.config()[:caxton_nif][:precompiled?] == true
@@ -12,18 +14,19 @@ defmodule Caxton.Native.Loading do
     if project[:caxton_nif][:precompiled?], do: download(project), else: built()
   end
 
-  # Here and not in Caxton.Native: Mix loads the module to ask, and a NIF cannot be loaded again over its old code.
+  # Mix loads a module to call this hook, and a NIF cannot be loaded again over its old code. So
+  # the hook is here and not in Caxton.Native. `apply/3` keeps Mix out of the runtime dependencies.
   @spec __mix_recompile__?() :: boolean()
-  def __mix_recompile__?,
-    do: apply(Mix.Project, :config, [])[:caxton_nif][:precompiled?] != @precompiled?
+  def __mix_recompile__? do
+    project = apply(Mix.Project, :config, [])
+    project[:caxton_nif][:precompiled?] != @precompiled?
+  end
 
   defp download(project) do
+    url = System.get_env("CAXTON_NIF_URL") || project[:caxton_nif][:base_url]
+
     # rustler_precompiled fails on an address with no path.
-    base_url =
-      String.trim_trailing(
-        System.get_env("CAXTON_NIF_URL") || project[:caxton_nif][:base_url],
-        "/"
-      ) <> "/"
+    base_url = String.trim_trailing(url, "/") <> "/"
 
     quote do
       use RustlerPrecompiled,

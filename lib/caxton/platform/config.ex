@@ -1,32 +1,30 @@
 defmodule Caxton.Platform.Config do
   @moduledoc false
-  # A platform's settings and tables, which every process reads directly.
+  # A platform's settings and tables. It is a persistent term, which every process reads directly.
 
-  defstruct [
-    :name,
-    :prefix,
-    :names,
-    :remote,
-    :index,
-    :asks,
-    :records,
-    :history,
-    tools: %{},
-    ontologies: %{}
-  ]
+  alias Caxton.{DeliveryError, Options}
 
+  # Spelled as an atom, because this module lies below the supervisor of that name.
+  @default_name :"Elixir.Caxton.Platform"
+
+  defstruct [:name, :prefix, :tables, :history, tools: %{}, ontologies: %{}]
+
+  @typedoc "`prefix` begins the address of each process on this node that has no name."
   @type t :: %__MODULE__{
           name: atom(),
           prefix: String.t(),
-          remote: :ets.table(),
-          names: :ets.table(),
-          index: :ets.table(),
-          asks: :ets.table(),
-          records: :ets.table(),
+          tables: %{atom() => :ets.table()},
           history: Caxton.Platform.Recorder.sizes() | nil,
           tools: Caxton.Sandbox.Tools.t(),
           ontologies: %{optional(String.t()) => Caxton.Ontology.t()}
         }
+
+  @spec default_name() :: atom()
+  def default_name, do: @default_name
+
+  @doc "The schema of the option `:platform`."
+  @spec option() :: keyword()
+  def option, do: [type: :name, default: @default_name, doc: "The platform."]
 
   @spec put(t()) :: t()
   def put(platform) do
@@ -34,22 +32,18 @@ defmodule Caxton.Platform.Config do
     get(platform.name)
   end
 
-  @doc "For those who belong to the platform, and carry on while it restarts."
+  @spec erase(atom()) :: boolean()
+  def erase(name), do: :persistent_term.erase({__MODULE__, name})
+
+  @doc "Returns the config to a process that belongs to the platform, even while it restarts."
   @spec get(atom()) :: t()
   def get(name), do: :persistent_term.get({__MODULE__, name})
 
-  @spec running(atom()) :: {:ok, t()} | {:error, Caxton.DeliveryError.t()}
+  @spec running(atom()) :: {:ok, t()} | {:error, DeliveryError.t()}
   def running(name) do
     case Process.whereis(name) && :persistent_term.get({__MODULE__, name}, nil) do
-      nil ->
-        {:error,
-         %Caxton.DeliveryError{
-           reason: :noproc,
-           detail: "the platform #{inspect(name)} is not running"
-         }}
-
-      platform ->
-        {:ok, platform}
+      nil -> not_running(name)
+      platform -> {:ok, platform}
     end
   end
 
@@ -64,38 +58,29 @@ defmodule Caxton.Platform.Config do
     end
   end
 
-  @doc "The platform of a function whose one option is `:platform`."
-  @spec chosen!(keyword()) :: t()
-  def chosen!(opts), do: running!(Caxton.Options.complete!(opts, platform: option()).platform)
-
-  @spec option() :: keyword()
-  def option, do: [type: :name, default: Caxton.Platform, doc: "The platform."]
+  @doc "Returns the platform that is named by options whose only key is `:platform`."
+  @spec from_options!(keyword()) :: t()
+  def from_options!(opts), do: running!(Options.complete!(opts, platform: option()).platform)
 
   @doc """
-  The child spec of one of the platform's own processes. It is found by `whereis/2` and has no registered name, which
-  after a crash its predecessor might still hold.
+  Runs a function that uses the platform's tables from outside its supervision tree.
+
+  If the platform stops meanwhile and frees its tables, the result is a `:noproc` error.
   """
-  @spec part(t(), atom(), {module(), atom(), list()}, :worker | :supervisor) ::
-          Supervisor.child_spec()
-  def part(platform, id, start, type),
-    do: %{id: id, type: type, start: {__MODULE__, :start_part, [platform, id, start]}}
-
-  @spec start_part(t(), atom(), {module(), atom(), list()}) :: GenServer.on_start()
-  def start_part(platform, id, {module, function, arguments}) do
-    with {:ok, pid} <- apply(module, function, arguments), do: {:ok, announce(platform, id, pid)}
+  @spec unless_stopped(t(), (() -> result)) :: result | {:error, DeliveryError.t()}
+        when result: term()
+  def unless_stopped(platform, fun) do
+    fun.()
+  rescue
+    error in ArgumentError ->
+      case :ets.info(platform.tables.names, :size) do
+        :undefined -> not_running(platform.name)
+        _size -> reraise error, __STACKTRACE__
+      end
   end
 
-  @spec announce(t(), atom(), pid()) :: pid()
-  def announce(platform, id, pid) do
-    :ets.insert(platform.names, {:part, id, pid})
-    pid
-  end
-
-  @spec whereis(t(), atom()) :: pid() | nil
-  def whereis(platform, id) do
-    case :ets.lookup(platform.names, id) do
-      [{:part, _id, pid}] -> pid
-      [] -> nil
-    end
+  defp not_running(name) do
+    detail = "the platform #{inspect(name)} is not running"
+    {:error, %DeliveryError{reason: :noproc, detail: detail}}
   end
 end

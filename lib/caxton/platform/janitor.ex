@@ -1,57 +1,61 @@
 defmodule Caxton.Platform.Janitor do
   @moduledoc false
-  # Clears a platform's tables of processes that have died, and of rows that have expired.
+  # Clears a platform's tables of processes that have exited, and of rows that have expired.
 
   use GenServer
 
-  alias Caxton.Platform.{Config, Recorder}
+  alias Caxton.Processes
+  alias Caxton.Platform.{Advertisements, Children, Config, Recorder}
   alias Caxton.Platform.Delivery.{Asks, Policy}
-  alias Caxton.Platform.Registry.{Capabilities, Groups, Names}
+  alias Caxton.Platform.Registry.{Groups, Names, Ownership}
 
   @sweep_every 30_000
 
   @spec start_link(Config.t()) :: GenServer.on_start()
   def start_link(platform), do: GenServer.start_link(__MODULE__, platform)
 
-  @doc "Removes all that `pid` has on the platform."
+  @doc "Removes all the names and memberships of a process."
   @spec forget(Config.t(), pid()) :: :ok
   def forget(platform, pid) do
-    {names, groups} = platform |> Groups.owned(pid) |> Enum.split_with(&match?({:name, _}, &1))
-
-    for group <- groups ++ names do
-      case group do
-        {:name, name} -> Names.release(platform, name, pid)
-        {:capability, name} -> Capabilities.withdraw(platform, pid, name)
-        _other -> :ok
-      end
-
-      Groups.leave(platform, group, pid)
-    end
-
-    :ok
+    Enum.each(Ownership.groups(platform, pid), &leave(platform, &1, pid))
+    Enum.each(Ownership.names(platform, pid), &Names.release(platform, &1, pid))
   end
 
-  @doc "As `forget/2`, for an agent that goes on elsewhere. The name goes first, so that its groups never lack it."
+  @doc "Removes one name of a process, and the memberships that it has under that name."
+  @spec forget_name(Config.t(), String.t(), pid()) :: :ok
+  def forget_name(platform, name, pid) do
+    for group <- Ownership.groups(platform, pid), Groups.member?(platform, group, pid, name) do
+      leave(platform, group, pid)
+    end
+
+    Names.release(platform, name, pid)
+  end
+
+  @doc """
+  Removes the rows of an agent that goes on in another process, and tells no watcher.
+
+  The name goes first, so that the name always leads to a process that is in the agent's groups.
+  """
   @spec hand_over(Config.t(), String.t(), pid()) :: :ok
   def hand_over(platform, name, pid) do
     Names.release(platform, name, pid)
-    Enum.each(Groups.owned(platform, pid), &Groups.leave(platform, &1, pid))
+    Enum.each(Ownership.groups(platform, pid), &Groups.leave(platform, &1, pid))
   end
 
-  @doc "`Caxton.Platform.Registry.Capabilities.announce/3`, for one who must not wait."
-  @spec announce(Config.t(), String.t(), [tuple()]) :: term()
+  @doc "Runs `Advertisements.announce/3` in the janitor, for a caller that must not wait."
+  @spec announce(Config.t(), Advertisements.event(), [Groups.row()]) :: :ok
+  def announce(_platform, _event, []), do: :ok
+
   def announce(platform, event, rows),
-    do:
-      if(janitor = rows != [] && Config.whereis(platform, :janitor),
-        do: send(janitor, {:announce, event, rows})
-      )
+    do: Children.notify(platform, :janitor, {:announce, event, rows})
 
   @impl true
   def init(platform) do
-    # Before the scan, so that whoever it misses tells us.
-    Config.announce(platform, :janitor, self())
+    Processes.label({:caxton_janitor, platform.name})
+    # Registered before the scan, so that a process which the scan misses asks to be watched.
+    Children.register(platform, :janitor, self())
 
-    for pid <- Groups.owners(platform) do
+    for pid <- Ownership.owners(platform) do
       if Process.alive?(pid), do: Process.monitor(pid), else: forget(platform, pid)
     end
 
@@ -71,7 +75,7 @@ defmodule Caxton.Platform.Janitor do
   end
 
   def handle_info({:announce, event, rows}, platform) do
-    Capabilities.announce(platform, event, rows)
+    Advertisements.announce(platform, event, rows)
     {:noreply, platform}
   end
 
@@ -81,4 +85,7 @@ defmodule Caxton.Platform.Janitor do
     Recorder.sweep(platform)
     {:noreply, platform}
   end
+
+  defp leave(platform, {:capability, name}, pid), do: Advertisements.withdraw(platform, pid, name)
+  defp leave(platform, group, pid), do: Groups.leave(platform, group, pid)
 end

@@ -1,7 +1,9 @@
 defmodule Caxton.Platform.Recorder do
   @moduledoc false
-  # This node's part of a platform's history. Each buffer is a ring: a writer takes the next number, and deletes the
-  # row that this pushes out.
+  # Keeps this node's part of a platform's history.
+  #
+  # Each buffer is a ring. A writer takes the ring's next number from the table `history_counts`,
+  # inserts its row into the table `history`, and deletes the row that this pushes out.
 
   import Caxton.Platform.Registry.Entry
 
@@ -18,12 +20,15 @@ defmodule Caxton.Platform.Recorder do
 
   @max_line 2_000
   @max_content 4_096
-  # So that there is time to read why an agent did not start.
+  # The logs of an agent that has gone stay this many microseconds, so that one can read why.
   @keep_logs 10 * 60_000_000
 
   @type sizes :: %{logs: pos_integer(), messages: pos_integer(), failures: pos_integer()}
   @type ring :: {:logs, String.t()} | :messages | :failures
-  @type place :: {ring(), pos_integer()}
+  @type key :: {ring(), number :: pos_integer()}
+
+  @typedoc "`subject` is an agent's name, or a conversation's id."
+  @type item :: %{microseconds: integer(), subject: String.t(), data: map()}
 
   @spec validate(term()) :: {:ok, sizes() | nil} | {:error, String.t()}
   def validate(false), do: {:ok, nil}
@@ -31,117 +36,132 @@ defmodule Caxton.Platform.Recorder do
   def validate(sizes) when is_list(sizes), do: {:ok, Options.complete!(sizes, @options)}
   def validate(_other), do: {:error, "true, false or a keyword list"}
 
-  @spec logs(Config.t(), Entry.t(), Native.logs()) :: term()
-  def logs(%{history: nil}, _agent, _lines), do: :ok
+  @spec logs(Config.t(), Entry.t(), Native.logs()) :: :ok
+  def logs(%Config{history: nil}, _agent, _lines), do: :ok
 
   def logs(platform, entry(name: name, tenant: tenant), lines) do
-    for {level, line} <- lines do
-      put(platform, {:logs, name}, platform.history.logs, tenant, name, %{
-        level: level,
-        text: :binary.copy(cut(line))
-      })
-    end
+    Enum.each(lines, fn {level, line} ->
+      data = %{level: level, text: :binary.copy(truncate(line))}
+      insert(platform, {:logs, name}, platform.history.logs, tenant, name, data)
+    end)
   end
 
-  @doc "`to` is nil for an unknown receiver, and `error` nil for a message that is being delivered."
-  @spec message(Config.t(), Entry.t(), Entry.t() | nil, Message.t(), atom() | nil) ::
-          place() | nil
-  def message(%{history: nil}, _from, _to, _message, _error), do: nil
+  @doc """
+  Records a message, and returns the key of its row.
+
+  `to` is nil for an unknown receiver, and `error` is nil for a message that is being delivered.
+  """
+  @spec message(Config.t(), Entry.t(), Entry.t() | nil, Message.t(), atom() | nil) :: key() | nil
+  def message(%Config{history: nil}, _from, _to, _message, _error), do: nil
 
   def message(platform, from, to, message, error) do
-    tenant = with :host <- entry(from, :tenant), do: if(to, do: entry(to, :tenant), else: :host)
+    conversation =
+      message.conversation_id || message.in_reply_to || message.reply_with || message.id
 
-    row =
-      case Codec.encode(Guest.fields(message), "message", 1, @max_content) do
-        {:ok, wire} ->
-          %{wire: wire, truncated: false, error: error}
-
-        {:error, _} ->
-          %{
-            wire: Codec.encode!(Guest.fields(%{Guest.head(message) | reply_to: nil})),
-            truncated: true,
-            error: error
-          }
-      end
-
-    put(
-      platform,
-      :messages,
-      platform.history.messages,
-      tenant,
-      message.conversation_id || message.in_reply_to || message.reply_with || message.id,
-      row
-    )
+    data = message |> encode() |> Map.put(:error, error)
+    insert(platform, :messages, platform.history.messages, tenant(from, to), conversation, data)
   end
 
-  @doc "For a recorded message that was not delivered after all. One whose receiver is moving is recorded again."
-  @spec refused(Config.t(), place(), atom()) :: term()
-  def refused(%{records: table}, place, :moving), do: :ets.delete(table, place)
+  @doc "Notes that a recorded message was not delivered after all."
+  @spec mark_refused(Config.t(), key(), atom()) :: :ok
+  def mark_refused(platform, key, error) do
+    for {_key, _time, _tenant, _subject, data} <- :ets.lookup(platform.tables.history, key) do
+      :ets.update_element(platform.tables.history, key, {5, %{data | error: error}})
+    end
 
-  def refused(%{records: table}, place, error) do
-    for {_place, _time, _tenant, _subject, row} <- :ets.lookup(table, place),
-        do: :ets.update_element(table, place, {5, %{row | error: error}})
+    :ok
   end
 
-  @spec failure(Config.t(), Entry.t(), map()) :: term()
-  def failure(platform, entry(name: name, tenant: tenant), failure),
-    do: put(platform, :failures, platform.history.failures, tenant, name, failure)
+  @spec delete(Config.t(), key()) :: true
+  def delete(platform, key), do: :ets.delete(platform.tables.history, key)
 
-  @doc "The rows that a tenant may see, with their times in microseconds. `subject` is an agent, a conversation, or `:_`."
-  @spec read(atom(), ring(), String.t() | :_, String.t() | :host | nil) :: [
-          {integer(), String.t(), map()}
-        ]
+  @spec failure(Config.t(), Entry.t(), map()) :: key()
+  def failure(platform, entry(name: name, tenant: tenant), failure) do
+    insert(platform, :failures, platform.history.failures, tenant, name, failure)
+  end
+
+  @doc "Returns the items of a ring that a tenant may see. The subject `:_` stands for any."
+  @spec read(atom(), ring(), String.t() | :_, Entry.tenant()) :: [item()]
   def read(platform, ring, subject, tenant) do
-    pattern =
-      {{ring, :_}, :"$1", if(tenant == :host, do: :_, else: tenant),
-       if(subject == :_, do: :_, else: subject), :_}
+    tenant = if tenant == :host, do: :_, else: tenant
 
-    for {_key, time, _tenant, subject, row} <-
-          :ets.match_object(Config.get(platform).records, pattern),
-        do: {time, subject, row}
-  end
+    rows =
+      :ets.match_object(
+        Config.get(platform).tables.history,
+        {{ring, :_}, :_, tenant, subject, :_}
+      )
 
-  @doc "Drops the logs of agents that have gone."
-  @spec sweep(Config.t()) :: term()
-  def sweep(%{records: table} = platform) do
-    for [name, count] <- :ets.match(table, {{:count, {:logs, :"$1"}}, :"$2"}),
-        Names.local(platform, name) == nil,
-        Enum.all?(
-          :ets.lookup(table, {{:logs, name}, count}),
-          &(elem(&1, 1) < System.os_time(:microsecond) - @keep_logs)
-        ) do
-      :ets.delete(table, {:count, {:logs, name}})
-      :ets.match_delete(table, {{{:logs, name}, :_}, :_, :_, :_, :_})
+    for {_key, microseconds, _tenant, subject, data} <- rows do
+      %{microseconds: microseconds, subject: subject, data: data}
     end
   end
 
-  defp put(%{records: table}, ring, size, tenant, subject, row) do
-    number = :ets.update_counter(table, {:count, ring}, 1, {nil, 0})
-    :ets.insert(table, {{ring, number}, now(), tenant, subject, row})
-    :ets.delete(table, {ring, number - size})
-    # A writer that was overtaken by a whole ring of others clears up after itself.
-    if :ets.update_counter(table, {:count, ring}, 0, {nil, 0}) - size >= number,
-      do: :ets.delete(table, {ring, number})
+  @doc "Drops the logs of agents that have been gone for a while."
+  @spec sweep(Config.t()) :: :ok
+  def sweep(%Config{tables: tables} = platform) do
+    for {{:logs, name} = ring, count} <- :ets.tab2list(tables.history_counts),
+        Names.local(platform, name) == nil,
+        expired?(platform, {ring, count}) do
+      :ets.delete(tables.history_counts, ring)
+      :ets.match_delete(tables.history, {{ring, :_}, :_, :_, :_, :_})
+    end
+
+    :ok
+  end
+
+  @spec clear(Config.t()) :: true
+  def clear(%Config{tables: tables}) do
+    :ets.delete_all_objects(tables.history)
+    :ets.delete_all_objects(tables.history_counts)
+  end
+
+  defp expired?(platform, key) do
+    case :ets.lookup(platform.tables.history, key) do
+      [{_key, time, _tenant, _subject, _data}] -> time < System.os_time(:microsecond) - @keep_logs
+      [] -> true
+    end
+  end
+
+  # A message from the host belongs to the tenant that receives it.
+  defp tenant(entry(tenant: :host), entry(tenant: tenant)), do: tenant
+  defp tenant(entry(tenant: tenant), _to), do: tenant
+
+  defp encode(message) do
+    case Codec.encode(Guest.fields(message), "message", 1, @max_content) do
+      {:ok, wire} ->
+        %{wire: wire, truncated: false}
+
+      {:error, _too_large} ->
+        head = %{Guest.head(message) | reply_to: nil}
+        %{wire: Codec.encode!(Guest.fields(head)), truncated: true}
+    end
+  end
+
+  defp insert(%Config{tables: tables}, ring, size, tenant, subject, data) do
+    number = :ets.update_counter(tables.history_counts, ring, 1, {ring, 0})
+    :ets.insert(tables.history, {{ring, number}, rising_time(), tenant, subject, data})
+    :ets.delete(tables.history, {ring, number - size})
+
+    # If a whole ring of other writers overtook this one, nobody else will delete its row.
+    latest = :ets.update_counter(tables.history_counts, ring, 0, {ring, 0})
+    if latest - size >= number, do: :ets.delete(tables.history, {ring, number})
 
     {ring, number}
   end
 
-  # Rising within a process, so that it serves as a cursor.
-  defp now,
-    do:
-      tap(
-        max(System.os_time(:microsecond), Process.get(__MODULE__, 0) + 1),
-        &Process.put(__MODULE__, &1)
-      )
+  # The time rises strictly within a process, so that readers can use it as a cursor.
+  defp rising_time do
+    time = max(System.os_time(:microsecond), Process.get(__MODULE__, 0) + 1)
+    Process.put(__MODULE__, time)
+    time
+  end
 
-  defp cut(line) when byte_size(line) <= @max_line, do: line
+  defp truncate(line) when byte_size(line) <= @max_line, do: line
 
-  defp cut(line) do
-    with(
-      {_incomplete, text, _rest} <-
-        :unicode.characters_to_binary(binary_part(line, 0, @max_line)),
-      do: text
-    ) <>
-      "…"
+  defp truncate(line) do
+    case :unicode.characters_to_binary(binary_part(line, 0, @max_line)) do
+      {_incomplete, text, _rest} -> text <> "…"
+      text -> text <> "…"
+    end
   end
 end

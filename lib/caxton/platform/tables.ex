@@ -1,53 +1,142 @@
 defmodule Caxton.Platform.Tables do
   @moduledoc false
-  # Holds every platform's tables, so that names and subscriptions outlive a platform's crash, as their processes do.
+  # Owns every platform's tables, and frees them when their platform has stopped.
+  #
+  # The tables outlive a crash of their platform, because declared agents and registered processes
+  # do, and must keep their names and subscriptions.
 
   use GenServer
 
-  @type t :: %{
-          prefix: String.t(),
-          names: :ets.table(),
-          remote: :ets.table(),
-          index: :ets.table(),
-          asks: :ets.table(),
-          records: :ets.table()
-        }
+  import Caxton.Platform.Registry.Entry
+
+  alias Caxton.Processes
+  alias Caxton.Platform.{Config, Recorder}
+  alias Caxton.Platform.Registry.Names
+
+  @reads [read_concurrency: true]
+  @writes [write_concurrency: true]
+
+  # Each table holds one kind of row, which the module that uses it describes. `names` is first,
+  # because its absence tells `Config.unless_stopped/2` that the others are going.
+  @tables [
+    names: [keypos: 2] ++ @reads ++ @writes,
+    remote_names: [:bag, keypos: 2] ++ @reads,
+    groups: [:ordered_set] ++ @reads ++ @writes,
+    ownership: [:ordered_set] ++ @writes,
+    declared: [],
+    asks: [:ordered_set, keypos: 2] ++ @writes,
+    expired_asks: @reads,
+    rate_limits: @reads ++ @writes,
+    dead_letter_counts: @writes,
+    history: [:ordered_set] ++ @writes,
+    history_counts: @writes,
+    children: @reads,
+    peers: @reads
+  ]
+
+  # How long the tables wait for a supervisor to restart their platform.
+  @grace 5_000
+
+  @typep lease :: %{
+           config: Config.t(),
+           status: {:running, monitor :: reference()} | {:stopped, timer :: reference()}
+         }
+  @typep leases :: %{atom() => lease()}
 
   @spec start_link(term()) :: GenServer.on_start()
   def start_link(_opts), do: GenServer.start_link(__MODULE__, %{}, name: __MODULE__)
 
-  @spec of(atom()) :: t()
-  def of(platform), do: GenServer.call(__MODULE__, platform)
+  @doc "Returns a config with the tables and the prefix of the calling platform."
+  @spec claim(atom()) :: Config.t()
+  def claim(name), do: GenServer.call(__MODULE__, {:claim, name}, :infinity)
 
   @impl true
-  def init(platforms), do: {:ok, platforms}
-
-  @impl true
-  def handle_call(platform, _from, platforms) do
-    platforms = Map.put_new_lazy(platforms, platform, &new/0)
-    {:reply, platforms[platform], platforms}
+  def init(leases) do
+    Processes.label(:caxton_tables)
+    {:ok, leases}
   end
 
-  defp new do
-    %{
-      names:
-        :ets.new(:caxton_names, [
-          :public,
-          keypos: 2,
-          read_concurrency: true,
-          write_concurrency: true
-        ]),
-      prefix: Caxton.Platform.Registry.Names.new_prefix(),
-      remote: :ets.new(:caxton_remote, [:public, :bag, keypos: 2, read_concurrency: true]),
-      index:
-        :ets.new(:caxton_index, [
-          :public,
-          :ordered_set,
-          read_concurrency: true,
-          write_concurrency: true
-        ]),
-      records: :ets.new(:caxton_records, [:public, :ordered_set, write_concurrency: true]),
-      asks: :ets.new(:caxton_asks, [:public, :ordered_set, write_concurrency: true])
-    }
+  @impl true
+  def handle_call({:claim, name}, {platform, _tag}, leases) do
+    config =
+      case await_predecessor(leases, name) do
+        %{^name => lease} -> lease.config
+        %{} -> new_config(name)
+      end
+
+    lease = %{config: config, status: {:running, :erlang.monitor(:process, platform, tag: name)}}
+    {:reply, config, Map.put(leases, name, lease)}
+  end
+
+  @impl true
+  def handle_info({name, _monitor, :process, _platform, reason}, leases) do
+    {:noreply, platform_exited(leases, name, reason)}
+  end
+
+  def handle_info({:timeout, timer, name}, leases) do
+    case leases do
+      %{^name => %{status: {:stopped, ^timer}}} -> {:noreply, free_unless_in_use(leases, name)}
+      %{} -> {:noreply, leases}
+    end
+  end
+
+  defp new_config(name) do
+    tables =
+      Map.new(@tables, fn {id, opts} -> {id, :ets.new(:"caxton_#{id}", [:public | opts])} end)
+
+    %Config{name: name, prefix: Names.new_prefix(), tables: tables}
+  end
+
+  # The caller holds the platform's name, so the last holder is dead, and its signal is on its way.
+  defp await_predecessor(leases, name) do
+    case leases do
+      %{^name => %{status: {:running, monitor}}} ->
+        receive do
+          {^name, ^monitor, :process, _platform, reason} -> platform_exited(leases, name, reason)
+        end
+
+      %{} ->
+        leases
+    end
+  end
+
+  @spec platform_exited(leases(), atom(), term()) :: leases()
+  defp platform_exited(leases, name, :normal) do
+    Recorder.clear(leases[name].config)
+    free_unless_in_use(leases, name)
+  end
+
+  # A supervisor exits so when it is told to, and also when its children have crashed too often.
+  defp platform_exited(leases, name, :shutdown) do
+    config = leases[name].config
+    Recorder.clear(config)
+
+    if Names.local_agents(config) == [] and :ets.info(config.tables.groups, :size) == 0 do
+      free_unless_in_use(leases, name)
+    else
+      check_later(leases, name)
+    end
+  end
+
+  defp platform_exited(leases, name, _crash), do: check_later(leases, name)
+
+  # Declared agents and FIPA transports run beside their platform, and cannot do without it.
+  defp free_unless_in_use(leases, name) do
+    config = leases[name].config
+
+    if Enum.any?(Names.shared(config), &depends_on_tables?/1) do
+      check_later(leases, name)
+    else
+      Config.erase(name)
+      for {id, _opts} <- @tables, do: :ets.delete(config.tables[id])
+      Map.delete(leases, name)
+    end
+  end
+
+  defp depends_on_tables?(entry(kind: kind, pid: pid)),
+    do: kind != :process and Process.alive?(pid)
+
+  defp check_later(leases, name) do
+    put_in(leases[name].status, {:stopped, :erlang.start_timer(@grace, self(), name)})
   end
 end

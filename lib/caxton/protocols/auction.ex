@@ -1,247 +1,284 @@
 defmodule Caxton.Protocols.Auction do
   @moduledoc false
-  # The process of one contract net. It is apart from its initiator so that every bidder is told even if that dies.
+  # The process that runs one contract net. It feeds events to `Caxton.Protocols.ContractNet`, and
+  # performs the actions that come back.
+  #
+  # It is separate from its initiator, so that every bidder gets an answer even if the initiator
+  # dies.
 
   use GenServer
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{DeliveryError, Message}
+  alias Caxton.{DeliveryError, Message, Processes}
   alias Caxton.Message.Fields
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.{Address, Asks, Followers, Router}
   alias Caxton.Platform.Registry.{Capabilities, Entry, Names}
   alias Caxton.Protocols.{ContractNet, Dialogue}
 
-  @options [
-             timeout: [
-               type: :timeout,
-               default: 5_000,
-               doc: "Milliseconds for each round of bids."
-             ],
-             result_timeout: [
-               type: :timeout,
-               default: 5_000,
-               doc: "Milliseconds for the winners to report."
-             ],
-             iterated: [
-               type: :boolean,
-               default: false,
-               doc: "Whether to name the protocol as the iterated one."
-             ]
-           ] ++ Dialogue.field_options()
+  @own_options [
+    timeout: [type: :timeout, default: 5_000, doc: "Milliseconds for each round of bids."],
+    result_timeout: [
+      type: :timeout,
+      default: 5_000,
+      doc: "Milliseconds for the winners to report."
+    ],
+    iterated: [
+      type: :boolean,
+      default: false,
+      doc: "Whether the messages name their protocol as `fipa-iterated-contract-net`."
+    ]
+  ]
+
+  @options @own_options ++ Dialogue.field_options()
+
+  @enforce_keys [:platform, :from, :opts, :net]
+  defstruct @enforce_keys ++ [:owner, :inbox, :opening, :caller, :token, :timer, targets: %{}]
+
+  @typedoc """
+  `owner` is the monitor of the initiator, and `inbox` is the alias at which replies arrive.
+  `opening` has the fields that all calls for proposals share. `caller` waits in `step/2`. `token`
+  is the `reply_with` of the current phase, and `timer` ends that phase.
+  """
+  @type t :: %__MODULE__{
+          platform: Config.t(),
+          from: Entry.t(),
+          opts: map(),
+          net: ContractNet.t(),
+          owner: reference() | nil,
+          inbox: reference() | nil,
+          opening: Message.t() | nil,
+          caller: GenServer.from() | nil,
+          token: String.t() | nil,
+          timer: reference() | nil,
+          targets: %{optional(Address.local()) => Address.target()}
+        }
+
+  @type command ::
+          {:open, [Address.local()], content :: term()}
+          | {:award, [String.t()]}
+          | {:again, [String.t()], content :: term()}
 
   @type step ::
-          {:choose, [Message.t()], pos_integer()}
+          {:choose, [Message.t()], round :: pos_integer()}
           | {:ok, Caxton.Protocol.award()}
           | {:error, DeliveryError.t()}
 
   @spec options() :: Caxton.Options.schema()
   def options, do: @options
 
-  @doc "It is abandoned when `owner` exits. `opts` also has `max_bytes`."
-  @spec start(Config.t(), Entry.t(), [Address.local()], term(), map(), pid()) :: pid()
-  def start(platform, from, addresses, content, opts, owner) do
-    opts = %{opts | params: Router.trace(%Message{params: opts.params || %{}}).params}
+  @doc """
+  Starts an auction, which is abandoned when `owner` exits. `opts` has those of `options/0`, and
+  `:max_bytes`.
+  """
+  @spec start(Config.t(), Entry.t(), map(), pid()) :: pid()
+  def start(platform, from, opts, owner) do
+    # The trace is in the calling process's dictionary, so it has to be read here.
+    %Message{params: params} = Router.trace(%Message{params: opts.params || %{}})
 
-    {:ok, pid} =
-      GenServer.start(
-        __MODULE__,
-        {%{platform: platform, from: from, opts: opts, first: {addresses, content}}, owner}
-      )
+    auction = %__MODULE__{
+      platform: platform,
+      from: from,
+      opts: %{opts | params: params},
+      net: ContractNet.new(opts.max_bytes)
+    }
 
+    {:ok, pid} = GenServer.start(__MODULE__, {auction, owner, Processes.callers()})
     pid
   end
 
-  @doc "Waits for the next bids, or for the end."
-  @spec step(pid(), :open | ContractNet.event()) :: step()
-  def step(auction, event) do
-    GenServer.call(auction, event, :infinity)
+  @doc "Opens the auction or decides a round. Then it waits for the next bids, or for the end."
+  @spec step(pid(), command()) :: step()
+  def step(auction, command) do
+    GenServer.call(auction, command, :infinity)
   catch
-    :exit, _gone ->
+    :exit, _ended ->
       {:error, %DeliveryError{reason: :noproc, detail: "the contract net has ended"}}
   end
 
+  @doc "Rejects the bids that are still open, and stops the process."
   @spec abandon(pid()) :: :ok
   def abandon(auction), do: GenServer.cast(auction, :abandon)
 
   @impl true
-  def init({auction, owner}) do
-    blank = %{
-      net: ContractNet.new(auction.opts.max_bytes),
-      opening: nil,
-      caller: nil,
-      key: nil,
-      timer: nil,
-      targets: %{},
-      inbox: :erlang.alias()
-    }
-
-    {:ok, auction |> Map.merge(blank) |> Map.put(:owner, Process.monitor(owner))}
+  def init({auction, owner, callers}) do
+    Processes.label({:caxton_contract_net, entry(auction.from, :name)})
+    Processes.put_callers(callers)
+    {:ok, %{auction | owner: Process.monitor(owner), inbox: :erlang.alias()}}
   end
 
   @impl true
-  def handle_call(:open, caller, %{first: {addresses, content}, opts: opts} = auction) do
+  def handle_call(command, caller, auction), do: dispatch(%{auction | caller: caller}, command)
+
+  @impl true
+  def handle_cast(:abandon, auction), do: dispatch(auction, :abandon)
+
+  @impl true
+  def handle_info(message, auction), do: dispatch(auction, message)
+
+  # A platform that stops frees its tables, and using them then raises `ArgumentError`.
+  defp dispatch(auction, event) do
+    handle_event(event, auction)
+  rescue
+    error in ArgumentError ->
+      case Config.running(auction.platform.name) do
+        {:ok, _platform} -> reraise error, __STACKTRACE__
+        {:error, stopped} -> {:stop, :normal, answer(auction, {:error, stopped})}
+      end
+  end
+
+  ## Events
+
+  defp handle_event({:open, addresses, content}, %{opts: opts} = auction) do
     protocol = if opts.iterated, do: "fipa-iterated-contract-net", else: "fipa-contract-net"
 
     case Dialogue.opening(:cfp, protocol, nil, opts) do
       {:ok, opening} ->
-        targets = Map.new(Enum.flat_map(addresses, &bidders(auction, &1)))
-        for {_name, {:ok, bidder, _topic}} <- targets, do: watch(bidder)
-
-        feed(
-          %{auction | opening: opening, targets: targets, caller: caller, first: nil},
-          {:call, Map.keys(targets), content}
-        )
+        targets = addresses |> Enum.flat_map(&resolve(auction, &1)) |> Map.new(&name_target/1)
+        for {_name, {:ok, bidder, _topic}} <- targets, do: monitor(bidder)
+        feed(%{auction | opening: opening, targets: targets}, {:call, Map.keys(targets), content})
 
       {:error, error} ->
-        {:stop, :normal, {:error, error}, auction}
+        {:stop, :normal, answer(auction, {:error, error})}
     end
   end
 
-  def handle_call(decision, caller, auction), do: feed(%{auction | caller: caller}, decision)
+  defp handle_event({:award, _names} = event, auction), do: feed(auction, event)
+  defp handle_event({:again, _names, _content} = event, auction), do: feed(auction, event)
+  defp handle_event({:lost, _name, _reason} = event, auction), do: feed(auction, event)
+  defp handle_event(:abandon, auction), do: feed(auction, :abandon)
 
-  @impl true
-  def handle_cast(:abandon, auction), do: feed(auction, :abandon)
+  defp handle_event({inbox, %Message{} = reply}, %{inbox: inbox} = auction) do
+    cond do
+      auction.token != nil and reply.in_reply_to == auction.token ->
+        feed(auction, {:reply, reply})
 
-  @impl true
-  def handle_info(
-        {inbox, %{in_reply_to: token} = reply},
-        %{inbox: inbox, key: {_asker, token}} = auction
-      ),
-      do: feed(auction, {:reply, reply})
+      reply.performative == :propose ->
+        {:noreply, perform({:reject, reply, "late"}, auction)}
 
-  def handle_info({inbox, %{performative: :propose} = bid}, %{inbox: inbox} = auction),
-    do: {:noreply, act(auction, {:reject, bid, "late"})}
+      true ->
+        {:noreply, auction}
+    end
+  end
 
-  def handle_info({{:gone, bidder}, _monitor, :process, _pid, _reason}, auction) do
+  defp handle_event({{:bidder_down, bidder}, _monitor, :process, _pid, _reason}, auction) do
     case Names.successor(auction.platform, bidder) do
-      nil -> feed(auction, {:lost, entry(bidder, :name), :noproc})
-      moved -> tap({:noreply, auction}, fn _ -> watch(moved) end)
+      nil ->
+        feed(auction, {:lost, entry(bidder, :name), :noproc})
+
+      migrated ->
+        monitor(migrated)
+        {:noreply, auction}
     end
   end
 
-  def handle_info({:lost, _name, _reason} = lost, auction), do: feed(auction, lost)
-
-  def handle_info({:timeout, timer, :deadline}, %{timer: timer} = auction),
+  defp handle_event({:timeout, timer, :deadline}, %{timer: timer} = auction),
     do: feed(auction, :deadline)
 
-  def handle_info({:DOWN, owner, _, _, _}, %{owner: owner} = auction), do: feed(auction, :abandon)
-  def handle_info(_stale, auction), do: {:noreply, auction}
+  defp handle_event({:DOWN, owner, :process, _pid, _reason}, %{owner: owner} = auction),
+    do: feed(auction, :abandon)
 
-  defp watch(entry(pid: pid) = bidder), do: :erlang.monitor(:process, pid, tag: {:gone, bidder})
-
-  defp bidders(%{platform: platform, from: from}, {:capability, name}) do
-    for entry(name: name) = provider <- Capabilities.providers(platform, from, name),
-        name != entry(from, :name),
-        do: {name, {:ok, provider, nil}}
-  end
-
-  defp bidders(%{platform: platform, from: from}, address) do
-    for target <- Address.resolve(platform, from, [address]) do
-      with {:ok, entry(name: name), _topic} <- target do
-        {name, target}
-      else
-        {:unknown, name} -> {name, target}
-      end
-    end
-  end
+  defp handle_event(_stale, auction), do: {:noreply, auction}
 
   defp feed(auction, event) do
     {net, actions} = ContractNet.handle(auction.net, event)
-    auction = Enum.reduce(actions, %{auction | net: net}, &act(&2, &1))
+    auction = Enum.reduce(actions, %{auction | net: net}, &perform/2)
     if net.phase == :done, do: {:stop, :normal, auction}, else: {:noreply, auction}
   end
 
-  defp act(auction, {:call, names, content}) do
-    %{key: {_asker, token}} = auction = listen(auction, auction.opts.timeout)
+  # In a contract net, a capability stands for all of its providers except the initiator.
+  defp resolve(%{platform: platform, from: from}, {:capability, capability}) do
+    for entry(name: name) = provider <- Capabilities.providers(platform, from, capability),
+        name != entry(from, :name) do
+      {:ok, provider, nil}
+    end
+  end
 
-    {:ok, cfp} =
-      Fields.merge(auction.opening,
-        content: content,
-        reply_with: token,
-        reply_by: Dialogue.after_now(auction.opts.timeout)
-      )
+  defp resolve(auction, address), do: Address.resolve(auction.platform, auction.from, [address])
+
+  defp name_target({:ok, entry(name: name), _topic} = target), do: {name, target}
+  defp name_target({:unknown, name} = target), do: {name, target}
+
+  defp monitor(entry(pid: pid) = bidder),
+    do: :erlang.monitor(:process, pid, tag: {:bidder_down, bidder})
+
+  ## Actions
+
+  defp perform({:call, names, content}, %{opts: %{timeout: timeout}} = auction) do
+    auction = start_phase(auction, timeout)
+    fields = [content: content, reply_with: auction.token, reply_by: Dialogue.after_now(timeout)]
+    {:ok, cfp} = Fields.merge(auction.opening, fields)
 
     Enum.each(names, &deliver(auction, &1, cfp))
     auction
   end
 
-  defp act(auction, {:accept, bids}) do
-    %{key: {_asker, token}} = auction = listen(auction, auction.opts.result_timeout)
+  defp perform({:accept, bids}, auction) do
+    auction = start_phase(auction, auction.opts.result_timeout)
 
-    for bid <- bids do
-      deliver(auction, bid.sender, %{
-        Message.reply(bid, :accept_proposal, bid.content)
-        | reply_with: token,
-          encoding: bid.encoding
-      })
-    end
+    Enum.each(bids, fn bid ->
+      accept = Message.reply(bid, :accept_proposal, bid.content)
+      deliver(auction, bid.sender, %{accept | reply_with: auction.token, encoding: bid.encoding})
+    end)
 
     auction
   end
 
-  defp act(auction, {:reject, bid, reason}) do
-    Router.send(
-      auction.platform,
-      auction.from,
-      [bid.sender],
-      Message.reply(bid, :reject_proposal, %{"reason" => reason})
-    )
-
+  defp perform({:reject, bid, reason}, auction) do
+    rejection = Message.reply(bid, :reject_proposal, %{"reason" => reason})
+    Router.send(auction.platform, auction.from, [bid.sender], rejection)
     auction
   end
 
-  defp act(auction, {:choose, bids, round}),
-    do: auction |> close() |> tell({:choose, bids, round})
+  defp perform({:choose, bids, round}, auction),
+    do: auction |> end_phase() |> answer({:choose, bids, round})
 
-  defp act(%{opening: nil} = auction, {:done, _award}), do: auction
+  # The auction was abandoned before it opened.
+  defp perform({:done, _award}, %{opening: nil} = auction), do: auction
 
-  defp act(%{opening: %{conversation_id: id}} = auction, {:done, award}) do
-    auction = auction |> close() |> reject_stragglers()
+  defp perform({:done, award}, %{opening: %{conversation_id: id}} = auction) do
+    auction = auction |> end_phase() |> reject_late_bids()
     Followers.finish(auction.platform, id)
-    tell(auction, {:ok, Map.put(award, :conversation_id, id)})
+    answer(auction, {:ok, Map.put(award, :conversation_id, id)})
   end
 
   defp deliver(%{platform: platform, from: from} = auction, name, message) do
-    with {:error, error} <-
-           Router.deliver(
-             platform,
-             from,
-             auction.targets[name],
-             Router.stamp(message, from),
-             :plain
-           ),
-         do: send(self(), {:lost, name, error.reason})
+    message = Router.stamp(message, from)
+
+    case Router.deliver(platform, from, auction.targets[name], message, :plain) do
+      {:error, error} -> send(self(), {:lost, name, error.reason})
+      _delivered -> :ok
+    end
   end
 
-  # Each phase has a token of its own. The router rejects a bid whose token is closed.
-  defp listen(%{from: entry(name: asker)} = auction, timeout) do
-    key = {asker, Asks.token("cfp", asker)}
-    Asks.open(auction.platform, key, auction.inbox, :replies, :anyone, nil)
+  # Each phase has a token of its own. The router rejects a bid whose token has been closed.
+  defp start_phase(%{from: entry(name: asker)} = auction, timeout) do
+    token = Asks.token("cfp", asker)
+    Asks.open(auction.platform, {asker, token}, auction.inbox, :replies, :anyone, nil)
+    auction = end_phase(auction)
 
-    %{
-      close(auction)
-      | key: key,
-        timer: if(timeout != :infinity, do: :erlang.start_timer(timeout, self(), :deadline))
-    }
+    timer = if timeout != :infinity, do: :erlang.start_timer(timeout, self(), :deadline)
+    %{auction | token: token, timer: timer}
   end
 
-  defp close(auction) do
-    if auction.key, do: Asks.close(auction.platform, auction.key)
-    %{auction | key: nil, timer: nil}
+  defp end_phase(%{from: entry(name: asker)} = auction) do
+    if auction.token, do: Asks.close(auction.platform, {asker, auction.token})
+    if auction.timer, do: Process.cancel_timer(auction.timer)
+    %{auction | token: nil, timer: nil}
   end
 
-  defp reject_stragglers(%{inbox: inbox} = auction) do
+  # These bids arrived before the token was closed, and this process is about to stop.
+  defp reject_late_bids(%{inbox: inbox} = auction) do
     receive do
-      {^inbox, %{performative: :propose} = bid} ->
-        auction |> act({:reject, bid, "late"}) |> reject_stragglers()
+      {^inbox, %Message{performative: :propose} = bid} ->
+        reject_late_bids(perform({:reject, bid, "late"}, auction))
     after
       0 -> auction
     end
   end
 
-  defp tell(auction, step) do
+  defp answer(auction, step) do
     if auction.caller, do: GenServer.reply(auction.caller, step)
     %{auction | caller: nil}
   end

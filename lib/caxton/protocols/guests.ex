@@ -1,6 +1,7 @@
 defmodule Caxton.Protocols.Guests do
   @moduledoc false
-  # The protocols as a guest calls them, through `js/protocols.js`.
+  # Serves the host calls that a guest's `ctx.protocols` makes. The guest's side is in
+  # native/caxton_engine/js/protocols.js.
 
   import Caxton.Platform.Registry.Entry
 
@@ -11,24 +12,23 @@ defmodule Caxton.Protocols.Guests do
   alias Caxton.Platform.Registry.{Entry, Groups}
   alias Caxton.Protocols.{Auction, Dialogue}
 
+  @typedoc """
+  `started` is called when this host call has begun, so that the guest's next one can follow it.
+  `params` are added to the messages that it sends.
+  """
+  @type job :: %{:started => (() -> term()), :params => map(), optional(atom()) => term()}
+
   @protocols Map.new(Dialogue.protocols(), &{Atom.to_string(&1), &1})
   @max_open_nets 64
 
-  @spec serve(Config.t(), Entry.t(), list(), %{
-          :started => (() -> term()),
-          :params => map(),
-          optional(atom()) => term()
-        }) ::
+  @spec serve(Config.t(), Entry.t(), list(), job()) ::
           {:ok, term()} | {:error, Exception.t() | String.t()}
   def serve(platform, from, ["protocol", name, to, content, opts], job)
       when is_map_key(@protocols, name) do
-    opts =
-      opts
-      |> Options.from_guest!(Dialogue.options())
-      |> with_params(job)
-      |> Map.put(:sent, job.started)
+    opts = opts |> options!(Dialogue.options(), job) |> Map.put(:sent, job.started)
 
     with {:ok, addresses} <- Address.from_guest(to) do
+      # The guest gets `[error, reply]`, because a refusal has a reply as well.
       case Dialogue.run(platform, from, @protocols[name], addresses, content, opts) do
         {:ok, message} ->
           {:ok, [nil, Guest.fields(message)]}
@@ -43,20 +43,16 @@ defmodule Caxton.Protocols.Guests do
   end
 
   def serve(platform, from, ["contractNet", to, content, opts], job) do
-    opts = opts |> Options.from_guest!(Auction.options()) |> with_params(job)
-    opts = Map.put(opts, :max_bytes, entry(from, :max_input))
-    # The process that drives the turn, and ends with it.
-    [turn | _] = Process.get(:"$callers")
+    opts =
+      opts |> options!(Auction.options(), job) |> Map.put(:max_bytes, entry(from, :max_input))
 
     with {:ok, addresses} <- Address.from_guest(to),
-         true <-
-           length(Groups.members(platform, nets(from))) < @max_open_nets ||
-             {:error, "too many contract nets are open"} do
-      {auction, id} =
-        {Auction.start(platform, from, addresses, content, opts, turn), Native.uuid()}
-
-      Groups.join(platform, nets(from), auction, id)
-      step(platform, from, {auction, id}, :open, job)
+         :ok <- check_open_nets(platform, from) do
+      # The auction lasts through several host calls, and ends with the turn.
+      auction = Auction.start(platform, from, opts, job.driver)
+      id = Native.uuid()
+      Groups.join(platform, open_nets(from), auction, id)
+      step(platform, from, auction, id, {:open, addresses, content}, job)
     end
   end
 
@@ -68,36 +64,49 @@ defmodule Caxton.Protocols.Guests do
 
   def serve(_platform, _from, _request, _job), do: {:error, "the host has no such call"}
 
-  defp with_params(opts, job), do: %{opts | params: Map.merge(opts.params || %{}, job.params)}
+  defp options!(given, schema, job) do
+    opts = Options.from_guest!(given, schema)
+    %{opts | params: Map.merge(opts.params || %{}, job.params)}
+  end
 
-  defp nets(entry(name: name)), do: {:nets, name}
+  defp open_nets(entry(name: name)), do: {:nets, name}
+
+  defp check_open_nets(platform, from) do
+    if length(Groups.members(platform, open_nets(from))) < @max_open_nets do
+      :ok
+    else
+      {:error, "too many contract nets are open"}
+    end
+  end
 
   defp decide(platform, from, id, decision, job) do
-    case List.keyfind(Groups.members(platform, nets(from)), id, 1) do
-      {auction, ^id, _data} -> step(platform, from, {auction, id}, decision, job)
+    case List.keyfind(Groups.members(platform, open_nets(from)), id, 1) do
+      {auction, ^id, _data} -> step(platform, from, auction, id, decision, job)
       nil -> {:error, "the contract net has ended"}
     end
   end
 
-  defp step(platform, from, {auction, id}, event, job) do
+  defp step(platform, from, auction, id, command, job) do
     job.started.()
 
-    with {:choose, bids, round} <- Auction.step(auction, event) do
-      {:ok, %{net: id, round: round, bids: Enum.map(bids, &Guest.fields/1)}}
-    else
-      ended ->
-        Groups.leave(platform, nets(from), auction)
+    case Auction.step(auction, command) do
+      {:choose, bids, round} ->
+        {:ok, %{net: id, round: round, bids: for_guest(bids)}}
 
-        with {:ok, award} <- ended do
-          {:ok,
-           Map.merge(
-             award,
-             Map.new(
-               [:bids, :accepted, :results],
-               &{&1, Enum.map(award[&1], fn message -> Guest.fields(message) end)}
-             )
-           )}
-        end
+      ended ->
+        Groups.leave(platform, open_nets(from), auction)
+        with {:ok, award} <- ended, do: {:ok, award_for_guest(award)}
     end
   end
+
+  defp award_for_guest(award) do
+    %{
+      award
+      | bids: for_guest(award.bids),
+        accepted: for_guest(award.accepted),
+        results: for_guest(award.results)
+    }
+  end
+
+  defp for_guest(messages), do: Enum.map(messages, &Guest.fields/1)
 end

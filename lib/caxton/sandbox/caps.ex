@@ -1,6 +1,7 @@
 defmodule Caxton.Sandbox.Caps do
   @moduledoc false
-  # What one call may use. `gate` bounds the instances of its runtime, and `plugin` is its engine.
+  # What one call may use. `semaphore` bounds the instances of the call's runtime, and `plugin` is
+  # the runtime's JavaScript engine, unless that is the bundled one.
 
   @mib 1024 * 1024
 
@@ -13,7 +14,7 @@ defmodule Caxton.Sandbox.Caps do
     fuel: [
       type: :limit,
       default: 10_000_000_000,
-      doc: "About one unit a WebAssembly instruction, or `:infinity`."
+      doc: "About one unit for each WebAssembly instruction, or `:infinity`."
     ],
     max_memory: [
       type: :count,
@@ -22,23 +23,33 @@ defmodule Caxton.Sandbox.Caps do
     ],
     max_input: [type: :count, default: 8 * @mib, doc: "Bytes of input, measured as JSON."],
     max_output: [type: :count, default: 8 * @mib, doc: "Bytes of output, measured as JSON."],
-    seed: [type: :integer, doc: "Fixes `Math.random` and `crypto`'s randomness."],
+    max_log_level: [
+      type: {:in, [:debug, :info, :notice, :warning, :error]},
+      doc:
+        "The highest `Logger` level of the guest's log lines, from `:debug` to `:error`. " <>
+          "A line above it is logged at this level."
+    ],
+    seed: [type: :integer, doc: "Fixes the randomness of `Math.random` and `crypto`."],
     now: [
       type: :moment,
       doc: "Fixes the clock, as a `DateTime` or Unix milliseconds. Only timers then move it."
     ]
   ]
 
-  defstruct [gate: nil, plugin: nil] ++ for({name, spec} <- @options, do: {name, spec[:default]})
+  @names Keyword.keys(@options)
+  @defaults for {name, spec} <- @options, do: {name, spec[:default]}
+
+  defstruct [semaphore: nil, plugin: nil] ++ @defaults
 
   @type t :: %__MODULE__{
-          gate: Caxton.Native.gate() | nil,
+          semaphore: non_neg_integer() | nil,
           plugin: Caxton.Sandbox.Plugin.t() | nil,
           timeout: timeout(),
           fuel: pos_integer() | :infinity,
           max_memory: pos_integer(),
           max_input: pos_integer(),
           max_output: pos_integer(),
+          max_log_level: Logger.level() | nil,
           seed: integer() | binary() | nil,
           now: non_neg_integer() | :recorded | [non_neg_integer()] | nil
         }
@@ -46,22 +57,35 @@ defmodule Caxton.Sandbox.Caps do
   @spec options() :: Caxton.Options.schema()
   def options, do: @options
 
-  @doc "Takes the caps among validated options. With none, the result is the same term, which processes then share."
+  @doc """
+  Replaces the caps that validated options name.
+
+  If they name none, the result is the very same term, so processes still share the runtime's
+  copy.
+  """
   @spec override(t(), map()) :: t()
   def override(caps, opts) when map_size(opts) == 0, do: caps
 
   def override(caps, opts) do
-    case Map.take(opts, unquote(Keyword.keys(@options))) do
+    case Map.take(opts, @names) do
       none when map_size(none) == 0 -> caps
       given -> Map.merge(caps, given)
     end
   end
 
+  @doc """
+  Returns the caps for a call that holds a permit of the semaphore, and needs no second one.
+  """
+  @spec admitted(t()) :: t()
+  def admitted(caps), do: %{caps | semaphore: nil}
+
+  @doc "Returns the caps that the NIF enforces."
   @spec limits(t()) :: Caxton.Native.limits()
   def limits(caps) do
-    seed =
-      with seed when is_integer(seed) <- caps.seed, do: Integer.mod(seed, 0x1_0000_0000_0000_0000)
-
-    {caps.fuel, caps.max_memory, caps.max_input, caps.max_output, seed, caps.now}
+    {caps.fuel, caps.max_memory, caps.max_input, caps.max_output, seed(caps.seed), caps.now}
   end
+
+  # The NIF takes an unsigned integer of 64 bits.
+  defp seed(seed) when is_integer(seed), do: Integer.mod(seed, 0x1_0000_0000_0000_0000)
+  defp seed(bytes_or_nil), do: bytes_or_nil
 end

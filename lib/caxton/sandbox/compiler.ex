@@ -1,13 +1,14 @@
 defmodule Caxton.Sandbox.Compiler do
   @moduledoc false
-  # Compiles a guest's WebAssembly in a second BEAM, which can be stopped and can run out of memory without harm. It
-  # has only this node's own program and NIF to rely on, so it works in a release. It is no node, and has no port open.
+  # Compiles a guest's WebAssembly in a second BEAM, which can be stopped, and can run out of
+  # memory, without harm to this one. The second BEAM needs only this node's own program and NIF,
+  # so it works in a release. It is not a distributed node, and opens no socket.
 
-  alias Caxton.{Deadline, Native}
+  alias Caxton.{Deadline, Native, Processes}
 
-  # As in native/caxton_sandbox/src/precompile.rs.
+  # The exit status for too much memory, as in native/caxton_sandbox/src/precompile.rs.
   @over_memory 77
-  # Each thread compiles a function, with memory of its own.
+  # Each thread compiles one function at a time, with memory of its own.
   @max_threads 4
 
   @type limits :: %{
@@ -19,9 +20,10 @@ defmodule Caxton.Sandbox.Compiler do
 
   @spec compile(binary(), pos_integer(), boolean(), limits()) :: result()
   def compile(wasm, max_memory, pooled?, limits) do
-    {caller, request} = {self(), [wasm, max_memory, pooled?, limits.compile_memory]}
-    # The port's exit signals are not for the caller.
-    {_owner, monitor} = spawn_monitor(fn -> exit({:done, own(caller, request, limits)}) end)
+    caller = self()
+    request = [wasm, max_memory, pooled?, limits.compile_memory]
+    # Another process owns the port, so that the port's exit signals do not reach the caller.
+    {_owner, monitor} = spawn_monitor(fn -> exit({:done, run_port(caller, request, limits)}) end)
 
     receive do
       {:DOWN, ^monitor, :process, _owner, {:done, result}} ->
@@ -32,7 +34,11 @@ defmodule Caxton.Sandbox.Compiler do
     end
   end
 
-  @doc "The second BEAM. It ends as soon as its input does, so it outlives neither its caller nor the node."
+  @doc """
+  The entry point of the second BEAM.
+
+  It halts as soon as its input closes, so it outlives neither its caller nor the node.
+  """
   @spec main() :: no_return()
   def main do
     Process.flag(:trap_exit, true)
@@ -41,30 +47,31 @@ defmodule Caxton.Sandbox.Compiler do
     receive do
       {^port, {:data, request}} ->
         spawn_link(fn -> answer(port, request) end)
-        receive do: (_end_or_crash -> :ok)
 
-      _end ->
+        receive do
+          _input_closed_or_compiler_crashed -> :ok
+        end
+
+      _input_closed ->
         :ok
     end
 
     :erlang.halt(1, flush: false)
   end
 
-  # It stays, so that only its crash ends the wait.
   defp answer(port, request) do
-    Port.command(
-      port,
-      :erlang.term_to_binary(apply(Native, :precompile, :erlang.binary_to_term(request)))
-    )
-
+    result = apply(Native, :precompile, :erlang.binary_to_term(request))
+    Port.command(port, :erlang.term_to_binary(result))
+    # An exit of this process would halt the BEAM, perhaps before the answer has been read.
     Process.sleep(:infinity)
   end
 
-  defp own(caller, request, limits) do
+  defp run_port(caller, request, limits) do
     Process.flag(:trap_exit, true)
+    Processes.label({:caxton_compiler, caller})
     Process.monitor(caller)
-    port = start()
-    # Unlike `Port.command/2`, this does not fail if it has ended already.
+    port = open_port()
+    # Unlike `Port.command/2`, this does not raise if the port has closed already.
     send(port, {self(), {:command, :erlang.term_to_binary(request)}})
 
     receive do
@@ -81,72 +88,65 @@ defmodule Caxton.Sandbox.Compiler do
         failed("it ended with #{inspect(reason)}")
 
       {:DOWN, _monitor, :process, ^caller, _reason} ->
-        failed("nobody waits for it")
+        failed("its caller has ended")
     after
       Deadline.left(Deadline.new(limits.compile_timeout)) ->
         refused("longer than compile_timeout, #{limits.compile_timeout} ms")
     end
   end
 
-  defp start do
-    {:ok, [[bin] | _]} = :init.get_argument(:bindir)
+  defp open_port do
+    {:ok, [[bindir] | _]} = :init.get_argument(:bindir)
     paths = for app <- [:caxton_ex, :elixir], do: Application.app_dir(app, "ebin")
     flags = ~w(+S 1:1 +SDcpu 1:1 +SDio 1 +Bi -noinput -start_epmd false -run #{__MODULE__} main)
+    args = flags ++ boot_flags() ++ ["-pa" | paths]
+    opts = [:binary, :exit_status, :nouse_stdio, packet: 4, env: environment(bindir), args: args]
 
-    own = [
+    Port.open({:spawn_executable, Path.join(bindir, "erlexec")}, opts)
+  end
+
+  defp environment(bindir) do
+    variables = [
       ROOTDIR: :code.root_dir(),
-      BINDIR: bin,
+      BINDIR: bindir,
       EMU: "beam",
       PROGNAME: "erl",
       ERL_CRASH_DUMP_SECONDS: "0",
       RAYON_NUM_THREADS: "#{min(System.schedulers_online(), @max_threads)}"
     ]
 
-    # These could name it, or have it load the app's configuration.
-    dropped =
-      for {name, _} <- System.get_env(),
-          name =~ ~r/\AERL_.*(FLAGS|LIBS)\z/,
-          do: {to_charlist(name), false}
+    set = for {name, value} <- variables, do: {to_charlist(name), to_charlist(value)}
 
-    env = for({name, value} <- own, do: {to_charlist(name), to_charlist(value)}) ++ dropped
+    # These could give the second BEAM a node name, or make it load the app's configuration.
+    unset =
+      for {name, _value} <- System.get_env(), name =~ ~r/\AERL_.*(FLAGS|LIBS)\z/ do
+        {to_charlist(name), false}
+      end
 
-    opts = [
-      :binary,
-      :exit_status,
-      :nouse_stdio,
-      packet: 4,
-      env: env,
-      args: flags ++ boot() ++ ["-pa" | paths]
-    ]
-
-    Port.open({:spawn_executable, Path.join(bin, "erlexec")}, opts)
+    set ++ unset
   end
 
-  # A release has a boot script that starts no app beside the one that it booted with, and OTP has its own.
-  defp boot do
-    scripts = for [script] <- argument(:boot), do: Path.join(Path.dirname(script), "start_clean")
+  # The boot script must start no application. A release has such a script in the folder of the
+  # one that it booted with. Outside a release, OTP's own serves.
+  defp boot_flags do
+    in_release =
+      for [script] <- init_flag(:boot), do: Path.join(Path.dirname(script), "start_clean")
 
-    script =
-      Enum.find(
-        scripts,
-        Path.join(:code.root_dir(), "bin/no_dot_erlang"),
-        &File.exists?(&1 <> ".boot")
-      )
+    in_otp = Path.join(:code.root_dir(), "bin/no_dot_erlang")
+    script = Enum.find(in_release, in_otp, &File.exists?(&1 <> ".boot"))
 
-    ["-boot", script | Enum.flat_map(argument(:boot_var), &["-boot_var" | &1])]
+    ["-boot", script | Enum.flat_map(init_flag(:boot_var), &["-boot_var" | &1])]
   end
 
-  defp argument(name) do
-    with {:ok, values} <- :init.get_argument(name) do
-      values
-    else
+  defp init_flag(name) do
+    case :init.get_argument(name) do
+      {:ok, values} -> values
       :error -> []
     end
   end
 
-  defp refused(what),
-    do: {:error, {:syntax, "the WebAssembly cannot be loaded: compiling it takes #{what}", nil}}
+  defp refused(what), do: cannot_load("compiling it takes #{what}")
+  defp failed(why), do: cannot_load("its compiler failed: #{why}")
 
-  defp failed(why),
-    do: {:error, {:syntax, "the WebAssembly cannot be loaded: its compiler failed: #{why}", nil}}
+  defp cannot_load(why), do: {:error, {:syntax, "the WebAssembly cannot be loaded: #{why}", nil}}
 end

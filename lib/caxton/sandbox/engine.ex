@@ -10,7 +10,7 @@ defmodule Caxton.Sandbox.Engine do
     pool_size: [
       type: :count,
       default: 4096,
-      doc: "How many instances the node can hold, over all tiers."
+      doc: "How many instances the node can hold, over all runtimes."
     ],
     program_cache: [
       type: :count,
@@ -31,56 +31,79 @@ defmodule Caxton.Sandbox.Engine do
     ]
   ]
 
+  @max_pool_size 1_000_000
+
   @spec options() :: Options.schema()
   def options, do: @options
 
-  @doc "Gives the engine's SHA-256."
+  @doc "Starts the engine unless it is running, and returns its SHA-256."
   @spec ensure!() :: String.t()
-  def ensure!, do: :persistent_term.get(__MODULE__, nil) || boot!()
+  def ensure! do
+    case :persistent_term.get(__MODULE__, nil) do
+      nil -> boot!()
+      sha256 -> sha256
+    end
+  end
 
   @spec validate_dir(term()) :: {:ok, Path.t() | false} | {:error, String.t()}
   def validate_dir(dir) when is_binary(dir) or dir == false, do: {:ok, dir}
   def validate_dir(_other), do: {:error, "a path or false"}
 
+  @doc "Returns the node's settings from `config :caxton_ex`, with their defaults."
   @spec settings!() :: map()
-  def settings!,
-    do:
-      :caxton_ex
-      |> Application.get_all_env()
-      |> Keyword.take(Keyword.keys(@options))
-      |> Options.complete!(@options)
+  def settings! do
+    :caxton_ex
+    |> Application.get_all_env()
+    |> Keyword.take(Keyword.keys(@options))
+    |> Options.complete!(@options)
+  end
+
+  @doc """
+  Runs `fun` once on each scheduler, one after another.
+
+  This uses the spawn option `:scheduler`, which OTP does not document. No public interface puts a
+  process on a given scheduler. If OTP refuses the option, the result is `:unsupported`.
+  """
+  @spec on_each_scheduler((() -> term())) :: :ok | :unsupported
+  @dialyzer {:nowarn_function, on_each_scheduler: 1}
+  def on_each_scheduler(fun) do
+    Enum.each(1..System.schedulers_online(), fn scheduler ->
+      {_pid, monitor} = :erlang.spawn_opt(fun, [:monitor, scheduler: scheduler])
+
+      receive do
+        {:DOWN, ^monitor, :process, _pid, _reason} -> :ok
+      end
+    end)
+  rescue
+    ArgumentError -> :unsupported
+  end
 
   defp boot! do
     settings = settings!()
     wasm = :caxton_ex |> Application.app_dir("priv/caxton_engine.wasm") |> File.read!()
+    pool_size = min(settings.pool_size, @max_pool_size)
 
-    case Native.boot(
-           wasm,
-           min(settings.pool_size, 1_000_000),
-           settings.program_cache,
-           cache_dir(settings.cache_dir)
-         ) do
+    case Native.boot(wasm, pool_size, settings.program_cache, cache_dir(settings.cache_dir)) do
       {:ok, warnings} -> Enum.each(warnings, &Logger.warning("Caxton: " <> &1))
       {:error, message} -> raise "the Caxton engine could not start: #{message}"
     end
 
-    deal_pool()
+    divide_pool()
 
-    # As a persistent term, it takes no room in the modules that hold it.
+    # The engine lives as long as the node, and so does this term. Modules share the copy that is
+    # read back from it.
     :persistent_term.put(__MODULE__, Native.engine_sha256())
     :persistent_term.get(__MODULE__)
   end
 
-  # Each scheduler in turn, so that no two share a part of the pool and pass its pages from cache to cache: that costs a
-  # sixth of the throughput. OTP does not document `:scheduler`, so this does without if it is refused.
-  @dialyzer {:nowarn_function, deal_pool: 0}
-  defp deal_pool do
-    for scheduler <- 1..System.schedulers_online() do
-      {_pid, monitor} = :erlang.spawn_opt(&Native.touch_pool/0, [:monitor, scheduler: scheduler])
-      receive do: ({:DOWN, ^monitor, :process, _pid, _reason} -> :ok)
+  # A thread is assigned its part of the pool when it first uses the pool. If the schedulers go
+  # first, no two of them share a part. Sharing one costs a sixth of the throughput.
+  @dialyzer {:no_match, divide_pool: 0}
+  defp divide_pool do
+    case on_each_scheduler(&Native.touch_pool/0) do
+      :ok -> :ok
+      :unsupported -> Logger.info("Caxton: this OTP cannot pin a process, so calls may be slower")
     end
-  rescue
-    ArgumentError -> []
   end
 
   defp cache_dir(false), do: nil
@@ -89,7 +112,8 @@ defmodule Caxton.Sandbox.Engine do
 
   # Erlang finds no cache folder for a user with no home.
   defp user_cache do
-    if System.get_env("HOME") || System.get_env("XDG_CACHE_HOME"),
-      do: :filename.basedir(:user_cache, "caxton_ex")
+    if System.get_env("HOME") || System.get_env("XDG_CACHE_HOME") do
+      :filename.basedir(:user_cache, "caxton_ex")
+    end
   end
 end

@@ -1,203 +1,126 @@
 defmodule Caxton.Sandbox.HostCalls do
   @moduledoc false
-  # Serves a call's requests, each in a process of its own, so that one which crashes or hangs cannot harm the caller.
+  # The driver's side of a call's host calls: the tools, asks and store calls that its guest
+  # requests.
   #
-  # A keeper, started by the first request, is linked to them and watches the caller. None of them outlives it.
-  #
-  # Requests that nobody awaits go on after their call, where its caps no longer bound them. So the node counts all that
-  # are open, and while there are too many, a call waits for its own.
+  # Each request is served by a `Worker` process, so that one which crashes or hangs cannot harm
+  # the driver. The call's first request starts a `Keeper`, which starts the workers in order and
+  # ends them.
 
-  alias Caxton.{Codec, Options}
+  alias Caxton.{Deadline, Native}
   alias Caxton.Sandbox.Call
+  alias Caxton.Sandbox.HostCalls.{Keeper, OpenBytes, Request, Worker}
 
-  @typedoc "`started` lets the next request start. `id` is the request's number in its call, and `owner` is the call's."
+  # `inbox` is an alias of the driver. Once it is closed, late answers are dropped on their way.
+  defstruct [:keeper, :inbox, used_store?: false]
+
+  @typedoc "It is `nil` until the call makes its first request."
+  @type t :: %__MODULE__{keeper: pid(), inbox: reference(), used_store?: boolean()} | nil
+
+  @typedoc """
+  What a `t:serve/0` function is told about the request that it serves.
+
+    * `id` is the request's number in its call.
+    * `owner` is the call's owner, to which its secrets belong.
+    * `driver` is the process that drives the call.
+    * `keeper` is a process that lives until the call and all its host calls have ended.
+    * `metadata` is the `Logger` metadata that says whose call it is.
+    * `started` lets the next request begin before this one has ended.
+  """
   @type job :: %{
           :id => integer(),
           :owner => pid(),
+          :driver => pid(),
+          :keeper => pid(),
+          :metadata => keyword(),
           :started => (() -> term()),
           optional(atom()) => term()
         }
-  @type serve ::
-          (list(), job() -> {:ok, term()} | {:error, code :: atom(), message :: String.t()})
+  @type reply :: {:ok, term()} | {:error, code :: atom(), message :: String.t()}
+  @type serve :: (list(), job() -> reply())
 
-  @type t :: {keeper :: pid(), inbox :: reference()} | nil
+  @doc "Hands the guest's new requests over to be served."
+  @spec serve(t(), [{pos_integer(), term()}], Call.t(), Deadline.t()) :: t()
+  def serve(host_calls, [], _call, _deadline), do: host_calls
 
-  # The longest that a request which nobody waits for goes on after its call.
-  @grace 5_000
-  @max_open_bytes 128 * 1024 * 1024
-  @process_bytes 16 * 1024
-
-  @spec serve(t(), [{pos_integer(), term()}], Call.t()) :: t()
-  def serve(helpers, [], _call), do: helpers
-  def serve(nil, requests, call), do: serve(start(call), requests, call)
-
-  def serve({keeper, _inbox} = helpers, requests, _call) do
-    for {size, _request} = request <- requests do
-      count(size, 1)
-      send(keeper, {:request, request})
-    end
-
-    helpers
+  def serve(nil, requests, call, deadline) do
+    inbox = :erlang.alias()
+    keeper = Keeper.start(Worker.setup(call), inbox, deadline)
+    serve(%__MODULE__{keeper: keeper, inbox: inbox}, requests, call, deadline)
   end
 
-  @doc "The answers that have come, after waiting up to `timeout` for the first."
-  @spec await(t(), timeout()) :: Caxton.Native.answers()
+  def serve(%__MODULE__{} = host_calls, requests, _call, _deadline) do
+    requests = Request.parse(requests)
+    Keeper.enqueue(host_calls.keeper, requests)
+    %{host_calls | used_store?: host_calls.used_store? or Enum.any?(requests, &Request.store?/1)}
+  end
+
+  @doc "Waits up to `timeout` for an answer, and returns all the answers that have come."
+  @spec await(t(), timeout()) :: Native.answers()
   def await(nil, timeout) do
     Process.sleep(timeout)
     []
   end
 
-  def await({_keeper, inbox} = helpers, timeout) do
+  def await(%__MODULE__{inbox: inbox} = host_calls, timeout) do
     receive do
-      {^inbox, answer} -> [answer | await(helpers, 0)]
+      {^inbox, {:answer, answer}} -> [answer | await(host_calls, 0)]
     after
       timeout -> []
     end
   end
 
-  @doc "Drops the answers still to come, and ends what is still running after `timeout`."
-  @spec stop(t(), timeout()) :: :ok
-  def stop(nil, _timeout), do: :ok
+  @doc """
+  Tells the keeper how the guest ended, and waits until the call's store calls have ended.
 
-  def stop({keeper, inbox} = helpers, timeout) do
-    send(keeper, {:stop, min(timeout, @grace)})
+  Returns how many store writes the deadline dropped or cut short.
+  """
+  @spec finish(t(), Keeper.ending()) :: non_neg_integer()
+  def finish(nil, _ending), do: 0
+
+  def finish(%__MODULE__{keeper: keeper, inbox: inbox} = host_calls, ending) do
+    Keeper.finish(keeper, ending)
+    lost_writes = if host_calls.used_store?, do: await_store_calls(host_calls), else: 0
     :erlang.unalias(inbox)
-    await(helpers, 0)
+    flush(inbox)
 
-    if :atomics.get(open_bytes(), 1) > @max_open_bytes,
-      do: outwait(Process.monitor(keeper)),
-      else: :ok
+    # Host calls that nobody awaits go on after their call, where its caps do not bound them.
+    if OpenBytes.over_limit?() do
+      await_exit(keeper)
+    end
+
+    lost_writes
   end
 
-  defp open_bytes do
-    with nil <- :persistent_term.get(__MODULE__, nil),
-         do: tap(:atomics.new(1, []), &:persistent_term.put(__MODULE__, &1))
-  end
+  # The keeper bounds this wait.
+  defp await_store_calls(%__MODULE__{keeper: keeper, inbox: inbox}) do
+    monitor = Process.monitor(keeper)
 
-  defp count(size, sign), do: :atomics.add(open_bytes(), 1, sign * (size + @process_bytes))
-
-  defp outwait(monitor) do
     receive do
-      {:DOWN, ^monitor, :process, _keeper, _reason} -> :ok
+      {^inbox, {:store_calls_ended, lost_writes}} ->
+        Process.demonitor(monitor, [:flush])
+        lost_writes
+
+      {:DOWN, ^monitor, :process, _keeper, _reason} ->
+        0
+    end
+  end
+
+  defp flush(inbox) do
+    receive do
+      {^inbox, _message} -> flush(inbox)
     after
-      @grace -> with true <- Process.demonitor(monitor, [:flush]), do: :ok
+      0 -> :ok
     end
   end
 
-  defp start(%{serve: serve, caps: %{max_input: limit}, owner: owner, traceparent: traceparent}) do
-    {caller, inbox} = {self(), :erlang.alias()}
-    inherited = {[caller | Process.get(:"$callers", [])], Logger.metadata(), traceparent}
-
-    keeper =
-      spawn(fn ->
-        Process.flag(:trap_exit, true)
-
-        keep(%{
-          serve: &serve.(&1, Map.put(&2, :owner, owner)),
-          limit: limit,
-          inbox: inbox,
-          inherited: inherited,
-          caller: Process.monitor(caller),
-          jobs: %{}
-        })
-      end)
-
-    {keeper, inbox}
-  end
-
-  defp keep(%{caller: nil, jobs: jobs}) when jobs == %{}, do: :ok
-
-  defp keep(%{caller: caller} = keeper) do
-    receive do
-      {:request, {size, [id | request]}} when is_integer(id) ->
-        keeper |> begin(size, id, request) |> keep()
-
-      {:request, {size, _malformed}} ->
-        count(size, -1)
-        keep(keeper)
-
-      {tag, _pid, _answer_or_reason} = ended when tag in [:answer, :EXIT] ->
-        keeper |> deliver(ended) |> keep()
-
-      {:stop, timeout} ->
-        Process.demonitor(caller, [:flush])
-        Process.send_after(self(), :end, timeout)
-        keep(%{keeper | caller: nil})
-
-      message when message == :end or elem(message, 0) == :DOWN ->
-        for {pid, {size, _id}} <- keeper.jobs do
-          Process.exit(pid, :kill)
-          count(size, -1)
-        end
-
-      _stale ->
-        keep(keeper)
-    end
-  end
-
-  # Waits until the request has started, which keeps the order of a guest's asks.
-  defp begin(keeper, size, id, request) do
-    %{serve: serve, limit: limit, inherited: {callers, metadata, traceparent}} = keeper
-    parent = self()
-
-    pid =
-      spawn_link(fn ->
-        Process.put(:"$callers", callers)
-        Logger.metadata(metadata)
-        Caxton.Telemetry.put_traceparent(traceparent)
-        me = self()
-
-        answer =
-          encode(
-            id,
-            serve.(request, %{id: id, started: fn -> send(parent, {:started, me}) end}),
-            limit
-          )
-
-        send(parent, {:answer, me, answer})
-      end)
-
-    keeper = put_in(keeper.jobs[pid], {size, id})
+  defp await_exit(keeper) do
+    monitor = Process.monitor(keeper)
 
     receive do
-      {:started, ^pid} ->
-        keeper
-
-      {tag, ^pid, _answer_or_reason} = ended when tag in [:answer, :EXIT] ->
-        deliver(keeper, ended)
+      {:DOWN, ^monitor, :process, _keeper, _reason} -> true
+    after
+      Keeper.grace() -> Process.demonitor(monitor, [:flush])
     end
-  end
-
-  defp deliver(keeper, {tag, pid, result}) do
-    {job, jobs} = Map.pop(keeper.jobs, pid)
-
-    with {size, id} <- job do
-      count(size, -1)
-
-      answer =
-        if tag == :answer,
-          do: result,
-          else: encode(id, {:error, :exited, "the host call exited: #{Options.show(result)}"}, 0)
-
-      send(keeper.inbox, {keeper.inbox, {size, answer}})
-    end
-
-    %{keeper | jobs: jobs}
-  end
-
-  defp encode(id, {:ok, value}, limit) do
-    # The deepest envelope is a bid's, in a list, in a contract net's award.
-    envelope = 3
-
-    case Codec.encode(value, "result", envelope, limit) do
-      {:ok, wire} -> Codec.list([Codec.encode!(id), Codec.encode!(true), wire])
-      {:error, error} -> encode(id, {:error, error.kind, error.message}, limit)
-    end
-  end
-
-  defp encode(id, {:error, code, message}, _limit) do
-    text = String.slice(message, 0, 2000)
-
-    Codec.encode!([id, false, [code, if(String.valid?(text), do: text, else: Options.show(text))]])
   end
 end

@@ -1,176 +1,194 @@
 defmodule Caxton.Sandbox.Loader do
   @moduledoc false
-  # From source to a program in the node's cache.
+  # Turns source into a program in the node's cache.
+  #
+  # Loading a program is a call that runs its top level, and a call loads its program if that has
+  # been evicted. So this module and `Call` use each other.
 
   alias Caxton.{CompileError, Module, Native, Telemetry}
   alias Caxton.Sandbox.{Call, Caps, Engine, Plugin, Syntax, Wasm}
 
-  @usual Map.take(%Caps{}, [:timeout, :fuel, :max_memory])
+  @type compiled :: {:ok, Module.t()} | {:error, Caxton.error()}
+  @type loaded :: {:ok, exports :: [String.t()]} | {:error, Caxton.error()}
 
-  @spec compile(binary(), Caps.t()) :: {:ok, Module.t()} | {:error, Caxton.error()}
+  # Most modules have these values. As constants, they take no room in the processes that hold
+  # them.
+  @top_level_caps [:timeout, :fuel, :max_memory]
+  @usual_caps Map.take(%Caps{}, @top_level_caps)
+  @usual_exports [["default"], ["onMessage"], ["init", "onMessage"]]
+
+  @spec compile(binary(), Caps.t()) :: compiled()
   def compile(source, caps) do
     Telemetry.span(:compile, %{format: :javascript, bytes: byte_size(source)}, fn ->
-      with {:ok, {text, id}} <- read(source, caps.max_input),
-           do:
-             admit(
-               %Module{
-                 id: id,
-                 source: text,
-                 engine_sha256: Engine.ensure!(),
-                 caps: top_level(caps)
-               },
-               caps
-             )
+      with {:ok, {text, id}} <- read(source, caps.max_input) do
+        engine = Engine.ensure!()
+
+        load_new(
+          %Module{id: id, source: text, engine_sha256: engine, caps: top_level(caps)},
+          caps
+        )
+      end
     end)
   end
 
-  @spec load_wasm(binary(), Caps.t()) :: {:ok, Module.t()} | {:error, Caxton.error()}
+  @spec load_wasm(binary(), Caps.t()) :: compiled()
   def load_wasm(wasm, caps) do
     Telemetry.span(:compile, %{format: :wasm, bytes: byte_size(wasm)}, fn ->
-      with {:ok, module} <- Wasm.module(wasm, top_level(caps)), do: admit(module, caps)
+      with {:ok, module} <- Wasm.module(wasm, top_level(caps)), do: load_new(module, caps)
     end)
   end
 
-  @doc "JavaScript or WebAssembly, told apart by content."
-  @spec either(binary(), Caps.t()) :: {:ok, Module.t()} | {:error, Caxton.error()}
-  def either(bytes, caps),
-    do: if(Wasm.wasm?(bytes), do: load_wasm(bytes, caps), else: compile(bytes, caps))
+  @doc "Compiles JavaScript or loads WebAssembly, whichever the bytes are."
+  @spec either(binary(), Caps.t()) :: compiled()
+  def either(bytes, caps) do
+    if Wasm.wasm?(bytes), do: load_wasm(bytes, caps), else: compile(bytes, caps)
+  end
 
-  @doc "Loads a module that was evicted, or that was compiled on another node or by another version."
-  @spec restore(Module.t(), Caps.t()) :: {:ok, term()} | {:error, Caxton.error()}
-  def restore(%Module{version: 1, id: id} = module, caps) do
+  @doc "Loads a module that was evicted, or that another node or another version compiled."
+  @spec restore(Module.t(), Caps.t()) :: loaded()
+  def restore(%Module{version: 1} = module, caps) do
     Engine.ensure!()
 
-    # Otherwise its source would be cached as another program, and run for everyone who calls that.
-    with {:ok, {_source, own}} <- identify(module), ^id <- Plugin.tie(own, module.plugin) do
+    # Under a wrong id, this source would be run for everyone who calls the program of that id.
+    if id_of_source(module) == {:ok, module.id} do
       load(module, Map.merge(caps, module.caps))
     else
-      _ ->
-        {:error,
-         %CompileError{message: "the module is damaged: its source does not match its id"}}
+      {:error, %CompileError{message: "the module is damaged: its source does not match its id"}}
     end
   end
 
-  def restore(%Module{version: version}, _caps) do
-    {:error,
-     %CompileError{
-       message: "the module has format version #{inspect(version)}; upgrade caxton_ex to run it"
-     }}
+  def restore(%Module{} = module, _caps), do: {:error, Module.version_error(module)}
+
+  @doc "Does `restore/2`, unless the module is loaded already."
+  @spec ensure(Module.t(), Caps.t()) :: loaded()
+  def ensure(module, caps) do
+    case cached(module.id, Map.merge(caps, module.caps)) do
+      {:ok, exports} -> {:ok, exports}
+      :missing -> restore(module, caps)
+    end
   end
 
-  @doc "As `restore/2`, unless it is loaded."
-  @spec ensure(Module.t(), Caps.t()) :: {:ok, term()} | {:error, Caxton.error()}
-  def ensure(module, caps),
-    do: cached(module.id, Map.merge(caps, module.caps)) || restore(module, caps)
-
-  @spec load_plugin(Module.t()) :: {:ok, term()} | {:error, Caxton.error()}
-  def load_plugin(%{plugin: wasm} = module) do
-    {id, caps} = {Plugin.id(wasm), %Caps{}}
+  @doc "Loads the plugin that a module is tied to."
+  @spec load_plugin(Module.t()) :: loaded()
+  def load_plugin(%Module{plugin: wasm} = module) do
+    plugin = %{module | format: :wasm, id: Plugin.id(wasm), source: ""}
+    caps = %Caps{}
 
     Wasm.load(
       nil,
       wasm,
       caps,
-      fn -> cached(id, caps) end,
-      &run(%{module | format: :wasm, id: id, source: ""}, caps, &1)
+      fn -> cached(plugin.id, caps) end,
+      &run_top_level(plugin, caps, &1)
     )
   end
 
-  defp admit(module, caps) do
-    module =
-      case caps.plugin do
-        nil ->
-          module
+  defp load_new(module, caps) do
+    module = tie_to_plugin(module, caps.plugin)
 
-        %{wasm: wasm, sha256: sha256} ->
-          %{module | id: Plugin.tie(module.id, wasm), plugin: wasm, engine_sha256: sha256}
-      end
-
-    with {:ok, exports} <- cached(module.id, caps) || load(module, caps),
-         do: {:ok, %{module | exports: shared(exports)}}
+    with {:ok, exports} <- load_unless_cached(module, caps) do
+      {:ok, %{module | exports: Enum.find(@usual_exports, exports, &(&1 == exports))}}
+    end
   end
 
-  defp identify(%{format: :wasm, source: wasm}), do: {:ok, {wasm, Wasm.id(wasm)}}
-  defp identify(module), do: read_source(module.source)
+  defp load_unless_cached(module, caps) do
+    case cached(module.id, caps) do
+      {:ok, exports} -> {:ok, exports}
+      :missing -> load(module, caps)
+    end
+  end
 
-  # The usual values as constants, which processes share.
-  defp shared(exports),
-    do: Enum.find([["default"], ["onMessage"], ["init", "onMessage"]], exports, &(&1 == exports))
+  defp tie_to_plugin(module, nil), do: module
+
+  defp tie_to_plugin(module, %{wasm: wasm, sha256: sha256}) do
+    %{module | id: Plugin.tie(module.id, wasm), plugin: wasm, engine_sha256: sha256}
+  end
+
+  defp id_of_source(%Module{format: :wasm} = module) do
+    {:ok, Plugin.tie(Wasm.id(module.source), module.plugin)}
+  end
+
+  defp id_of_source(module) do
+    with {:ok, {_text, id}} <- read_source(module.source),
+         do: {:ok, Plugin.tie(id, module.plugin)}
+  end
 
   defp top_level(caps) do
-    own = Map.take(caps, [:timeout, :fuel, :max_memory])
-    if own == @usual, do: @usual, else: own
+    own = Map.take(caps, @top_level_caps)
+    if own == @usual_caps, do: @usual_caps, else: own
   end
 
-  # UTF-16 takes at most twice the room, so nothing larger is even read.
+  # UTF-16 takes at most twice the room of UTF-8, and a byte-order mark. Larger source is not
+  # read.
   defp read(source, limit) when byte_size(source) > 2 * limit + 2, do: too_large(limit)
 
   defp read(source, limit) do
     case read_source(source) do
       {:ok, {text, _id}} when byte_size(text) > limit -> too_large(limit)
-      {:ok, read} -> {:ok, read}
+      {:ok, {text, id}} -> {:ok, {text, id}}
       {:error, message} -> {:error, %CompileError{message: message}}
     end
   end
 
-  defp read_source(bytes),
-    do: with(:slow <- Native.read_source(bytes), do: Native.read_source_slow(bytes))
+  defp read_source(bytes) do
+    case Native.read_source(bytes) do
+      :slow -> Native.read_source_slow(bytes)
+      result -> result
+    end
+  end
 
-  defp too_large(limit),
-    do: {:error, %CompileError{message: "the source is larger than max_input, #{limit} bytes"}}
+  defp too_large(limit) do
+    {:error, %CompileError{message: "the source is larger than max_input, #{limit} bytes"}}
+  end
 
-  # What loaded under wider caps is no proof that it would under these.
+  # A program that someone loaded under wider caps counts only if it would have fitted these.
   defp cached(id, caps) do
     case Native.program(id) do
       {exports, fuel, memory} when fuel <= caps.fuel and memory <= caps.max_memory ->
         {:ok, exports}
 
-      _ ->
-        nil
+      _absent_or_too_costly ->
+        :missing
     end
   end
 
-  defp load(%{format: :wasm} = module, caps) do
-    Wasm.load(
-      module.source,
-      module.plugin,
-      caps,
-      fn -> cached(module.id, caps) end,
-      &run(%{module | source: ""}, caps, &1)
-    )
+  defp load(%Module{format: :wasm} = module, caps) do
+    start_up = &run_top_level(%{module | source: ""}, caps, &1)
+    Wasm.load(module.source, module.plugin, caps, fn -> cached(module.id, caps) end, start_up)
   end
 
   defp load(module, caps) do
-    plugin = module.plugin && Plugin.id(module.plugin)
+    plugin_id = if module.plugin, do: Plugin.id(module.plugin)
+    load_source = &run_top_level(%{module | source: &1}, caps, plugin_id)
 
-    case run(module, caps, plugin) do
-      {:ok, exports, _usage} ->
-        {:ok, exports}
-
+    case load_source.(module.source) do
       {:error, %{kind: :syntax} = error} ->
-        {:error, Syntax.locate(error, module.source, &run(%{module | source: &1}, caps, plugin))}
+        {:error, Syntax.locate(error, module.source, load_source)}
 
-      {:error, error} ->
-        {:error, error}
+      loaded ->
+        loaded
     end
   end
 
-  # The snapshot is shared, so one caller's seed and clock must not shape it.
-  defp run(module, caps, base) do
-    caps = %{caps | seed: nil, now: nil, max_output: %Caps{}.max_output}
-
+  # `base` is compiled WebAssembly, a plugin's id, or `nil` for the bundled engine.
+  defp run_top_level(module, caps, base) do
     call = %Call{
       mode: :load,
       module: module,
       globals: base,
       input: module.source,
-      caps: caps,
+      # The snapshot is shared, so one caller's seed and clock must not shape it.
+      caps: %{caps | seed: nil, now: nil, max_output: %Caps{}.max_output},
       serve: &refuse/2
     }
 
-    with {:error, error, _usage} <- Call.run(call), do: {:error, error}
+    case Call.run(call) do
+      {:ok, exports, _usage} -> {:ok, exports}
+      {:error, error, _usage} -> {:error, error}
+    end
   end
 
-  defp refuse(_request, _job),
-    do: {:error, :unavailable, "a module's top level cannot call the host"}
+  defp refuse(_request, _job) do
+    {:error, :unavailable, "a module's top level cannot call the host"}
+  end
 end

@@ -1,54 +1,66 @@
 defmodule Caxton.Sandbox.Playback do
   @moduledoc false
-  # Serves a call's requests from a tape: each answer at the wait that it ended, so races end as they did.
+  # Serves a call's requests from a tape. Each answer comes at the wait that it ended when it was
+  # recorded, so the guest's races end as they did then.
 
-  alias Caxton.Codec
+  alias Caxton.{Codec, Native}
   alias Caxton.Sandbox.Tape
 
-  # `asked` maps the id of each request that has no answer yet to its size.
   defstruct [:answers, :timed_out?, asked: %{}, waits: 0]
 
+  @typedoc "`asked` maps the id of each request that has no answer yet to its size."
   @type t :: %__MODULE__{
-          answers: [{wait :: non_neg_integer(), id :: integer(), binary()}],
-          timed_out?: boolean()
+          answers: [%{wait: non_neg_integer(), id: integer(), wire: binary()}],
+          timed_out?: boolean(),
+          asked: %{optional(integer()) => pos_integer()},
+          waits: non_neg_integer()
         }
 
-  @doc "`answers` are in the order that they came."
+  @doc "Takes the answers in the order that they came, and whether the recorded call timed out."
   @spec new([Tape.answer()], boolean()) :: t()
-  def new(answers, timed_out?),
-    do: %__MODULE__{
-      answers: for({wait, wire} <- answers, do: {wait, hd(Codec.decode!(wire)), wire}),
-      timed_out?: timed_out?
-    }
-
-  @doc "The answers that end this wait. With none, the call waits for its timer, or else until its deadline."
-  @spec next(t(), [{pos_integer(), term()}], boolean()) :: {Caxton.Native.answers(), t()}
-  def next(playback, requests, timer?) do
-    asked =
-      for {size, [id | _request]} when is_integer(id) <- requests,
-          into: playback.asked,
-          do: {id, size}
-
-    known = Enum.filter(playback.answers, &is_map_key(asked, elem(&1, 1)))
-
-    given =
-      case Enum.filter(known, &(elem(&1, 0) <= playback.waits)) do
-        due when due != [] or timer? -> due
-        # From here on, the code is not what was recorded.
-        [] when known != [] -> Enum.take(known, 1)
-        [] when playback.timed_out? -> []
-        [] -> for id <- Enum.sort(Map.keys(asked)), do: {playback.waits, id, unrecorded(id)}
+  def new(answers, timed_out?) do
+    answers =
+      for {wait, wire} <- answers do
+        [id | _outcome] = Codec.decode!(wire)
+        %{wait: wait, id: id, wire: wire}
       end
 
-    {for({_wait, id, wire} <- given, do: {asked[id], wire}),
-     %{
-       playback
-       | asked: Map.drop(asked, Enum.map(given, &elem(&1, 1))),
-         waits: playback.waits + 1
-     }}
+    %__MODULE__{answers: answers, timed_out?: timed_out?}
   end
 
-  defp unrecorded(id),
-    do:
-      Codec.encode!([id, false, [:unavailable, "the recorded turn has no result for call #{id}"]])
+  @doc """
+  Returns the answers that end this wait.
+
+  If there are none, the call waits for its timer, or else until its deadline.
+  """
+  @spec next(t(), [{pos_integer(), term()}], boolean()) :: {Native.answers(), t()}
+  def next(playback, requests, timer?) do
+    asked =
+      for {size, [id | _body]} when is_integer(id) <- requests, into: playback.asked do
+        {id, size}
+      end
+
+    given = choose(playback, asked, timer?)
+    answers = for answer <- given, do: {asked[answer.id], answer.wire}
+    unanswered = Map.drop(asked, Enum.map(given, & &1.id))
+    {answers, %{playback | asked: unanswered, waits: playback.waits + 1}}
+  end
+
+  defp choose(playback, asked, timer?) do
+    recorded = Enum.filter(playback.answers, &is_map_key(asked, &1.id))
+    due = Enum.filter(recorded, &(&1.wait <= playback.waits))
+
+    cond do
+      due != [] or timer? -> due
+      # Only code other than the recorded one waits for an answer before it is due.
+      recorded != [] -> Enum.take(recorded, 1)
+      playback.timed_out? -> []
+      true -> asked |> Map.keys() |> Enum.sort() |> Enum.map(&unrecorded(&1, playback.waits))
+    end
+  end
+
+  defp unrecorded(id, wait) do
+    message = "the recorded turn has no result for call #{id}"
+    %{wait: wait, id: id, wire: Codec.encode!([id, false, [:unavailable, message]])}
+  end
 end

@@ -1,41 +1,47 @@
 defmodule Caxton.Sandbox.Semaphore do
   @moduledoc false
-  # A fair semaphore with no process. A place is given up when its holder dies.
+  # A fair semaphore that needs no process. A permit is released when its holder dies.
 
   alias Caxton.{Deadline, Native}
 
-  @spec new(pos_integer()) :: Native.gate()
-  def new(places), do: Native.gate(places)
+  @spec new(pos_integer()) :: Native.semaphore()
+  def new(permits), do: Native.semaphore(permits)
 
-  @doc "One of the node's own gates, with a place for each dirty CPU scheduler."
-  @spec cpu(atom()) :: Native.gate()
+  @doc "Returns the node's semaphore of this name, with a permit for each dirty CPU scheduler."
+  @spec cpu(atom()) :: Native.semaphore()
   def cpu(name), do: shared(name, :erlang.system_info(:dirty_cpu_schedulers_online))
 
-  @doc "The node's one gate of this name."
-  @spec shared(atom(), pos_integer()) :: Native.gate()
-  def shared(name, places) do
-    with nil <- :persistent_term.get({__MODULE__, name}, nil) do
-      gate = new(places)
-      :persistent_term.put({__MODULE__, name}, gate)
-      gate
+  @doc "Returns the node's one semaphore of this name. The first caller sets its `permits`."
+  @spec shared(atom(), pos_integer()) :: Native.semaphore()
+  def shared(name, permits) do
+    # The persistent term is only a cache. Callers that race get one semaphore from the NIF.
+    case :persistent_term.get({__MODULE__, name}, nil) do
+      nil ->
+        semaphore = Native.shared_semaphore(Atom.to_string(name), permits)
+        :persistent_term.put({__MODULE__, name}, semaphore)
+        semaphore
+
+      semaphore ->
+        semaphore
     end
   end
 
-  @spec through(Native.gate(), Deadline.t(), (() -> result)) :: result | :late when result: term()
-  def through(gate, deadline, fun) do
+  @doc "Runs `fun` while holding a permit. Returns `:late` if none comes free by the deadline."
+  @spec through(Native.semaphore(), Deadline.t(), (() -> result)) :: result | :late
+        when result: term()
+  def through(semaphore, deadline, fun) do
     tag = System.unique_integer()
-    {entered?, place} = Native.enter(gate, tag)
+    {acquired?, permit} = Native.acquire_permit(semaphore, tag)
 
-    if entered? or admitted?(tag, Deadline.left(deadline)) do
+    if acquired? or admitted?(tag, Deadline.left(deadline)) do
       try do
         fun.()
       after
-        Native.leave(place)
+        Native.release_permit(permit)
       end
     else
-      Native.leave(place)
-      # The call to enter may have come just before we left.
-      admitted?(tag, 0)
+      Native.release_permit(permit)
+      flush_admission(tag)
       :late
     end
   end
@@ -45,6 +51,15 @@ defmodule Caxton.Sandbox.Semaphore do
       {:caxton_admitted, ^tag} -> true
     after
       timeout -> false
+    end
+  end
+
+  # A permit may have been granted between the timeout and the release.
+  defp flush_admission(tag) do
+    receive do
+      {:caxton_admitted, ^tag} -> :ok
+    after
+      0 -> :ok
     end
   end
 end

@@ -1,72 +1,72 @@
 defmodule Caxton.Sandbox.Syntax do
   @moduledoc false
-  # Places a syntax error. QuickJS knows its line, but mostly gives the column as 1.
+  # Finds where a syntax error is. QuickJS knows its line, but mostly gives the column as 1.
 
   alias Caxton.CompileError
 
-  # Finding the column parses the source a dozen times.
+  @type fault :: %{:message => String.t(), :stack => String.t() | nil, optional(atom()) => term()}
+
+  # Finding the column parses the source a dozen times, so larger source keeps QuickJS's column.
   @largest_searched 64 * 1024
 
-  @spec locate(
-          %{:message => String.t(), :stack => String.t() | nil, optional(atom()) => term()},
-          String.t(),
-          (String.t() -> term())
-        ) :: CompileError.t()
-  def locate(error, source, load) do
-    hint =
-      if :binary.match(source, <<0>>) == :nomatch,
-        do: "",
-        else: "; the source has NUL bytes, and may not be text"
+  @doc "`load` parses other source in the way that gave `fault`."
+  @spec locate(fault(), String.t(), (String.t() -> term())) :: CompileError.t()
+  def locate(fault, source, load) do
+    message = String.replace(fault.message, "caxton:caxton.js", "caxton") <> hint(source)
 
-    located = %CompileError{
-      message: String.replace(error.message, "caxton:caxton.js", "caxton") <> hint
-    }
+    case Regex.run(~r/main\.js:(\d+):(\d+)/, fault.stack || "") do
+      [_frame, line, column] ->
+        line = String.to_integer(line)
+        column = find_column(source, line, fault.message, load) || String.to_integer(column)
+        %CompileError{message: message, line: line, column: column}
 
-    case Regex.run(~r/main\.js:(\d+):(\d+)/, error.stack || "", capture: :all_but_first) do
       nil ->
-        located
-
-      place ->
-        [line, column] = Enum.map(place, &String.to_integer/1)
-
-        %{
-          located
-          | line: line,
-            column:
-              (byte_size(source) <= @largest_searched && column(source, line, error, load)) ||
-                column
-        }
+        %CompileError{message: message}
     end
   end
 
-  # The shortest start of the line that fails in the same way. A stray character ends each, so that none can run.
-  defp column(source, line, %{message: message}, load) do
-    {before, rest} = source |> String.split("\n") |> Enum.split(line - 1)
-    characters = String.codepoints(List.first(rest) || "")
-
-    start = fn length ->
-      IO.iodata_to_binary([
-        Enum.map(before, &[&1, ?\n]),
-        Enum.take(characters, length),
-        "\n\u0001"
-      ])
+  defp hint(source) do
+    if String.contains?(source, <<0>>) do
+      "; the source has NUL bytes, and may not be text"
+    else
+      ""
     end
+  end
+
+  defp find_column(source, _line, _message, _load) when byte_size(source) > @largest_searched do
+    nil
+  end
+
+  # The column is the length of the shortest start of the line that fails in the same way.
+  defp find_column(source, line, message, load) do
+    {lines_before, rest} = source |> String.split("\n") |> Enum.split(line - 1)
+    characters = rest |> List.first("") |> String.codepoints()
 
     fails? = fn length ->
-      with {:error, %{message: ^message, stack: stack}} <- load.(start.(length)) do
-        "#{stack}" =~ "main.js:#{line}:"
-      else
-        _ -> false
-      end
+      shortened = shorten(lines_before, Enum.take(characters, length))
+      same_error?(load.(shortened), message, line)
     end
 
-    if characters != [] and fails?.(length(characters)), do: search(1, length(characters), fails?)
+    if characters != [] and fails?.(length(characters)) do
+      bisect(1, length(characters), fails?)
+    end
   end
 
-  defp search(low, low, _fails?), do: low
+  # The stray character at the end makes sure that the shortened source cannot run.
+  defp shorten(lines_before, characters) do
+    IO.iodata_to_binary([Enum.map(lines_before, &[&1, ?\n]), characters, "\n\u0001"])
+  end
 
-  defp search(low, high, fails?) do
+  defp same_error?({:error, %{message: message, stack: stack}}, message, line) do
+    is_binary(stack) and String.contains?(stack, "main.js:#{line}:")
+  end
+
+  defp same_error?(_other, _message, _line), do: false
+
+  defp bisect(low, low, _fails?), do: low
+
+  defp bisect(low, high, fails?) do
     middle = div(low + high, 2)
-    if fails?.(middle), do: search(low, middle, fails?), else: search(middle + 1, high, fails?)
+    if fails?.(middle), do: bisect(low, middle, fails?), else: bisect(middle + 1, high, fails?)
   end
 end

@@ -1,13 +1,20 @@
 defmodule Caxton.Sandbox.Tape do
   @moduledoc false
-  # All that a call got from outside but its input: its randomness, its clock and the host's answers.
+  # Records what a call got from outside, beside its input: randomness, the clock and the host's
+  # answers.
 
-  # `clock` has nanoseconds, and `answers` the latest first. `room` below 0 means that answers are missing.
+  alias Caxton.Sandbox.Caps
+
   defstruct [:seed, :started, clock: [], answers: [], waits: 0, room: 256 * 1024]
 
-  @typedoc "`wait` counts the call's waits before the one that this ended."
+  @typedoc "`wait` is how many times the call had waited before the wait that this answer ended."
   @type answer :: {wait :: non_neg_integer(), wire :: binary()}
 
+  @typedoc """
+  `clock` has the guest's readings in nanoseconds, and `answers` has the latest first. `room` is
+  the bytes left for answers. Once it is below 0, the tape keeps no answers and cannot be
+  replayed.
+  """
   @type t :: %__MODULE__{
           seed: binary() | integer(),
           started: integer(),
@@ -17,21 +24,26 @@ defmodule Caxton.Sandbox.Tape do
           room: integer()
         }
 
-  @spec new(Caxton.Sandbox.Caps.t()) :: t()
-  def new(caps),
-    do: %__MODULE__{
+  @spec new(Caps.t()) :: t()
+  def new(caps) do
+    %__MODULE__{
       seed: caps.seed || :crypto.strong_rand_bytes(32),
       started: caps.now || System.os_time(:millisecond)
     }
+  end
 
-  @doc "After each wait."
+  @doc "Records one wait, and the answers that ended it."
   @spec note(t() | nil, Caxton.Native.answers()) :: t() | nil
   def note(nil, _answers), do: nil
 
-  def note(%{waits: wait} = tape, answers) do
-    Enum.reduce(answers, %{tape | waits: wait + 1}, fn {_size, wire}, tape ->
-      room = tape.room - byte_size(wire)
-      %{tape | room: room, answers: if(room < 0, do: [], else: [{wait, wire} | tape.answers])}
-    end)
+  def note(%__MODULE__{} = tape, answers) do
+    tape = Enum.reduce(answers, tape, &add_answer/2)
+    %{tape | waits: tape.waits + 1}
+  end
+
+  defp add_answer({_request_size, wire}, tape) do
+    room = tape.room - byte_size(wire)
+    answers = if room < 0, do: [], else: [{tape.waits, wire} | tape.answers]
+    %{tape | room: room, answers: answers}
   end
 end

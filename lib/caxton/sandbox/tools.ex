@@ -1,27 +1,28 @@
 defmodule Caxton.Sandbox.Tools do
   @moduledoc false
-  # Calls a `Caxton.Tool` for a guest.
-
-  require Logger
+  # Validates a `tools:` option, and calls a `Caxton.Tool` for a guest.
 
   alias Caxton.{Options, Schema, Telemetry, Tool}
-  alias Caxton.Sandbox.Secrets
+  alias Caxton.Sandbox.{Crash, HostCalls, Secrets}
 
-  @type t :: %{
-          optional(String.t()) => {(term(), Tool.context() -> Tool.result()), Schema.t() | nil}
-        }
+  @type tool :: {(term(), Tool.context() -> Tool.result()), Schema.t() | nil}
+  @type t :: %{optional(String.t()) => tool()}
+
+  @expected "a function, {function, schema: schema}, a Caxton.Tool or {tool, options}"
+  @no_agent %{agent: nil, tenant: nil, idempotency_key: nil}
 
   @spec validate(term()) :: {:ok, t()} | {:error, String.t()}
   def validate(tools), do: Options.cast({:named, {:custom, __MODULE__, :validate_tool}}, tools)
 
-  @spec validate_tool(term()) :: {:ok, {fun(), Schema.t() | nil}} | {:error, String.t()}
+  @spec validate_tool(term()) :: {:ok, tool()} | {:error, String.t()}
   def validate_tool(fun) when is_function(fun, 2), do: {:ok, {fun, nil}}
 
-  def validate_tool(fun) when is_function(fun, 1),
-    do: {:ok, {fn args, _context -> fun.(args) end, nil}}
+  def validate_tool(fun) when is_function(fun, 1) do
+    {:ok, {fn args, _context -> fun.(args) end, nil}}
+  end
 
   def validate_tool({fun, [schema: schema]}) when is_function(fun) do
-    with {:ok, {fun, nil}} <- validate_tool(fun), do: checked(fun, schema)
+    with {:ok, {fun, nil}} <- validate_tool(fun), do: with_schema(fun, schema)
   end
 
   def validate_tool(module) when is_atom(module), do: validate_tool({module, []})
@@ -30,95 +31,90 @@ defmodule Caxton.Sandbox.Tools do
     fun = &module.call(&1, &2, opts)
 
     cond do
-      not (Code.ensure_loaded?(module) and function_exported?(module, :call, 3)) ->
-        validate_tool(0)
-
-      function_exported?(module, :schema, 1) ->
-        checked(fun, module.schema(opts))
-
-      true ->
-        {:ok, {fun, nil}}
+      not tool_module?(module) -> {:error, @expected}
+      function_exported?(module, :schema, 1) -> with_schema(fun, module.schema(opts))
+      true -> {:ok, {fun, nil}}
     end
   end
 
-  def validate_tool(_other),
-    do: {:error, "a function, {function, schema: schema}, a Caxton.Tool or {tool, options}"}
+  def validate_tool(_other), do: {:error, @expected}
 
-  @spec serve(t(), list(), Caxton.Sandbox.HostCalls.job(), map()) ::
-          {:ok, term()} | {:error, atom(), String.t()}
-  def serve(tools, request, job, caller \\ %{agent: nil, tenant: nil, idempotency_key: nil})
-
-  def serve(tools, ["tool", name, args], job, caller) when is_map_key(tools, name) do
-    job.started.()
-    context = Map.merge(caller, %{tool: name, traceparent: Telemetry.traceparent()})
-
-    Telemetry.span(:tool, Map.delete(context, :idempotency_key), fn ->
-      call(tools[name], args, context, job)
-    end)
+  defp tool_module?(module) do
+    Code.ensure_loaded?(module) and function_exported?(module, :call, 3)
   end
 
-  def serve(tools, ["tool", name, _args], _job, _caller) do
-    granted =
-      if tools == %{},
-        do: "it has no tools",
-        else: "it has #{tools |> Map.keys() |> Enum.join(", ")}"
-
-    {:error, :unauthorized,
-     "unauthorized: the guest was not granted the tool #{Options.show(name)}; #{granted}"}
-  end
-
-  def serve(_tools, _request, _job, _caller),
-    do: {:error, :unavailable, "only an agent can make that call"}
-
-  @spec check(Schema.t() | nil, term()) :: :ok | {:error, {:invalid_arguments, String.t()}}
-  def check(nil, _args), do: :ok
-
-  def check(schema, args) do
-    with {:error, {path, why}} <- Schema.check(schema, args) do
-      {:error, {:invalid_arguments, "args#{path} does not fit: #{why}"}}
-    end
-  end
-
-  defp call({fun, schema}, args, %{tool: name} = context, job) do
-    case with(
-           :ok <- check(schema, args),
-           do: fun.(args, %{context | traceparent: Telemetry.traceparent()})
-         ) do
-      {:ok, value} ->
-        {:ok, value}
-
-      {:secret, value} when is_binary(value) ->
-        {:ok, Secrets.note(job.owner, value)}
-
-      {:error, {:invalid_arguments, why}} ->
-        {:error, :invalid_arguments, "invalid_arguments: for the tool #{name}, #{why}"}
-
-      {:error, reason} ->
-        {:error, :tool_error, "the tool #{name} failed: #{describe(reason)}"}
-
-      value ->
-        {:ok, value}
-    end
-  catch
-    kind, reason ->
-      banner = Secrets.redact(Exception.format_banner(kind, reason, __STACKTRACE__), job.owner)
-
-      Logger.warning(fn ->
-        "Caxton: the tool #{name} crashed: #{inspect(banner, printable_limit: 2000)}"
-      end)
-
-      {:error, :tool_error, "the tool #{name} failed: #{String.trim_leading(banner, "** ")}"}
-  end
-
-  defp checked(fun, schema) do
+  defp with_schema(fun, schema) do
     case Schema.compile(schema) do
       {:ok, schema} -> {:ok, {fun, schema}}
       {:error, why} -> {:error, "a tool whose schema is valid (#{why})"}
     end
   end
 
-  defp describe(reason) when is_binary(reason),
-    do: if(String.valid?(reason), do: reason, else: Options.show(reason))
+  @doc "Serves a guest's request. `caller` has the `agent`, `tenant` and `idempotency_key`."
+  @spec serve(t(), list(), HostCalls.job(), map()) :: HostCalls.reply()
+  def serve(tools, request, job, caller \\ @no_agent)
+
+  def serve(tools, ["tool", name, args], job, caller) when is_map_key(tools, name) do
+    job.started.()
+    context = Map.merge(caller, %{tool: name, traceparent: Telemetry.traceparent()})
+
+    Telemetry.span(:tool, Map.delete(context, :idempotency_key), fn ->
+      # A handler of the span's start may have set another parent.
+      call(tools[name], args, %{context | traceparent: Telemetry.traceparent()}, job)
+    end)
+  end
+
+  def serve(tools, ["tool", name, _args], _job, _caller) do
+    granted = if tools == %{}, do: "no tools", else: Enum.join(Map.keys(tools), ", ")
+
+    {:error, :unauthorized,
+     "unauthorized: the guest was not granted the tool #{Options.show(name)}; it has #{granted}"}
+  end
+
+  def serve(_tools, _request, _job, _caller) do
+    {:error, :unavailable, "only an agent can make that call"}
+  end
+
+  @doc "Checks a tool's arguments against its schema, if it has one."
+  @spec check(Schema.t() | nil, term()) :: :ok | {:error, {:invalid_arguments, String.t()}}
+  def check(nil, _args), do: :ok
+
+  def check(schema, args) do
+    case Schema.check(schema, args) do
+      :ok -> :ok
+      {:error, {path, why}} -> {:error, {:invalid_arguments, "args#{path} does not fit: #{why}"}}
+    end
+  end
+
+  defp call({fun, schema}, args, %{tool: name} = context, job) do
+    case check(schema, args) do
+      :ok -> reply(fun.(args, context), name, job)
+      {:error, reason} -> reply({:error, reason}, name, job)
+    end
+  catch
+    kind, reason ->
+      crash = {kind, reason, __STACKTRACE__}
+      failed(name, Crash.report(crash, "the tool #{name}", job.owner, job.metadata))
+  end
+
+  defp reply({:ok, value}, _name, _job), do: {:ok, value}
+
+  defp reply({:secret, secret}, _name, job) when is_binary(secret) do
+    {:ok, Secrets.note(job.owner, secret, job.keeper)}
+  end
+
+  defp reply({:error, {:invalid_arguments, why}}, name, _job) do
+    {:error, :invalid_arguments, "invalid_arguments: for the tool #{name}, #{why}"}
+  end
+
+  defp reply({:error, reason}, name, _job), do: failed(name, describe(reason))
+  defp reply(value, _name, _job), do: {:ok, value}
+
+  defp failed(name, why), do: {:error, :tool_error, "the tool #{name} failed: #{why}"}
+
+  defp describe(reason) when is_binary(reason) do
+    if String.valid?(reason), do: reason, else: Options.show(reason)
+  end
 
   defp describe(reason) when is_atom(reason), do: Atom.to_string(reason)
   defp describe(reason) when is_exception(reason), do: Exception.message(reason)

@@ -1,9 +1,9 @@
 defmodule Caxton.Sandbox.Wasm do
   @moduledoc false
-  # From WebAssembly built elsewhere to a program in the node's cache.
+  # Turns WebAssembly that was built elsewhere into a program in the node's cache.
 
-  alias Caxton.{CompileError, Deadline, Module, Native, RuntimeError}
-  alias Caxton.Sandbox.{Call, Caps, Compiler, Engine, Semaphore}
+  alias Caxton.{CompileError, Module, Native, RuntimeError}
+  alias Caxton.Sandbox.{Caps, Compiler, Engine, Semaphore}
 
   @max_bytes 64 * 1024 * 1024
   @compiling_at_once 2
@@ -11,77 +11,80 @@ defmodule Caxton.Sandbox.Wasm do
   @spec wasm?(binary()) :: boolean()
   def wasm?(bytes), do: match?(<<0, "asm", _::binary>>, bytes)
 
-  @doc "A module that is not yet loaded."
+  @doc "Returns a module that is not loaded yet. `caps` are those of its start-up."
   @spec module(binary(), map()) :: {:ok, Module.t()} | {:error, CompileError.t()}
-  def module(wasm, _caps) when byte_size(wasm) > @max_bytes,
-    do:
-      {:error,
-       %CompileError{message: "the WebAssembly has #{byte_size(wasm)} bytes, and may have 64 MiB"}}
-
   def module(wasm, caps) do
-    if wasm?(wasm),
-      do:
+    cond do
+      byte_size(wasm) > @max_bytes ->
+        refuse("the WebAssembly has #{byte_size(wasm)} bytes, and may have 64 MiB")
+
+      not wasm?(wasm) ->
+        refuse(
+          "this is not WebAssembly; give a module's bytes and not its path, " <>
+            "or for JavaScript use Caxton.compile/2"
+        )
+
+      true ->
+        engine = Engine.ensure!()
+
         {:ok,
-         %Module{
-           format: :wasm,
-           id: id(wasm),
-           source: wasm,
-           engine_sha256: Engine.ensure!(),
-           caps: caps
-         }},
-      else:
-        {:error,
-         %CompileError{
-           message:
-             "this is not WebAssembly; give a module's bytes and not its path, or for JavaScript use Caxton.compile/2"
-         }}
+         %Module{format: :wasm, id: id(wasm), source: wasm, engine_sha256: engine, caps: caps}}
+    end
   end
 
-  # No text begins with this byte, so no JavaScript has the same id.
+  # No text begins with the byte 255, so no JavaScript has the same id.
   @spec id(binary()) :: binary()
   def id(wasm), do: :crypto.hash(:sha256, [255, wasm])
 
-  @doc "Compiles a program, or with `nil` a plugin, and runs its start-up, unless that was done while we waited."
+  @doc """
+  Compiles a program, or only the plugin if `wasm` is `nil`, and gives the code to `start_up`.
+
+  Callers queue to compile. `cached` tells whether another has loaded the same program meanwhile.
+  """
   @spec load(
           binary() | nil,
           binary() | nil,
           Caps.t(),
-          (() -> {:ok, [String.t()]} | nil),
-          (reference() -> {:ok, [String.t()], Call.usage()} | {:error, Exception.t()})
-        ) ::
-          {:ok, [String.t()]} | {:error, Caxton.error()}
+          (() -> {:ok, [String.t()]} | :missing),
+          (reference() -> {:ok, [String.t()]} | {:error, Exception.t()})
+        ) :: {:ok, [String.t()]} | {:error, Caxton.error()}
   def load(wasm, plugin, caps, cached, start_up) do
-    Semaphore.through(
-      Semaphore.shared(:compile, @compiling_at_once),
-      Deadline.new(:infinity),
-      fn ->
-        with nil <- cached.(),
-             {:ok, compiled} <- compile(wasm, plugin || "", caps.max_memory),
-             {:ok, exports, _usage} <- start_up.(compiled) do
-          {:ok, exports}
-        else
-          {:ok, exports} ->
-            {:ok, exports}
-
-          {:error, {:syntax, message, _stack}} ->
-            {:error, %CompileError{message: message}}
-
-          {:error, %{kind: :syntax, message: message}} ->
-            {:error, %CompileError{message: message}}
-
-          {:error, {kind, message, _stack}} ->
-            {:error, %RuntimeError{kind: kind, message: message}}
-
-          {:error, error} ->
-            {:error, error}
-        end
+    Semaphore.through(Semaphore.shared(:compile, @compiling_at_once), :infinity, fn ->
+      case cached.() do
+        {:ok, exports} -> {:ok, exports}
+        :missing -> compile_and_start(wasm, plugin || "", caps.max_memory, start_up)
       end
-    )
+    end)
   end
 
-  defp compile(wasm, plugin, max_memory) do
-    with {:missing, pooled?} <- Native.compile_wasm(wasm, plugin, max_memory, nil),
-         {:ok, machine_code} <- Compiler.compile(wasm, max_memory, pooled?, Engine.settings!()),
-         do: Native.compile_wasm(wasm, plugin, max_memory, machine_code)
+  defp compile_and_start(wasm, plugin, max_memory, start_up) do
+    case compile(wasm, plugin, max_memory) do
+      {:ok, compiled} -> start(compiled, start_up)
+      {:error, {:syntax, message, _stack}} -> refuse(message)
+      {:error, {kind, message, _stack}} -> {:error, %RuntimeError{kind: kind, message: message}}
+    end
   end
+
+  defp start(compiled, start_up) do
+    case start_up.(compiled) do
+      {:error, %{kind: :syntax, message: message}} -> refuse(message)
+      result -> result
+    end
+  end
+
+  # The NIF looks for machine code in its caches, and takes it from `Compiler` if there is none.
+  defp compile(wasm, plugin, max_memory) do
+    case Native.compile_wasm(wasm, plugin, max_memory, nil) do
+      {:missing, pooled?} ->
+        with {:ok, machine_code} <-
+               Compiler.compile(wasm, max_memory, pooled?, Engine.settings!()) do
+          Native.compile_wasm(wasm, plugin, max_memory, machine_code)
+        end
+
+      result ->
+        result
+    end
+  end
+
+  defp refuse(message), do: {:error, %CompileError{message: message}}
 end

@@ -1,198 +1,202 @@
 defmodule Caxton.Store.Binaries do
   @moduledoc false
-  # The one way to an adapter: checks keys, adds the namespace, encrypts, and makes an error of whatever goes wrong.
+  # Every call to an adapter goes through here. This checks the keys, adds the namespace, encrypts
+  # the values, and turns whatever goes wrong into a `Caxton.StoreError`.
 
-  alias Caxton.{Options, Store, StoreError}
+  alias Caxton.{Log, Options, Store, StoreError, Telemetry, UntilError}
   alias Caxton.Message.Fields
-  alias Caxton.Store.Opened
+  alias Caxton.Store.{CrashLog, Encryption, Opened}
 
   @max_batch 1_000
-  # No JSON text and no record of ours begins so. The second byte is the format.
-  @sealed <<0xC1, 1>>
+  # About 2,000 years, which keeps an expiry within what every backend takes.
+  @max_ttl 2 ** 46
 
   @spec get(Store.name(), [Store.key()]) :: Store.result([{binary(), Store.version()} | nil])
-  def get(name, keys) do
-    using(name, :get, keys, fn store ->
-      with {:ok, found} <-
-             if(keys == [],
-               do: {:ok, []},
-               else: store.adapter.batch_retrieve(store.handle, full(store, keys))
-             ) do
-        Caxton.UntilError.map(Enum.zip(keys, found), fn
-          {_key, nil} ->
-            {:ok, nil}
+  def get(name, keys), do: with_store(name, :get, keys, &read(&1, keys))
 
-          {key, {value, version}} ->
-            with {:ok, value} <- unseal(store.keys.(), key, value), do: {:ok, {value, version}}
-        end)
-      end
-    end)
+  defp read(_store, []), do: {:ok, []}
+
+  defp read(store, keys) do
+    with {:ok, found} <- store.adapter.batch_retrieve(store.handle, namespaced(store, keys)) do
+      UntilError.map(Enum.zip(keys, found), &decrypt(store, &1))
+    end
+  end
+
+  defp decrypt(_store, {_key, nil}), do: {:ok, nil}
+
+  defp decrypt(store, {key, {stored, version}}) do
+    with {:ok, value} <- Encryption.decrypt(store.keys.(), key, stored) do
+      {:ok, {value, version}}
+    end
   end
 
   @spec put(Store.name(), [{Store.key(), binary()}], pos_integer() | nil) ::
           :ok | {:error, StoreError.t()}
   def put(name, items, ttl \\ nil) do
-    using(name, :put, Enum.map(items, &elem(&1, 0)), fn store ->
-      sealed =
-        for {key, value} <- Map.new(items),
-            do: {store.namespace <> key, seal(store.keys.(), key, value)}
+    keys = Enum.map(items, fn {key, _value} -> key end)
+    with_store(name, :put, keys, &write(&1, items, ttl))
+  end
 
-      if items == [], do: :ok, else: store.adapter.batch_store(store.handle, sealed, expiry(ttl))
-    end)
+  defp write(_store, [], _ttl), do: :ok
+
+  # An adapter takes distinct keys, so of two items with one key the last is kept.
+  defp write(store, items, ttl) do
+    stored =
+      for {key, value} <- Map.new(items) do
+        {store.namespace <> key, Encryption.encrypt(store.keys.(), key, value)}
+      end
+
+    store.adapter.batch_store(store.handle, stored, expiry(ttl))
   end
 
   @spec put_if(Store.name(), Store.key(), binary(), Store.version() | nil, pos_integer() | nil) ::
           Store.result(Store.version())
   def put_if(name, key, value, version, ttl \\ nil) do
-    using(name, :put_if, [key], fn store ->
-      store.adapter.store_if(
-        store.handle,
-        store.namespace <> key,
-        seal(store.keys.(), key, value),
-        version,
-        expiry(ttl)
-      )
+    with_store(name, :put_if, [key], fn store ->
+      stored = Encryption.encrypt(store.keys.(), key, value)
+      store.adapter.store_if(store.handle, store.namespace <> key, stored, version, expiry(ttl))
     end)
   end
 
+  @doc "Removes any number of keys, a batch at a time."
   @spec delete(Store.name(), [Store.key()]) :: :ok | {:error, StoreError.t()}
   def delete(_name, []), do: :ok
 
   def delete(name, keys) do
-    {some, rest} = Enum.split(keys, @max_batch)
+    {batch, rest} = Enum.split(keys, @max_batch)
+    delete_batch = fn store -> store.adapter.delete(store.handle, namespaced(store, batch)) end
 
-    with :ok <- using(name, :delete, some, & &1.adapter.delete(&1.handle, full(&1, some))),
-         do: delete(name, rest)
+    with :ok <- with_store(name, :delete, batch, delete_batch), do: delete(name, rest)
   end
 
   @spec list(Store.name(), String.t(), String.t() | nil, pos_integer()) ::
           Store.result({[Store.key()], String.t() | nil})
   def list(name, prefix, cursor, limit) do
-    using(name, :list, if(prefix == "", do: [], else: [prefix]), fn store ->
-      with {:ok, {keys, cursor}} <-
-             store.adapter.list(store.handle, store.namespace <> prefix, cursor, limit),
-           do: {:ok, {Enum.map(keys, &String.replace_prefix(&1, store.namespace, "")), cursor}}
+    # A prefix is checked as a key is, but it may be empty.
+    checked = if prefix == "", do: [], else: [prefix]
+
+    with_store(name, :list, checked, fn %{adapter: adapter, namespace: namespace} = store ->
+      start = namespace <> prefix
+
+      with {:ok, {keys, next}} <- adapter.list(store.handle, start, cursor, limit) do
+        {:ok, {Enum.map(keys, &String.replace_prefix(&1, namespace, "")), next}}
+      end
     end)
   end
 
-  @doc "Every page, sorted. More keys than `most` is an error."
+  @doc "Returns the keys of every page, sorted. More keys than `most` is an error."
   @spec list_all(Store.name(), String.t(), pos_integer() | :infinity) ::
           Store.result([Store.key()])
-  def list_all(name, prefix, most \\ :infinity), do: pages(name, prefix, most, nil, MapSet.new())
-
-  @spec sweep(Store.name()) :: term()
-  def sweep(name), do: using(name, :sweep, [], & &1.adapter.sweep(&1.handle))
-
-  @doc "For an adapter that has the sorted keys from its cursor on: the page, and the next cursor."
-  @spec page([Store.key()], pos_integer()) :: {:ok, {[Store.key()], String.t() | nil}}
-  def page(keys, limit) do
-    {page, rest} = Enum.split(keys, limit)
-    {:ok, {page, if(rest != [], do: List.last(page))}}
+  def list_all(name, prefix, most \\ :infinity) do
+    list_pages(name, prefix, most, nil, MapSet.new())
   end
 
-  @doc "The keys of a page lie from the first of these, and below the second. A cursor cannot reach outside the prefix."
-  @spec range(String.t(), String.t() | nil) :: {binary(), binary()}
-  def range(prefix, cursor),
-    do: {max(prefix, if(cursor, do: cursor <> <<0>>, else: "")), prefix <> <<255>>}
-
-  @spec now() :: integer()
-  def now, do: System.os_time(:millisecond)
-
-  defp pages(name, prefix, most, cursor, found) do
-    with {:ok, {keys, cursor}} <- list(name, prefix, cursor, @max_batch) do
+  defp list_pages(name, prefix, most, cursor, found) do
+    with {:ok, {keys, next}} <- list(name, prefix, cursor, @max_batch) do
       found = Enum.into(keys, found)
 
       cond do
         MapSet.size(found) > most ->
-          {:error,
-           %StoreError{
-             reason: :invalid,
-             detail: "there are more than #{most} keys; list them in pages"
-           }}
+          invalid("there are more than #{most} keys; list them in pages")
 
-        cursor == nil ->
+        next == nil ->
           {:ok, Enum.sort(found)}
 
         true ->
-          pages(name, prefix, most, cursor, found)
+          list_pages(name, prefix, most, next, found)
       end
     end
   end
 
-  defp using(name, operation, keys, fun) do
-    Caxton.Telemetry.span(:store, %{store: name, operation: operation, keys: length(keys)}, fn ->
-      guarded(name, keys, fun)
+  @spec sweep(Store.name()) :: term()
+  def sweep(name), do: with_store(name, :sweep, [], & &1.adapter.sweep(&1.handle))
+
+  ## For adapters
+
+  @doc "Takes the sorted keys from a cursor on, and returns a page of them and the next cursor."
+  @spec page([Store.key()], pos_integer()) :: {:ok, {[Store.key()], String.t() | nil}}
+  def page(keys, limit) do
+    case Enum.split(keys, limit) do
+      {page, []} -> {:ok, {page, nil}}
+      {page, _more} -> {:ok, {page, List.last(page)}}
+    end
+  end
+
+  @doc """
+  Returns `{from, below}`, the bounds of the keys that a page may have.
+
+  No cursor gives bounds that reach outside the prefix.
+  """
+  @spec range(String.t(), String.t() | nil) :: {binary(), binary()}
+  def range(prefix, nil), do: {prefix, prefix <> <<255>>}
+  def range(prefix, cursor), do: {max(prefix, cursor <> <<0>>), prefix <> <<255>>}
+
+  @doc "Returns the time that expiries are compared with."
+  @spec now() :: integer()
+  def now, do: System.os_time(:millisecond)
+
+  ## Calling the adapter
+
+  defp with_store(name, operation, keys, fun) do
+    Telemetry.span(:store, %{store: name, operation: operation, keys: length(keys)}, fn ->
+      with :ok <- check_keys(keys),
+           {:ok, store} <- fetch_store(name) do
+        call_adapter(store, name, operation, fun)
+      end
     end)
   end
 
-  defp guarded(name, keys, fun) do
-    wrong = Enum.reject(keys, &(&1 != "" and Fields.label?(&1)))
+  defp check_keys(keys) do
+    case Enum.reject(keys, &(&1 != "" and Fields.label?(&1))) do
+      [wrong | _] ->
+        invalid("a key is text of 1 to 1024 bytes, got: #{Options.show(wrong)}")
 
-    cond do
-      wrong != [] ->
-        {:error,
-         %StoreError{
-           reason: :invalid,
-           detail: "a key is text of 1 to 1024 bytes, got: #{Options.show(hd(wrong))}"
-         }}
+      [] when length(keys) > @max_batch ->
+        invalid("a batch may have #{@max_batch} keys, and no more")
 
-      length(keys) > @max_batch ->
-        {:error,
-         %StoreError{reason: :invalid, detail: "a batch may have #{@max_batch} keys, and no more"}}
+      [] ->
+        :ok
+    end
+  end
 
-      store = Opened.get(name) ->
-        with {:error, reason} <- fun.(store), do: {:error, error(reason)}
+  defp fetch_store(name) do
+    case Opened.get(name) do
+      nil -> {:error, store_error("the store #{inspect(name)} is not running")}
+      store -> {:ok, store}
+    end
+  end
 
-      true ->
-        {:error, error("the store #{inspect(name)} is not running")}
+  defp call_adapter(store, name, operation, fun) do
+    case fun.(store) do
+      {:error, reason} -> {:error, store_error(reason)}
+      result -> result
     end
   catch
-    # Neither is shown whole, since it could hold the values or the credentials.
-    :exit, reason ->
-      {:error,
-       error(
-         "its process is not there: #{with({why, _call} <- reason, do: why) |> Options.show()}"
-       )}
-
-    :error, reason ->
-      {:error,
-       error("its adapter raised #{inspect(Exception.normalize(:error, reason).__struct__)}")}
+    # Only the crash's name is shown, because its reason could hold values or credentials.
+    kind, reason ->
+      detail = crash_detail(kind, Log.crash_name(kind, reason))
+      text = "the store #{inspect(name)} (#{inspect(store.adapter)}) failed in #{operation}"
+      CrashLog.write(store.crash_log, "#{text}: #{detail}", __STACKTRACE__)
+      {:error, store_error(detail)}
   end
 
-  defp error(%StoreError{} = error), do: error
-  defp error(reason) when reason in [:conflict, :unsupported], do: %StoreError{reason: reason}
-  defp error(reason) when is_binary(reason), do: %StoreError{reason: :backend, detail: reason}
-  defp error(reason) when is_exception(reason), do: error(Exception.message(reason))
-  defp error(reason), do: error(Options.show(reason))
+  defp crash_detail(:error, name), do: "its adapter raised #{name}"
+  defp crash_detail(:exit, name), do: "its process is not there: #{name}"
+  defp crash_detail(:throw, name), do: "its adapter did not return: #{name}"
 
-  defp full(store, keys), do: Enum.map(keys, &(store.namespace <> &1))
-  defp expiry(ttl), do: ttl && now() + min(ttl, 2 ** 46)
+  defp store_error(%StoreError{} = error), do: error
 
-  defp seal([], _key, value), do: value
+  defp store_error(reason) when reason in [:conflict, :unsupported],
+    do: %StoreError{reason: reason}
 
-  # The key is authenticated too, so a value cannot be moved to another.
-  defp seal([secret | _older], key, value) do
-    nonce = :crypto.strong_rand_bytes(12)
-    {sealed, tag} = :crypto.crypto_one_time_aead(:aes_256_gcm, secret, nonce, value, key, true)
-    <<@sealed, nonce::binary, tag::binary, sealed::binary>>
-  end
+  defp store_error(text) when is_binary(text), do: %StoreError{reason: :backend, detail: text}
+  defp store_error(error) when is_exception(error), do: store_error(Exception.message(error))
+  defp store_error(reason), do: store_error(Options.show(reason))
 
-  defp unseal(secrets, key, <<@sealed, nonce::binary-12, tag::binary-16, sealed::binary>>) do
-    opened =
-      Stream.map(
-        secrets,
-        &:crypto.crypto_one_time_aead(:aes_256_gcm, &1, nonce, sealed, key, tag, false)
-      )
+  defp invalid(detail), do: {:error, %StoreError{reason: :invalid, detail: detail}}
 
-    if value = Enum.find(opened, &is_binary/1),
-      do: {:ok, value},
-      else: damaged("a value is encrypted, and no :encryption_key of this store opens it")
-  end
+  defp namespaced(store, keys), do: Enum.map(keys, &(store.namespace <> &1))
 
-  defp unseal([], _key, value), do: {:ok, value}
-
-  defp unseal(_secrets, _key, _value),
-    do: damaged("a value is not encrypted, and this store has an :encryption_key")
-
-  defp damaged(detail), do: {:error, %StoreError{reason: :damaged, detail: detail}}
+  defp expiry(nil), do: nil
+  defp expiry(ttl), do: now() + min(ttl, @max_ttl)
 end

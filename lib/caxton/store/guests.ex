@@ -1,112 +1,125 @@
 defmodule Caxton.Store.Guests do
   @moduledoc false
-  # `ctx.store`: an agent's own part of its platform's store.
+  # Serves `ctx.store`, which is an agent's own part of its platform's store.
 
-  alias Caxton.{Options, Store, StoreError}
+  alias Caxton.{Options, Store, StoreError, UntilError}
   alias Caxton.Message.Fields
   alias Caxton.Store.Binaries
 
   @max_key 512
+  @max_batch 1_000
   @max_listed 10_000
-  @ttl [ttl: [type: :count]]
+  # A thousand large values would not fit in the host's memory, so a batch is read in parts.
+  @keys_read_at_once 8
 
-  @doc "A name as one step of a key."
+  @write_options [ttl: [type: :count]]
+  @page_options [cursor: [type: :string], limit: [type: :count, default: 1_000]]
+
+  @doc "Escapes a name, so that it is one segment of a key."
   @spec step(String.t()) :: String.t()
-  def step(name),
-    do: name |> :binary.replace("%", "%25", [:global]) |> :binary.replace("/", "%2F", [:global])
+  def step(name) do
+    name |> :binary.replace("%", "%25", [:global]) |> :binary.replace("/", "%2F", [:global])
+  end
 
+  @doc "Returns what all of an agent's keys begin with."
   @spec prefix(String.t() | nil, String.t()) :: String.t()
-  def prefix(tenant, agent),
-    do: "caxton/data/#{if tenant, do: "@" <> step(tenant)}/#{step(agent)}/"
+  def prefix(nil, agent), do: "caxton/data//#{step(agent)}/"
+  def prefix(tenant, agent), do: "caxton/data/@#{step(tenant)}/#{step(agent)}/"
 
-  @doc "A read takes at most `limit` bytes from the store."
+  @doc "Serves one request. `limit` is the guest's `max_input`, which bounds what a batch reads."
   @spec serve(Store.name(), String.t(), list(), pos_integer()) ::
           {:ok, term()} | {:error, atom(), String.t()}
   def serve(store, prefix, request, limit) do
     case run(store, prefix, request, limit) do
-      :ok ->
-        {:ok, nil}
-
-      {:ok, value} ->
-        {:ok, value}
-
-      {:error, error} ->
-        {:error, if(error.reason == :conflict, do: :conflict, else: :store_error),
-         Exception.message(error)}
+      :ok -> {:ok, nil}
+      {:ok, value} -> {:ok, value}
+      {:error, %{reason: :conflict} = error} -> {:error, :conflict, Exception.message(error)}
+      {:error, error} -> {:error, :store_error, Exception.message(error)}
     end
   rescue
+    # The guest's arguments are wrong.
     error in ArgumentError -> {:error, :store_error, error.message}
   end
 
-  defp run(store, prefix, ["store", key, value, opts], _limit),
-    do: Store.store(store, key!(prefix, key), value, ttl!(opts))
+  defp run(store, prefix, ["store", key, value, opts], _limit) do
+    Store.store(store, key!(prefix, key), value, write_options!(opts))
+  end
 
-  defp run(store, prefix, ["storeIf", key, value, version, opts], _limit),
-    do: Store.store_if(store, key!(prefix, key), value, version, ttl!(opts))
+  defp run(store, prefix, ["storeIf", key, value, version, opts], _limit) do
+    Store.store_if(store, key!(prefix, key), value, version, write_options!(opts))
+  end
 
   defp run(store, prefix, ["retrieve", key], _limit), do: Store.retrieve(store, key!(prefix, key))
   defp run(store, prefix, ["exists", key], _limit), do: Store.exists(store, key!(prefix, key))
   defp run(store, prefix, ["delete", key], _limit), do: Store.delete(store, key!(prefix, key))
 
   defp run(store, prefix, ["retrieveVersioned", key], _limit) do
-    with {:ok, {value, version}} <- Store.retrieve_versioned(store, key!(prefix, key)),
-         do: {:ok, %{value: value, version: version}}
+    with {:ok, {value, version}} <- Store.retrieve_versioned(store, key!(prefix, key)) do
+      {:ok, %{value: value, version: version}}
+    end
   end
 
   defp run(store, prefix, ["batchStore", items, opts], _limit) when is_list(items) do
-    pair = fn
-      [key, value] -> {key!(prefix, key), value}
-      other -> raise ArgumentError, "expected [key, value], got: #{Options.show(other)}"
-    end
-
-    Store.batch_store(store, Enum.map(items, pair), ttl!(opts))
+    Store.batch_store(store, Enum.map(items, &item!(prefix, &1)), write_options!(opts))
   end
 
-  # A few at a time, because a thousand large values would not fit in the guest's caps, nor in the host's memory.
   defp run(store, prefix, ["batchRetrieve", keys], limit)
-       when is_list(keys) and length(keys) <= 1_000 do
+       when is_list(keys) and length(keys) <= @max_batch do
     keys
-    |> Enum.chunk_every(8)
-    |> Caxton.UntilError.reduce([], fn chunk, values ->
-      with {:ok, more} <- Store.batch_retrieve(store, Enum.map(chunk, &key!(prefix, &1))),
-           true <-
-             :erlang.external_size(values) <= 4 * limit ||
-               {:error,
-                %StoreError{reason: :invalid, detail: "the values are larger than max_input"}} do
+    |> Enum.chunk_every(@keys_read_at_once)
+    |> UntilError.reduce([], fn part, values ->
+      with {:ok, more} <- Store.batch_retrieve(store, Enum.map(part, &key!(prefix, &1))),
+           :ok <- check_size(values, limit) do
         {:ok, values ++ more}
       end
     end)
   end
 
   defp run(store, prefix, ["list", start], _limit) do
-    with {:ok, keys} <- Binaries.list_all(store, prefix <> text!(start), @max_listed),
-         do: {:ok, own(keys, prefix)}
+    with {:ok, keys} <- Binaries.list_all(store, prefix <> text!(start), @max_listed) do
+      {:ok, without_prefix(keys, prefix)}
+    end
   end
 
   defp run(store, prefix, ["listPage", start, opts], _limit) do
-    opts =
-      Options.from_guest!(opts, cursor: [type: :string], limit: [type: :count, default: 1_000])
+    opts = opts |> Options.from_guest!(@page_options) |> Map.to_list()
 
-    with {:ok, {keys, cursor}} <- Store.list(store, prefix <> text!(start), Map.to_list(opts)),
-         do: {:ok, %{keys: own(keys, prefix), cursor: cursor}}
+    with {:ok, {keys, cursor}} <- Store.list(store, prefix <> text!(start), opts) do
+      {:ok, %{keys: without_prefix(keys, prefix), cursor: cursor}}
+    end
   end
 
-  defp run(_store, _prefix, _request, _limit),
-    do:
-      raise(
-        ArgumentError,
-        "a batch is an array of at most 1000 keys, or to store, of [key, value] pairs"
-      )
+  defp run(_store, _prefix, _request, _limit) do
+    raise ArgumentError,
+          "batchRetrieve takes an array of at most #{@max_batch} keys, " <>
+            "and batchStore an array of [key, value] pairs"
+  end
 
-  defp own(keys, prefix),
-    do:
-      for(
-        key <- keys,
-        String.starts_with?(key, prefix),
-        do: String.replace_prefix(key, prefix, "")
-      )
+  # This only stops a read that is far too large. The exact size is checked when it is encoded.
+  defp check_size(values, limit) do
+    if :erlang.external_size(values) <= 4 * limit do
+      :ok
+    else
+      {:error, %StoreError{reason: :invalid, detail: "the values are larger than max_input"}}
+    end
+  end
 
-  defp ttl!(opts), do: for({:ttl, ttl} <- Options.from_guest!(opts, @ttl), ttl, do: {:ttl, ttl})
+  defp without_prefix(keys, prefix) do
+    for key <- keys, String.starts_with?(key, prefix), do: String.replace_prefix(key, prefix, "")
+  end
+
+  defp write_options!(opts) do
+    case Options.from_guest!(opts, @write_options) do
+      %{ttl: nil} -> []
+      %{ttl: ttl} -> [ttl: ttl]
+    end
+  end
+
+  defp item!(prefix, [key, value]), do: {key!(prefix, key), value}
+
+  defp item!(_prefix, other) do
+    raise ArgumentError, "expected [key, value], got: #{Options.show(other)}"
+  end
 
   defp key!(_prefix, ""), do: raise(ArgumentError, "a key cannot be empty")
   defp key!(prefix, key), do: prefix <> text!(key)
@@ -115,10 +128,8 @@ defmodule Caxton.Store.Guests do
     if Fields.label?(key, @max_key) do
       key
     else
-      raise(
-        ArgumentError,
-        "a key is a string of at most #{@max_key} bytes, got: #{Options.show(key)}"
-      )
+      raise ArgumentError,
+            "a key is a string of at most #{@max_key} bytes, got: #{Options.show(key)}"
     end
   end
 end

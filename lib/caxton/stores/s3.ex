@@ -1,234 +1,163 @@
 defmodule Caxton.Stores.S3 do
-  alias Caxton.{HTTPClient, Native, Options, StoreError}
+  alias Caxton.{HTTPClient, Native, Options, StoreError, UntilError}
   alias Caxton.Store.Binaries
-  alias Caxton.Stores.S3.Signature
+  alias Caxton.Stores.S3.Bucket
 
-  @options [
-             bucket: [required: true, type: :string, doc: "It must exist."],
-             region: [type: :string, default: "us-east-1", doc: "The bucket's region."],
-             endpoint: [
-               type: {:custom, HTTPClient, :validate_url},
-               doc: "For a service other than AWS's."
-             ],
-             credentials: [
-               type: {:fun, 0},
-               doc:
-                 "Gives a map of `access_key_id`, `secret_access_key` and perhaps `session_token`, for each request. " <>
-                   "Without it they are read from the usual `AWS_` variables."
-             ],
-             timeout: [type: :timeout, default: 15_000, doc: "Milliseconds for a request."]
-           ] ++ HTTPClient.options()
+  @bucket_options [
+    bucket: [required: true, type: :string, doc: "The name of a bucket that exists."],
+    region: [type: :string, default: "us-east-1", doc: "The bucket's region."],
+    endpoint: [
+      type: {:custom, HTTPClient, :validate_url},
+      doc: "The URL of a service other than AWS's."
+    ],
+    credentials: [
+      type: {:fun, 0},
+      doc:
+        "A function that is called for each request. It returns a map of `access_key_id`, " <>
+          "`secret_access_key` and optionally `session_token`. " <>
+          "By default they are read from the usual `AWS_` variables."
+    ],
+    timeout: [type: :timeout, default: 15_000, doc: "Milliseconds for a request."]
+  ]
+  @options @bucket_options ++ HTTPClient.options()
 
   @moduledoc """
-  An object for each key, in S3 or a service like it. Batches are not atomic, and listing asks after each key's expiry.
+  A store that keeps each key as an object, in S3 or a compatible service.
 
-  An expired object is only hidden, so give the bucket a lifecycle rule if you use many. In an object's name, ASCII
-  punctuation is written as `!` and two hexadecimal digits, and S3 takes names of 1,024 bytes.
+  Batches are not atomic. Listing makes a request for each key, to read its expiry.
+
+  An expired object is hidden but not removed, so give the bucket a lifecycle rule if many keys
+  have a TTL. In an object's name, ASCII punctuation is written as `!` and two hexadecimal digits.
+  S3 limits a name to 1,024 bytes.
 
   #{Options.docs(@options)}
   """
 
   @behaviour Caxton.Store
 
-  @expiry "x-amz-meta-caxton-expiry"
+  @expiry_header "x-amz-meta-caxton-expiry"
+  @max_concurrency 8
 
   @doc false
   @spec __options__() :: Options.schema()
   def __options__, do: @options
 
   @impl true
-  def init(opts) do
-    store = Options.complete!(opts, @options)
-    endpoint = store.endpoint || URI.parse("https://s3.#{store.region}.amazonaws.com")
+  def init(opts), do: {:ok, Bucket.new(Options.complete!(opts, @options)), []}
 
-    bucket = %{
-      endpoint
-      | path: "#{String.trim_trailing(endpoint.path || "", "/")}/#{encode(store.bucket)}"
-    }
+  @impl true
+  def durable?(_bucket), do: true
 
-    {:ok, %{store | endpoint: bucket, credentials: store.credentials || (&environment/0)}, []}
+  @impl true
+  def batch_retrieve(bucket, keys), do: map_concurrently(keys, &retrieve(bucket, &1))
+
+  @impl true
+  def batch_store(bucket, items, expiry) do
+    put_item = fn {key, value} -> put(bucket, key, value, expiry, []) end
+    with {:ok, _versions} <- map_concurrently(items, put_item), do: :ok
   end
 
   @impl true
-  def durable?(_store), do: true
-
-  @impl true
-  def batch_retrieve(store, keys) do
-    each(keys, fn key ->
-      with {:ok, %{} = object} <- object(store, :get, key) do
-        case object do
-          %{live?: false} ->
-            {:ok, nil}
-
-          %{body: <<_unique::binary-36, value::binary>>} ->
-            {:ok, {value, object.headers["etag"]}}
-
-          _foreign ->
-            {:error, %StoreError{reason: :damaged, detail: "an object is not one of ours"}}
-        end
-      end
-    end)
-  end
-
-  @impl true
-  def batch_store(store, items, expiry) do
-    with {:ok, _} <- each(items, fn {key, value} -> put(store, key, value, expiry, []) end),
-         do: :ok
-  end
-
-  # An expired object counts as absent, but S3 still has it.
-  @impl true
-  def store_if(store, key, value, expected, expiry) do
-    with {:ok, object} <- object(store, :head, key) do
-      cond do
-        (object && object.live? && object.headers["etag"]) not in if(expected,
-          do: [expected],
-          else: [nil, false]
-        ) ->
-          {:error, :conflict}
-
-        object ->
-          put(store, key, value, expiry, [{"if-match", object.headers["etag"]}])
-
-        true ->
-          put(store, key, value, expiry, [{"if-none-match", "*"}])
-      end
+  def store_if(bucket, key, value, expected, expiry) do
+    with {:ok, found} <- fetch(bucket, :head, key),
+         {:ok, condition} <- write_condition(found, expected) do
+      put(bucket, key, value, expiry, [condition])
     end
   end
 
-  @impl true
-  def delete(store, keys) do
-    with {:ok, _} <-
-           each(
-             keys,
-             &with({:ok, response} <- request(store, :delete, &1, []), do: success(response))
-           ) do
-      :ok
-    end
-  end
+  # An expired object counts as absent. S3 still has it, so the write must name its ETag.
+  defp write_condition(:absent, nil), do: {:ok, {"if-none-match", "*"}}
+  defp write_condition({:expired, object}, nil), do: {:ok, {"if-match", object.etag}}
+  defp write_condition({:live, %{etag: etag}}, etag), do: {:ok, {"if-match", etag}}
+  defp write_condition(_found, _expected), do: {:error, :conflict}
 
   @impl true
-  def list(store, prefix, cursor, limit) do
-    query = [
-      "list-type": "2",
-      "max-keys": "#{limit}",
-      prefix: escape(prefix),
-      "start-after": cursor
-    ]
+  def delete(bucket, keys) do
+    delete_key = fn key ->
+      with {:ok, response} <- Bucket.request(bucket, :delete, key), do: Bucket.success(response)
+    end
 
-    uri = %{
-      store.endpoint
-      | query: Enum.join(for({name, value} <- query, value, do: "#{name}=#{encode(value)}"), "&")
-    }
+    with {:ok, _responses} <- map_concurrently(keys, delete_key), do: :ok
+  end
 
-    # Our names hold nothing that XML escapes.
-    with {:ok, response} <- signed(store, :get, uri, [], nil),
-         {:ok, %{body: body}} <- success(response),
-         true <- body =~ "<ListBucketResult" || {:error, "the answer is not a listing"},
-         names = List.flatten(Regex.scan(~r/<Key>([^<]*)<\/Key>/, body, capture: :all_but_first)),
-         keys = Enum.map(names, &URI.decode(String.replace(&1, "!", "%"))),
-         {:ok, objects} <- each(keys, &object(store, :head, &1)) do
-      {:ok,
-       {for({key, %{live?: true}} <- Enum.zip(keys, objects), do: key),
-        if(body =~ "<IsTruncated>true", do: List.last(names))}}
+  @impl true
+  def list(bucket, prefix, cursor, limit) do
+    with {:ok, {keys, next_cursor}} <- Bucket.list(bucket, prefix, cursor, limit),
+         {:ok, found} <- map_concurrently(keys, &fetch(bucket, :head, &1)) do
+      live = for {key, {:live, _object}} <- Enum.zip(keys, found), do: key
+      {:ok, {live, next_cursor}}
     end
   end
 
-  # An ETag is a hash of the body, so each body begins with something new.
-  defp put(store, key, value, expiry, conditions) do
-    headers = if expiry, do: [{@expiry, "#{expiry}"} | conditions], else: conditions
+  defp retrieve(bucket, key) do
+    case fetch(bucket, :get, key) do
+      {:ok, {:live, %{body: <<_uuid::binary-36, value::binary>>, etag: etag}}} ->
+        {:ok, {value, etag}}
 
-    case request(store, :put, key, headers, {"application/octet-stream", [Native.uuid(), value]}) do
-      {:ok, %{status: status}} when status in [409, 412] and conditions != [] ->
-        {:error, :conflict}
+      {:ok, {:live, _foreign}} ->
+        detail = "an object in the bucket was not written by this store"
+        {:error, %StoreError{reason: :damaged, detail: detail}}
 
-      answer ->
-        with {:ok, response} <- answer,
-             {:ok, _} <- success(response),
-             do: {:ok, response.headers["etag"]}
-    end
-  end
-
-  # A missing bucket is 404 too. Only a GET says which, and a HEAD is always followed by a request that would.
-  defp object(store, method, key) do
-    with {:ok, response} <- request(store, method, key, []) do
-      if response.status == 404 and (method == :head or response.body =~ "NoSuchKey") do
+      {:ok, _absent_or_expired} ->
         {:ok, nil}
-      else
-        expiry = response.headers[@expiry]
 
-        success(
-          Map.put(response, :live?, expiry == nil or String.to_integer(expiry) > Binaries.now())
-        )
-      end
+      {:error, reason} ->
+        {:error, reason}
     end
   end
 
-  defp success(%{status: status} = response) when status in 200..299, do: {:ok, response}
+  # The ETag is the version, and it is a hash of the body. So each body begins with a new UUID,
+  # which gives a new version even to a write of the same value.
+  defp put(bucket, key, value, expiry, conditions) do
+    headers = if expiry, do: [{@expiry_header, "#{expiry}"} | conditions], else: conditions
+    body = {"application/octet-stream", [Native.uuid(), value]}
 
-  defp success(response),
-    do:
-      {:error,
-       "S3 answered #{response.status} #{Regex.run(~r/<Code>(\w+)/, response.body, capture: :all_but_first)}"}
-
-  defp request(store, method, key, headers, body \\ nil) do
-    path = key |> escape() |> String.split("/") |> Enum.map_join("/", &encode/1)
-
-    signed(
-      store,
-      method,
-      %{store.endpoint | path: "#{store.endpoint.path}/#{path}"},
-      headers,
-      body
-    )
-  end
-
-  defp signed(store, method, uri, headers, body) do
-    case store.credentials.() do
-      %{access_key_id: <<_::binary>>, secret_access_key: <<_::binary>>} = credentials ->
-        headers =
-          Signature.sign(
-            method,
-            uri,
-            headers,
-            if(body, do: elem(body, 1), else: ""),
-            credentials,
-            store.region,
-            DateTime.utc_now()
-          )
-
-        HTTPClient.request(method, uri, headers, body, store)
-
-      _none ->
-        {:error,
-         "there are no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give :credentials"}
+    with {:ok, response} <- Bucket.request(bucket, :put, key, headers, body),
+         :ok <- check_conflict(response, conditions),
+         {:ok, response} <- Bucket.success(response) do
+      {:ok, response.headers["etag"]}
     end
   end
 
-  # Clients and servers tidy dots and doubled slashes out of a path. A prefix of a key stays a prefix of its name.
-  defp escape(key),
-    do: Regex.replace(~r"[^A-Za-z0-9_/\x80-\xff-]|(?<![^/])/", key, &("!" <> Base.encode16(&1)))
+  defp check_conflict(%{status: status}, [_ | _]) when status in [409, 412],
+    do: {:error, :conflict}
 
-  defp encode(text), do: URI.encode(text, &URI.char_unreserved?/1)
+  defp check_conflict(_response, _conditions), do: :ok
 
-  defp each(items, fun) do
-    safely = fn item ->
-      try do
-        fun.(item)
-      rescue
-        error -> {:error, "a request raised #{inspect(error.__struct__)}"}
-      end
+  # Finds a key to be `:absent`, `{:live, object}` or `{:expired, object}`.
+  defp fetch(bucket, method, key) do
+    with {:ok, response} <- Bucket.request(bucket, method, key) do
+      if absent?(method, response), do: {:ok, :absent}, else: read_object(response)
     end
+  end
 
+  # A missing bucket gives 404 too, and only a response with a body says which is missing. A HEAD
+  # always goes with another request, which reports a missing bucket.
+  defp absent?(:head, %{status: 404}), do: true
+  defp absent?(:get, %{status: 404} = response), do: Bucket.error_code(response) == "NoSuchKey"
+  defp absent?(_method, _response), do: false
+
+  defp read_object(response) do
+    with {:ok, %{headers: headers, body: body}} <- Bucket.success(response) do
+      object = %{etag: headers["etag"], body: body}
+      if expired?(headers), do: {:ok, {:expired, object}}, else: {:ok, {:live, object}}
+    end
+  end
+
+  defp expired?(%{@expiry_header => expiry}), do: String.to_integer(expiry) <= Binaries.now()
+  defp expired?(_headers), do: false
+
+  defp map_concurrently(items, fun) do
     items
-    |> Task.async_stream(safely, max_concurrency: 8, timeout: :infinity)
-    |> Caxton.UntilError.map(&elem(&1, 1))
+    |> Task.async_stream(&rescuing(fun, &1), max_concurrency: @max_concurrency, timeout: :infinity)
+    |> UntilError.map(fn {:ok, result} -> result end)
   end
 
-  defp environment do
-    Map.new(
-      [:access_key_id, :secret_access_key, :session_token],
-      &{&1, System.get_env("AWS_" <> String.upcase("#{&1}"))}
-    )
+  # The tasks are linked to the caller, so an exception must not escape. Only its name is
+  # reported, because its message could hold the credentials or a value.
+  defp rescuing(fun, item) do
+    fun.(item)
+  rescue
+    error -> {:error, "a request raised #{inspect(error.__struct__)}"}
   end
 end

@@ -13,7 +13,9 @@ defmodule Caxton.Stores.SQLite do
   ]
 
   @moduledoc """
-  The embedded durable store. It writes ahead to a log and syncs it fully, and writes that arrive together share a sync.
+  The embedded durable store.
+
+  It uses SQLite's write-ahead log, with full syncs. Writes that arrive together share one sync.
 
   #{Options.docs(@options)}
   """
@@ -26,47 +28,56 @@ defmodule Caxton.Stores.SQLite do
 
   @impl true
   def init(opts) do
-    opts =
-      opts
-      |> Options.complete!(@options)
-      |> Map.put(:address, :ets.new(__MODULE__, [:public, read_concurrency: true]))
-
-    {:ok, opts.address, [{Writer, %{opts | path: Path.expand(opts.path)}}]}
+    %{path: path, max_bytes: max_bytes} = Options.complete!(opts, @options)
+    address = Writer.new_address()
+    {:ok, address, [{Writer, %{address: address, path: Path.expand(path), max_bytes: max_bytes}}]}
   end
 
   @impl true
-  def durable?(_writer), do: true
+  def durable?(_address), do: true
 
   @impl true
-  def batch_retrieve(writer, keys), do: Writer.run(writer, for(key <- keys, do: {:get, key}))
+  def batch_retrieve(address, keys) do
+    operations = for key <- keys, do: {:get, key}
+    Writer.run(address, operations)
+  end
 
   @impl true
-  def batch_store(writer, items, expiry),
-    do: done(writer, for({key, value} <- items, do: {:put, key, value, Native.uuid(), expiry}))
+  def batch_store(address, items, expiry) do
+    operations = for {key, value} <- items, do: {:put, key, value, Native.uuid(), expiry}
+    write(address, operations)
+  end
 
   @impl true
-  def store_if(writer, key, value, expected, expiry) do
+  def store_if(address, key, value, expected, expiry) do
     version = Native.uuid()
 
-    with {:ok, [answer]} <-
-           Writer.run(writer, [{:put_if, key, value, version, expiry, expected}]),
-         do: if(answer == :ok, do: {:ok, version}, else: {:error, :conflict})
+    case Writer.run(address, [{:put_if, key, value, version, expiry, expected}]) do
+      {:ok, [:ok]} -> {:ok, version}
+      {:ok, [_conflict]} -> {:error, :conflict}
+      {:error, why} -> {:error, why}
+    end
   end
 
   @impl true
-  def delete(writer, keys), do: done(writer, for(key <- keys, do: {:delete, key}))
+  def delete(address, keys) do
+    operations = for key <- keys, do: {:delete, key}
+    write(address, operations)
+  end
 
   @impl true
-  def list(writer, prefix, cursor, limit) do
+  def list(address, prefix, cursor, limit) do
     {from, below} = Binaries.range(prefix, cursor)
 
-    with {:ok, [keys]} <- Writer.run(writer, [{:list, from, below, limit + 1}]),
-         do: Binaries.page(keys, limit)
+    with {:ok, [keys]} <- Writer.run(address, [{:list, from, below, limit + 1}]) do
+      Binaries.page(keys, limit)
+    end
   end
 
   @impl true
-  def sweep(writer), do: done(writer, [:sweep])
+  def sweep(address), do: write(address, [:sweep])
 
-  defp done(writer, operations),
-    do: with({:ok, _answers} <- Writer.run(writer, operations), do: :ok)
+  defp write(address, operations) do
+    with {:ok, _answers} <- Writer.run(address, operations), do: :ok
+  end
 end

@@ -1,26 +1,32 @@
 defmodule Caxton.Telemetry.Logger do
   @moduledoc false
+  # The handler behind `Caxton.Telemetry.attach_logger/1`.
 
   require Logger
 
-  alias Caxton.{Options, Telemetry}
+  alias Caxton.{Log, Options}
 
   @compile {:no_warn_undefined, :telemetry}
-  @shown ~w(platform runtime agent tenant cause tool store operation name door status peer node receiver reason)a
 
-  @spec attach(keyword()) :: :ok | {:error, :already_exists}
-  def attach(opts) do
-    %{level: level} =
-      Options.complete!(opts, level: [type: {:in, [:debug, :info, :warning]}, default: :info])
+  @options [level: [type: {:in, [:debug, :info, :warning]}, default: :info]]
+  @warnings [[:dead_letter], [:refusal], [:cluster, :lost], [:cluster, :conflict]]
 
-    if not Telemetry.load(), do: raise(ArgumentError, "the logger needs the :telemetry package")
+  # Other metadata may hold a message's content or an agent's state.
+  @shown_metadata ~w(platform runtime agent tenant cause tool store operation name door status
+                     peer node receiver reason)a
+  @shown_measurements [:fuel, :memory, :value]
+  @shown_times [:duration, :queue_time]
 
-    :telemetry.attach_many(
-      __MODULE__,
-      Enum.reject(Telemetry.events(), &(List.last(&1) == :start)),
-      &__MODULE__.log/4,
-      level
-    )
+  @spec attach([[atom()]], keyword()) :: :ok | {:error, :already_exists}
+  def attach(events, opts) do
+    %{level: level} = Options.complete!(opts, @options)
+
+    if not Code.ensure_loaded?(:telemetry) do
+      raise ArgumentError, "the logger needs the :telemetry package; add it to your dependencies"
+    end
+
+    events = Enum.reject(events, &(List.last(&1) == :start))
+    :telemetry.attach_many(__MODULE__, events, &__MODULE__.log/4, level)
   end
 
   @spec detach() :: :ok | {:error, :not_found}
@@ -30,37 +36,43 @@ defmodule Caxton.Telemetry.Logger do
   def log([:caxton | event], measurements, metadata, lowest) do
     level = level(event, metadata[:error])
 
-    if Logger.compare_levels(level, lowest) != :lt,
-      do: Logger.log(level, fn -> line(event, measurements, metadata) end)
+    if Logger.compare_levels(level, lowest) != :lt do
+      Logger.log(level, fn -> line(event, measurements, printable(event, metadata)) end)
+    end
   end
 
   defp level([:store, :stop], %{reason: :conflict}), do: :debug
+  defp level([_span, :exception], _error), do: :warning
+  defp level(event, error) when error != nil or event in @warnings, do: :warning
+  defp level([subject, _event], nil) when subject in [:agent, :cluster], do: :info
+  defp level(_event, nil), do: :debug
 
-  defp level(event, error)
-       when error != nil or
-              event in [[:dead_letter], [:refusal], [:cluster, :lost], [:cluster, :conflict]],
-       do: :warning
+  # The reason of an exception may hold any data, so only its name is logged.
+  defp printable([_span, :exception], metadata) do
+    %{metadata | reason: Log.crash_name(metadata.kind, metadata.reason)}
+  end
 
-  defp level([kind, _event], _error), do: if(kind in [:agent, :cluster], do: :info, else: :debug)
+  defp printable(_event, %{error: error} = metadata) when is_exception(error) do
+    %{metadata | error: Exception.message(error)}
+  end
+
+  defp printable(_event, metadata), do: metadata
 
   defp line(event, measurements, metadata) do
-    times =
-      for key <- [:duration, :queue_time],
-          time = measurements[key],
-          do: "#{key}=#{System.convert_time_unit(time, :native, :microsecond)}µs"
+    words =
+      ["Caxton:", Enum.join(event -- [:stop], ".")] ++
+        fields(metadata, @shown_metadata, &show/1) ++
+        fields(measurements, @shown_measurements, &show/1) ++
+        fields(metadata, [:error], &show/1) ++
+        fields(measurements, @shown_times, &show_time/1)
 
-    error = with %{} = error <- metadata[:error], do: Exception.message(error)
-
-    fields =
-      for {key, value} <-
-            Enum.map(@shown, &{&1, metadata[&1]}) ++
-              Map.to_list(Map.take(measurements, [:fuel, :memory, :value])) ++ [error: error],
-          value != nil do
-        "#{key}=#{inspect(value, limit: 10, printable_limit: 500)}"
-      end
-
-    Caxton.Log.escape(
-      Enum.join(["Caxton: " <> Enum.join(event -- [:stop], ".") | fields ++ times], " ")
-    )
+    words |> Enum.join(" ") |> Log.escape()
   end
+
+  defp fields(map, keys, show) do
+    for key <- keys, map[key] != nil, do: "#{key}=#{show.(map[key])}"
+  end
+
+  defp show(value), do: inspect(value, limit: 10, printable_limit: 500)
+  defp show_time(time), do: "#{System.convert_time_unit(time, :native, :microsecond)}µs"
 end

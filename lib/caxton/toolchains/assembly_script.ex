@@ -1,9 +1,10 @@
 defmodule Caxton.Toolchains.AssemblyScript do
   @moduledoc false
+  # Builds AssemblyScript with asc.
 
   @behaviour Caxton.Toolchain
 
-  alias Caxton.Toolchains.Command
+  alias Caxton.Toolchains.{Command, Npm}
 
   @impl true
   @spec info() :: Caxton.Toolchain.info()
@@ -11,20 +12,16 @@ defmodule Caxton.Toolchains.AssemblyScript do
 
   @impl true
   @spec detect?(Path.t()) :: boolean()
-  def detect?(dir), do: Command.first(dir, ["asconfig.json"]) != nil
+  def detect?(dir), do: Command.has_file?(dir, "asconfig.json")
 
   @impl true
   @spec check(Path.t()) :: :ok | {:error, String.t()}
-  def check(dir), do: Command.check_node_tool(dir, "asc")
+  def check(dir), do: Npm.check_tool(dir, "asc")
 
   @impl true
   @spec build(Path.t(), Path.t(), keyword()) :: :ok | {:error, String.t()}
-  def build(dir, output, opts),
-    do:
-      Command.run_node_tool(dir, "asc", [
-        "--optimizeLevel",
-        "#{opts[:optimize]}",
-        "--outFile",
-        output
-      ])
+  def build(dir, output, opts) do
+    args = ["--optimizeLevel", "#{opts[:optimize]}", "--outFile", output]
+    Npm.run_tool(dir, "asc", args)
+  end
 end

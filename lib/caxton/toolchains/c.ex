@@ -1,5 +1,6 @@
 defmodule Caxton.Toolchains.C do
   @moduledoc false
+  # Builds C and C++ with clang, from wasi-sdk or from Debian's packages.
 
   @behaviour Caxton.Toolchain
 
@@ -16,67 +17,78 @@ defmodule Caxton.Toolchains.C do
   @impl true
   @spec check(Path.t()) :: :ok | {:error, String.t()}
   def check(_dir) do
-    Command.need(
-      clang() && File.dir?(Path.join(sysroot(), "lib/wasm32-wasi")),
-      "install wasi-sdk and set WASI_SDK to its folder, or on Debian run: apt-get install clang-19 lld-19 wasi-libc " <>
-        "libclang-rt-19-dev-wasm32 libc++-19-dev-wasm32 libc++abi-19-dev-wasm32"
-    )
+    if clang() != nil and File.dir?(Path.join(sysroot(), "lib/wasm32-wasi")) do
+      :ok
+    else
+      {:error,
+       "install wasi-sdk and set WASI_SDK to its folder, or on Debian run: " <>
+         "apt-get install clang-19 lld-19 wasi-libc libclang-rt-19-dev-wasm32 " <>
+         "libc++-19-dev-wasm32 libc++abi-19-dev-wasm32"}
+    end
   end
 
   @impl true
   @spec build(Path.t(), Path.t(), keyword()) :: :ok | {:error, String.t()}
   def build(dir, output, opts) do
-    sources = sources(dir)
-
-    with :ok <- Command.need(sources != [], "#{dir} and its src have no .c or .cpp file"),
-         :ok <- compile(dir, sources, output, opts),
-         do: Command.loadable(output)
+    with :ok <- compile(dir, sources(dir), output, opts[:optimize]) do
+      Command.check_loadable(output)
+    end
   end
 
-  defp compile(dir, sources, output, opts) do
+  defp compile(dir, [], _output, _level) do
+    {:error, "#{dir} and its src have no .c or .cpp file"}
+  end
+
+  defp compile(dir, sources, output, level) do
+    flags = [
+      "--target=wasm32-wasi",
+      "--sysroot=#{sysroot()}",
+      "-mexec-model=#{exec_model(dir, sources)}",
+      "-O#{level}",
+      "-Wall",
+      "-I.",
+      # With the stack first in memory, an overflow traps instead of overwriting data.
+      "-Wl,--stack-first,-z,stack-size=1048576"
+    ]
+
+    strip = if level > 0, do: ["-Wl,--strip-debug"], else: []
+
+    args = strip ++ flags ++ ["-o", output | sources] ++ cpp_flags(sources)
+    Command.run(clang(), args, cd: dir)
+  end
+
+  # A program that has a `main` and does not use the SDK is built as a WASI command.
+  defp exec_model(dir, sources) do
     texts = Enum.map(sources, &File.read!(Path.join(dir, &1)))
+    main? = Enum.any?(texts, &(&1 =~ ~r/\bint\s+main\s*\(/))
+    agent? = Enum.any?(texts, &String.contains?(&1, ["caxton.h", "caxton_turn"]))
+    if main? and not agent?, do: "command", else: "reactor"
+  end
 
-    command? =
-      Enum.any?(texts, &(&1 =~ ~r/\bint\s+main\s*\(/)) and
-        not Enum.any?(texts, &(&1 =~ ~r/caxton(\.h|_turn)/))
-
-    model = if command?, do: "command", else: "reactor"
-
-    cpp =
-      if Enum.all?(sources, &(Path.extname(&1) == ".c")),
-        do: [],
-        else: ~w(-fno-exceptions -lc++ -lc++abi)
-
-    # With the stack first, running off it traps where it would otherwise overwrite data.
-    flags =
-      ~w(--target=wasm32-wasi -mexec-model=#{model} -Wall -I. -Wl,--stack-first,-z,stack-size=1048576)
-
-    args =
-      ["--sysroot=#{sysroot()}", "-O#{opts[:optimize]}", "-o", output | flags] ++ sources ++ cpp
-
-    Command.run(clang(), if(opts[:optimize] > 0, do: ["-Wl,--strip-debug" | args], else: args),
-      cd: dir
-    )
+  defp cpp_flags(sources) do
+    cpp? = Enum.any?(sources, &(Path.extname(&1) != ".c"))
+    if cpp?, do: ~w(-fno-exceptions -lc++ -lc++abi), else: []
   end
 
   defp sources(dir) do
     for folder <- [".", "./src"],
-        {:ok, names} <- [File.ls(Path.join(dir, folder))],
-        name <- Enum.sort(names),
-        Path.extname(name) in ~w(.c .cc .cpp .cxx),
-        do: "#{folder}/#{name}"
+        name <- Command.list_folder(Path.join(dir, folder)),
+        Path.extname(name) in ~w(.c .cc .cpp .cxx) do
+      "#{folder}/#{name}"
+    end
   end
 
   defp clang do
-    names =
-      if sdk = System.get_env("WASI_SDK"),
-        do: [Path.join(sdk, "bin/clang")],
-        else: ~w(clang-19 clang)
-
-    Enum.find_value(names, &System.find_executable/1)
+    case System.get_env("WASI_SDK") do
+      nil -> System.find_executable("clang-19") || System.find_executable("clang")
+      sdk -> System.find_executable(Path.join(sdk, "bin/clang"))
+    end
   end
 
-  defp sysroot,
-    do:
-      if(sdk = System.get_env("WASI_SDK"), do: Path.join(sdk, "share/wasi-sysroot"), else: "/usr")
+  defp sysroot do
+    case System.get_env("WASI_SDK") do
+      nil -> "/usr"
+      sdk -> Path.join(sdk, "share/wasi-sysroot")
+    end
+  end
 end

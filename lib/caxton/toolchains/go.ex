@@ -1,5 +1,6 @@
 defmodule Caxton.Toolchains.Go do
   @moduledoc false
+  # Builds Go with its own compiler, for the wasip1 port.
 
   @behaviour Caxton.Toolchain
 
@@ -11,20 +12,24 @@ defmodule Caxton.Toolchains.Go do
 
   @impl true
   @spec detect?(Path.t()) :: boolean()
-  def detect?(dir), do: Command.first(dir, ["go.mod"]) != nil
+  def detect?(dir), do: Command.has_file?(dir, "go.mod")
 
   @impl true
   @spec check(Path.t()) :: :ok | {:error, String.t()}
   def check(dir) do
-    minor =
-      with {:ok, version} <- Command.output("go", ["version"], cd: dir),
-           [_, minor] <- Regex.run(~r/go1\.(\d+)/, version) do
-        String.to_integer(minor)
-      else
-        _ -> 0
-      end
+    case minor_version(dir) do
+      {:ok, minor} when minor >= 24 -> :ok
+      _missing_or_old -> {:error, "install Go 1.24 or later: https://go.dev/dl"}
+    end
+  end
 
-    Command.need(minor >= 24, "install Go 1.24 or later: https://go.dev/dl")
+  defp minor_version(dir) do
+    with {:ok, version} <- Command.output("go", ["version"], cd: dir) do
+      case Regex.run(~r/go1\.(\d+)/, version) do
+        [_match, minor] -> {:ok, String.to_integer(minor)}
+        nil -> :error
+      end
+    end
   end
 
   @impl true

@@ -1,19 +1,23 @@
 defmodule Caxton.Toolchains.Starter do
   @moduledoc false
-  # The files of a new project. Each has its own copy of the SDK, so it builds with none published.
+  # The files of a new project. A project gets its own copy of the SDK, so it needs no published
+  # package to build.
 
   @sdk Path.expand("../../../sdk", __DIR__)
+  @rust_sdk_files ~w(Cargo.toml src/lib.rs src/context.rs src/data.rs src/host.rs src/testing.rs
+                     examples/echo.rs examples/bidder.rs)
 
   @spec languages() :: [String.t()]
   def languages, do: ~w(javascript typescript rust go python c assemblyscript)
 
-  @doc "Paths and their contents. `example` names one of the SDK's."
+  @doc "Returns each file's path and content. `example` names one of the SDK's examples."
   @spec files(String.t(), String.t()) :: [{Path.t(), binary()}]
-  def files("javascript", example),
-    do: [
+  def files("javascript", example) do
+    [
       {"agent.js", sdk("javascript/examples/#{example}.js")},
       {"caxton.d.ts", sdk("javascript/caxton.d.ts")}
     ]
+  end
 
   def files("typescript", example) do
     [
@@ -60,11 +64,7 @@ defmodule Caxton.Toolchains.Starter do
        [workspace]
        exclude = ["caxton"]
        """}
-      | copy(
-          "rust",
-          ~w(Cargo.toml src/lib.rs src/context.rs src/data.rs src/host.rs src/testing.rs examples/echo.rs examples/bidder.rs),
-          "caxton"
-        )
+      | copy("rust", @rust_sdk_files, "caxton")
     ]
   end
 
@@ -108,13 +108,19 @@ defmodule Caxton.Toolchains.Starter do
     ]
   end
 
-  defp package(name, version),
-    do:
-      {"package.json",
-       ~s({\n  "private": true,\n  "devDependencies": { "#{name}": "#{version}" }\n}\n)}
+  defp package(name, version) do
+    {"package.json",
+     """
+     {
+       "private": true,
+       "devDependencies": { "#{name}": "#{version}" }
+     }
+     """}
+  end
 
-  defp copy(from, names, to),
-    do: for(name <- names, do: {Path.join(to, name), sdk(Path.join(from, name))})
+  defp copy(sdk_folder, names, project_folder) do
+    for name <- names, do: {Path.join(project_folder, name), sdk(Path.join(sdk_folder, name))}
+  end
 
   defp sdk(path), do: File.read!(Path.join(@sdk, path))
 end

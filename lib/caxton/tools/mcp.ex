@@ -1,44 +1,46 @@
 defmodule Caxton.Tools.MCP do
-  alias Caxton.{HTTPClient, Options, Schema}
+  alias Caxton.{HTTPClient, Options, Schema, Telemetry}
   alias Caxton.Sandbox.Tools
   alias Caxton.Tools.MCP.Client
 
-  @options [
-             name: [required: true, type: :name, doc: "What `server:` options call it."],
-             command: [
-               type: {:list, :string},
-               doc: "A program and its arguments, to talk to over stdio. No shell runs it."
-             ],
-             env: [
-               type: :env,
-               default: %{},
-               doc: "Its environment, beside `PATH`, `HOME`, `LANG` and `TMPDIR`."
-             ],
-             url: [
-               type: {:custom, HTTPClient, :validate_url},
-               doc: "In place of a command, a streamable HTTP endpoint."
-             ],
-             headers: [type: :env, default: %{}, doc: "For each HTTP request."],
-             timeout: [
-               type: :timeout,
-               default: 30_000,
-               doc: "Milliseconds for a request, with any handshake before it."
-             ]
-           ] ++ HTTPClient.options()
+  @server_options [
+    name: [required: true, type: :name, doc: "The name by which `server:` options refer to it."],
+    command: [
+      type: {:list, :string},
+      doc: "A program and its arguments, to talk to over stdio. No shell runs it."
+    ],
+    env: [
+      type: :env,
+      default: %{},
+      doc: "The program's environment. It also inherits `PATH`, `HOME`, `LANG` and `TMPDIR`."
+    ],
+    url: [
+      type: {:custom, HTTPClient, :validate_url},
+      doc: "A streamable HTTP endpoint, in place of a command."
+    ],
+    headers: [type: :env, default: %{}, doc: "Headers to send with each HTTP request."],
+    timeout: [
+      type: :timeout,
+      default: 30_000,
+      doc: "Milliseconds for a request, including any handshake before it."
+    ]
+  ]
+  @options @server_options ++ HTTPClient.options()
 
   @moduledoc """
   A client of one MCP server, and the `Caxton.Tool` that calls it.
 
       children = [
         {Caxton.Tools.MCP, name: :files, command: ["mcp-server-filesystem", "/srv/shared"]},
-        {Caxton.Platform, tools: [read: {Caxton.Tools.MCP, server: :files, tool: "read_text_file"}]}
+        {Caxton.Platform,
+         tools: [read: {Caxton.Tools.MCP, server: :files, tool: "read_text_file"}]}
       ]
 
-  As a tool it takes `:server`, and `:tool` if the server's name for it is another. Arguments are checked against the
-  schema that the server lists.
+  As a tool it takes `:server`. Add `:tool` if the server has a different name for the tool.
+  Arguments are checked against the schema that the server lists.
 
-  It connects on first use. When the server dies or forgets the session, the requests under way fail, and the next one
-  starts it anew. No call is ever repeated.
+  The client connects on first use. When the server dies or forgets the session, the requests
+  under way fail, and the next request starts a new session. No call is ever repeated.
 
   ## Options
 
@@ -49,59 +51,79 @@ defmodule Caxton.Tools.MCP do
 
   @max_pages 1_000
 
-  @doc "A child specification whose id is its name."
+  @doc "Returns a child specification whose id is the client's name."
   @spec child_spec(keyword()) :: Supervisor.child_spec()
   def child_spec(opts) do
-    opts = Options.complete!(opts, @options)
-
-    if opts.command in [nil, []] == (opts.url == nil),
-      do: raise(ArgumentError, "give exactly one of the options :command and :url")
-
-    # Behind a function, so that no report prints the headers or the environment.
-    %{id: opts.name, start: {Client, :start_link, [fn -> opts end]}}
+    settings = settings!(opts)
+    %{id: settings.().name, start: {Client, :start_link, [settings]}}
   end
 
-  @doc "Connects to the server, or starts it."
+  @doc "Starts the client. It connects to the server, or starts it, on first use."
   @spec start_link(keyword()) :: GenServer.on_start()
-  def start_link(opts) do
-    %{start: {module, function, arguments}} = child_spec(opts)
-    apply(module, function, arguments)
+  def start_link(opts), do: Client.start_link(settings!(opts))
+
+  # The options are kept behind a function, so that no report prints headers or the environment.
+  defp settings!(opts) do
+    opts = Options.complete!(opts, @options)
+    command? = opts.command not in [nil, []]
+    url? = opts.url != nil
+
+    if command? == url? do
+      raise ArgumentError, "give exactly one of the options :command and :url"
+    end
+
+    fn -> opts end
   end
 
-  @doc "The server's tools, as it describes them."
+  @doc "Lists the server's tools, as the server describes them."
   @spec list_tools(GenServer.server()) :: {:ok, [map()]} | {:error, String.t()}
-  def list_tools(server), do: pages(server, %{}, @max_pages)
+  def list_tools(server), do: list_pages(server, %{}, [], @max_pages)
+
+  defp list_pages(_server, _params, _tools, 0) do
+    {:error, "the server's list of tools has more than #{@max_pages} pages"}
+  end
+
+  defp list_pages(server, params, tools, pages_left) do
+    with {:ok, page} <- Client.request(server, "tools/list", params, nil) do
+      tools = tools ++ List.wrap(page["tools"])
+
+      if cursor = page["nextCursor"] do
+        list_pages(server, %{cursor: cursor}, tools, pages_left - 1)
+      else
+        {:ok, tools}
+      end
+    end
+  end
 
   @doc """
-  Calls one of the server's tools. Gives its structured content; or else its text, if that is all; or else the list of
-  its content. Takes `:timeout`.
+  Calls one of the server's tools. Takes `:timeout`.
+
+  The result is the tool's structured content, if it has any. Otherwise it is a string if all the
+  content is text, and the list of the content if it is not.
   """
   @spec call_tool(GenServer.server(), String.t(), map(), keyword()) ::
           {:ok, term()} | {:error, String.t()}
   def call_tool(server, name, args, opts \\ []) do
     timeout = Options.validate!(opts, timeout: [type: :timeout])[:timeout]
+    params = put_trace(%{name: name, arguments: args}, Telemetry.traceparent())
 
-    trace =
-      for traceparent <- List.wrap(Caxton.Telemetry.traceparent()),
-          into: %{},
-          do: {:_meta, %{traceparent: traceparent}}
+    with {:ok, result} <- Client.request(server, "tools/call", params, timeout) do
+      read_result(result)
+    end
+  end
 
-    with {:ok, result} <-
-           Client.request(
-             server,
-             "tools/call",
-             Map.merge(trace, %{name: name, arguments: args}),
-             timeout
-           ) do
-      content = List.wrap(result["content"])
-      texts = for %{"type" => "text", "text" => text} <- content, is_binary(text), do: text
+  defp put_trace(params, nil), do: params
+  defp put_trace(params, traceparent), do: Map.put(params, :_meta, %{traceparent: traceparent})
 
-      cond do
-        result["isError"] == true -> {:error, Enum.join(texts, "\n")}
-        is_map_key(result, "structuredContent") -> {:ok, result["structuredContent"]}
-        length(texts) == length(content) -> {:ok, Enum.join(texts, "\n")}
-        true -> {:ok, content}
-      end
+  defp read_result(result) do
+    content = List.wrap(result["content"])
+    texts = for %{"type" => "text", "text" => text} <- content, is_binary(text), do: text
+
+    cond do
+      result["isError"] == true -> {:error, Enum.join(texts, "\n")}
+      is_map_key(result, "structuredContent") -> {:ok, result["structuredContent"]}
+      length(texts) == length(content) -> {:ok, Enum.join(texts, "\n")}
+      true -> {:ok, content}
     end
   end
 
@@ -113,44 +135,45 @@ defmodule Caxton.Tools.MCP do
 
   @impl true
   def call(args, context, opts) do
-    {server, name, args} = {opts[:server], opts[:tool] || context.tool, args || %{}}
+    server = opts[:server]
+    name = opts[:tool] || context.tool
+    args = args || %{}
 
     with {:ok, schemas} <- schemas(server),
-         {:ok, schema} <-
-           with(
-             :error <- Map.fetch(schemas, name),
-             do: {:error, "the server has no tool #{inspect(name)}"}
-           ),
-         :ok <- Tools.check(schema, args),
-         do: call_tool(server, name, args)
-  end
-
-  # A schema that does not compile is left for the server to check.
-  defp schemas(server) do
-    with nil <- Client.cached(server), {:ok, tools} <- list_tools(server) do
-      compile = &with({:ok, schema} <- Schema.compile(&1), do: schema, else: (_ -> nil))
-
-      Client.cache(
-        server,
-        {:ok,
-         for(
-           %{"name" => name} = tool <- tools,
-           into: %{},
-           do: {name, compile.(tool["inputSchema"])}
-         )}
-      )
+         {:ok, schema} <- fetch_schema(schemas, name),
+         :ok <- Tools.check(schema, args) do
+      call_tool(server, name, args)
     end
   end
 
-  defp pages(_server, _params, 0), do: {:error, "the server's list of tools does not end"}
+  defp fetch_schema(schemas, name) do
+    case schemas do
+      %{^name => schema} -> {:ok, schema}
+      %{} -> {:error, "the server has no tool #{inspect(name)}"}
+    end
+  end
 
-  defp pages(server, params, left) do
-    with {:ok, page} <- Client.request(server, "tools/list", params, nil),
-         {:ok, rest} <-
-           if(cursor = page["nextCursor"],
-             do: pages(server, %{cursor: cursor}, left - 1),
-             else: {:ok, []}
-           ),
-         do: {:ok, List.wrap(page["tools"]) ++ rest}
+  defp schemas(server) do
+    case Client.cached_schemas(server) do
+      {:ok, nil} -> load_schemas(server)
+      {:ok, schemas} -> {:ok, schemas}
+      {:error, why} -> {:error, why}
+    end
+  end
+
+  defp load_schemas(server) do
+    with {:ok, tools} <- list_tools(server) do
+      schemas = for %{"name" => name} = tool <- tools, into: %{}, do: {name, compile_schema(tool)}
+      Client.cache_schemas(server, schemas)
+      {:ok, schemas}
+    end
+  end
+
+  # If a schema does not compile here, the server is left to check the arguments.
+  defp compile_schema(tool) do
+    case Schema.compile(tool["inputSchema"]) do
+      {:ok, schema} -> schema
+      {:error, _why} -> nil
+    end
   end
 end

@@ -1,139 +1,147 @@
 defmodule Caxton.Web.Agents do
   @moduledoc false
-  # The routes that read and stop agents. One of another tenant is not found.
+  # The actions that read, stop and move agents. An agent of another tenant is answered with 404.
 
   import Caxton.Platform.Registry.Entry
   import Kernel, except: [inspect: 1]
 
   alias Caxton.{Agent, History, Options}
-  alias Caxton.Durable.Records
+  alias Caxton.Durable.Owner
   alias Caxton.Message.Fields
-  alias Caxton.Platform.{Config, Peers}
-  alias Caxton.Platform.Registry.{Entry, Names}
-  alias Caxton.Web.{Identity, Operations, Routes, Stats}
+  alias Caxton.Platform.Peers
+  alias Caxton.Platform.Registry.Names
+  alias Caxton.Web.{Call, Error, Identity, Response, Stats}
 
-  @spec list(Routes.call()) :: Routes.result()
-  def list(%{settings: %{platform: name}, request: request} = call) do
-    {limit, from} = {Operations.limit!(request, 1_000), request.query["after"] || ""}
+  @migrate_options [
+    node: [required: true, type: :string],
+    force: [type: :boolean, default: false]
+  ]
 
-    found =
-      Peers.everywhere(Config.get(name), Stats, :agents, [
-        name,
-        call.identity.tenant,
-        from,
-        limit + 1
-      ])
+  @spec list(Call.t()) :: Call.result()
+  def list(call) do
+    limit = Call.limit!(call, 1_000)
+    # One more than the limit shows whether there is a next page.
+    arguments = [call.platform.name, call.identity.tenant, call.query["after"] || "", limit + 1]
 
-    {page, more} =
-      found
+    {page, rest} =
+      call.platform
+      |> Peers.everywhere(Stats, :agents, arguments)
       |> Enum.concat()
       |> Enum.sort_by(& &1.name)
       |> Enum.dedup_by(& &1.name)
       |> Enum.split(limit)
 
-    {200, %{agents: page, next: if(more != [], do: List.last(page).name)}}
+    next = if rest != [], do: List.last(page).name
+    {:ok, Response.json(200, %{agents: page, next: next})}
   end
 
-  @spec inspect(Routes.call()) :: Routes.result()
+  @spec inspect(Call.t()) :: Call.result()
   def inspect(call) do
-    with {:ok, agent} <- find(call),
-         {:ok, info} <- Agent.info(agent),
-         do: {200, Map.delete(info, :pid)}
+    with {:ok, _entry} <- find(call),
+         {:ok, info} <- Agent.info(address(call)) do
+      {:ok, Response.json(200, Map.delete(info, :pid))}
+    end
   end
 
-  @spec stop(Routes.call()) :: Routes.result()
+  @spec stop(Call.t()) :: Call.result()
   def stop(call) do
-    erase? = call.request.query["erase"] == "true"
+    erase? = call.query["erase"] == "true"
 
-    with {:ok, agent} <-
-           if(erase? and stored?(call),
-             do: {:ok, {call.settings.platform, call.id}},
-             else: guest(call)
-           ),
-         :ok <- Agent.stop(agent, erase: erase?),
-         do: {200, %{name: call.id, status: :stopped}}
+    with {:ok, agent} <- find_to_stop(call, erase?),
+         :ok <- Agent.stop(agent, erase: erase?) do
+      {:ok, Response.json(200, %{name: call.id, status: :stopped})}
+    end
   end
 
-  @spec migrate(Routes.call()) :: Routes.result()
+  @spec migrate(Call.t()) :: Call.result()
   def migrate(call) do
-    opts =
-      Options.from_guest!(call.body,
-        node: [required: true, type: :string],
-        force: [type: :boolean, default: false]
-      )
+    opts = Options.from_guest!(call.body, @migrate_options)
 
-    with {:ok, agent} <- guest(call),
-         {:ok, node} <- Peers.named(Config.get(call.settings.platform), opts.node),
-         :ok <- Agent.migrate(agent, node, force: opts.force),
-         do: {200, %{name: call.id, node: node}}
+    with {:ok, agent} <- find_guest(call),
+         {:ok, node} <- Peers.named(call.platform, opts.node),
+         :ok <- Agent.migrate(agent, node, force: opts.force) do
+      {:ok, Response.json(200, %{name: call.id, node: node})}
+    end
   end
 
-  @spec logs(Routes.call()) :: Routes.result()
+  @spec logs(Call.t()) :: Call.result()
   def logs(call) do
-    since =
-      for text <- List.wrap(call.request.query["since"]) do
-        with {:ok, moment} <- Fields.moment(text) do
-          {:since, moment}
-        else
-          _ -> raise ArgumentError, "since must be an ISO 8601 time"
-        end
+    since = since!(call.query["since"])
+
+    with {:ok, opts} <- Call.history_options(call) do
+      respond_with_history(call, :logs, History.logs(call.id, since ++ opts))
+    end
+  end
+
+  @spec failures(Call.t()) :: Call.result()
+  def failures(call) do
+    with {:ok, opts} <- Call.history_options(call) do
+      respond_with_history(call, :failures, History.failures(call.id, opts))
+    end
+  end
+
+  @doc "Finds the guest that the path names. The API may not change the app's own processes."
+  @spec find_guest(Call.t()) :: {:ok, Agent.name()} | {:error, Error.t()}
+  def find_guest(call) do
+    with {:ok, entry} <- find(call) do
+      case Stats.kind(entry) do
+        :guest ->
+          {:ok, address(call)}
+
+        :process ->
+          {:error, Error.new(409, :not_a_guest, "that is a process of the app, and not a guest")}
       end
-
-    remembered(call, :logs, &History.logs(call.id, since ++ &1))
-  end
-
-  @spec failures(Routes.call()) :: Routes.result()
-  def failures(call), do: remembered(call, :failures, &History.failures(call.id, &1))
-
-  @doc "The host's own processes are not for the API to change."
-  @spec guest(Routes.call()) :: {:ok, Agent.name()} | Routes.result()
-  def guest(call) do
-    with {:ok, agent} <- find(call) do
-      if match?(entry(mailbox: nil), lookup(call)) do
-        {:error, {409, :not_a_guest, "that is a process of the app, and not a guest"}}
-      else
-        {:ok, agent}
-      end
     end
   end
 
-  # A durable agent that is not running.
-  defp stored?(%{settings: %{platform: platform}, id: name} = call) do
-    with {:ok, _name} <- Names.validate(name),
-         nil <- Names.lookup(Config.get(platform), name),
-         {:ok, {%{"tenant" => tenant}, _version}} <-
-           Records.read(platform, Records.key(name, "owner")) do
-      Identity.sees?(call.identity, tenant)
+  defp address(call), do: {call.platform.name, call.id}
+
+  defp since!(nil), do: []
+
+  defp since!(text) do
+    case Fields.moment(text) do
+      {:ok, moment} -> [since: moment]
+      :error -> raise ArgumentError, "since must be an ISO 8601 time"
+    end
+  end
+
+  # An agent's history outlives it for a while, so the agent has to exist only if there is none.
+  defp respond_with_history(call, key, []) do
+    with {:ok, _entry} <- find(call), do: {:ok, Response.json(200, %{key => []})}
+  end
+
+  defp respond_with_history(_call, key, items), do: {:ok, Response.json(200, %{key => items})}
+
+  # What a durable agent stored can be erased after the agent has stopped.
+  defp find_to_stop(call, erase?) do
+    if erase? and name_free?(call) and owns_stored_agent?(call) do
+      {:ok, address(call)}
     else
-      _ -> false
+      find_guest(call)
     end
   end
 
-  # What an agent left outlives it for a while.
-  defp remembered(call, key, read) do
-    with {:ok, opts} <- Operations.history(call),
-         found = read.(opts),
-         {:ok, _agent} <- if(found == [], do: find(call), else: {:ok, nil}),
-         do: {200, %{key => found}}
+  defp name_free?(%Call{id: name} = call),
+    do: match?({:ok, _name}, Names.validate(name)) and Names.lookup(call.platform, name) == nil
+
+  defp owns_stored_agent?(call) do
+    case Owner.read(call.platform.name, call.id) do
+      {:ok, %{tenant: tenant}} -> Identity.sees?(call.identity, tenant)
+      _none -> false
+    end
   end
 
-  defp find(call) do
-    if lookup(call) do
-      {:ok, {call.settings.platform, call.id}}
+  defp find(%Call{id: name} = call) do
+    found = if not Names.anonymous?(name), do: Names.lookup(call.platform, name)
+
+    if agent_named?(found, name) and Identity.sees?(call.identity, entry(found, :tenant)) do
+      {:ok, found}
     else
-      {:error, {404, :unknown_agent, "no agent is called #{Options.show(call.id)}"}}
+      {:error, Error.new(404, :unknown_agent, "no agent is called #{Options.show(name)}")}
     end
   end
 
-  @spec lookup(Routes.call()) :: Entry.t() | nil
-  defp lookup(%{id: name} = call) do
-    with false <- Names.anonymous?(name),
-         entry(name: ^name, door: door) = entry when is_boolean(door) <-
-           Names.lookup(Config.get(call.settings.platform), name),
-         true <- Identity.sees?(call.identity, entry(entry, :tenant)) do
-      entry
-    else
-      _ -> nil
-    end
-  end
+  # A lookup also resolves FIPA names, to a peer's gateway or to an agent with a shorter name.
+  defp agent_named?(entry(name: name, kind: kind), name), do: is_agent(kind)
+  defp agent_named?(_other, _name), do: false
 end

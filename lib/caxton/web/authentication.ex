@@ -1,6 +1,7 @@
 defmodule Caxton.Web.Authentication do
   @moduledoc false
-  # From a request's credentials to its identity.
+  # Finds a request's identity. It tries a key or a token, then a client certificate, and then
+  # the app's own function.
 
   alias Caxton.Cluster.Certificates
   alias Caxton.Web.{Identity, Request, Settings, Token}
@@ -9,40 +10,42 @@ defmodule Caxton.Web.Authentication do
   def identify(settings, request) do
     secret = request.headers["x-api-key"] || bearer(request.headers["authorization"])
 
-    with {:error, why} <- presented(settings, secret),
-         nil <- certified(settings, request) || by_app(settings, request) do
-      {:error, why}
-    else
-      {:ok, identity} -> {:ok, identity}
-      identity -> {:ok, %{identity | ambient?: true}}
+    case by_secret(settings, secret) do
+      {:ok, identity} ->
+        {:ok, identity}
+
+      {:error, why} ->
+        case by_certificate(settings, request.certificate) || by_app(settings, request) do
+          nil -> {:error, why}
+          identity -> {:ok, %{identity | ambient?: true}}
+        end
     end
   end
 
-  defp bearer(<<scheme::binary-7, secret::binary>>),
-    do: if(String.downcase(scheme, :ascii) == "bearer ", do: String.trim(secret))
+  defp bearer(<<scheme::binary-7, secret::binary>>) do
+    if String.downcase(scheme, :ascii) == "bearer ", do: String.trim(secret)
+  end
 
   defp bearer(_none), do: nil
 
-  defp presented(_settings, nil), do: {:error, "credentials are needed"}
+  defp by_secret(_settings, nil), do: {:error, "credentials are needed"}
 
-  defp presented(settings, secret) do
-    with :error <- Map.fetch(settings.keys, Settings.digest(secret)),
-         do:
-           if(settings.jwt,
-             do: Token.identify(settings, secret),
-             else: {:error, "the key is not known"}
-           )
+  defp by_secret(settings, secret) do
+    case Map.fetch(settings.keys, Settings.digest(secret)) do
+      {:ok, identity} -> {:ok, identity}
+      :error when settings.jwt == nil -> {:error, "the key is not known"}
+      :error -> Token.identify(settings, secret)
+    end
   end
 
-  defp certified(settings, %{certificate: der}),
-    do: der && settings.certificates[Certificates.common_name(der)]
+  defp by_certificate(_settings, nil), do: nil
+  defp by_certificate(settings, der), do: settings.certificates[Certificates.common_name(der)]
 
-  defp by_app(%{authenticate: nil}, _request), do: nil
+  defp by_app(%Settings{authenticate: nil}, _request), do: nil
 
   defp by_app(settings, request) do
-    with {:ok, identity} <- settings.authenticate.(request.native || request.headers) do
-      Identity.new!(identity, "app", settings.roles)
-    else
+    case settings.authenticate.(request.conn || request.headers) do
+      {:ok, identity} -> Identity.new!(identity, "app", settings.roles)
       _refused -> nil
     end
   end

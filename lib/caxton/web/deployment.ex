@@ -1,139 +1,193 @@
 defmodule Caxton.Web.Deployment do
   @moduledoc false
-  # The routes that take code. New code runs with its agent's rights, so a reload is judged as deploying that agent is.
+  # The actions that take code. New code runs with its agent's rights, so a reload needs the same
+  # rights as deploying that agent would.
 
   alias Caxton.{Agent, Options, Runtime}
   alias Caxton.Agent.{Client, Spec}
   alias Caxton.Message.Signed
   alias Caxton.Platform.Delivery.Policy
   alias Caxton.Sandbox.Loader
-  alias Caxton.Web.{Agents, Identity, Routes}
+  alias Caxton.Web.{Agents, Call, Error, Identity, Response}
 
   @caps ~w(timeout fuel max_memory max_input max_output)a
-  @code [source: [type: :string], code: [type: :string], signature: [type: :string]]
-  @given ~w(name tenant env state capabilities tools exported globals ontologies fuel_rate max_mailbox)a
 
-  # Values are JSON's, so some types are other than those of the start options, which check them again.
-  @fields Keyword.take(Spec.options(), @given -- [:globals]) ++
-            [
-              globals: [type: {:in, ~w(reset keep)}, default: "reset"],
-              mobility: [type: {:list, {:in, ~w(move clone)}}, default: []]
-            ] ++
-            [durable: [type: :boolean], runtime: [type: :string], policy: [type: :any]] ++
-            Enum.map(@caps, &{&1, [type: :count]}) ++ @code
+  # These start options have the same form in JSON as in Elixir.
+  @plain ~w(name tenant env state capabilities tools exported ontologies fuel_rate max_mailbox)a
 
-  @spec deploy(Routes.call()) :: Routes.result()
-  def deploy(%{settings: settings, identity: identity} = call) do
-    given = Options.from_guest!(call.body, @fields)
+  # These have another form in JSON. `Caxton.Agent.start/1` checks them again once converted.
+  @converted_fields [
+    globals: [type: {:in, ~w(reset keep)}, default: "reset"],
+    mobility: [type: {:list, {:in, ~w(move clone)}}, default: []],
+    durable: [type: :boolean],
+    runtime: [type: :string],
+    policy: [type: :any]
+  ]
 
-    if given.name in [".", ".."],
-      do: raise(ArgumentError, "the name #{inspect(given.name)} cannot be a step of a URL")
+  @cap_fields for cap <- @caps, do: {cap, [type: :count]}
+  @code_fields [source: [type: :string], code: [type: :string], signature: [type: :string]]
+  @fields Keyword.take(Spec.options(), @plain) ++ @converted_fields ++ @cap_fields ++ @code_fields
 
-    {code, opts} = {code!(given), options!(given, call)}
+  @spec deploy(Call.t()) :: Call.result()
+  def deploy(call) do
+    fields = Options.from_guest!(call.body, @fields)
 
-    with :ok <- allowed(call, opts, code, given.signature),
-         caps =
-           Map.merge(
-             Runtime.caps!(opts[:runtime]),
-             Map.new(Keyword.take(opts, @caps -- [:max_input]))
-           ),
-         {:ok, module} <- Loader.either(code, caps) do
-      case Agent.start([module: module, platform: settings.platform] ++ opts) do
-        {:ok, pid} ->
-          {201, %{name: given.name, node: node(pid), sha256: sha256(code)}, audit(opts, code)}
+    if fields.name in [".", ".."] do
+      raise ArgumentError, "the name #{inspect(fields.name)} cannot be a step of a URL"
+    end
 
-        {:error, {:already_started, _pid}} ->
-          {:error,
-           {409, :name_taken,
-            "an agent is called #{inspect(given.name)}#{if Identity.may?(identity, :update_agent), do: "; to change its code, reload it"}"}}
+    code = code!(fields)
+    opts = start_options!(fields, call)
 
-        error ->
-          error
-      end
+    with :ok <- authorize(call, opts, code, fields.signature),
+         {:ok, module} <- Loader.either(code, compile_caps(opts)),
+         {:ok, pid} <- start(call, module, opts) do
+      hash = sha256(code)
+      response = Response.json(201, %{name: fields.name, node: node(pid), sha256: hash})
+      {:ok, response, audit(opts, hash)}
     end
   end
 
-  @spec reload(Routes.call()) :: Routes.result()
+  @spec reload(Call.t()) :: Call.result()
   def reload(call) do
-    given = Options.from_guest!(call.body, @code)
-    code = code!(given)
+    fields = Options.from_guest!(call.body, @code_fields)
+    code = code!(fields)
 
-    with {:ok, agent} <- Agents.guest(call),
-         {:ok, opts} <- Client.call(agent, :options),
-         # The app may have given its own agent more than its tier has.
-         :ok <-
-           allowed(
-             call,
-             if(Identity.may?(call.identity, :modify_config),
-               do: Keyword.drop(opts, [:max_mailbox | @caps]),
-               else: opts
-             ),
-             code,
-             given.signature
-           ),
-         {:ok, caps} <- Client.call(agent, :compile_caps),
+    with {:ok, agent} <- Agents.find_guest(call),
+         {:ok, opts} <- Client.get(agent, :options),
+         :ok <- authorize(call, options_to_check(opts, call.identity), code, fields.signature),
+         {:ok, caps} <- Client.get(agent, :compile_caps),
          {:ok, module} <- Loader.either(code, caps),
-         :ok <- Agent.reload(agent, module: module),
-         do: {200, %{name: call.id, sha256: sha256(code)}, audit(opts, code)}
+         :ok <- Agent.reload(agent, module: module) do
+      hash = sha256(code)
+      {:ok, Response.json(200, %{name: call.id, sha256: hash}), audit(opts, hash)}
+    end
   end
+
+  defp start(call, module, opts) do
+    case Agent.start([module: module, platform: call.platform.name] ++ opts) do
+      {:error, {:already_started, _pid}} -> {:error, name_taken(opts[:name], call.identity)}
+      result -> result
+    end
+  end
+
+  defp name_taken(name, identity) do
+    advice = if Identity.may?(identity, :update_agent), do: "; to change its code, reload it"
+    Error.new(409, :name_taken, "an agent is called #{inspect(name)}#{advice}")
+  end
+
+  defp compile_caps(opts) do
+    given = opts |> Keyword.take(@caps -- [:max_input]) |> Map.new()
+    Map.merge(Runtime.caps!(opts[:runtime]), given)
+  end
+
+  defp audit(opts, hash) do
+    grants = Keyword.take(opts, [:tenant, :runtime, :tools, :mobility, :exported])
+    %{agent: opts[:name], sha256: hash, grants: Map.new(grants)}
+  end
+
+  defp sha256(code), do: Base.encode16(:crypto.hash(:sha256, code), case: :lower)
+
+  ## Reading the request
 
   defp code!(%{source: source, code: nil}) when source != nil, do: source
 
   defp code!(%{source: nil, code: code}) when code != nil do
-    with {:ok, bytes} <- Base.decode64(code, ignore: :whitespace) do
-      bytes
-    else
+    case Base.decode64(code, ignore: :whitespace) do
+      {:ok, bytes} -> bytes
       :error -> raise ArgumentError, "code must be Base64"
     end
   end
 
-  defp code!(_given),
+  defp code!(_fields),
     do: raise(ArgumentError, "give exactly one of source, as text, and code, as Base64")
 
-  defp options!(given, %{settings: settings, identity: identity}) do
-    own = %{
-      tenant: given.tenant || with(:host <- identity.tenant, do: nil),
-      runtime: if(given.runtime, do: runtime!(given.runtime), else: identity.runtime),
-      durable: with(nil <- given.durable, do: settings.durable),
-      globals: String.to_existing_atom(given.globals),
-      mobility: Enum.map(given.mobility, &String.to_existing_atom/1),
-      policy: given.policy && present(Options.from_guest!(given.policy, Policy.options()))
+  defp start_options!(fields, %Call{settings: settings, identity: identity}) do
+    converted = %{
+      tenant: fields.tenant || default_tenant(identity),
+      runtime: if(fields.runtime, do: runtime!(fields.runtime), else: identity.runtime),
+      durable: if(fields.durable == nil, do: settings.durable, else: fields.durable),
+      globals: String.to_existing_atom(fields.globals),
+      mobility: Enum.map(fields.mobility, &String.to_existing_atom/1),
+      policy: if(fields.policy, do: policy!(fields.policy))
     }
 
-    present(Map.merge(Map.take(given, @given ++ @caps), own))
+    fields |> Map.take(@plain ++ @caps) |> Map.merge(converted) |> to_options()
   end
 
-  defp present(map), do: Enum.reject(map, &(elem(&1, 1) == nil))
+  defp default_tenant(%Identity{tenant: :host}), do: nil
+  defp default_tenant(%Identity{tenant: tenant}), do: tenant
 
   defp runtime!(name) do
-    Enum.find(Runtime.running(), &(name in ["#{&1}", inspect(&1)])) ||
-      raise(ArgumentError, "no runtime is called #{Options.show(name)}")
+    case Enum.find(Runtime.running(), &(name in ["#{&1}", inspect(&1)])) do
+      nil -> raise ArgumentError, "no runtime is called #{Options.show(name)}"
+      runtime -> runtime
+    end
   end
 
-  defp allowed(%{identity: identity} = call, opts, code, signature) do
-    {tier, configurer?} = {Runtime.caps!(opts[:runtime]), Identity.may?(identity, :modify_config)}
+  defp policy!(policy), do: policy |> Options.from_guest!(Policy.options()) |> to_options()
 
-    limits =
-      [max_mailbox: Spec.options()[:max_mailbox][:default]] ++ Map.to_list(Map.take(tier, @caps))
+  defp to_options(map), do: Enum.reject(map, fn {_name, value} -> value == nil end)
+
+  ## Authorization
+
+  # The app may have started an agent with higher caps than its runtime's. A caller with the
+  # permission modify_config may still reload that agent.
+  defp options_to_check(opts, identity) do
+    if Identity.may?(identity, :modify_config) do
+      Keyword.drop(opts, [:max_mailbox | @caps])
+    else
+      opts
+    end
+  end
+
+  defp authorize(%Call{identity: identity, settings: settings}, opts, code, signature) do
+    with :ok <- check_tenant(identity, opts[:tenant]),
+         :ok <- check_runtime(identity, opts[:runtime]),
+         :ok <- check_caps(opts) do
+      # If the API has signers, a signature grants the agent's rights, and the caller does not.
+      case settings.signers do
+        [] -> check_grants(identity, opts)
+        keys -> check_signature(keys, opts, code, signature)
+      end
+    end
+  end
+
+  defp check_tenant(identity, tenant) do
+    if Identity.sees?(identity, tenant) do
+      :ok
+    else
+      forbid("the agent's tenant must be your own")
+    end
+  end
+
+  defp check_runtime(identity, runtime) do
+    if runtime == identity.runtime or Identity.may?(identity, :modify_config) do
+      :ok
+    else
+      forbid("another runtime needs the permission modify_config")
+    end
+  end
+
+  defp check_caps(opts) do
+    runtime_caps = opts[:runtime] |> Runtime.caps!() |> Map.take(@caps) |> Map.to_list()
+    limits = [{:max_mailbox, Spec.options()[:max_mailbox][:default]} | runtime_caps]
+
+    case Enum.find(limits, fn {cap, limit} -> (opts[cap] || 0) > limit end) do
+      nil -> :ok
+      {cap, limit} -> forbid("#{cap} may be at most #{limit}")
+    end
+  end
+
+  defp check_grants(identity, opts) do
+    ungranted_tool = Enum.find(opts[:tools], &(&1 not in identity.tools))
 
     cond do
-      not Identity.sees?(identity, opts[:tenant]) ->
-        forbid("that is another tenant")
-
-      opts[:runtime] != identity.runtime and not configurer? ->
-        forbid("another runtime needs the permission modify_config")
-
-      over = Enum.find(limits, fn {cap, limit} -> (opts[cap] || 0) > limit end) ->
-        forbid("#{elem(over, 0)} may be at most #{elem(over, 1)}")
-
-      call.settings.signers != [] ->
-        signed(call.settings.signers, opts, code, signature)
-
-      configurer? ->
+      Identity.may?(identity, :modify_config) ->
         :ok
 
-      tool = Enum.find(opts[:tools], &(&1 not in identity.tools)) ->
-        forbid("the tool #{Options.show(tool)} is not yours to grant")
+      ungranted_tool != nil ->
+        forbid("the tool #{Options.show(ungranted_tool)} is not yours to grant")
 
       opts[:exported] or opts[:mobility] != [] ->
         forbid("exported and mobility need the permission modify_config")
@@ -143,35 +197,19 @@ defmodule Caxton.Web.Deployment do
     end
   end
 
-  defp signed(keys, opts, code, signature) do
-    case Signed.verify(
-           Signed.deployment(code, Map.merge(%{tenant: nil}, Map.new(opts))),
-           signature,
-           keys
-         ) do
-      {:ok, _nonce, _left} ->
+  defp check_signature(keys, opts, code, signature) do
+    payload = Signed.deployment(code, Enum.into(opts, %{tenant: nil}))
+
+    case Signed.verify(payload, signature, keys) do
+      {:ok, _nonce, _time_left} ->
         :ok
 
       {:error, why} ->
-        fields =
-          Enum.map_join(
-            [:name, :tenant, :tools, :mobility, :exported],
-            ", ",
-            &"#{&1} #{Options.show(opts[&1])}"
-          )
-
-        forbid("#{why}; the deployment is this code, with #{fields}")
+        signed = [:name, :tenant, :tools, :mobility, :exported]
+        fields = Enum.map_join(signed, ", ", &"#{&1} #{Options.show(opts[&1])}")
+        forbid("#{why}; the signature must cover this code, with #{fields}")
     end
   end
 
-  defp forbid(why), do: {:error, {403, :forbidden, why}}
-  defp sha256(code), do: Base.encode16(:crypto.hash(:sha256, code), case: :lower)
-
-  defp audit(opts, code) do
-    %{
-      agent: opts[:name],
-      sha256: sha256(code),
-      grants: Map.new(Keyword.take(opts, [:tenant, :runtime, :tools, :mobility, :exported]))
-    }
-  end
+  defp forbid(why), do: {:error, Error.new(403, :forbidden, why)}
 end

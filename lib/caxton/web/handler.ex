@@ -1,18 +1,24 @@
 defmodule Caxton.Web.Handler do
   @moduledoc false
-  # The HTTP API, for any server: who asks, whether they may, the action, and the audit log.
+  # Answers a request to the HTTP API, whichever server took it. It identifies the caller, checks
+  # the rate and the permission, runs the route's action, and writes the audit log.
 
   require Logger
 
-  alias Caxton.{Codec, Platform, Telemetry}
+  alias Caxton.{Platform, Telemetry}
+  alias Caxton.Message.Fields
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.Policy
 
   alias Caxton.Web.{
     Auditor,
     Authentication,
+    Availability,
+    Body,
+    Call,
     Dashboard,
     Deployment,
+    Error,
     Identity,
     Request,
     Response,
@@ -20,219 +26,235 @@ defmodule Caxton.Web.Handler do
     Settings
   }
 
-  @spec handle(atom(), Request.t()) :: Request.response()
-  def handle(api, %{method: "GET", path: ["api", "v1", "health"]}),
-    do: health(if(settings = Settings.get(api), do: settings.platform, else: Platform))
+  @enforce_keys [:settings, :platform, :request, :route]
+  defstruct [:identity | @enforce_keys]
 
-  # Some load balancers ask so.
-  def handle(api, %{method: "HEAD", path: ["api", "v1", "health"]} = request),
-    do: put_elem(handle(api, %{request | method: "GET"}), 2, "")
+  @typedoc "One request in progress. `identity` is `nil` if the caller is not known."
+  @type t :: %__MODULE__{
+          settings: Settings.t(),
+          platform: Config.t(),
+          request: Request.t(),
+          route: Routes.match(),
+          identity: Identity.t() | nil
+        }
+
+  @health ["api", "v1", "health"]
+  @refusals [401, 403, 413, 415, 429]
+
+  @spec handle(atom(), Request.t()) :: Response.t()
+  def handle(api, %Request{method: "GET", path: @health}), do: health(api)
+
+  # Some load balancers check health with HEAD.
+  def handle(api, %Request{method: "HEAD", path: @health}) do
+    {status, headers, _body} = health(api)
+    {status, headers, ""}
+  end
 
   def handle(api, request) do
-    {settings, route} = {Settings.get(api), Routes.find(request.method, request.path)}
+    route = Routes.find(request.method, request.path)
 
-    if settings do
-      {identity, result} = admit(settings, request, route)
-      {response, audit} = respond(result, route)
-      record(settings, request, route, identity, elem(response, 0), audit)
-      response
-    else
-      elem(
-        respond(
-          {:error,
-           {401, :unauthenticated,
-            "credentials are needed, and no Caxton.API is running to check any"}},
-          route
-        ),
-        0
-      )
+    case Settings.get(api) do
+      nil ->
+        message = "credentials are needed, and no Caxton.API is running to check any"
+        error_response(Error.new(401, :unauthenticated, message), route)
+
+      settings ->
+        case Availability.if_running(settings.platform, &serve(settings, &1, request, route)) do
+          {:ok, response} -> response
+          {:error, stopped} -> error_response(Error.from_exception(stopped), route)
+        end
     end
   end
 
-  defp health(platform) do
-    with {:ok, _platform} <- Config.running(platform),
-         %{status: status, draining: draining} = Platform.health(platform),
-         false <- node() in draining do
-      Response.json(200, %{status: status})
-    else
-      true -> Response.json(503, %{status: :draining})
-      {:error, _stopped} -> Response.json(503, %{status: :stopped})
+  defp health(api) do
+    platform =
+      case Settings.get(api) do
+        nil -> Platform
+        settings -> settings.platform
+      end
+
+    case Availability.if_running(platform, &Platform.health(&1.name)) do
+      {:ok, health} ->
+        if node() in health.draining do
+          Response.json(503, %{status: :draining})
+        else
+          Response.json(200, %{status: health.status})
+        end
+
+      {:error, _stopped} ->
+        Response.json(503, %{status: :stopped})
     end
   end
 
-  defp admit(settings, request, route) do
+  defp serve(settings, platform, request, route) do
+    context = %__MODULE__{settings: settings, platform: platform, request: request, route: route}
+
     case Authentication.identify(settings, request) do
       {:ok, identity} ->
-        {identity,
-         with(
-           :ok <- pace(settings, request, identity),
-           do: serve(settings, request, route, identity)
-         )}
+        context = %{context | identity: identity}
+        respond(context, serve_identified(context))
 
       {:error, why} ->
-        {nil,
-         with(:ok <- pace(settings, request, nil), do: {:error, {401, :unauthenticated, why}})}
+        respond(context, refuse_unidentified(context, why))
     end
   end
 
-  defp pace(settings, request, identity) do
-    if within?(settings, :requests, request, identity, settings.rate) do
+  defp serve_identified(context) do
+    with :ok <- throttle(context),
+         {:ok, route} <- fetch_route(context.route),
+         :ok <- check_permission(context.identity, route.permission),
+         :ok <- check_id(route.id) do
+      run_action(context, route)
+    end
+  end
+
+  defp refuse_unidentified(context, why) do
+    with :ok <- throttle(context), do: {:error, Error.new(401, :unauthenticated, why)}
+  end
+
+  ## Checks
+
+  defp throttle(context) do
+    if within_rate?(context, :requests, context.settings.rate) do
       :ok
     else
-      {:error, {429, :too_many_requests, "too many requests"}}
+      {:error, Error.new(429, :too_many_requests, "too many requests")}
     end
   end
 
-  defp within?(settings, what, request, identity, rate) do
-    Policy.within_rate?(
-      Config.get(settings.platform),
-      {settings.name, what,
-       if(identity, do: {identity.name, identity.tenant}, else: request.peer)},
-      rate
-    )
+  defp within_rate?(context, counter, rate) do
+    caller =
+      case context.identity do
+        nil -> context.request.peer
+        identity -> {identity.name, identity.tenant}
+      end
+
+    Policy.within_rate?(context.platform, {context.settings.name, counter, caller}, rate)
   end
 
-  defp serve(_settings, _request, {:error, []}, _identity),
-    do: {:error, {404, :not_found, "there is no such route"}}
+  defp fetch_route({:ok, route}), do: {:ok, route}
 
-  defp serve(_settings, _request, {:error, methods}, _identity),
-    do: {:error, {405, :method_not_allowed, "this route takes #{Enum.join(methods, ", ")}"}}
+  defp fetch_route({:error, :not_found}),
+    do: {:error, Error.new(404, :not_found, "there is no such route")}
 
-  defp serve(settings, request, {:ok, route}, identity) do
-    with true <-
-           Identity.may?(identity, route.permission) ||
-             {:error, {403, :forbidden, "this needs the permission #{route.permission}"}},
-         true <-
-           String.valid?(route.id || "") ||
-             {:error, {400, :invalid_request, "the path is not UTF-8"}},
-         {:ok, _platform} <- Config.running(settings.platform),
-         {:ok, body} <-
-           body(
-             request,
-             identity,
-             if(route.module == Deployment, do: settings.max_deploy, else: settings.max_body)
-           ) do
+  defp fetch_route({:error, {:wrong_method, methods}}) do
+    {:error, Error.new(405, :method_not_allowed, "this route takes #{Enum.join(methods, ", ")}")}
+  end
+
+  defp check_permission(identity, permission) do
+    if Identity.may?(identity, permission) do
+      :ok
+    else
+      {:error, Error.new(403, :forbidden, "this needs the permission #{permission}")}
+    end
+  end
+
+  defp check_id(id) do
+    if id == nil or String.valid?(id) do
+      :ok
+    else
+      {:error, Error.new(400, :invalid_request, "the path is not UTF-8")}
+    end
+  end
+
+  ## The action
+
+  defp run_action(%__MODULE__{settings: settings, request: request} = context, route) do
+    limit = if route.module == Deployment, do: settings.max_deploy, else: settings.max_body
+
+    with {:ok, body} <- Body.read(request, context.identity, limit) do
+      call = %Call{
+        settings: settings,
+        platform: context.platform,
+        identity: context.identity,
+        id: route.id,
+        query: request.query,
+        body: body
+      }
+
       Telemetry.put_traceparent(request.headers["traceparent"])
-
-      apply(route.module, route.action, [
-        %{settings: settings, identity: identity, request: request, id: route.id, body: body}
-      ])
+      apply(route.module, route.action, [call])
     end
   rescue
     error in ArgumentError ->
-      {:error, error}
+      # The request is at fault, unless the platform stopped and freed its tables meanwhile.
+      with {:ok, _platform} <- Config.running(settings.platform), do: {:error, error}
 
     error ->
-      Logger.error(
-        "Caxton: the API failed in #{route.action}: #{inspect(error.__struct__)}\n#{Exception.format_stacktrace(Enum.map(__STACKTRACE__, &without_arguments/1))}"
-      )
-
-      {:error, {500, :internal_error, "the server failed; its log says where"}}
+      log_crash(route, error, __STACKTRACE__)
+      {:error, Error.new(500, :internal_error, "the server failed; its log says where")}
   after
     Telemetry.put_traceparent(nil)
   end
 
-  defp without_arguments({module, function, arguments, place}) when is_list(arguments),
-    do: {module, function, length(arguments), place}
+  # The exception's message and the frames' arguments may hold secrets, so neither is logged.
+  defp log_crash(route, %exception{}, stacktrace) do
+    frames = stacktrace |> Enum.map(&without_arguments/1) |> Exception.format_stacktrace()
+    Logger.error("Caxton: the API failed in #{route.action}: #{inspect(exception)}\n#{frames}")
+  end
+
+  defp without_arguments({module, function, arguments, location}) when is_list(arguments),
+    do: {module, function, length(arguments), location}
 
   defp without_arguments(frame), do: frame
 
-  defp body(%{method: method}, _identity, _limit) when method in ["GET", "DELETE"], do: {:ok, %{}}
+  ## The response and the audit log
 
-  defp body(request, identity, limit) do
-    json? =
-      String.starts_with?(
-        String.downcase(request.headers["content-type"] || "", :ascii),
-        "application/json"
-      )
+  defp respond(context, {:ok, response}), do: respond(context, {:ok, response, %{}})
 
-    body = with read when is_function(read) <- request.body, do: read.(limit)
-
-    # Another site's page can make a browser post a form, and not JSON.
-    if not json? and (identity.ambient? or match?({:parsed, form} when form != %{}, body)),
-      do: {:error, {415, :unsupported_media_type, "the content-type must be application/json"}},
-      else: parse(body, limit)
+  defp respond(context, {:ok, {status, _headers, _body} = response, details}) do
+    event = if context.request.method == "GET", do: :granted, else: :changed
+    audit(context, event, status, details)
+    response
   end
 
-  defp parse(body, limit) do
-    case with(
-           text when is_binary(text) <- body,
-           do: if(byte_size(text) > limit, do: :too_large, else: json(text))
-         ) do
-      {:parsed, data} ->
-        case Codec.encode(data, "body", 1, limit) do
-          {:ok, _wire} -> object({:ok, data})
-          {:error, %{kind: :input_too_large}} -> parse(:too_large, limit)
-          error -> object(error)
-        end
+  defp respond(context, {:error, exception}) do
+    error = Error.from_exception(exception)
+    report(context, error)
+    error_response(error, context.route)
+  end
 
-      :too_large ->
-        {:error, {413, :too_large, "the body may have #{limit} bytes, and no more"}}
+  # The dashboard's page holds no data, and it asks the user for a key.
+  defp error_response(%Error{status: 401}, {:ok, %{action: :dashboard}}), do: Dashboard.page(401)
 
-      read ->
-        object(read)
+  defp error_response(error, _route),
+    do: Response.json(error.status, %{error: %{code: error.code, message: error.message}})
+
+  defp report(context, %Error{status: status} = error) when status in @refusals do
+    reason = if status in [401, 403], do: error.message, else: error.code
+    metadata = %{status: status, reason: reason, peer: context.request.peer}
+    Telemetry.refusal(context.platform.name, :api, metadata)
+
+    # A flood of requests must not rotate the older lines out of the log.
+    if error.code != :too_many_requests or within_rate?(context, :audit, {1, 1_000}) do
+      audit(context, :refused, status, %{reason: reason})
     end
   end
 
-  defp json(""), do: {:ok, %{}}
-  defp json(text), do: Codec.from_json(String.replace_prefix(text, "\uFEFF", ""))
+  defp report(context, error), do: audit(context, :failed, error.status, %{reason: error.code})
 
-  defp object({:ok, %{} = body}), do: {:ok, body}
+  defp audit(context, event, status, details) do
+    fields =
+      %{event: event, status: status, peer: format_ip(context.request.peer)}
+      |> Map.merge(route_fields(context.route))
+      |> Map.merge(identity_fields(context.identity))
+      |> Map.merge(details)
 
-  defp object({:ok, _other}),
-    do: {:error, {400, :invalid_request, "the body must be a JSON object"}}
-
-  defp object({:error, error}),
-    do: {:error, {400, :invalid_request, "the body is not JSON: #{error.message}"}}
-
-  # The page has no data, and asks for a key.
-  defp respond({:error, {401, _code, why}}, {:ok, %{action: :dashboard}}),
-    do: {Dashboard.page(401), %{reason: why}}
-
-  defp respond({:error, error}, _route) do
-    {status, code, message} = Response.classify(error)
-    reason = if status in [401, 403], do: message, else: code
-    {Response.json(status, %{error: %{code: code, message: message}}), %{reason: reason}}
+    Auditor.write(context.settings.name, fields)
   end
 
-  defp respond({:raw, response}, _route), do: {response, %{}}
-  defp respond({status, data}, _route), do: {Response.json(status, data), %{}}
-  defp respond({status, data, audit}, _route), do: {Response.json(status, data), audit}
+  defp route_fields({:error, _no_route}), do: %{action: :unknown}
+  defp route_fields({:ok, %{action: :conversation}}), do: %{action: :conversation}
 
-  defp record(settings, request, route, identity, status, audit) do
-    event =
-      cond do
-        status in [401, 403, 413, 415, 429] -> :refused
-        status >= 400 -> :failed
-        request.method == "GET" -> :granted
-        true -> :changed
-      end
+  defp route_fields({:ok, %{action: action, id: id}}),
+    do: %{action: action, agent: if(Fields.label?(id, 255), do: id)}
 
-    if event == :refused,
-      do:
-        Telemetry.refusal(settings.platform, :api, %{
-          status: status,
-          reason: audit[:reason],
-          peer: request.peer
-        })
+  defp identity_fields(nil), do: %{}
+  defp identity_fields(%Identity{name: name, tenant: :host}), do: %{identity: name, tenant: "*"}
 
-    %{action: action, id: id} =
-      with({:ok, route} <- route, do: route, else: (_none -> %{action: :unknown, id: nil}))
+  defp identity_fields(%Identity{name: name, tenant: tenant}),
+    do: %{identity: name, tenant: tenant}
 
-    # A flood must not rotate the log away.
-    if audit[:reason] != :too_many_requests or
-         within?(settings, :audit, request, identity, {1, 1_000}) do
-      entry = %{
-        event: event,
-        status: status,
-        action: action,
-        agent: if(action != :conversation and Caxton.Message.Fields.label?(id, 255), do: id),
-        peer: (is_tuple(request.peer) && "#{:inet.ntoa(request.peer)}") || nil,
-        identity: identity && identity.name,
-        tenant: identity && with(:host <- identity.tenant, do: "*")
-      }
-
-      Auditor.write(settings.name, Map.merge(entry, audit))
-    end
-  end
+  defp format_ip(ip) when is_tuple(ip), do: to_string(:inet.ntoa(ip))
+  defp format_ip(_unknown), do: nil
 end

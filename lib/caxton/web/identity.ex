@@ -1,18 +1,19 @@
 defmodule Caxton.Web.Identity do
   @moduledoc false
-  # Who makes a request, and what they may do.
+  # The caller of a request, and what it may do.
 
   alias Caxton.Options
 
-  @permissions ~w(deploy_agent remove_agent update_agent view_metrics modify_config manage_cluster send_message
-                  read_messages trace_messages)a
+  @viewer [:view_metrics]
+  @operator @viewer ++ [:send_message, :read_messages, :trace_messages]
+  @deployer @operator ++ [:deploy_agent, :update_agent, :remove_agent]
+  @admin @deployer ++ [:modify_config, :manage_cluster]
 
   @roles %{
-    "admin" => @permissions,
-    "deployer" =>
-      ~w(deploy_agent remove_agent update_agent view_metrics send_message read_messages trace_messages)a,
-    "operator" => ~w(view_metrics send_message read_messages trace_messages)a,
-    "viewer" => ~w(view_metrics)a
+    "admin" => @admin,
+    "deployer" => @deployer,
+    "operator" => @operator,
+    "viewer" => @viewer
   }
 
   @options [
@@ -21,23 +22,26 @@ defmodule Caxton.Web.Identity do
       type: :label,
       doc: "`:admin`, `:deployer`, `:operator`, `:viewer`, or one of `:roles`."
     ],
-    name: [type: :label, doc: "For the audit log."],
+    name: [type: :label, doc: "The identity's name in the audit log."],
     tenant: [
       type: {:custom, __MODULE__, :validate_tenant},
       default: :all,
-      doc: "The only one that it sees. `nil` is the agents with none."
+      doc: "The one tenant whose agents it sees. With `nil` it sees the agents with no tenant."
     ],
     runtime: [
       type: :name,
       default: Caxton.Runtime,
-      doc: "The tier that it deploys to, whose caps it cannot exceed."
+      doc: "The runtime that it deploys to. Its agents cannot exceed that runtime's caps."
     ],
-    tools: [type: {:list, :label}, default: [], doc: "Those that it may grant."]
+    tools: [type: {:list, :label}, default: [], doc: "The tools that it may grant to agents."]
   ]
 
-  # `tenant` is `:host` for all. A browser sends `ambient?` credentials by itself.
   defstruct [:name, :tenant, :runtime, :tools, :permissions, ambient?: false]
 
+  @typedoc """
+  `tenant` is `:host` for an identity that sees all tenants. `ambient?` is true for credentials
+  that a browser sends by itself, such as a cookie or a client certificate.
+  """
   @type t :: %__MODULE__{
           name: String.t(),
           tenant: String.t() | :host | nil,
@@ -47,44 +51,55 @@ defmodule Caxton.Web.Identity do
           ambient?: boolean()
         }
 
-  @spec permissions() :: [atom()]
-  def permissions, do: @permissions
+  @type roles :: %{String.t() => [atom()]}
 
-  @spec roles() :: %{String.t() => [atom()]}
+  @spec permissions() :: [atom()]
+  def permissions, do: @admin
+
+  @spec roles() :: roles()
   def roles, do: @roles
 
   @spec options() :: Options.schema()
   def options, do: @options
 
   @spec validate_tenant(term()) :: {:ok, String.t() | :all | nil} | {:error, String.t()}
-  def validate_tenant(tenant),
-    do: if(tenant in [nil, :all], do: {:ok, tenant}, else: Options.cast(:label, tenant))
+  def validate_tenant(tenant) when tenant in [nil, :all], do: {:ok, tenant}
+  def validate_tenant(tenant), do: Options.cast(:label, tenant)
 
-  @spec new!(keyword(), String.t(), map()) :: t()
-  def new!(given, name, roles) do
+  @spec new!(keyword(), String.t(), roles()) :: t()
+  def new!(given, default_name, roles) do
     opts = Options.complete!(given, @options)
 
-    permissions =
-      roles[opts.role] ||
-        raise ArgumentError,
-              "unknown role #{inspect(opts.role)}#{Options.suggest(opts.role, Map.keys(roles))}"
-
     %__MODULE__{
-      name: opts.name || name,
-      tenant: with(:all <- opts.tenant, do: :host),
+      name: opts.name || default_name,
+      tenant: if(opts.tenant == :all, do: :host, else: opts.tenant),
       runtime: opts.runtime,
       tools: opts.tools,
-      permissions: permissions
+      permissions: permissions!(roles, opts.role)
     }
   end
 
-  @doc "The cluster is no one tenant's."
+  @doc "Checks a permission. All tenants share the cluster, so no tenant may manage it."
   @spec may?(t(), atom()) :: boolean()
   def may?(_identity, :any), do: true
-  def may?(%{tenant: tenant}, :manage_cluster) when tenant != :host, do: false
+  def may?(%__MODULE__{tenant: tenant}, :manage_cluster) when tenant != :host, do: false
   def may?(identity, permission), do: permission in identity.permissions
 
-  @doc "Unlike an agent, an identity with a tenant does not see the host's own processes."
+  @doc """
+  Whether the identity sees the agents of a tenant. Unlike an agent, an identity with a tenant
+  does not see the app's own processes.
+  """
   @spec sees?(t(), term()) :: boolean()
-  def sees?(%{tenant: own}, tenant), do: own == :host or own == tenant
+  def sees?(%__MODULE__{tenant: own}, tenant), do: own == :host or own == tenant
+
+  defp permissions!(roles, role) do
+    case Map.fetch(roles, role) do
+      {:ok, permissions} ->
+        permissions
+
+      :error ->
+        suggestion = Options.suggest(role, Map.keys(roles))
+        raise ArgumentError, "unknown role #{inspect(role)}#{suggestion}"
+    end
+  end
 end

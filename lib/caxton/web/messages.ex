@@ -1,80 +1,94 @@
 defmodule Caxton.Web.Messages do
   @moduledoc false
-  # The routes that send messages, and those that read conversations.
+  # The actions that send messages and read conversations.
 
   import Kernel, except: [send: 2]
 
   alias Caxton.{History, Message, Native, Options}
   alias Caxton.Message.{Fields, Guest}
-  alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.{Address, Ask, Router}
-  alias Caxton.Web.{Keeper, Operations, Routes}
+  alias Caxton.Web.{Call, Error, Response, Sender}
 
-  @longest_ask 300_000
+  @max_timeout 300_000
 
-  @spec send(Routes.call()) :: Routes.result()
+  @spec send(Call.t()) :: Call.result()
   def send(call) do
-    {platform, from, addresses, message} = prepare!(call, call.body)
+    {addresses, message} = parse!(call.body)
 
-    case Router.send(platform, from, addresses, message) do
-      [] -> {202, %{conversation_id: message.conversation_id}, audit(addresses)}
-      [error | _] -> {:error, error}
+    case Router.send(call.platform, sender(call), addresses, message) do
+      [] ->
+        {:ok, Response.json(202, %{conversation_id: message.conversation_id}), audit(addresses)}
+
+      [error | _others] ->
+        {:error, error}
     end
   end
 
-  @spec ask(Routes.call()) :: Routes.result()
+  @spec ask(Call.t()) :: Call.result()
   def ask(call) do
     {timeout, body} = Map.pop(call.body, "timeout", 5_000)
 
-    if timeout not in 0..@longest_ask,
-      do: raise(ArgumentError, "timeout must be from 0 to #{@longest_ask} milliseconds")
+    if timeout not in 0..@max_timeout do
+      raise ArgumentError, "timeout must be from 0 to #{@max_timeout} milliseconds"
+    end
 
-    {platform, from, addresses, message} = prepare!(call, body)
+    {addresses, message} = parse!(body)
+    opts = %{timeout: timeout}
 
-    with {:ok, reply} <- Ask.ask(platform, from, addresses, message, %{timeout: timeout}),
-         do: {200, Map.put_new(Guest.fields(reply), :content, nil), audit(addresses)}
-  end
-
-  @spec conversations(Routes.call()) :: Routes.result()
-  def conversations(call) do
-    with {:ok, opts} <- Operations.history(call) do
-      {200,
-       %{
-         conversations:
-           History.conversations([limit: Operations.limit!(call.request, 100)] ++ opts)
-       }}
+    with {:ok, reply} <- Ask.ask(call.platform, sender(call), addresses, message, opts) do
+      fields = reply |> Guest.fields() |> Map.put_new(:content, nil)
+      {:ok, Response.json(200, fields), audit(addresses)}
     end
   end
 
-  @spec conversation(Routes.call()) :: Routes.result()
+  @spec conversations(Call.t()) :: Call.result()
+  def conversations(call) do
+    with {:ok, opts} <- Call.history_options(call) do
+      conversations = History.conversations([limit: Call.limit!(call, 100)] ++ opts)
+      {:ok, Response.json(200, %{conversations: conversations})}
+    end
+  end
+
+  @spec conversation(Call.t()) :: Call.result()
   def conversation(call) do
-    with {:ok, opts} <- Operations.history(call) do
+    with {:ok, opts} <- Call.history_options(call) do
       case History.conversation(call.id, opts) do
         [] ->
-          {:error,
-           {404, :unknown_conversation, "no conversation #{Options.show(call.id)} is remembered"}}
+          message = "the history has no conversation #{Options.show(call.id)}"
+          {:error, Error.new(404, :unknown_conversation, message)}
 
         messages ->
-          {200, %{id: call.id, messages: messages}}
+          {:ok, Response.json(200, %{id: call.id, messages: messages})}
       end
     end
   end
 
-  defp prepare!(%{settings: settings} = call, body) do
+  defp sender(call), do: Sender.register(call.platform, call.settings.name, call.identity.tenant)
+
+  defp parse!(body) do
     {to, fields} = Map.pop(body, "to")
 
-    with {:ok, addresses} <- if(to, do: Address.from_guest(to), else: {:error, "to is required"}),
+    with {:ok, addresses} <- addresses(to),
          {:ok, message} <- Fields.merge(%Message{}, fields) do
-      # So that it can be traced. A signature covers its conversation, or the lack of one.
-      id = message.conversation_id || if(message.params["signature"] == nil, do: Native.uuid())
-
-      {Config.get(settings.platform), Keeper.sender(settings, call.identity.tenant), addresses,
-       Router.trace(%{message | conversation_id: id})}
+      {addresses, message |> put_conversation_id() |> Router.trace()}
     else
       {:error, why} -> raise ArgumentError, why
     end
   end
 
+  defp addresses(nil), do: {:error, "to is required"}
+  defp addresses(to), do: Address.from_guest(to)
+
+  # An id lets the caller find the conversation later. A signed message gets none, because its
+  # signature also covers the lack of an id.
+  defp put_conversation_id(message) do
+    if message.conversation_id == nil and message.params["signature"] == nil do
+      %{message | conversation_id: Native.uuid()}
+    else
+      message
+    end
+  end
+
   defp audit([name]) when is_binary(name), do: %{agent: name}
-  defp audit(_others), do: %{}
+  defp audit(_group_or_several), do: %{}
 end

@@ -1,72 +1,54 @@
 defmodule Caxton.Web.Operations do
   @moduledoc false
-  # The routes about the platform as a whole, and what several routes share.
+  # The actions that concern the platform as a whole.
 
   alias Caxton.{Options, Platform}
-  alias Caxton.Platform.Config
-  alias Caxton.Web.{Dashboard, Prometheus, Request, Response, Routes, Stats}
+  alias Caxton.Web.{Call, Dashboard, Prometheus, Response, Stats}
 
-  @external_resource path = Path.expand("../../../priv/openapi.json", __DIR__)
-  @openapi File.read!(path)
+  @openapi_path Path.expand("../../../priv/openapi.json", __DIR__)
+  @external_resource @openapi_path
+  @openapi File.read!(@openapi_path)
 
-  @max_limit 10_000
+  @prometheus_type "text/plain; version=0.0.4; charset=utf-8"
 
-  @spec dashboard(Routes.call()) :: Routes.result()
-  def dashboard(_call), do: {:raw, Dashboard.page(200)}
+  @spec dashboard(Call.t()) :: Call.result()
+  def dashboard(_call), do: {:ok, Dashboard.page(200)}
 
-  @spec openapi(Routes.call()) :: Routes.result()
-  def openapi(_call), do: {:raw, Response.new(200, "application/json", @openapi)}
+  @spec openapi(Call.t()) :: Call.result()
+  def openapi(_call), do: {:ok, Response.new(200, "application/json", @openapi)}
 
-  @spec metrics(Routes.call()) :: Routes.result()
+  @spec metrics(Call.t()) :: Call.result()
   def metrics(call) do
-    samples =
-      Stats.samples(call.settings.platform, call.identity.tenant, call.request.query["agent"])
+    samples = Stats.samples(call.platform, call.identity.tenant, call.query["agent"])
 
-    if call.request.query["format"] == "json" do
-      {200,
-       %{
-         metrics:
-           Enum.map(Prometheus.flatten(samples), fn {name, labels, value} ->
-             %{name: name, labels: Map.new(labels), value: value}
-           end)
-       }}
+    if call.query["format"] == "json" do
+      metrics =
+        for {name, labels, value} <- Prometheus.flatten(samples) do
+          %{name: name, labels: Map.new(labels), value: value}
+        end
+
+      {:ok, Response.json(200, %{metrics: metrics})}
     else
-      {:raw,
-       Response.new(200, "text/plain; version=0.0.4; charset=utf-8", Prometheus.format(samples))}
+      {:ok, Response.new(200, @prometheus_type, Prometheus.format(samples))}
     end
   end
 
-  @spec cluster(Routes.call()) :: Routes.result()
-  def cluster(call), do: {200, Map.put(Platform.health(call.settings.platform), :node, node())}
+  @spec cluster(Call.t()) :: Call.result()
+  def cluster(call) do
+    health = Platform.health(call.platform.name)
+    {:ok, Response.json(200, Map.put(health, :node, node()))}
+  end
 
-  @spec drain(Routes.call()) :: Routes.result()
+  @spec drain(Call.t()) :: Call.result()
   def drain(call) do
     %{force: force} = Options.from_guest!(call.body, force: [type: :boolean, default: false])
 
-    case Platform.drain(call.settings.platform, force: force) do
-      :ok ->
-        {200, %{left: %{}}}
+    left =
+      case Platform.drain(call.platform.name, force: force) do
+        :ok -> %{}
+        {:error, left} -> Map.new(left, fn {name, error} -> {name, Exception.message(error)} end)
+      end
 
-      {:error, left} ->
-        {200, %{left: Map.new(left, fn {name, error} -> {name, Exception.message(error)} end)}}
-    end
-  end
-
-  @doc "The options for `Caxton.History`."
-  @spec history(Routes.call()) :: {:ok, keyword()} | Routes.result()
-  def history(%{settings: %{platform: platform}} = call) do
-    if Config.get(platform).history,
-      do: {:ok, platform: platform, tenant: call.identity.tenant},
-      else:
-        {:error,
-         {409, :no_history, "the platform keeps no history; give it the option history: true"}}
-  end
-
-  @spec limit!(Request.t(), pos_integer()) :: pos_integer()
-  def limit!(request, default) do
-    case Integer.parse(Map.get(request.query, "limit", "#{default}")) do
-      {limit, ""} when limit in 1..@max_limit -> limit
-      _other -> raise ArgumentError, "limit must be from 1 to #{@max_limit}"
-    end
+    {:ok, Response.json(200, %{left: left})}
   end
 end

@@ -1,51 +1,52 @@
 defmodule Caxton.Web.Prometheus do
   @moduledoc false
-  # Prometheus's text format.
+  # Writes metrics in Prometheus's text format.
 
   alias Caxton.Agent.Metrics
 
-  @type sample ::
-          {name :: String.t(), Metrics.kind(), labels :: keyword(String.t()), Metrics.value()}
+  @type labels :: keyword(String.t())
+  @type sample :: {name :: String.t(), Metrics.kind(), labels(), Metrics.value()}
+  @type series :: {name :: String.t(), labels(), number()}
 
   @spec format([sample()]) :: iodata()
   def format(samples) do
-    for {{name, kind}, family} <- Enum.sort(Enum.group_by(samples, &{elem(&1, 0), elem(&1, 1)})) do
-      [
-        "# TYPE #{name} #{kind}\n"
-        | for({name, labels, value} <- flatten(family), do: [name, labels(labels), " #{value}\n"])
-      ]
+    families = Enum.group_by(samples, fn {name, kind, _labels, _value} -> {name, kind} end)
+
+    for {{name, kind}, family} <- Enum.sort(families) do
+      ["# TYPE #{name} #{kind}\n" | Enum.map(flatten(family), &format_series/1)]
     end
   end
 
-  @doc "With each histogram as its series."
-  @spec flatten([sample()]) :: [{String.t(), keyword(String.t()), number()}]
-  def flatten(samples) do
-    Enum.flat_map(samples, fn
-      {name, :histogram, labels, {sum, counts}} ->
-        {buckets, count} =
-          Enum.map_reduce(Metrics.bounds() ++ [:infinity], 0, fn bound, below ->
-            below = below + Map.get(counts, bound, 0)
+  @doc "Returns the samples' series. A histogram has one for each bucket, a sum and a count."
+  @spec flatten([sample()]) :: [series()]
+  def flatten(samples), do: Enum.flat_map(samples, &series/1)
 
-            {{name <> "_bucket",
-              labels ++ [le: if(bound == :infinity, do: "+Inf", else: "#{bound}")], below}, below}
-          end)
+  defp series({name, :histogram, labels, {sum, counts}}) do
+    {buckets, count} =
+      Enum.map_reduce(Metrics.bounds() ++ [:infinity], 0, fn bound, below ->
+        total = below + Map.get(counts, bound, 0)
+        bucket = {name <> "_bucket", labels ++ [le: format_bound(bound)], total}
+        {bucket, total}
+      end)
 
-        buckets ++ [{name <> "_sum", labels, sum}, {name <> "_count", labels, count}]
-
-      {name, _kind, labels, value} ->
-        [{name, labels, value}]
-    end)
+    buckets ++ [{name <> "_sum", labels, sum}, {name <> "_count", labels, count}]
   end
 
-  defp labels([]), do: []
+  defp series({name, _kind, labels, value}), do: [{name, labels, value}]
 
-  defp labels(labels),
-    do: [
-      ?{,
-      Enum.map_intersperse(labels, ?,, fn {name, value} -> ["#{name}=\"", escape(value), ?"] end),
-      ?}
-    ]
+  defp format_bound(:infinity), do: "+Inf"
+  defp format_bound(bound), do: to_string(bound)
 
-  defp escape(value),
-    do: String.replace(value, ["\\", "\"", "\n"], &if(&1 == "\n", do: "\\n", else: "\\" <> &1))
+  defp format_series({name, labels, value}), do: [name, format_labels(labels), " #{value}\n"]
+
+  defp format_labels([]), do: []
+  defp format_labels(labels), do: ["{", Enum.map_intersperse(labels, ",", &format_label/1), "}"]
+
+  defp format_label({name, value}) do
+    escaped = String.replace(value, ["\\", "\"", "\n"], &escape/1)
+    ~s(#{name}="#{escaped}")
+  end
+
+  defp escape("\n"), do: "\\n"
+  defp escape(char), do: "\\" <> char
 end

@@ -1,6 +1,7 @@
 defmodule Caxton.Web.Routes do
   @moduledoc false
-  # Every route under /api/v1 but `health`, with its permission. priv/openapi.json describes the same.
+  # Every route under /api/v1 except `health`, with its permission and its action. An action takes
+  # a `Caxton.Web.Call`. priv/openapi.json describes the same routes.
 
   alias Caxton.Web.{Agents, Deployment, Messages, Operations}
 
@@ -25,49 +26,36 @@ defmodule Caxton.Web.Routes do
 
   @type route :: %{permission: atom(), module: module(), action: atom(), id: String.t() | nil}
 
-  @typedoc "What an action gets."
-  @type call :: %{
-          settings: Caxton.Web.Settings.t(),
-          identity: Caxton.Web.Identity.t(),
-          request: Caxton.Web.Request.t(),
-          id: String.t() | nil,
-          body: map()
-        }
-
-  @typedoc "Data is sent as JSON. The last of three has more for the audit log."
-  @type result ::
-          {status :: pos_integer(), data :: term()}
-          | {status :: pos_integer(), data :: term(), audit :: map()}
-          | {:raw, Caxton.Web.Request.response()}
-          | {:error,
-             Exception.t() | {status :: pos_integer(), code :: atom(), message :: String.t()}}
+  @type match :: {:ok, route()} | {:error, :not_found | {:wrong_method, allowed :: [String.t()]}}
 
   @spec all() :: [{String.t(), String.t(), atom(), module(), atom()}]
   def all, do: @routes
 
-  @doc "An error has the methods that the path does have."
-  @spec find(String.t(), [String.t()]) :: {:ok, route()} | {:error, [String.t()]}
-  def find("GET", page) when page in [[], ["dashboard"]],
+  @spec find(String.t(), [String.t()]) :: match()
+  def find("GET", path) when path in [[], ["dashboard"]],
     do: {:ok, %{permission: :any, module: Operations, action: :dashboard, id: nil}}
 
   def find(method, ["api", "v1" | path]) do
-    found =
-      for {verb, pattern, permission, module, action} <- @routes,
-          steps = String.split(pattern, "/"),
-          length(steps) == length(path) and
-            Enum.all?(Enum.zip(steps, path), fn {step, given} -> step in ["{id}", given] end),
-          into: %{} do
-        {verb,
-         %{
-           permission: permission,
-           module: module,
-           action: action,
-           id: if("{id}" in steps, do: Enum.at(path, 1))
-         }}
-      end
+    by_method = @routes |> Enum.flat_map(&match_route(&1, path)) |> Map.new()
 
-    with :error <- Map.fetch(found, method), do: {:error, Map.keys(found)}
+    case by_method do
+      %{^method => route} -> {:ok, route}
+      none when none == %{} -> {:error, :not_found}
+      others -> {:error, {:wrong_method, Map.keys(others)}}
+    end
   end
 
-  def find(_method, _path), do: {:error, []}
+  def find(_method, _path), do: {:error, :not_found}
+
+  defp match_route({method, pattern, permission, module, action}, path) do
+    case match_path(String.split(pattern, "/"), path, nil) do
+      {:ok, id} -> [{method, %{permission: permission, module: module, action: action, id: id}}]
+      :error -> []
+    end
+  end
+
+  defp match_path([], [], id), do: {:ok, id}
+  defp match_path(["{id}" | pattern], [id | path], _id), do: match_path(pattern, path, id)
+  defp match_path([same | pattern], [same | path], id), do: match_path(pattern, path, id)
+  defp match_path(_pattern, _path, _id), do: :error
 end

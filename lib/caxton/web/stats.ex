@@ -1,102 +1,132 @@
 defmodule Caxton.Web.Stats do
   @moduledoc false
-  # This node's figures, read from tables and counters, so that no agent is woken.
+  # This node's figures. They are read from tables and counters, so that no agent is woken.
 
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Native, Platform}
   alias Caxton.Platform.Config
-  alias Caxton.Platform.Delivery.Mailbox
-  alias Caxton.Platform.Registry.{Groups, Names}
+  alias Caxton.Platform.Delivery.{DeadLetter, Mailbox}
+  alias Caxton.Platform.Registry.{Entry, Groups, Names}
   alias Caxton.Web.Prometheus
 
-  # Each has several series.
-  @max_labelled 1_000
+  @type tenant :: String.t() | :host | nil
 
-  @doc "The first `limit` by name, after `from`."
-  @spec agents(atom(), String.t() | :host | nil, String.t(), pos_integer()) :: [map()]
-  def agents(platform, tenant, from, limit) do
-    for entry(name: name, tenant: tenant, mailbox: mailbox) = entry <-
-          platform
-          |> visible(tenant)
-          |> Enum.drop_while(&(entry(&1, :name) <= from))
-          |> Enum.take(limit) do
-      kind = if mailbox, do: :guest, else: :process
+  # Each agent adds several series, so only this many agents get series of their own.
+  @max_labelled_agents 1_000
 
-      Map.merge(Mailbox.totals(entry), %{
-        name: name,
-        kind: kind,
-        node: node(),
-        tenant: with(:host <- tenant, do: nil),
-        status: Mailbox.status(entry),
-        mailbox: Mailbox.waiting(entry)
-      })
-    end
+  @guest_metrics %{
+    counter: "caxton_guest_count_total",
+    gauge: "caxton_guest_value",
+    histogram: "caxton_guest_observed"
+  }
+
+  @doc "Describes the first `limit` agents whose names sort after `cursor`. Other nodes call it."
+  @spec agents(atom(), tenant(), String.t(), pos_integer()) :: [map()]
+  def agents(platform_name, tenant, cursor, limit) do
+    platform_name
+    |> Config.get()
+    |> visible(tenant)
+    |> Enum.drop_while(fn entry(name: name) -> name <= cursor end)
+    |> Enum.take(limit)
+    |> Enum.map(&describe/1)
   end
 
-  @doc "With a name, that agent's alone."
-  @spec samples(atom(), String.t() | :host | nil, String.t() | nil) :: [Prometheus.sample()]
-  def samples(name, tenant, only) do
-    platform = Config.get(name)
-
-    guests =
-      for entry(name: agent, mailbox: mailbox) = entry <- visible(name, tenant),
-          mailbox && only in [nil, agent],
-          do: entry
-
-    own =
-      Map.new(Groups.members(platform, {:metrics, :all}), fn {pid, _name, metrics} ->
-        {pid, metrics}
-      end)
-
-    totals = [
-      {"caxton_agents", :gauge, [], length(guests)},
-      {"caxton_mailbox_messages", :gauge, [], Enum.sum(Enum.map(guests, &Mailbox.waiting/1))}
-    ]
-
-    if(only, do: [], else: totals ++ if(tenant == :host, do: of_node(platform), else: [])) ++
-      Enum.flat_map(Enum.take(guests, @max_labelled), &of_agent(&1, own))
+  @doc "Returns the samples that a tenant may see. Given a name, it returns only that agent's."
+  @spec samples(Config.t(), tenant(), String.t() | nil) :: [Prometheus.sample()]
+  def samples(platform, tenant, nil) do
+    guests = guests(platform, tenant)
+    node_samples = if tenant == :host, do: node_samples(platform), else: []
+    totals(guests) ++ node_samples ++ agent_samples(platform, guests)
   end
+
+  def samples(platform, tenant, name) do
+    guests = platform |> guests(tenant) |> Enum.filter(&(entry(&1, :name) == name))
+    agent_samples(platform, guests)
+  end
+
+  @doc "Says whether an agent is a guest or one of the app's own processes."
+  @spec kind(Entry.t()) :: :guest | :process
+  def kind(entry(kind: kind)), do: kind
 
   defp visible(platform, tenant) do
-    Enum.sort(
-      for(
-        entry(tenant: own) = entry <- Names.here(Config.get(platform)),
-        tenant in [:host, own],
-        do: entry
-      )
-    )
+    platform
+    |> Names.local_agents()
+    |> Enum.filter(fn entry(tenant: own) -> tenant in [:host, own] end)
+    |> Enum.sort_by(fn entry(name: name) -> name end)
   end
 
-  defp of_node(platform) do
-    {{instances, programs, bytes}, health} = {Native.usage(), Platform.health(platform.name)}
+  defp guests(platform, tenant),
+    do: platform |> visible(tenant) |> Enum.filter(&(kind(&1) == :guest))
+
+  defp describe(entry(name: name, tenant: tenant) = entry) do
+    Map.merge(Mailbox.totals(entry), %{
+      name: name,
+      kind: kind(entry),
+      node: node(),
+      tenant: if(tenant != :host, do: tenant),
+      status: Mailbox.status(entry),
+      mailbox: Mailbox.waiting(entry)
+    })
+  end
+
+  defp totals(guests) do
+    waiting = guests |> Enum.map(&Mailbox.waiting/1) |> Enum.sum()
+
+    [
+      {"caxton_agents", :gauge, [], length(guests)},
+      {"caxton_mailbox_messages", :gauge, [], waiting}
+    ]
+  end
+
+  defp node_samples(platform) do
+    {instances, programs, program_bytes} = Native.usage()
+    health = Platform.health(platform.name)
 
     [
       {"caxton_instances", :gauge, [], instances},
       {"caxton_programs", :gauge, [], programs},
-      {"caxton_program_bytes", :gauge, [], bytes},
+      {"caxton_program_bytes", :gauge, [], program_bytes},
       {"caxton_cluster_nodes", :gauge, [], length(health.nodes)},
       {"caxton_cluster_lost_nodes", :gauge, [], length(health.lost)}
-      | for(
-          [reason, count] <- :ets.match(platform.records, {{:dead_letters, :"$1"}, :"$2"}),
-          do: {"caxton_dead_letters_total", :counter, [reason: "#{reason}"], count}
-        )
+      | dead_letter_samples(platform)
     ]
   end
 
-  # A guest's name for a metric is a label, so it cannot pose as one of ours.
-  defp of_agent(entry(name: name, tenant: tenant, pid: pid) = entry, own) do
-    labels = [agent: name] ++ if(tenant, do: [tenant: tenant], else: [])
+  defp dead_letter_samples(platform) do
+    for {reason, count} <- DeadLetter.counts(platform) do
+      {"caxton_dead_letters_total", :counter, [reason: "#{reason}"], count}
+    end
+  end
 
-    [{"caxton_agent_mailbox_messages", :gauge, labels, Mailbox.waiting(entry)}] ++
-      for(
-        {total, value} <- Mailbox.totals(entry),
-        do: {"caxton_agent_#{total}_total", :counter, labels, value}
-      ) ++
-      for {metric, {kind, value}} <- Map.get(own, pid, %{}),
-          do:
-            {"caxton_guest_" <>
-               %{counter: "count_total", gauge: "value", histogram: "observed"}[kind], kind,
-             labels ++ [name: metric], value}
+  defp agent_samples(platform, guests) do
+    members = Groups.members(platform, {:metrics, :all})
+    metrics_by_pid = Map.new(members, fn {pid, _name, metrics} -> {pid, metrics} end)
+
+    guests
+    |> Enum.take(@max_labelled_agents)
+    |> Enum.flat_map(fn entry(pid: pid) = guest ->
+      labels = labels(guest)
+      mailbox_samples(guest, labels) ++ guest_samples(Map.get(metrics_by_pid, pid, %{}), labels)
+    end)
+  end
+
+  defp labels(entry(name: name, tenant: nil)), do: [agent: name]
+  defp labels(entry(name: name, tenant: tenant)), do: [agent: name, tenant: tenant]
+
+  defp mailbox_samples(guest, labels) do
+    counters =
+      for {counter, value} <- Mailbox.totals(guest) do
+        {"caxton_agent_#{counter}_total", :counter, labels, value}
+      end
+
+    [{"caxton_agent_mailbox_messages", :gauge, labels, Mailbox.waiting(guest)} | counters]
+  end
+
+  # The name that a guest gives a metric is only a label, so it cannot pose as one of ours.
+  defp guest_samples(metrics, labels) do
+    for {name, {kind, value}} <- metrics do
+      {Map.fetch!(@guest_metrics, kind), kind, labels ++ [name: name], value}
+    end
   end
 end

@@ -1,140 +1,66 @@
 defmodule Caxton.Web.Token do
   @moduledoc false
-  # From a JWT, which native/caxton_jwt checks, to an identity.
+  # Finds the identity that a JSON Web Token stands for.
 
-  alias Caxton.{Codec, HTTPClient, Native, Options}
+  alias Caxton.Codec
   alias Caxton.Message.Fields
-  alias Caxton.Web.{Identity, PEM, Provider, Settings}
+  alias Caxton.Web.{Identity, Provider, Settings, TokenRules}
 
-  @algorithms ~w(HS256 HS384 HS512 RS256 RS384 RS512 PS256 PS384 PS512 ES256 ES384 EdDSA)
+  @max_bytes 16_384
 
-  @options [
-             algorithms: [
-               required: true,
-               type: {:list, {:in, @algorithms}},
-               doc: "Such as `[\"RS256\"]`."
-             ],
-             issuer: [required: true, type: :string, doc: "Its `iss`."],
-             audience: [required: true, type: :string, doc: "Its `aud`."],
-             secret: [type: :any, doc: "32 bytes or more, for HS256 and its like."],
-             public_key: [type: :string, doc: "In PEM."],
-             jwks: [
-               type: {:custom, HTTPClient, :validate_url},
-               doc: "The URL of an OAuth2 provider's keys, read again every five minutes."
-             ],
-             role_claim: [
-               type: :string,
-               default: "role",
-               doc: "Has its roles, as a list or with spaces between, as `scope` has."
-             ],
-             tenant_claim: [
-               type: :string,
-               default: "tenant",
-               doc: "Has its tenant, or `*` for all. Without it, it sees the agents with none."
-             ]
-           ] ++ Keyword.take(Identity.options(), [:runtime, :tools]) ++ HTTPClient.options()
+  # How old a provider's keys may be, in milliseconds: as a rule, and when none fits the token.
+  @max_key_age 300_000
+  @max_key_age_on_miss 10_000
 
-  @max_token 16_384
-  @no_key "no key fits it"
+  @spec identify(Settings.t(), binary()) :: {:ok, Identity.t()} | {:error, String.t()}
+  def identify(_settings, token) when byte_size(token) > @max_bytes,
+    do: {:error, "the token is too long"}
 
-  @spec options() :: Options.schema()
-  def options, do: @options
-
-  @spec rules!(keyword()) :: map()
-  def rules!(given) do
-    rules = Options.complete!(given, @options)
-
-    cond do
-      Enum.count([rules.secret, rules.public_key, rules.jwks], & &1) != 1 ->
-        raise ArgumentError, "the option :jwt needs exactly one of :secret, :public_key and :jwks"
-
-      rules.secret && not match?(<<_::256, _::binary>>, rules.secret) ->
-        raise ArgumentError, "the option :secret must have 32 bytes or more"
-
-      rules.public_key && not one_public_key?(PEM.entries(rules.public_key)) ->
-        raise ArgumentError,
-              "the option :public_key must be PEM text with one public key or a certificate, and no private key"
-
-      rules.jwks == nil and not Enum.any?(rules.algorithms, &fits?(rules, &1)) ->
-        raise ArgumentError,
-              "the option #{if rules.secret, do: ":secret", else: ":public_key"} fits none of the :algorithms #{inspect(rules.algorithms)}"
-
-      true ->
-        rules
+  def identify(settings, token) do
+    case verify(settings, token) do
+      {:ok, json} -> from_claims(settings, json)
+      {:error, _reason, text} -> {:error, "the token is refused: #{String.slice(text, 0, 200)}"}
     end
   end
 
-  @spec identify(Settings.t(), binary()) :: {:ok, Identity.t()} | {:error, String.t()}
-  def identify(%{jwt: rules} = settings, token) when byte_size(token) <= @max_token do
-    result =
-      with {:error, @no_key} when rules.jwks != nil <-
-             verify(rules, token, keys(settings, :known)),
-           # The provider may have a new key.
-           do: verify(rules, token, keys(settings, :fresh))
+  defp verify(%Settings{jwt: %{jwks: nil} = rules}, token), do: TokenRules.verify(rules, token)
 
-    with {:ok, json} <- result,
-         {:ok, %{} = claims} <- Codec.from_json(json),
+  defp verify(%Settings{name: api, jwt: rules}, token) do
+    case TokenRules.verify(rules, token, Provider.keys(api, @max_key_age)) do
+      # The provider may have published a new key since the last fetch.
+      {:error, :no_key, _text} ->
+        TokenRules.verify(rules, token, Provider.keys(api, @max_key_age_on_miss))
+
+      result ->
+        result
+    end
+  end
+
+  defp from_claims(%Settings{jwt: rules} = settings, json) do
+    with {:ok, %{} = claims} <- Codec.from_json(json),
          {:ok, tenant} <- tenant(claims[rules.tenant_claim]) do
-      roles = with text when is_binary(text) <- claims[rules.role_claim], do: String.split(text)
-      name = if Fields.label?(claims["sub"]), do: claims["sub"], else: "token"
-      permissions = Enum.flat_map(List.wrap(roles), &Map.get(settings.roles, &1, []))
+      roles = roles(claims[rules.role_claim])
 
       {:ok,
        %Identity{
-         name: name,
+         name: if(Fields.label?(claims["sub"]), do: claims["sub"], else: "token"),
          tenant: tenant,
          runtime: rules.runtime,
          tools: rules.tools,
-         permissions: permissions
+         permissions: Enum.flat_map(roles, &Map.get(settings.roles, &1, []))
        }}
     else
-      {:error, why} when is_binary(why) ->
-        {:error, "the token is refused: #{String.slice(why, 0, 200)}"}
-
-      _ ->
-        {:error, "the token's claims cannot be read"}
+      _unreadable -> {:error, "the token's claims cannot be read"}
     end
   end
 
-  def identify(_settings, _token), do: {:error, "the token is too long"}
-
-  defp one_public_key?(entries) do
-    (match?([_one], entries) or match?([{:Certificate, _der, _plain} | _chain], entries)) and
-      not Enum.any?(entries, &PEM.private_key?/1)
-  end
-
-  defp fits?(rules, algorithm) do
-    unsigned = Base.url_encode64(~s({"alg":"#{algorithm}"}), padding: false) <> ".e30."
-
-    verify(rules, unsigned, keys(%{jwt: rules}, :known)) not in [
-      {:error, @no_key},
-      {:error, "InvalidEcdsaKey"}
-    ]
-  end
-
-  defp keys(%{jwt: %{jwks: nil, secret: secret}}, _which),
-    do:
-      for(
-        secret <- List.wrap(secret),
-        do: %{kty: "oct", k: Base.url_encode64(secret, padding: false)}
-      )
-
-  defp keys(settings, which), do: Provider.keys(settings.name, which)
-
-  defp verify(rules, token, keys) do
-    {:ok, json} =
-      Codec.to_json(
-        Map.merge(Map.take(rules, [:algorithms, :issuer, :audience]), %{
-          keys: keys,
-          pem: rules.public_key
-        })
-      )
-
-    Native.verify_jwt(token, json)
-  end
+  defp roles(text) when is_binary(text), do: String.split(text)
+  defp roles(list), do: List.wrap(list)
 
   defp tenant("*"), do: {:ok, :host}
+  defp tenant(nil), do: {:ok, nil}
 
-  defp tenant(tenant),
-    do: if(tenant == nil or Fields.label?(tenant, 255), do: {:ok, tenant}, else: :error)
+  defp tenant(tenant) do
+    if Fields.label?(tenant, 255), do: {:ok, tenant}, else: :error
+  end
 end

@@ -1,10 +1,10 @@
 defmodule Mix.Caxton.PrivateFile do
   @moduledoc false
 
-  @doc "Replaces a file in one step with one that only its owner could ever read."
+  @doc "Writes a file in one step. Only its owner can read it, even while it is being written."
   @spec write!(Path.t(), iodata()) :: :ok
   def write!(path, content) do
-    # A file cannot be created with a mode, so it is made where nobody else can open it.
+    # A file cannot be created with a mode, so it is made in a folder that nobody else can open.
     folder = "#{path}.#{System.pid()}"
     File.mkdir!(folder)
 

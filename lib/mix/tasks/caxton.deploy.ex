@@ -6,10 +6,12 @@ defmodule Mix.Tasks.Caxton.Deploy do
 
       mix caxton.deploy priv/agents/echo.wasm --name echo
 
-    * `--reload` swaps the code of the agent that has the name, and keeps its state and options. Of the options below, it
-      takes only `--signature`.
-    * `--tenant T`, `--tool NAME`, `--capability NAME`, `--env NAME=VALUE`, `--mobility move|clone` and `--exported`.
-    * `--options JSON`, or `--options @FILE`, has any other field of the [request](http-api.md), such as `fuel`.
+    * `--reload` replaces the code of the agent with that name, and keeps its state and options.
+      Of the options below, it takes only `--signature`.
+    * `--tenant T`, `--tool NAME`, `--capability NAME`, `--env NAME=VALUE`,
+      `--mobility move|clone` and `--exported`.
+    * `--options JSON`, or `--options @FILE`, sets any other field of the
+      [request](http-api.md), such as `fuel`.
     * `--signature` is from `mix caxton.sign`.
 
   #{Mix.Caxton.Client.docs()}
@@ -32,39 +34,53 @@ defmodule Mix.Tasks.Caxton.Deploy do
     signature: :string
   ]
 
+  # Compiling a large module takes a while.
+  @timeout 600_000
+
   @impl true
   @spec run([String.t()]) :: :ok
   def run(args), do: CLI.run(__MODULE__, args, @switches, {1..1, "FILE --name NAME"}, &deploy/2)
 
   defp deploy(opts, [path]) do
-    {name, more} = {CLI.need!(opts, :name), CLI.data!(opts, :options) || %{}}
-    if not is_map(more), do: CLI.fail!(:usage, "--options must be a JSON object")
+    name = CLI.need!(opts, :name)
+    body = request_body(opts, path)
+    if opts[:reload], do: reload(opts, name, body), else: create(opts, name, body)
+  end
 
-    lists =
-      for {field, switch} <- [tools: :tool, capabilities: :capability, mobility: :mobility],
-          do: {field, Keyword.get_values(opts, switch)}
+  defp create(opts, name, body) do
+    body = Map.put(body, "name", name)
+    result = Client.request!(:post, ["agents"], body: body, timeout: @timeout)
+    CLI.print(opts, result, "Deployed #{name}")
+  end
 
-    fields =
-      [code: Base.encode64(CLI.program!(path)), env: CLI.env!(opts)] ++
-        lists ++ Keyword.take(opts, [:tenant, :exported, :signature])
+  defp reload(opts, name, body) do
+    if Map.drop(body, ["code", "signature"]) != %{} do
+      CLI.fail!(
+        :usage,
+        "--reload keeps the agent's options, so it takes only --name and --signature"
+      )
+    end
 
-    body =
-      for {field, value} <- fields, value not in [[], %{}], into: more, do: {"#{field}", value}
+    result = Client.request!(:put, ["agents", name], body: body, timeout: @timeout)
+    CLI.print(opts, result, "Reloaded #{name}")
+  end
 
-    if opts[:reload] && Map.keys(body) -- ~w(code signature) != [],
-      do:
-        CLI.fail!(
-          :usage,
-          "--reload keeps the agent's options, so it takes only --name and --signature"
-        )
+  defp request_body(opts, path) do
+    other_fields = CLI.data!(opts, :options) || %{}
+    if not is_map(other_fields), do: CLI.fail!(:usage, "--options must be a JSON object")
 
-    # Compiling a large module takes a while.
-    result =
-      if opts[:reload],
-        do: Client.request!(:put, ["agents", name], body: body, timeout: 600_000),
-        else:
-          Client.request!(:post, ["agents"], body: Map.put(body, "name", name), timeout: 600_000)
+    fields = %{
+      "code" => Base.encode64(CLI.program!(path)),
+      "env" => CLI.env!(opts),
+      "tools" => Keyword.get_values(opts, :tool),
+      "capabilities" => Keyword.get_values(opts, :capability),
+      "mobility" => Keyword.get_values(opts, :mobility),
+      "tenant" => opts[:tenant],
+      "exported" => opts[:exported],
+      "signature" => opts[:signature]
+    }
 
-    CLI.print(opts, result, "#{if opts[:reload], do: "Reloaded", else: "Deployed"} #{name}")
+    given = Map.reject(fields, fn {_field, value} -> value in [nil, [], %{}] end)
+    Map.merge(other_fields, given)
   end
 end

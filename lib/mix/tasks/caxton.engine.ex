@@ -6,8 +6,8 @@ defmodule Mix.Tasks.Caxton.Engine do
 
       mix caxton.engine --extension native/semver --extension native/geo --output priv/engine.wasm
 
-  Each extension is the folder of a crate. Their `globals.d.ts` files are joined into one beside the output, which is
-  `priv/engine.wasm` by default. See [Plugins](plugins.md).
+  Each extension is the folder of a crate. The output is `priv/engine.wasm` by default. The
+  extensions' `globals.d.ts` files are joined into one file beside it. See [Plugins](plugins.md).
   """
 
   use Mix.Task
@@ -24,8 +24,9 @@ defmodule Mix.Tasks.Caxton.Engine do
     {opts, rest} = OptionParser.parse!(args, strict: [extension: :keep, output: :string])
     crates = for {:extension, crate} <- opts, do: Path.expand(crate)
 
-    if rest != [] or crates == [],
-      do: Mix.raise("usage: mix caxton.engine --extension CRATE... [--output FILE]")
+    if rest != [] or crates == [] do
+      Mix.raise("usage: mix caxton.engine --extension CRATE... [--output FILE]")
+    end
 
     output = Path.expand(Keyword.get(opts, :output, "priv/engine.wasm"))
     dir = assemble(crates)
@@ -33,64 +34,83 @@ defmodule Mix.Tasks.Caxton.Engine do
     Mix.shell().info("Building the engine. The first build takes a few minutes.")
     File.mkdir_p!(Path.dirname(output))
 
-    env = [
-      {"CAXTON_SOURCE_SHA256", String.duplicate("0", 64)},
-      {"CARGO_TARGET_DIR", Command.cargo_folder("engine")}
-    ]
+    case Rust.build(dir, output, optimize: 3, env: build_env()) do
+      :ok ->
+        File.write!(Path.rootname(output) <> ".d.ts", Enum.map(crates, &type_declarations/1))
+        Mix.shell().info("Built #{Path.relative_to_cwd(output)}")
 
-    with :ok <- Rust.check(dir),
-         :ok <- Rust.build(dir, output, optimize: 3, env: env ++ quickjs()) do
-      types =
-        for crate <- crates,
-            {:ok, text} <- [File.read(Path.join(crate, "globals.d.ts"))],
-            do: [text, "\n"]
-
-      File.write!(Path.rootname(output) <> ".d.ts", types)
-      Mix.shell().info("Built #{Path.relative_to_cwd(output)}")
-    else
-      {:error, message} -> Mix.raise(message)
+      {:error, message} ->
+        Mix.raise(message)
     end
   end
 
+  # Copies the engine's source into the build folder, adds the extensions, and returns its crate.
   defp assemble(crates) do
     root = Path.join(Mix.Project.build_path(), "caxton_engine")
     File.rm_rf!(root)
     File.mkdir_p!(root)
 
-    for part <- ~w(caxton_engine caxton_wire Cargo.toml),
-        do: File.cp_r!(Path.join(@native, part), Path.join(root, part))
+    for part <- ~w(caxton_engine caxton_wire Cargo.toml) do
+      File.cp_r!(Path.join(@native, part), Path.join(root, part))
+    end
 
     dir = Path.join(root, "caxton_engine")
-    crates = Enum.with_index(crates, &{"extension_#{&2}", &1})
-
-    dependencies =
-      for {name, crate} <- crates do
-        path = String.replace(crate, ["\\", "\""], &("\\" <> &1))
-        ~s(\n[dependencies.#{name}]\npackage = "#{package(crate)}"\npath = "#{path}"\n)
-      end
-
-    File.write!(Path.join(dir, "Cargo.toml"), dependencies, [:append])
-
-    File.write!(Path.join(dir, "src/extensions.rs"), """
-    pub fn register(ctx: &rquickjs::Ctx<'_>) -> rquickjs::Result<()> {
-    #{for {name, _crate} <- crates, do: "    #{name}::register(ctx)?;\n"}    Ok(())
-    }
-    """)
-
+    extensions = Enum.with_index(crates, fn crate, index -> {"extension_#{index}", crate} end)
+    File.write!(Path.join(dir, "Cargo.toml"), Enum.map(extensions, &dependency/1), [:append])
+    File.write!(Path.join(dir, "src/extensions.rs"), register_function(extensions))
     dir
   end
 
-  defp package(crate) do
+  defp dependency({name, crate}) do
+    path = String.replace(crate, ["\\", "\""], &("\\" <> &1))
+
+    """
+
+    [dependencies.#{name}]
+    package = "#{package_name!(crate)}"
+    path = "#{path}"
+    """
+  end
+
+  defp register_function(extensions) do
+    calls =
+      Enum.map_join(extensions, "\n", fn {name, _crate} -> "    #{name}::register(ctx)?;" end)
+
+    """
+    pub fn register(ctx: &rquickjs::Ctx<'_>) -> rquickjs::Result<()> {
+    #{calls}
+        Ok(())
+    }
+    """
+  end
+
+  defp package_name!(crate) do
     with {:ok, manifest} <- File.read(Path.join(crate, "Cargo.toml")),
-         [_, name] <- Regex.run(~r/\[package\].*?^\s*name\s*=\s*["']([\w-]+)["']/ms, manifest) do
+         [_match, name] <-
+           Regex.run(~r/\[package\].*?^\s*name\s*=\s*["']([\w-]+)["']/ms, manifest) do
       name
     else
-      _ -> Mix.raise("#{crate} has no Cargo.toml that names a package")
+      _missing -> Mix.raise("#{crate} has no Cargo.toml that names a package")
     end
   end
 
-  # With wasi-sdk, rquickjs finds its own way. Otherwise it is pointed at Debian's packages.
-  defp quickjs do
+  defp type_declarations(crate) do
+    case File.read(Path.join(crate, "globals.d.ts")) do
+      {:ok, text} -> text <> "\n"
+      {:error, _has_none} -> ""
+    end
+  end
+
+  defp build_env do
+    [
+      {"CAXTON_SOURCE_SHA256", String.duplicate("0", 64)},
+      {"CARGO_TARGET_DIR", Command.cargo_folder("engine")}
+      | quickjs_env()
+    ]
+  end
+
+  # rquickjs finds wasi-sdk by itself. Without that SDK, it is pointed at Debian's packages.
+  defp quickjs_env do
     if System.get_env("WASI_SDK") == nil and System.find_executable("clang-19") do
       headers = "-isystem /usr/include/wasm32-wasi"
 

@@ -2,7 +2,7 @@ defmodule Mix.Tasks.Caxton.Metrics do
   @shortdoc "Prints a server's metrics"
 
   @moduledoc """
-  Prints a server's metrics as Prometheus reads them, or with `--agent NAME` that agent's.
+  Prints a server's metrics in Prometheus's format. `--agent NAME` prints only that agent's.
 
       mix caxton.metrics --agent echo
 
@@ -15,21 +15,21 @@ defmodule Mix.Tasks.Caxton.Metrics do
 
   @impl true
   @spec run([String.t()]) :: :ok
-  def run(args) do
-    CLI.run(__MODULE__, args, [agent: :string], {0..0, "[--agent NAME]"}, fn opts, [] ->
-      metrics =
-        Client.request!(:get, ["metrics"],
-          query: [agent: opts[:agent], format: opts[:json] && "json"]
-        )
+  def run(args),
+    do: CLI.run(__MODULE__, args, [agent: :string], {0..0, "[--agent NAME]"}, &show/2)
 
-      if metrics in ["", %{"metrics" => []}],
-        do: CLI.fail!(:failed, "the node has no guest called #{opts[:agent]}", :unknown_agent)
+  defp show(opts, []) do
+    format = if opts[:json], do: "json"
 
-      CLI.print(
-        opts,
-        metrics,
-        if(is_binary(metrics), do: String.split(metrics, "\n", trim: true), else: [])
-      )
-    end)
+    case Client.request!(:get, ["metrics"], query: [agent: opts[:agent], format: format]) do
+      empty when empty in ["", %{"metrics" => []}] ->
+        CLI.fail!(:failed, "the node has no guest called #{opts[:agent]}", :unknown_agent)
+
+      text when is_binary(text) ->
+        CLI.print(opts, text, String.split(text, "\n", trim: true))
+
+      data ->
+        CLI.print(opts, data, [])
+    end
   end
 end

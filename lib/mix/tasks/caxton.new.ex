@@ -6,8 +6,10 @@ defmodule Mix.Tasks.Caxton.New do
 
       mix caxton.new agents/echo --lang rust
 
-    * `--lang` is `javascript` (the default), `typescript`, `rust`, `go`, `python`, `c` or `assemblyscript`.
-    * `--example bidder` writes a contract net's bidder instead, which shows state, tools and errors.
+    * `--lang` is `javascript` (the default), `typescript`, `rust`, `go`, `python`, `c` or
+      `assemblyscript`.
+    * `--example bidder` writes a contract net's bidder instead. It shows how to use state, tools
+      and errors.
 
   The folder must be new or empty. Build it with `mix caxton.build`.
   """
@@ -24,43 +26,49 @@ defmodule Mix.Tasks.Caxton.New do
   defp perform(args) do
     case OptionParser.parse!(args, strict: [lang: :string, example: :string]) do
       {opts, [dir]} ->
-        write(
-          dir,
-          choice(opts, :lang, Starter.languages()),
-          choice(opts, :example, ~w(echo bidder))
-        )
+        language = choice!(opts, :lang, Starter.languages())
+        example = choice!(opts, :example, ~w(echo bidder))
+        write_project(dir, Starter.files(language, example))
+        Mix.shell().info("Wrote #{dir}. Next: #{build_command(dir, language)}")
 
-      _ ->
+      _other ->
         Mix.raise("usage: mix caxton.new DIR [--lang LANGUAGE] [--example bidder]")
     end
   end
 
-  defp choice(opts, name, [default | _] = known) do
+  # The first choice is the default.
+  defp choice!(opts, name, [default | _] = choices) do
     value = Keyword.get(opts, name, default)
 
-    if value in known,
-      do: value,
-      else: Mix.raise("--#{name} must be one of #{Enum.join(known, ", ")}, got: #{value}")
-  end
-
-  defp write(dir, language, example) do
-    if File.exists?(dir) and File.ls(dir) != {:ok, []},
-      do: Mix.raise("#{dir} exists, and is not an empty folder")
-
-    for {name, content} <- Starter.files(language, example), path = Path.join(dir, name) do
-      with {:error, why} <- Toolchains.folder(Path.dirname(path)), do: Mix.raise(why)
-      File.write!(path, content)
+    if value not in choices do
+      Mix.raise("--#{name} must be one of #{Enum.join(choices, ", ")}, got: #{value}")
     end
 
-    extension = if language in ~w(javascript typescript), do: "js", else: "wasm"
-
-    output = "priv/agents/#{Path.basename(Path.expand(dir))}.#{extension}"
-
-    Mix.shell().info(
-      "Wrote #{dir}. Next: mix caxton.build #{quoted(dir)} --output #{quoted(output)}"
-    )
+    value
   end
 
-  defp quoted(path),
-    do: if(path =~ ~r{\A[\w./-]+\z}, do: path, else: "'#{String.replace(path, "'", "'\\''")}'")
+  defp write_project(dir, files) do
+    if File.exists?(dir) and File.ls(dir) != {:ok, []} do
+      Mix.raise("#{dir} exists, and is not an empty folder")
+    end
+
+    Enum.each(files, fn {name, content} -> write_file(Path.join(dir, name), content) end)
+  end
+
+  defp write_file(path, content) do
+    case Toolchains.make_folder(Path.dirname(path)) do
+      :ok -> File.write!(path, content)
+      {:error, why} -> Mix.raise(why)
+    end
+  end
+
+  defp build_command(dir, language) do
+    extension = if language in ~w(javascript typescript), do: "js", else: "wasm"
+    output = "priv/agents/#{Path.basename(Path.expand(dir))}.#{extension}"
+    "mix caxton.build #{shell_quote(dir)} --output #{shell_quote(output)}"
+  end
+
+  defp shell_quote(path) do
+    if path =~ ~r{\A[\w./-]+\z}, do: path, else: "'#{String.replace(path, "'", "'\\''")}'"
+  end
 end

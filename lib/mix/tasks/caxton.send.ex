@@ -8,8 +8,8 @@ defmodule Mix.Tasks.Caxton.Send do
 
     * `--content JSON`, or `--content @FILE`.
     * `--performative` is `request` by default, and `--conversation` gives the conversation's id.
-    * `--wait-reply` prints the reply, and `--timeout 5s` is how long to wait. A `failure`, `refuse` or
-      `not-understood` is printed too, and the status is then 1.
+    * `--wait-reply` prints the reply, and `--timeout 5s` is how long to wait. A `failure`,
+      `refuse` or `not-understood` is printed too, and the exit status is then 1.
     * `--key FILE` signs the message, with a key from `mix caxton.sign --generate`.
 
   #{Mix.Caxton.Client.docs()}
@@ -29,21 +29,15 @@ defmodule Mix.Tasks.Caxton.Send do
     timeout: :string,
     key: :string
   ]
+  @usage {0..0, "--to NAME --content JSON [--wait-reply]"}
 
   @impl true
   @spec run([String.t()]) :: :ok
-  def run(args),
-    do:
-      CLI.run(
-        __MODULE__,
-        args,
-        @switches,
-        {0..0, "--to NAME --content JSON [--wait-reply]"},
-        &post/2
-      )
+  def run(args), do: CLI.run(__MODULE__, args, @switches, @usage, &perform/2)
 
-  defp post(opts, []) do
-    {to, timeout} = {CLI.need!(opts, :to), CLI.duration!(opts, :timeout, "5s")}
+  defp perform(opts, []) do
+    to = CLI.need!(opts, :to)
+    timeout = CLI.duration!(opts, :timeout, "5s")
 
     fields = %{
       content: CLI.data!(opts, :content),
@@ -51,34 +45,31 @@ defmodule Mix.Tasks.Caxton.Send do
       conversation_id: opts[:conversation] || Caxton.Native.uuid()
     }
 
-    body =
-      Map.put(if(opts[:key], do: sign(to, fields, CLI.key!(opts[:key])), else: fields), :to, to)
+    body = fields |> sign(to, opts[:key]) |> Map.put(:to, to)
+    if opts[:wait_reply], do: ask(opts, body, timeout), else: post(opts, body)
+  end
 
-    if opts[:wait_reply] do
-      reply =
-        Client.request!(:post, ["messages", "ask"],
-          body: Map.put(body, :timeout, timeout),
-          timeout: timeout
-        )
+  defp post(opts, body) do
+    result = Client.request!(:post, ["messages"], body: body)
+    CLI.print(opts, result, "Sent in #{body.conversation_id}")
+  end
 
-      CLI.print(opts, reply, [
-        "#{reply["performative"]} from #{reply["sender"]} in #{fields.conversation_id}",
-        CLI.json(reply["content"])
-      ])
+  defp ask(opts, body, timeout) do
+    body = Map.put(body, :timeout, timeout)
+    reply = Client.request!(:post, ["messages", "ask"], body: body, timeout: timeout)
+    performative = reply["performative"]
+    heading = "#{performative} from #{reply["sender"]} in #{body.conversation_id}"
+    CLI.print(opts, reply, [heading, CLI.json(reply["content"])])
 
-      if reply["performative"] in ~w(failure refuse not-understood),
-        do: CLI.quit!(:failed, "the reply is a #{reply["performative"]}")
-    else
-      CLI.print(
-        opts,
-        Client.request!(:post, ["messages"], body: body),
-        "Sent in #{fields.conversation_id}"
-      )
+    if performative in ~w(failure refuse not-understood) do
+      CLI.quit!(:failed, "the reply is a #{performative}")
     end
   end
 
-  defp sign(to, fields, key) do
-    Guest.fields(Caxton.Signature.sign_message(to, fields, key))
+  defp sign(fields, _to, nil = _key_path), do: fields
+
+  defp sign(fields, to, key_path) do
+    Guest.fields(Caxton.Signature.sign_message(to, fields, CLI.key!(key_path)))
   rescue
     error in ArgumentError -> CLI.fail!(:usage, error.message)
   end

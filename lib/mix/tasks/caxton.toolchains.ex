@@ -1,7 +1,9 @@
 defmodule Mix.Tasks.Caxton.Toolchains do
   @shortdoc "Lists the toolchains, and what they lack"
 
-  @moduledoc "Lists each `Caxton.Toolchain` in order of priority, and says how to install what it lacks."
+  @moduledoc """
+  Lists each `Caxton.Toolchain` in order of priority, and says how to install what it lacks.
+  """
 
   use Mix.Task
 
@@ -14,19 +16,17 @@ defmodule Mix.Tasks.Caxton.Toolchains do
   defp perform(args) do
     if args != [], do: Mix.raise("usage: mix caxton.toolchains")
     Mix.Task.run("app.config")
+    Enum.each(Toolchains.all(), &Mix.shell().info(describe(&1)))
+  end
 
-    Enum.each(Toolchains.all(), fn toolchain ->
-      info = Toolchains.call(toolchain, :info, [])
+  defp describe(toolchain) do
+    info = Toolchains.info(toolchain)
+    language = String.pad_trailing(info.language, 15)
+    summary = "#{info.description} (#{Enum.join(info.capabilities, ", ")})"
 
-      {health, advice} =
-        case Toolchains.call(toolchain, :check, [File.cwd!()]) do
-          :ok -> {"ready  ", ""}
-          {:error, advice} -> {"missing", "\n  #{advice}"}
-        end
-
-      Mix.shell().info(
-        "#{String.pad_trailing(info.language, 15)} #{health} #{info.description} (#{Enum.join(info.capabilities, ", ")})#{advice}"
-      )
-    end)
+    case Toolchains.check(toolchain, File.cwd!()) do
+      :ok -> "#{language} ready   #{summary}"
+      {:error, advice} -> "#{language} missing #{summary}\n  #{advice}"
+    end
   end
 end

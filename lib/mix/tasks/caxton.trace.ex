@@ -2,7 +2,7 @@ defmodule Mix.Tasks.Caxton.Trace do
   @shortdoc "Prints a conversation from a server"
 
   @moduledoc """
-  Prints a conversation's messages in order, or with no id lists the latest conversations.
+  Prints a conversation's messages in order. With no id, it lists the latest conversations.
 
       mix caxton.trace order-17
 
@@ -18,42 +18,33 @@ defmodule Mix.Tasks.Caxton.Trace do
   def run(args), do: CLI.run(__MODULE__, args, [], {0..1, "[CONVERSATION]"}, &show/2)
 
   defp show(opts, []) do
-    found = Client.request!(:get, ["conversations"])
-
-    rows =
-      for each <- found["conversations"],
-          do: [
-            each["id"],
-            each["time"],
-            each["messages"],
-            Enum.map_join(each["agents"], ", ", &party/1)
-          ]
-
-    CLI.print(opts, found, CLI.table([~w(ID LATEST MESSAGES AGENTS) | rows]))
+    result = Client.request!(:get, ["conversations"])
+    rows = Enum.map(result["conversations"], &conversation_row/1)
+    CLI.print(opts, result, CLI.table([~w(ID LATEST MESSAGES AGENTS) | rows]))
   end
 
   defp show(opts, [id]) do
-    found = Client.request!(:get, ["conversations", id])
+    result = Client.request!(:get, ["conversations", id])
+    rows = Enum.map(result["messages"], &message_row/1)
+    CLI.print(opts, result, CLI.table(rows))
+  end
 
-    rows =
-      for each <- found["messages"] do
-        [
-          each["timestamp"],
-          party(each["sender"]),
-          "->",
-          party(each["receiver"]),
-          each["performative"],
-          content(each)
-        ]
-      end
+  defp conversation_row(conversation) do
+    agents = Enum.map_join(conversation["agents"], ", ", &party/1)
+    [conversation["id"], conversation["time"], conversation["messages"], agents]
+  end
 
-    CLI.print(opts, found, CLI.table(rows))
+  defp message_row(message) do
+    from = party(message["sender"])
+    to = party(message["receiver"])
+    [message["timestamp"], from, "->", to, message["performative"], content(message)]
   end
 
   defp party(name), do: Caxton.Platform.Registry.Names.known_as(name)
 
-  defp content(%{"undelivered" => reason} = message),
-    do: "(#{reason}) " <> content(Map.delete(message, "undelivered"))
+  defp content(%{"undelivered" => reason} = message) do
+    "(#{reason}) " <> content(Map.delete(message, "undelivered"))
+  end
 
   defp content(%{"truncated" => true}), do: "(too long to keep)"
   defp content(message), do: CLI.json(message["content"])

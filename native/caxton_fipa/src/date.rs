@@ -4,7 +4,7 @@ use time::{Date, Month, UtcDateTime};
 
 const DAY: i64 = 86_400_000;
 
-/// A signed one counts from `now`, with months of 30 days and years of 365.
+/// Reads a time. A time with a sign is relative to `now`, with months of 30 days and years of 365.
 pub fn read(token: &str, now: i64) -> Option<i64> {
     let unsigned = token.strip_prefix(['+', '-']).unwrap_or(token);
     let (day, time) = unsigned.strip_suffix(['Z', 'z']).unwrap_or(unsigned).split_once(['T', 't'])?;
@@ -40,7 +40,7 @@ pub fn write(milliseconds: i64) -> Option<String> {
     ))
 }
 
-/// From the absolute form.
+/// Converts an absolute FIPA time to ISO 8601.
 pub fn to_iso(token: &str) -> Option<String> {
     let text = write(read(token, 0).filter(|_| !token.starts_with(['+', '-']))?)?;
     let part = |start, length| &text[start..start + length];
@@ -56,7 +56,7 @@ pub fn to_iso(token: &str) -> Option<String> {
     ))
 }
 
-/// From ISO 8601 in UTC, with any digits after the second.
+/// Converts ISO 8601 in UTC to a FIPA time. The seconds may have any number of decimals.
 pub fn from_iso(text: &str) -> Option<String> {
     let local = text.strip_suffix('Z')?;
     let (whole, fraction) = local.split_once('.').unwrap_or((local, ""));

@@ -23,7 +23,7 @@ pub struct Sending {
     pub to: Aid,
     /// In Unix milliseconds.
     pub date: i64,
-    /// Must be nowhere in the rest.
+    /// The MIME boundary, which must not occur in the envelope or the message.
     pub boundary: String,
     pub payload: String,
 }
@@ -56,7 +56,7 @@ fn identifier(aid: &Aid) -> Result<String, String> {
     ))
 }
 
-/// JADE reads an envelope in its machine's charset, whatever that is.
+/// Writes text as ASCII, because JADE reads an envelope in its machine's default charset.
 fn ascii(text: &str) -> Result<String, String> {
     if text.contains(|char: char| char.is_control() || matches!(char, '\u{fffe}' | '\u{ffff}')) {
         return Err(format!("{} has a character that XML cannot hold", shown(text)));
@@ -98,7 +98,7 @@ pub fn read(body: &[u8], boundary: &[u8]) -> Result<Received, Error> {
     Ok(Received { charset: received.charset.clone().or_else(declared), payload, ..received })
 }
 
-/// From its delimiter to the next: its headers, and its content.
+/// Splits the bytes between two delimiters into a part's headers and its content.
 fn part(body: &[u8], whole: Range<usize>) -> Result<(Range<usize>, Range<usize>), Error> {
     let bytes = &body[whole.clone()];
     let blank = |&end: &usize| bytes[..end].ends_with(b"\n") || bytes[..end].ends_with(b"\n\r");

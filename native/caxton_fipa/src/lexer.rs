@@ -73,7 +73,7 @@ impl<'a> Lexer<'a> {
         self.peek() == Some(b')') && self.next().is_ok()
     }
 
-    /// After a `(`: all of that expression, as it was written.
+    /// Returns the whole expression whose `(` has just been read, as it was written.
     pub fn rest_of_list(&mut self) -> Result<String, Error> {
         let (start, depth) = (self.start, self.depth);
         while self.depth >= depth {
@@ -91,8 +91,8 @@ impl<'a> Lexer<'a> {
         token
     }
 
-    /// The only escape is `\"`, and JADE writes a string that ends in a backslash all the same. So when the first bare
-    /// quote cannot be the end, the last escaped one is, if it can be.
+    /// Reads a quoted string. The only escape is `\"`, and JADE does not escape a backslash at the end of a string. So
+    /// if the first unescaped quote cannot end the string, the last escaped quote is tried as its end.
     fn quoted(&mut self) -> Result<Token<'a>, Error> {
         let rest = &self.input[self.position + 1..];
         let (mut escaped, mut bare) = (None, None);
@@ -117,7 +117,8 @@ impl<'a> Lexer<'a> {
         let Some(bytes) = rest.get(..count) else { return self.fail("the string is shorter than its length says") };
         let can_end = |&length: &usize| rest.get(length).is_none_or(|&byte| ends_word(byte));
         let units = if bytes.is_ascii() { None } else { length_of_units(rest, count).filter(can_end) };
-        // `write_string` counts as JADE does, and only what ends in a backslash.
+        // `write_string` counts UTF-16 units as JADE does, and writes a counted string only for text that ends in a
+        // backslash.
         let length = units.filter(|&length| rest[length - 1] == b'\\' || !can_end(&count)).unwrap_or(count);
         self.position += head + length;
         Ok(Token::Counted(&rest[..length]))

@@ -36,12 +36,12 @@ pub struct Aid {
     pub params: BTreeMap<String, String>,
 }
 
-/// Someone's text, short enough for an error message.
+/// Quotes untrusted text, shortened for an error message.
 fn shown(text: &str) -> String {
     format!("{:?}", &text[..text.floor_char_boundary(60)])
 }
 
-/// What is not UTF-8 is taken for ISO 8859-1, the one other charset that is met undeclared.
+/// Decodes UTF-8, or else ISO 8859-1, the only other charset that peers send without declaring it.
 fn text(bytes: &[u8]) -> String {
     str::from_utf8(bytes).map_or_else(|_| bytes.iter().copied().map(char::from).collect(), str::to_owned)
 }

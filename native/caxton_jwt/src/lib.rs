@@ -1,10 +1,11 @@
 //! Checks a JSON Web Token.
 
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use jsonwebtoken::errors::{self, ErrorKind};
 use jsonwebtoken::{
     Algorithm, AlgorithmFamily, DecodingKey, Validation, decode, decode_header, get_current_timestamp, jwk::Jwk,
 };
-use serde::Deserialize;
+use serde::{Deserialize, de::IgnoredAny};
 use serde_json::Value;
 use std::error::Error;
 
@@ -15,13 +16,29 @@ pub struct Rules {
     algorithms: Vec<Algorithm>,
     issuer: String,
     audience: String,
-    /// JSON Web Keys, of which those that cannot be read are passed over.
+    /// JSON Web Keys. A key that cannot be read is skipped.
+    #[serde(skip)]
     keys: Vec<Value>,
     pem: Option<String>,
 }
 
-/// Gives the claims.
-pub fn verify(token: &[u8], rules: &Rules) -> Result<Value, Box<dyn Error>> {
+impl Rules {
+    pub fn from_json(mut json: Value) -> Option<Self> {
+        // The keys are moved, because deserializing a `Value` takes a map with serde_json's private key for a number.
+        let keys = std::mem::take(json.get_mut("keys")?.as_array_mut()?);
+        Some(Self { keys, ..Self::deserialize(json).ok()? })
+    }
+}
+
+#[derive(Deserialize)]
+struct Times {
+    exp: f64,
+    #[serde(default)]
+    nbf: f64,
+}
+
+/// Returns the claims, as the JSON text that was signed.
+pub fn verify(token: &[u8], rules: &Rules) -> Result<Vec<u8>, Box<dyn Error>> {
     let header = decode_header(token)?;
     if !rules.algorithms.contains(&header.alg) {
         return Err("its algorithm is not allowed".into());
@@ -39,40 +56,47 @@ pub fn verify(token: &[u8], rules: &Rules) -> Result<Value, Box<dyn Error>> {
         AlgorithmFamily::Rsa => DecodingKey::from_rsa_pem(pem.as_bytes()).ok(),
         AlgorithmFamily::Ec => DecodingKey::from_ec_pem(pem.as_bytes()).ok(),
         AlgorithmFamily::Ed => DecodingKey::from_ed_pem(pem.as_bytes()).ok(),
-        // A public key is no secret.
+        // A PEM key is public, so it must never serve as the secret of an HMAC.
         _ => None,
     });
-    let mut result = Err("no key fits it".into());
+    let mut result: Result<(), Box<dyn Error>> = Err("no key fits it".into());
     for key in keys
         .filter_map(|key| DecodingKey::from_jwk(&key).ok())
         .chain(pem)
         .filter(|key| key.family() == header.alg.family())
     {
-        result = result.or_else(|_| Ok(claims(token, &key, &validation)?));
+        result = result.or_else(|_| Ok(check(token, &key, &validation)?));
     }
-    result
+    result?;
+    Ok(payload(token)?)
 }
 
+/// Checks the token against one key.
+///
 /// Times may have fractions. The library cannot read those under serde_json's `arbitrary_precision`, which other
 /// crates of the NIF turn on, so such a token's times are compared here.
-fn claims(token: &[u8], key: &DecodingKey, validation: &Validation) -> errors::Result<Value> {
-    let unread = match decode(token, key, validation) {
-        Ok(data) => return Ok(data.claims),
-        Err(error) => error,
-    };
-    if !matches!(unread.kind(), ErrorKind::MissingRequiredClaim(_) | ErrorKind::InvalidClaimFormat(_)) {
-        return Err(unread);
+fn check(token: &[u8], key: &DecodingKey, validation: &Validation) -> errors::Result<()> {
+    let Err(error) = decode::<IgnoredAny>(token, key, validation) else { return Ok(()) };
+    if !matches!(error.kind(), ErrorKind::MissingRequiredClaim(_) | ErrorKind::InvalidClaimFormat(_)) {
+        return Err(error);
     }
-    let mut timeless = validation.clone();
-    timeless.required_spec_claims.remove("exp");
-    (timeless.validate_exp, timeless.validate_nbf) = (false, false);
-    let claims: Value = decode(token, key, &timeless)?.claims;
+    let mut without_times = validation.clone();
+    without_times.required_spec_claims.remove("exp");
+    (without_times.validate_exp, without_times.validate_nbf) = (false, false);
+    decode::<IgnoredAny>(token, key, &without_times)?;
 
+    let Ok(times) = serde_json::from_slice::<Times>(&payload(token)?) else { return Err(error) };
     let (now, leeway) = (get_current_timestamp() as f64, LEEWAY_SECONDS as f64);
-    match (claims["exp"].as_f64(), claims.get("nbf").map_or(Some(0.0), Value::as_f64)) {
-        (Some(end), Some(_)) if end < now - leeway => Err(ErrorKind::ExpiredSignature.into()),
-        (Some(_), Some(start)) if start > now + leeway => Err(ErrorKind::ImmatureSignature.into()),
-        (Some(_), Some(_)) => Ok(claims),
-        _ => Err(unread),
+    if times.exp < now - leeway {
+        Err(ErrorKind::ExpiredSignature.into())
+    } else if times.nbf > now + leeway {
+        Err(ErrorKind::ImmatureSignature.into())
+    } else {
+        Ok(())
     }
+}
+
+fn payload(token: &[u8]) -> errors::Result<Vec<u8>> {
+    let encoded = token.split(|&byte| byte == b'.').nth(1).ok_or(ErrorKind::InvalidToken)?;
+    URL_SAFE_NO_PAD.decode(encoded).map_err(|_| ErrorKind::InvalidToken.into())
 }

@@ -12,5 +12,5 @@ rustler::atoms! {
     time = "Elixir.Time",
     naive_datetime = "Elixir.NaiveDateTime",
     datetime = "Elixir.DateTime",
-    bytes = "Elixir.Caxton.Sandbox.Bytes",
+    bytes = "Elixir.Caxton.Codec.Bytes",
 }

@@ -4,12 +4,13 @@ use crate::{
     atoms, decode,
     encode::{self, QUICK_BYTES},
     engine,
-    gate::{GateId, Place},
+    fault::fault_term,
     globals::Globals,
+    semaphore::{Permit, SemaphoreRef},
 };
 use caxton_sandbox::{
-    Call, Caps, Engine, Fault, Job, Kind, Lane, Mode, Outcome, Readings, Seed, Snapshot, Step, Time, drop_elsewhere,
-    lock,
+    Call, Caps, Engine, Fault, Job, Kind, Lane, Mode, Outcome, Readings, Seed, Snapshot, Step, Time,
+    drop_in_background, lock,
 };
 use rustler::{Atom, Binary, Encoder, Env, Error, NifResult, NifTuple, Resource, ResourceArc, Term};
 use std::{
@@ -17,7 +18,7 @@ use std::{
     time::Instant,
 };
 
-/// As many bytes as a normal scheduler copies.
+/// The most bytes that a NIF copies on a normal scheduler.
 const QUICK_COPY: usize = 16 * QUICK_BYTES;
 
 #[derive(NifTuple)]
@@ -33,7 +34,7 @@ struct Limits<'a> {
 #[derive(NifTuple)]
 struct Request<'a> {
     mode: Atom,
-    /// A program's id, or kept globals. To load, its id and what it starts from.
+    /// A program's id, or kept globals. For a load, it is the program's id and the snapshot or plugin to start from.
     program: Term<'a>,
     input: Term<'a>,
     state: Binary<'a>,
@@ -43,13 +44,13 @@ struct Request<'a> {
 
 struct Active {
     call: Call,
-    place: Option<Place>,
+    permit: Option<Permit>,
     mode: Mode,
     readings: Option<Readings>,
 }
 
 impl Active {
-    /// Its logs, its fuel, its memory and its readings of the clock.
+    /// Returns the call's logs, fuel, memory and readings of the clock.
     fn usage<'a>(&mut self, env: Env<'a>) -> Term<'a> {
         let levels = [atoms::debug(), atoms::info(), atoms::warning(), atoms::error()];
         let logs = Vec::from_iter(self.call.take_logs().into_iter().map(|log| (levels[log.level as usize], log.line)));
@@ -68,8 +69,10 @@ struct CallResource(Mutex<Option<Active>>);
 impl CallResource {
     fn cancel(&self, env: Env<'_>) {
         let Some(active) = lock(&self.0).take() else { return };
-        drop_elsewhere(active.call);
-        active.place.into_iter().for_each(|place| place.leave(env));
+        drop_in_background(active.call);
+        if let Some(permit) = active.permit {
+            permit.release(env);
+        }
     }
 }
 
@@ -81,13 +84,13 @@ impl Resource for CallResource {
 }
 
 #[rustler::nif]
-fn start<'a>(env: Env<'a>, request: Request<'a>, gate: Option<GateId>) -> NifResult<Term<'a>> {
-    begin(env, &request, gate, Lane::Quick)
+fn start<'a>(env: Env<'a>, request: Request<'a>, semaphore: Option<SemaphoreRef>) -> NifResult<Term<'a>> {
+    begin(env, &request, semaphore, Lane::Quick)
 }
 
 #[rustler::nif(schedule = "DirtyCpu")]
-fn start_slow<'a>(env: Env<'a>, request: Request<'a>, gate: Option<GateId>) -> NifResult<Term<'a>> {
-    begin(env, &request, gate, Lane::Slow)
+fn start_slow<'a>(env: Env<'a>, request: Request<'a>, semaphore: Option<SemaphoreRef>) -> NifResult<Term<'a>> {
+    begin(env, &request, semaphore, Lane::Slow)
 }
 
 #[rustler::nif]
@@ -115,7 +118,7 @@ fn cancel(env: Env<'_>, call: ResourceArc<CallResource>) -> Term<'_> {
     usage
 }
 
-fn begin<'a>(env: Env<'a>, request: &Request<'a>, gate: Option<GateId>, lane: Lane) -> NifResult<Term<'a>> {
+fn begin<'a>(env: Env<'a>, request: &Request<'a>, semaphore: Option<SemaphoreRef>, lane: Lane) -> NifResult<Term<'a>> {
     let started = Instant::now();
     let Some(engine) = engine::get() else { return Ok(atoms::missing().to_term(env)) };
     let Some((mode, snapshot)) = resolve(engine, request)? else { return Ok(atoms::missing().to_term(env)) };
@@ -129,12 +132,12 @@ fn begin<'a>(env: Env<'a>, request: &Request<'a>, gate: Option<GateId>, lane: La
     let (state, context) = (request.state.to_vec(), request.context.to_vec());
     let (seed, time) = (read_seed(seed)?, read_time(now)?);
     let readings = if let Time::Recorded(readings) = &time { Some(readings.clone()) } else { None };
-    let place = match gate.map(Place::try_take) {
+    let permit = match semaphore.map(Permit::try_acquire) {
         Some(None) => return Ok(atoms::busy().to_term(env)),
-        place => place.flatten(),
+        permit => permit.flatten(),
     };
     let call = Call::new(engine, Job { mode, snapshot, caps, input, state, context, seed, time });
-    let mut active = Some(Active { call, place, mode, readings });
+    let mut active = Some(Active { call, permit, mode, readings });
     let term = match step(env, &mut active, lane) {
         Ok(done) => done,
         Err(pause) => pause.term(env, ResourceArc::new(CallResource(Mutex::new(active)))),
@@ -151,7 +154,7 @@ fn read_seed(seed: Term<'_>) -> NifResult<Seed> {
         .or_else(|_| seed.decode::<Binary>()?.as_slice().try_into().map(Seed::Full).map_err(|_| Error::BadArg))
 }
 
-/// Milliseconds are fixed, and a list has the readings to replay.
+/// An integer fixes the clock at those milliseconds. A list holds the readings to replay.
 fn read_time(now: Term<'_>) -> NifResult<Time> {
     Ok(if now.is_atom() {
         if atoms::recorded() == now { Time::Recorded(Readings::default()) } else { Time::Real }
@@ -203,7 +206,7 @@ fn input(request: &Request<'_>, mode: Mode, lane: Lane) -> Result<Vec<u8>, encod
     let Ok(bytes) = request.input.decode::<Binary>() else {
         return refuse(Fault::new(Kind::InvalidInput, "with encoding: :raw, the input must be a binary"));
     };
-    // Source and messages were measured before they came here.
+    // Only a run's input is checked here. Elixir has checked the size of source and of messages.
     if matches!(mode, Mode::Run { .. }) && bytes.len() > limit {
         return refuse(Fault::too_large(Kind::InputTooLarge, "the input", limit));
     }
@@ -217,7 +220,7 @@ fn proceed<'a>(
     lane: Lane,
 ) -> NifResult<Term<'a>> {
     let started = Instant::now();
-    // Taken out, so that `cancel` never waits for a slice.
+    // The call is taken out of its lock, so that `cancel` never waits for a slice.
     let mut active = lock(&call.0).take();
     let running = active.as_mut().ok_or(Error::BadArg)?;
     for (request_size, answer) in answers {
@@ -237,7 +240,7 @@ impl<'a> Pause<'a> {
     fn term(self, env: Env<'a>, call: ResourceArc<CallResource>) -> Term<'a> {
         match self {
             Self::More => (atoms::more(), call).encode(env),
-            // A year is as good as for ever, and keeps the number small.
+            // The wait is capped at about a year, which keeps the number small and outlasts any call.
             Self::Wait(requests, time) => {
                 (atoms::wait(), call, requests, time.map(|time| time.min(3e10).ceil() as u64)).encode(env)
             }
@@ -252,15 +255,18 @@ fn step<'a>(env: Env<'a>, slot: &mut Option<Active>, lane: Lane) -> Result<Term<
         Step::Yield => return Err(Pause::More),
         Step::Wait { requests, milliseconds } => {
             let decoded = requests.iter().map(|request| Ok((request.len(), decode::term(env, request)?)));
-            Err(decoded
-                .collect::<Result<_, Fault>>()
-                .map_or_else(Ok, |requests| Err(Pause::Wait(requests, milliseconds)))?)
+            match decoded.collect::<Result<_, Fault>>() {
+                Ok(requests) => return Err(Pause::Wait(requests, milliseconds)),
+                Err(fault) => Err(fault),
+            }
         }
         Step::Done(result) => result,
     };
     let usage = active.usage(env);
-    let Active { place, mode, .. } = slot.take().expect("the call is active");
-    place.into_iter().for_each(|place| place.leave(env));
+    let Active { permit, mode, .. } = slot.take().expect("the call is active");
+    if let Some(permit) = permit {
+        permit.release(env);
+    }
     Ok(result
         .and_then(|outcome| success(env, mode, outcome, usage))
         .unwrap_or_else(|fault| failure(env, &fault, usage)))
@@ -283,23 +289,6 @@ fn success<'a>(env: Env<'a>, mode: Mode, outcome: Outcome, usage: Term<'a>) -> R
 
 fn failure<'a>(env: Env<'a>, fault: &Fault, usage: Term<'a>) -> Term<'a> {
     (atoms::error(), fault_term(env, fault), usage).encode(env)
-}
-
-pub fn fault_term<'a>(env: Env<'a>, fault: &Fault) -> Term<'a> {
-    let kind = match fault.kind {
-        Kind::Syntax => atoms::syntax(),
-        Kind::FuelExhausted => atoms::fuel_exhausted(),
-        Kind::Oom => atoms::oom(),
-        Kind::StackOverflow => atoms::stack_overflow(),
-        Kind::JsError => atoms::js_error(),
-        Kind::Trap => atoms::trap(),
-        Kind::InvalidInput => atoms::invalid_input(),
-        Kind::InvalidOutput => atoms::invalid_output(),
-        Kind::InputTooLarge => atoms::input_too_large(),
-        Kind::OutputTooLarge => atoms::output_too_large(),
-        Kind::Overloaded => atoms::overloaded(),
-    };
-    (kind, &fault.message, Some(&fault.stack).filter(|stack| !stack.is_empty())).encode(env)
 }
 
 /// Counts the time against the process, so that a loop of quick calls is preempted too.

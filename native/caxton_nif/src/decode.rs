@@ -13,7 +13,8 @@ pub fn binary<'a>(env: Env<'a>, bytes: &[u8]) -> Term<'a> {
     NewBinary::from_slice(env, bytes).into()
 }
 
-/// The parts of the containers that are being read, innermost last. They share these, to allocate once.
+/// The keys and values of the containers that are being read, innermost last. All containers share these two stacks, to
+/// save allocations.
 struct Open<'a> {
     keys: Vec<Term<'a>>,
     values: Vec<Term<'a>>,

@@ -1,14 +1,14 @@
-//! From terms to the wire. What has no exact form there is refused, with its path.
+//! Converts terms to the wire. A term with no exact form there is refused, and the error gives its path.
 
 mod calendar;
 
 use crate::atoms;
 use caxton_sandbox::{Fault, Kind, Lane};
-use caxton_wire::{MAX_DEPTH, MAX_DIGITS, Path, TooLarge, Writer};
+use caxton_wire::{MAX_DEPTH, MAX_DIGITS, MAX_WIRE_DEPTH, Path, TooLarge, Writer};
 use rustler::{Atom, BigInt, Binary, MapIterator, Term, TermType, types::atom};
 use std::borrow::Cow;
 
-/// As much as a normal scheduler converts, in either direction.
+/// The most bytes that a NIF encodes or decodes on a normal scheduler.
 pub const QUICK_BYTES: usize = 16 << 10;
 
 pub enum Error {
@@ -21,7 +21,11 @@ pub enum Error {
 /// that are ours, and so do not count as nesting.
 pub fn term(term: Term<'_>, root: &str, envelope: usize, limit: usize, lane: Lane) -> Result<Vec<u8>, Error> {
     let limit_here = if lane == Lane::Quick { limit.min(QUICK_BYTES) } else { limit };
-    let mut encoder = Encoder { writer: Writer::new(limit_here), lane, levels: MAX_DEPTH + envelope.min(4) };
+    let mut encoder = Encoder {
+        writer: Writer::new(limit_here),
+        lane,
+        levels: MAX_DEPTH.saturating_add(envelope).min(MAX_WIRE_DEPTH),
+    };
     match encoder.value(term) {
         Ok(()) => Ok(encoder.writer.finish()),
         Err(Stop::Slow) => Err(Error::Slow),
@@ -108,7 +112,7 @@ impl Encoder {
 
     fn text<'a>(&self, term: Term<'a>) -> Result<&'a str, Stop> {
         let bytes = term.decode::<Binary>().map_err(|_| Stop::not_data("a bitstring"))?.as_slice();
-        // Before it is read, which takes time.
+        // The size is checked first, because checking UTF-8 takes time.
         if bytes.len() > self.writer.room() {
             return Err(Stop::TooLarge);
         }
@@ -122,7 +126,7 @@ impl Encoder {
         if self.lane == Lane::Quick {
             return Err(Stop::Slow);
         }
-        // A digit takes less than four bits, and printing is the slow part.
+        // Printing a huge integer is slow, so its bits are checked first. A digit takes less than four bits.
         let big = integer.decode::<BigInt>().ok().filter(|big| big.bits() <= 4 * MAX_DIGITS as u64);
         big.map(|big| big.to_string())
             .filter(|digits| digits.trim_start_matches('-').len() <= MAX_DIGITS)
@@ -153,7 +157,7 @@ impl Encoder {
     }
 
     fn entries(&mut self, map: Term<'_>) -> Result<(), Stop> {
-        // Keys of one type are distinct as text too.
+        // Two keys can have the same text only if their types differ, as `:a` and `"a"` do.
         let (mut first_type, mut mixed) = (None, false);
         for (key, value) in MapIterator::new(map).into_iter().flatten() {
             mixed |= *first_type.get_or_insert(key.get_type()) != key.get_type();

@@ -40,7 +40,8 @@ fn write_acl<'a>(env: Env<'a>, json: Binary<'a>) -> Written<'a> {
 
 #[rustler::nif(schedule = "DirtyCpu")]
 fn write_sl<'a>(env: Env<'a>, json: Binary<'a>) -> Written<'a> {
-    write(env, &json, sl::write)
+    let content = caxton_sandbox::json::to_value(&json)?;
+    sl::write(&content).map(|text| decode::binary(env, text.as_bytes()))
 }
 
 #[rustler::nif(schedule = "DirtyCpu")]

@@ -1,7 +1,7 @@
 //! The memory that an agent keeps between turns.
 
 use crate::{atoms, decode, engine};
-use caxton_sandbox::{Snapshot, drop_elsewhere, lock};
+use caxton_sandbox::{Snapshot, drop_in_background, lock};
 use rustler::{Atom, Binary, Env, Error, NifResult, Resource, ResourceArc, Term};
 use std::sync::{Arc, Mutex};
 
@@ -17,7 +17,7 @@ impl Globals {
     }
 
     fn release(&self) {
-        lock(&self.0).take().into_iter().for_each(drop_elsewhere);
+        lock(&self.0).take().into_iter().for_each(drop_in_background);
     }
 }
 

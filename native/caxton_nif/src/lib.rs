@@ -6,14 +6,16 @@
 
 mod atoms;
 mod call;
+mod compile;
 mod decode;
 mod encode;
 mod engine;
+mod fault;
 mod fipa;
-mod gate;
 mod globals;
 mod jwt;
 mod schema;
+mod semaphore;
 mod storage;
 mod value;
 

@@ -16,8 +16,8 @@ struct Sqlite(Mutex<Option<Database>>);
 #[rustler::resource_impl]
 impl Resource for Sqlite {
     fn destructor(self, _: Env<'_>) {
-        // Closing writes to the disk.
-        caxton_sandbox::drop_elsewhere(self);
+        // Closing writes to the disk, which must not hold up a scheduler.
+        caxton_sandbox::drop_in_background(self);
     }
 }
 
@@ -72,7 +72,7 @@ fn sqlite_apply<'a>(
     Ok(terms.collect())
 }
 
-/// Holds against other processes of the system too, and ends with its holder.
+/// A lock that excludes other OS processes too. It is released when the resource is freed.
 struct FileLock(Mutex<Option<File>>);
 
 #[rustler::resource_impl]

@@ -1,10 +1,9 @@
 //! Values that Elixir keeps or queues on the wire: state, messages and answers.
 
 use crate::{
-    atoms,
-    call::fault_term,
-    decode,
+    atoms, decode,
     encode::{self, QUICK_BYTES},
+    fault::fault_term,
 };
 use caxton_sandbox::{Fault, Kind, Lane, json};
 use rustler::{Binary, Encoder, Env, Error, NifResult, Term};
@@ -51,7 +50,7 @@ fn to_json<'a>(env: Env<'a>, wire: Binary<'a>) -> NifResult<Term<'a>> {
 
 #[rustler::nif(schedule = "DirtyCpu")]
 fn decode_json<'a>(env: Env<'a>, text: Binary<'a>) -> Term<'a> {
-    let wire = json::to_wire(&text).map_err(|why| Fault::new(Kind::InvalidInput, why));
+    let wire = json::document_to_wire(&text).map_err(|why| Fault::new(Kind::InvalidInput, why));
     decoded(env, wire.as_deref().map_err(Fault::clone))
 }
 
@@ -59,7 +58,7 @@ fn decoded<'a>(env: Env<'a>, wire: Result<&[u8], Fault>) -> Term<'a> {
     wire.and_then(|wire| Ok(decode::term(env, wire)?)).map_err(|fault| fault_term(env, &fault)).encode(env)
 }
 
-/// Tells the scheduler about the time that converting took: at worst, a quarter of a slice.
+/// Charges the time of a conversion to the calling process. At worst, it is about a quarter of a time slice.
 fn charge(env: Env<'_>, bytes: usize) {
     if (512..=QUICK_BYTES * 2).contains(&bytes) {
         rustler::schedule::consume_timeslice(env, (bytes / 512) as i32);

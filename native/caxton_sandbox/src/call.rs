@@ -4,9 +4,10 @@
 //! looks at the clock. So slicing needs no ticker, and no epoch checks in the code.
 
 use crate::{
-    Engine, Fault, Kind, Log, ProgramId, Snapshot,
-    code::{Form, refusal},
+    Caps, Engine, Fault, Kind, Log, Mode, Snapshot,
+    code::Form,
     entry,
+    fault::refusal,
     guest::{self, CONVERSION, Exchange, Guest, Inputs, LIGHT_COPYING, Seed, Time, World, pause},
     instance::{FUEL_BETWEEN_YIELDS, Instance},
     json, lock,
@@ -18,38 +19,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// One instruction can fill a whole memory, so a larger one is heavy from the start.
+/// A heavy call runs only on the slow lane. One instruction can fill a whole memory, so a call with more memory than
+/// this is heavy from the start.
 const LIGHT_MEMORY: usize = 5 << 20;
 const LIGHT_OVERLAY: usize = 1 << 20;
 /// How a list begins and ends on the wire.
 const LIST: u8 = 0x9f;
 const END: u8 = 0xff;
 
-#[derive(Clone, Copy, Debug)]
-pub struct Caps {
-    pub fuel: u64,
-    pub max_memory: usize,
-    pub max_output: usize,
-}
-
-impl Caps {
-    pub const UNLIMITED: Self = Self { fuel: u64::MAX, max_memory: usize::MAX, max_output: usize::MAX };
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    /// The input is source. Runs its top level, and caches the program.
-    Load(ProgramId),
-    /// Calls the default export, or runs the script. With `raw` the input and the
-    /// result are bytes, and otherwise values on the wire.
-    Run { script: bool, raw: bool },
-    /// The input is a message or an event.
-    Turn { keep: bool },
-}
-
 pub struct Job {
     pub mode: Mode,
-    /// The bare engine if there is none.
+    /// The snapshot to start from. `None` means the engine with no program in it.
     pub snapshot: Option<Arc<Snapshot>>,
     pub caps: Caps,
     pub input: Vec<u8>,
@@ -103,6 +83,7 @@ impl Call {
         let mut exchange = Exchange::default();
         exchange.heavy = matches!(job.mode, Mode::Load(_))
             || snapshot.code.heavy
+            || (job.mode == Mode::Turn { keep: true } && !snapshot.code.tables.is_empty())
             || snapshot.memory() > LIGHT_MEMORY
             || snapshot.overlay_footprint() > LIGHT_OVERLAY
             || job.input.len() > LIGHT_COPYING / CONVERSION * 2;
@@ -138,7 +119,7 @@ impl Call {
         lock(&self.exchange).answer(request_size, answer);
     }
 
-    /// Its fuel and memory. Of one that has not ended, the fuel is known roughly, and the memory not at all.
+    /// Returns the fuel and the memory used. Until the call has ended, the fuel is an estimate and the memory is 0.
     pub fn used(&self) -> (u64, usize) {
         lock(&self.exchange).used.unwrap_or((self.yields * FUEL_BETWEEN_YIELDS, 0))
     }
@@ -171,7 +152,7 @@ async fn execute(
     let guest = Guest::new(caps, Inputs { input, state, context }, bytes_out, World::new(seed, time), exchange.clone());
 
     let instance = Instance::new(&engine.compiler, &snapshot, guest).await;
-    // An import of the wrong type shows only now.
+    // An import of the wrong type is found only when the module is first instantiated.
     let mut instance = instance.map_err(|error| {
         Some(fault(&error))
             .filter(|fault| !(snapshot.blank && fault.kind == Kind::Trap))
@@ -181,7 +162,7 @@ async fn execute(
     let fuel = caps.fuel - instance.store.get_fuel().map_err(|error| fault(&error))?;
     lock(&exchange).used = Some((fuel, instance.store.data().allocated.saturating_sub(snapshot.code.stack)));
     if lock(&exchange).heavy {
-        // What is left takes time in proportion to the memory.
+        // The remaining work takes time in proportion to the memory, so it must move to the slow lane.
         pause().await;
     }
     let bytecode = ended.map_err(|error| fault(&error))?;
@@ -223,7 +204,7 @@ async fn hand_over_requests(exchange: &Mutex<Exchange>) {
     }
 }
 
-/// A script that wrote nothing gave `null`.
+/// Parses a script's output. Empty output counts as `null`.
 fn read_stdout(stdout: &[u8]) -> Result<Vec<u8>, Fault> {
     json::to_wire(if stdout.trim_ascii().is_empty() { b"null" } else { stdout }).map_err(|why| {
         Fault::new(

@@ -1,15 +1,15 @@
 //! How wasmtime is set up.
 
-use crate::{Fault, Kind};
-use wasmtime::{Config, Enabled, InstanceAllocationStrategy, PoolingAllocationConfig, Result};
+use crate::{Fault, Kind, fault::refusal};
+use wasmtime::{Config, Enabled, InstanceAllocationStrategy, PoolingAllocationConfig, Result, format_err};
 
 /// Guests run on fibers of this size, never on a scheduler's own stack.
 pub const WASM_STACK: usize = 8 << 20;
 /// Room on a fiber for the host's functions.
 pub const HOST_STACK: usize = 512 << 10;
 
-/// Up to this much of what a call wrote is reset by copying, which is several
-/// times cheaper than unmapping it and taking the page faults again.
+/// The pool resets up to this many of the bytes that a call wrote by copying. That is several times cheaper than
+/// unmapping them and taking the page faults again.
 const KEEP_RESIDENT: usize = 2 << 20;
 pub const MAX_TABLE: usize = 1 << 17;
 const WARM_SLOTS: u32 = 256;
@@ -31,17 +31,21 @@ fn common() -> Config {
 
 /// Reserves 4 GiB of address space for each slot, and so needs no bounds checks.
 pub fn pooled(slots: u32) -> Result<wasmtime::Engine> {
+    let tables = slots.saturating_mul(2);
+    // A call has two core instances, its image and its code. A component has dozens.
+    let core_instances = slots.saturating_mul(16);
     let mut pool = PoolingAllocationConfig::new();
     pool.total_memories(slots)
-        .total_tables(slots.saturating_mul(2))
+        .total_tables(tables)
         .max_tables_per_module(4)
         .total_stacks(slots)
-        // A call has two, its image and its code, and a component has dozens.
-        .total_core_instances(slots.saturating_mul(16))
+        .total_core_instances(core_instances)
         .total_component_instances(slots)
-        .max_core_instances_per_component(256)
-        .max_memories_per_component(4)
-        .max_tables_per_component(16)
+        // A component that even an empty pool could not hold is refused, or it would wait for room for ever.
+        // Loading it takes one more core instance and one more memory, for its image.
+        .max_core_instances_per_component(core_instances.saturating_sub(1).min(256))
+        .max_memories_per_component(slots.saturating_sub(1).min(4))
+        .max_tables_per_component(tables.min(16))
         .max_core_instance_size(16 << 20)
         .max_component_instance_size(16 << 20)
         .table_elements(MAX_TABLE)
@@ -52,7 +56,7 @@ pub fn pooled(slots: u32) -> Result<wasmtime::Engine> {
     wasmtime::Engine::new(common().allocation_strategy(InstanceAllocationStrategy::Pooling(pool)))
 }
 
-/// Its machine code suits [`pooled`].
+/// An engine that reserves no pool, and compiles machine code that [`pooled`] can run.
 pub fn like_pooled() -> Result<wasmtime::Engine> {
     wasmtime::Engine::new(&common())
 }
@@ -64,11 +68,23 @@ pub fn on_demand() -> Result<wasmtime::Engine> {
     wasmtime::Engine::new(&config)
 }
 
-/// Cranelift wants more stack than a dirty scheduler has.
+/// Runs `work` on a thread of its own, because Cranelift needs more stack than a dirty scheduler has.
 pub fn on_big_stack<T: Send>(work: impl FnOnce() -> T + Send) -> Result<T, Fault> {
-    let failed = || Fault::new(Kind::Overloaded, "the compiler could not run");
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(16 << 20).spawn_scoped(scope, work);
-        thread.map_err(|_| failed())?.join().map_err(|_| failed())
+        let thread =
+            thread.map_err(|error| Fault::new(Kind::Overloaded, format!("the compiler could not start: {error}")))?;
+        // The same WebAssembly would make the compiler panic again, so this is no overload.
+        thread.join().map_err(|_| refusal(&format_err!("the compiler crashed on it")))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_of_the_compiler_refuses_the_module() {
+        assert_eq!(on_big_stack(|| panic!("a bug")).err().map(|fault| fault.kind), Some(Kind::Syntax));
+    }
 }

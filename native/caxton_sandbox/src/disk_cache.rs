@@ -1,6 +1,7 @@
-//! Machine code on disk. Loading it is running it, so the folder must be one that
-//! only its owner can write, and each file must match its own checksum.
+//! Machine code on disk. Whoever can write a file here can run code in the node. So only its owner may be able to write
+//! to the folder, and each file must match its checksum.
 
+use crate::rewrite;
 use sha2::{Digest, Sha256};
 use std::{
     borrow::Cow,
@@ -16,7 +17,7 @@ use wasmtime::{Engine, Module, Result, component::Component};
 const EXTENSION: &str = "cwasm";
 /// Files of other versions are removed once they are this old.
 const STALE: Duration = Duration::from_secs(30 * 24 * 3600);
-/// Past this, the oldest are.
+/// When the cache is larger than this, its oldest files are removed.
 const MAX_BYTES: u64 = 2 << 30;
 
 pub trait Artifact: Sized {
@@ -39,8 +40,8 @@ macro_rules! artifact {
 
 artifact!(Module, Component);
 
-/// Loads what an earlier run compiled for `wasm`, or else the machine code that `make` gives, and gives its size too.
-/// A cache that cannot be used is bypassed, and `warnings` is told why.
+/// Loads the cached machine code for `wasm`, or else what `make` returns, and also returns its size. A cache that
+/// cannot be used is bypassed, and the reason is added to `warnings`.
 pub fn get<'a, A: Artifact>(
     engine: &Engine,
     wasm: &[u8],
@@ -73,8 +74,7 @@ pub fn get<'a, A: Artifact>(
 fn key(engine: &Engine, wasm: &[u8]) -> String {
     let mut settings = DefaultHasher::new();
     engine.precompile_compatibility_hash().hash(&mut settings);
-    // What is compiled is what this file made of `wasm`.
-    include_bytes!("rewrite.rs").hash(&mut settings);
+    rewrite::SOURCE.hash(&mut settings);
     format!("{:x}", Sha256::new().chain_update(settings.finish().to_le_bytes()).chain_update(wasm).finalize())
 }
 

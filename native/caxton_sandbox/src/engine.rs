@@ -1,13 +1,17 @@
 use crate::{
     Caps, Fault, Mode, Program, ProgramId, Snapshot, Wasm,
-    code::{Compiler, Form, Uncompiled, refusal},
+    code::Form,
+    compiler::{Compiler, Uncompiled},
     config, entry,
+    fault::refusal,
     guest::{self, Guest},
     hot::{self, Hot},
     instance::{Instance, finish_now},
+    lock,
     programs::Programs,
-    reclaim::elsewhere,
+    reclaim::run_in_background,
     snapshot::Image,
+    tables::{self, Entry},
 };
 use sha2::{Digest, Sha256};
 use std::{
@@ -18,7 +22,7 @@ use wasmtime::Result;
 
 /// A program whose overlay is larger gets an image of its own.
 const LARGEST_OVERLAY: usize = 48 << 10;
-/// The bookkeeping of a cached program.
+/// The bytes that a cached program's bookkeeping counts for.
 const ENTRY_WEIGHT: usize = 512;
 
 pub struct Settings {
@@ -36,13 +40,13 @@ pub struct Engine {
     /// The engine's memory with no program in it.
     pub(crate) bare: Arc<Snapshot>,
     programs: Programs,
-    pub(crate) hot: Mutex<Hot>,
-    pub(crate) max_images: usize,
+    hot: Mutex<Hot>,
+    max_images: usize,
     image_weight: usize,
     pub pooled: bool,
     /// In hexadecimal.
     pub sha256: String,
-    /// What is working less well than it could, for the log.
+    /// Messages for the log about fallbacks that make the engine slower.
     pub warnings: Vec<String>,
 }
 
@@ -76,16 +80,16 @@ impl Engine {
             hot: Mutex::default(),
             max_images,
             pooled,
-            // So that the cache alone never holds all the images that are allowed.
+            // An image weighs at least this much, so that the cache alone never holds all the images that are allowed.
             image_weight: settings.program_cache / (max_images * 3 / 4),
             sha256: format!("{:x}", Sha256::digest(wasm)),
             warnings,
         })
     }
 
-    /// What to give a [`Mode::Load`] as its snapshot. `None` for a program that needs its machine code.
+    /// Returns the snapshot that a [`Mode::Load`] starts from, or `None` if the program has no machine code yet.
     pub fn compile(&self, wasm: Wasm<'_>, max_memory: usize) -> Result<Option<Snapshot>, Fault> {
-        // The boot has told of any trouble with the cache.
+        // Warnings about the disk cache are dropped here, because the boot has logged them.
         match config::on_big_stack(|| self.compiler.compile(wasm, max_memory, &mut Vec::new()))? {
             Ok(snapshot) => Ok(Some(snapshot)),
             Err(error) if error.is::<Uncompiled>() => Ok(None),
@@ -93,7 +97,8 @@ impl Engine {
         }
     }
 
-    /// Makes an instance and drops it. wasmtime deals the parts of its pool to threads in the order that they first do so.
+    /// Makes an instance and drops it. wasmtime assigns a part of its pool to each thread, in the order in which the
+    /// threads first use the pool.
     pub fn touch_pool(&self) {
         drop(finish_now(Instance::with_fresh_memory(&self.compiler, &self.bare.image, |_| ())));
     }
@@ -106,7 +111,7 @@ impl Engine {
     pub fn snapshot(&'static self, program: Arc<Program>) -> Arc<Snapshot> {
         let snapshot = program.snapshot();
         if program.count_call().is_multiple_of(hot::CALLS) && snapshot.overlay_bytes() > 0 {
-            elsewhere(move || hot::promote(self, &program));
+            run_in_background(move || lock(&self.hot).promote(&self.compiler, self.max_images, &program));
         }
         snapshot
     }
@@ -121,7 +126,7 @@ impl Engine {
         Instance::count()
     }
 
-    /// The instance as it is now, as an overlay on the image that it was made from.
+    /// Captures the instance's present state, as an overlay on the image that it was made from.
     pub(crate) async fn capture(&self, start: &Snapshot, instance: &mut Instance) -> Result<Snapshot> {
         let globals =
             if matches!(start.code.form, Form::Engine(_)) { Box::default() } else { instance.globals(&start.code)? };
@@ -129,20 +134,33 @@ impl Engine {
         let mut captured =
             Instance::with_fresh_memory(&self.compiler, &start.image, |fresh| start.overlay(fresh, memory)).await?;
         captured.globals = globals;
+        if !start.code.tables.is_empty() {
+            // Boxed, so that the future of every other call stays small.
+            captured.table_entries = Box::pin(self.changed_table_entries(start, instance)).await?;
+        }
         Ok(captured)
     }
 
-    /// Caches a program that has just been loaded. `memory` is all that `overlay` stands for.
+    async fn changed_table_entries(&self, start: &Snapshot, instance: &mut Instance) -> Result<Arc<[Entry]>> {
+        let current = instance.table_entries(&start.code).await?;
+        let blank = Snapshot::blank(start.code.clone(), start.image.clone());
+        let mut fresh = Instance::new(&self.compiler, &blank, Guest::idle(Caps::UNLIMITED)).await?;
+        Ok(tables::changes(&fresh.table_entries(&start.code).await?, current))
+    }
+
+    /// Caches a program that has just been loaded. `memory` is its whole memory: the image with `overlay` applied.
     pub(crate) fn remember(&self, id: ProgramId, overlay: Snapshot, memory: &[u8], exports: Vec<u8>, fuel: u64) {
-        // Only programs on the bundled engine share their code and their image for good.
+        // Only programs on the bundled engine share code and an image that outlive them. Any other is charged for its
+        // own.
         let shared = Arc::ptr_eq(&overlay.code, &self.bare.code);
         let large = overlay.has_grown() || overlay.overlay_bytes() > LARGEST_OVERLAY;
-        // With no descriptor to spare, a large overlay is slow but right.
+        // An image needs a file descriptor. When none is to spare the program keeps its large overlay, which is only
+        // slower.
         let image = (large && Image::count() < self.max_images)
             .then(|| Image::new(&self.compiler.wasmtime, memory, overlay.code.stack));
         // An image's bytes are held twice: by its module, and by the file that slots map.
         let image_weight = (2 * overlay.memory()).max(self.image_weight);
-        let own = if shared { 0 } else { overlay.code.weight };
+        let own = if shared { 0 } else { overlay.code.weight + size_of_val(&*overlay.table_entries) };
         let (weight, snapshot) = match image {
             Some(Ok(image)) => (own + image_weight, overlay.on(image)),
             _ => (overlay.overlay_bytes() + if shared { ENTRY_WEIGHT } else { own + image_weight }, overlay),

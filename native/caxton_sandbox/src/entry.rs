@@ -1,8 +1,9 @@
 //! How each form of program is entered, to load it and to call it.
 
 use crate::{
-    Fault, Kind, Mode, Snapshot,
-    code::{Form, refusal},
+    Fault, Kind, ProgramId, Snapshot,
+    code::Form,
+    fault::refusal,
     guest::Exit,
     instance::Instance,
     rewrite::{ABI_VERSION, INITIALIZE, START, TURN},
@@ -11,7 +12,8 @@ use caxton_wire::{Writer, abi::mode};
 use wasmtime::{Extern, Result, Trap, bail, format_err};
 
 const SUPPORTED_ABI: u32 = 1;
-/// What a JavaScript agent would export to be given the same events.
+/// The exports that are reported for a WebAssembly agent, so that it gets the events of a JavaScript agent that has
+/// them all.
 const AGENT: [&str; 9] = [
     "init",
     "onMessage",
@@ -24,7 +26,18 @@ const AGENT: [&str; 9] = [
     "afterClone",
 ];
 
-/// Gives where a plugin's bytecode lies, if it has just made some.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// The input is source. Runs its top level, and caches the program.
+    Load(ProgramId),
+    /// Calls the default export, or runs the script. With `raw` the input and the
+    /// result are bytes, and otherwise values on the wire.
+    Run { script: bool, raw: bool },
+    /// The input is a message or an event.
+    Turn { keep: bool },
+}
+
+/// Runs the guest. After a stock plugin has compiled its script, this returns the bytecode's address and length.
 pub async fn enter(instance: &mut Instance, snapshot: &Snapshot, mode: Mode) -> Result<Option<(u32, u32)>> {
     let loading = matches!(mode, Mode::Load(_));
     let outcome = match (&snapshot.code.form, mode) {
@@ -121,7 +134,7 @@ async fn link(instance: &mut Instance, module: &wasmtime::Module) -> Result<wasm
     wasmtime::Instance::new_async(&mut instance.store, module, &imports).await
 }
 
-/// By the interface of javy-plugin-api 4 and later.
+/// Compiles the script in a stock plugin, through the interface of javy-plugin-api 4 and later.
 async fn compile_script(instance: &mut Instance) -> Result<(u32, u32)> {
     let source = instance.store.data_mut().take_input();
     let length = u32::try_from(source.len())?;
@@ -148,7 +161,7 @@ fn explain(instance: &mut Instance, snapshot: &Snapshot, error: wasmtime::Error)
     {
         return Fault::stack_overflow().into();
     }
-    let said = instance.store.data().last_words();
+    let said = instance.store.data().log_tail();
     let quoting = |what: &str| if said.trim().is_empty() { what.into() } else { format!("{what}: {}", said.trim()) };
     match (trap, error.downcast_ref::<Exit>()) {
         // Javy prints an exception, and then aborts.

@@ -1,5 +1,7 @@
+//! The ways in which a call can fail.
+
 use caxton_wire::{Item, Reader};
-use std::fmt;
+use std::{fmt, io};
 use wasmtime::{PoolConcurrencyLimitError, Trap};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +16,7 @@ pub enum Kind {
     InvalidOutput,
     InputTooLarge,
     OutputTooLarge,
+    /// The host lacked a resource. A durable turn is retried without end on this kind, so no guest may cause it.
     Overloaded,
 }
 
@@ -44,7 +47,7 @@ impl Fault {
         Self::new(Kind::StackOverflow, "the guest's calls nest too deeply")
     }
 
-    /// What the engine wrote to its fault channel.
+    /// Reads the fault that the engine wrote to its fault channel.
     pub(crate) fn reported(bytes: &[u8]) -> Self {
         let mut reader = Reader::new(bytes);
         let items = [(); 4].map(|()| reader.item());
@@ -74,12 +77,23 @@ impl Fault {
             None if error.is::<PoolConcurrencyLimitError>() => {
                 Self::new(Kind::Overloaded, "every instance in the node's pool is in use; see :pool_size")
             }
-            None if error.root_cause().to_string().contains("os error") => {
+            None if is_system_error(error) => {
                 Self::new(Kind::Overloaded, format!("the host could not make an instance: {error:#}"))
             }
             None => Self::new(Kind::Trap, format!("{error:#}").chars().take(600).collect::<String>()),
         }
     }
+}
+
+/// Whether a system call such as `mmap` failed. This goes by the error's type, because its text can quote the guest.
+fn is_system_error(error: &wasmtime::Error) -> bool {
+    error.is::<rustix::io::Errno>() || error.is::<io::Error>() || error.root_cause().is::<io::Error>()
+}
+
+/// The fault for WebAssembly that cannot be loaded. Elixir reports it as a `Caxton.CompileError`.
+pub fn refusal(error: &wasmtime::Error) -> Fault {
+    let why: String = format!("{error:#}").split_whitespace().collect::<Vec<_>>().join(" ").chars().take(600).collect();
+    Fault::new(Kind::Syntax, format!("the WebAssembly cannot be loaded: {why}"))
 }
 
 impl fmt::Display for Fault {
@@ -93,5 +107,40 @@ impl std::error::Error for Fault {}
 impl From<caxton_wire::Malformed> for Fault {
     fn from(_: caxton_wire::Malformed) -> Self {
         Self::new(Kind::InvalidOutput, "the engine wrote a malformed value")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use wasmtime::{Error, format_err};
+
+    #[derive(Debug)]
+    struct Wrapper(io::Error);
+
+    impl fmt::Display for Wrapper {
+        fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+            formatter.write_str("a library failed")
+        }
+    }
+
+    impl std::error::Error for Wrapper {
+        fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+            Some(&self.0)
+        }
+    }
+
+    #[test]
+    fn a_failed_system_call_is_an_overload() {
+        let system = || io::Error::from_raw_os_error(libc::EMFILE);
+        for error in [Error::from(rustix::io::Errno::NOMEM), system().into(), Wrapper(system()).into()] {
+            assert_eq!(Fault::from_error(&error.context("making a memory"), 0).kind, Kind::Overloaded);
+        }
+    }
+
+    #[test]
+    fn text_that_reads_like_a_failed_system_call_is_a_trap() {
+        let error = format_err!("Cannot allocate memory (os error 12)");
+        assert_eq!(Fault::from_error(&error, 0).kind, Kind::Trap);
     }
 }

@@ -28,9 +28,9 @@ const MAX_FAULT: usize = 32 << 10;
 /// A call is heavy once it has grown its memory by this much, because one
 /// instruction could then fill it all.
 const LIGHT_GROWTH: usize = 1 << 20;
-/// Likewise once the host has copied this much for it.
+/// A call is also heavy once the host has copied this many bytes for it.
 pub const LIGHT_COPYING: usize = 256 << 10;
-/// A byte that is made into terms costs as much as this many that are copied.
+/// Converting a byte to terms costs as much as copying this many bytes.
 pub const CONVERSION: usize = 16;
 
 #[derive(Default)]
@@ -59,9 +59,9 @@ pub struct Guest {
     light_memory: usize,
     copied: usize,
     effect_bytes: usize,
-    /// The bytes at the bottom of its memory that have a fixed size, like the fiber's, and are not counted.
+    /// The bytes of stack at the bottom of its memory. They do not count against `max_memory`.
     pub stack: usize,
-    /// Of all its memories.
+    /// The total size of its memories, in bytes.
     pub allocated: usize,
     streams: streams::Streams,
     /// The agent ABI's last answer, and how many requests it has made.
@@ -120,7 +120,7 @@ impl Guest {
     }
 
     /// Counts the host's work for the guest, and yields before doing too much of it at once.
-    async fn pace(&mut self, bytes: usize) {
+    async fn throttle(&mut self, bytes: usize) {
         self.copied += bytes;
         if self.copied > LIGHT_COPYING {
             self.copied = 0;
@@ -154,7 +154,7 @@ impl Guest {
         }
     }
 
-    /// Says whether more is wanted on this channel.
+    /// Takes the guest's output on a channel, and returns whether the channel accepts more.
     fn write(&mut self, channel: u32, bytes: &[u8]) -> Result<bool, Fault> {
         let limit = self.caps.max_output;
         let fit = |what: &str, size: usize, limit_here: usize| {
@@ -202,7 +202,7 @@ impl ResourceLimiter for Guest {
     fn memory_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> Result<bool> {
         self.allocated = self.allocated.saturating_add(desired - current);
         if self.allocated.saturating_sub(self.stack) > self.caps.max_memory {
-            // An error traps. A refusal would be an exception that the guest could catch.
+            // An error traps the guest. Returning `false` would raise an exception that the guest could catch.
             return Err(Fault::oom(self.caps.max_memory).into());
         }
         if desired > self.light_memory {
@@ -249,7 +249,7 @@ pub fn linker(engine: &Engine) -> Result<Linker<Guest>> {
 async fn input(caller: &mut Caller<'_, Guest>, slot: u32, start: u32, capacity: u32) -> Result<u32> {
     let size = caller.data().input_size(slot, capacity as usize);
     if (1..=capacity as usize).contains(&size) {
-        caller.data_mut().pace(size).await;
+        caller.data_mut().throttle(size).await;
         let (target, guest) = region(caller, start as usize..start as usize + size)?;
         guest.read(slot, target);
     }
@@ -258,7 +258,7 @@ async fn input(caller: &mut Caller<'_, Guest>, slot: u32, start: u32, capacity: 
 
 async fn output(mut caller: Caller<'_, Guest>, channel: u32, start: u32, length: u32) -> Result<u32> {
     let weight = if channel == channel::STATE { 1 } else { CONVERSION };
-    caller.data_mut().pace(length as usize * weight).await;
+    caller.data_mut().throttle(length as usize * weight).await;
     let (bytes, guest) = region(&mut caller, start as usize..start as usize + length as usize)?;
     Ok(guest.write(channel, bytes)?.into())
 }
@@ -270,7 +270,7 @@ fn region<'a>(caller: &'a mut Caller<'_, Guest>, range: Range<usize>) -> Result<
     Ok((bytes.get_mut(range).ok_or_else(outside)?, guest))
 }
 
-/// Returns to whoever drives the call, once.
+/// Yields once to the caller of `Call::run`.
 pub async fn pause() {
     let mut paused = false;
     std::future::poll_fn(|_| if std::mem::replace(&mut paused, true) { Poll::Ready(()) } else { Poll::Pending }).await;

@@ -1,11 +1,11 @@
-//! Gives the busiest small programs an image of their own. An overlay has to be
-//! written and reset on every call, and it makes a call half as slow again.
+//! Gives the busiest small programs an image of their own. An overlay has to be written and reset on every call, which
+//! makes the call about 50% slower.
 
 use crate::{
-    Caps, Engine, Program,
+    Caps, Program,
+    compiler::Compiler,
     guest::Guest,
     instance::{Instance, finish_now},
-    lock,
     snapshot::Image,
 };
 use std::{
@@ -16,17 +16,34 @@ use std::{
 /// A program asks for an image each time that it has had this many calls.
 pub const CALLS: u64 = 512;
 const MOST: usize = 32;
-/// One that had no call for this long gives its image up to another.
+/// A program that had no call for this long gives its image up to another.
 const IDLE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Hot {
-    /// Each with its count of calls at the last sweep.
+    /// The programs that have an image, each with its count of calls at the last sweep.
     programs: Vec<(Weak<Program>, u64)>,
     swept: Option<Instant>,
 }
 
 impl Hot {
+    /// Gives the program an image if there is room, which takes milliseconds. If that fails, the program keeps its
+    /// overlay.
+    pub fn promote(&mut self, compiler: &Compiler, max_images: usize, program: &Arc<Program>) {
+        if program.has_image() || !self.has_room() || Image::count() >= max_images {
+            return;
+        }
+        let snapshot = program.snapshot();
+        let image = finish_now(async {
+            let instance = Instance::new(compiler, &snapshot, Guest::idle(Caps::UNLIMITED)).await?;
+            Image::new(&compiler.wasmtime, instance.memory(), snapshot.code.stack)
+        });
+        if let Ok(image) = image {
+            program.set_image(Some(Arc::new(snapshot.on(image))));
+            self.programs.push((Arc::downgrade(program), 0));
+        }
+    }
+
     fn has_room(&mut self) -> bool {
         if self.programs.len() == MOST && self.swept.is_none_or(|swept| swept.elapsed() > IDLE) {
             self.swept = Some(Instant::now());
@@ -40,22 +57,5 @@ impl Hot {
             });
         }
         self.programs.len() < MOST
-    }
-}
-
-/// Takes milliseconds. If it fails, the program goes on with its overlay.
-pub fn promote(engine: &Engine, program: &Arc<Program>) {
-    let mut hot = lock(&engine.hot);
-    if program.has_image() || !hot.has_room() || Image::count() >= engine.max_images {
-        return;
-    }
-    let snapshot = program.snapshot();
-    let image = finish_now(async {
-        let instance = Instance::new(&engine.compiler, &snapshot, Guest::idle(Caps::UNLIMITED)).await?;
-        Image::new(&engine.compiler.wasmtime, instance.memory(), snapshot.code.stack)
-    });
-    if let Ok(image) = image {
-        program.set_image(Some(Arc::new(snapshot.on(image))));
-        hot.programs.push((Arc::downgrade(program), 0));
     }
 }

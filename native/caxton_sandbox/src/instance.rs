@@ -2,12 +2,15 @@
 
 use crate::{
     Caps, Snapshot,
-    code::{Code, Compiler, refusal},
+    code::Code,
+    compiler::Compiler,
     config::{HOST_STACK, WASM_STACK},
+    fault::refusal,
     guest::Guest,
     reclaim::discard,
     rewrite::{IMAGE, MEMORY, PAGE},
     snapshot::Image,
+    tables::Entry,
 };
 use std::{
     cell::Cell,
@@ -24,12 +27,12 @@ use wasmtime::{
 pub const FUEL_BETWEEN_YIELDS: u64 = 100_000;
 /// A call that used more of its stack than this has both its stacks given back.
 const SHALLOW: usize = 64 << 10;
-/// With more instances than this, one that lived long leaves its slot empty and
-/// not warm. Otherwise a burst of waiting calls would keep its memory for good.
+/// When more instances than this exist, a long-lived one gives its slot's memory back to the system. Otherwise a burst
+/// of waiting calls would keep its memory for good.
 const CROWD: usize = 64;
 const LONG_LIFE: Duration = Duration::from_millis(2);
-/// A page once written is reset after every later call in that slot, so now and
-/// then a slot forgets them all.
+/// The pool resets a page that was once written after every later call in its slot. So after this many calls on a
+/// thread, one slot's pages are discarded.
 const CALLS_BETWEEN_FORGETTING: u32 = 2048;
 
 static INSTANCES: AtomicUsize = AtomicUsize::new(0);
@@ -37,7 +40,7 @@ thread_local!(static CALLS: Cell<u32> = const { Cell::new(0) });
 
 pub struct Instance {
     pub store: Store<Guest>,
-    /// A component is made when it is entered.
+    /// `None` for a component, which is instantiated when it is entered.
     core: Option<(wasmtime::Instance, Memory)>,
     stack: usize,
     born: Instant,
@@ -86,6 +89,10 @@ impl Instance {
         for (export, value) in snapshot.code.globals.iter().zip(&snapshot.globals) {
             let global = instance.get_module_export(&mut *store, export).and_then(Extern::into_global);
             global.ok_or_else(|| format_err!("a global is missing"))?.set(&mut *store, *value)?;
+        }
+        if !snapshot.table_entries.is_empty() {
+            // Boxed, so that the future of every other call stays small.
+            Box::pin(snapshot.code.tables.write(store, instance, &snapshot.table_entries)).await?;
         }
         Ok((instance, memory))
     }
@@ -160,19 +167,30 @@ impl Instance {
         Some(self.by_index(export)?.into_global()?.get(&mut self.store))
     }
 
-    /// A reference means nothing in another instance.
+    /// Returns the values of the mutable globals. A reference is refused, because it is valid only in its own instance.
     pub fn globals(&mut self, code: &Code) -> Result<Box<[Val]>> {
         let numbers = code.globals.iter().map(|export| self.global(export).filter(|value| value.ref_().is_none()));
-        numbers
-            .collect::<Option<_>>()
-            .ok_or_else(|| refusal(&format_err!("it has a mutable global that holds a reference")).into())
+        numbers.collect::<Option<_>>().ok_or_else(|| {
+            refusal(&format_err!(
+                "it has a mutable global that holds a reference, which a snapshot cannot keep; use a table"
+            ))
+            .into()
+        })
+    }
+
+    /// Returns every entry of the tables that the code can change.
+    pub async fn table_entries(&mut self, code: &Code) -> Result<Vec<Entry>> {
+        match self.core {
+            Some((instance, _)) => code.tables.read(&mut self.store, instance).await,
+            None => Ok(Vec::new()),
+        }
     }
 
     pub fn stack_pointer(&mut self, code: &Code) -> Option<i32> {
         self.global(code.globals.first()?)?.i32()
     }
 
-    /// The pool keeps a fiber's stack as it was left, however deep that was.
+    /// Gives the fiber's stack back to the system. The pool would keep every page of it that was used.
     fn discard_fiber_stack(&mut self) {
         let discard_below = Func::wrap(&mut self.store, || {
             let here = 0_u8;
@@ -193,7 +211,7 @@ impl Drop for Instance {
         let forget =
             CALLS.replace(CALLS.get().wrapping_add(1)) % CALLS_BETWEEN_FORGETTING == CALLS_BETWEEN_FORGETTING - 1;
         let deep = self.stack > 0 && self.memory()[self.stack - SHALLOW..][..1024] != [0; 1024];
-        // Of other code there is no telling, but going deep takes time.
+        // Only our engine's stack depth can be read. Other code may have gone deep if it ran for long.
         if deep || (self.stack == 0 && self.born.elapsed() > LONG_LIFE / 8) {
             self.discard_fiber_stack();
         }

@@ -5,13 +5,14 @@
 //! which thread runs each slice, serves its requests, and drops it when it is late.
 
 mod call;
+mod caps;
 mod code;
+mod compiler;
 mod config;
 mod disk_cache;
 mod engine;
 mod entry;
 mod fault;
-mod gate;
 mod guest;
 mod hot;
 mod instance;
@@ -21,18 +22,22 @@ mod precompile;
 mod programs;
 mod reclaim;
 mod rewrite;
+mod semaphore;
 mod snapshot;
 pub mod source;
+mod tables;
 
-pub use call::{Call, Caps, Job, Lane, Mode, Outcome, Step};
-pub use code::Wasm;
+pub use call::{Call, Job, Lane, Outcome, Step};
+pub use caps::Caps;
+pub use compiler::Wasm;
 pub use engine::{Engine, Settings};
+pub use entry::Mode;
 pub use fault::{Fault, Kind};
-pub use gate::{Gate, Ticket};
 pub use guest::{Log, Readings, Seed, Time};
 pub use precompile::precompile;
 pub use programs::{Program, ProgramId};
-pub use reclaim::drop_elsewhere;
+pub use reclaim::drop_in_background;
+pub use semaphore::{Semaphore, Ticket};
 pub use snapshot::Snapshot;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

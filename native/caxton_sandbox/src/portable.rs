@@ -1,21 +1,25 @@
-//! Kept globals as bytes, for another node that runs the same code. An overlay will not do, since the image
-//! under it differs from node to node.
+//! Serializes kept globals for another node that runs the same code. The whole memory is sent, because the image under
+//! an overlay differs from node to node.
 //!
-//! The bytes are the number of globals, each global as its type and 16 bytes, and then the whole memory.
+//! The bytes are a count of records, the records, and then the whole memory. A record is a kind and 16 bytes. It
+//! holds a global or a changed table entry.
 
 use crate::{
     Caps, Engine, ProgramId, Snapshot,
     guest::Guest,
     instance::{Instance, finish_now},
     rewrite::PAGE,
+    tables::Entry,
 };
 use wasmtime::{Result, Val, bail, ensure, format_err};
 
-const GLOBAL: usize = 17;
+const RECORD: usize = 17;
+/// The kinds below this one are the types of globals.
+const TABLE_ENTRY: u8 = 5;
 
 impl Engine {
     pub fn export(&self, kept: &Snapshot) -> Result<Vec<u8>> {
-        let mut bytes = Vec::from((kept.globals.len() as u32).to_le_bytes());
+        let mut bytes = Vec::from(u32::try_from(kept.globals.len() + kept.table_entries.len())?.to_le_bytes());
         for global in &kept.globals {
             let (kind, bits) = match *global {
                 Val::I32(value) => (0, value as u128),
@@ -28,6 +32,11 @@ impl Engine {
             bytes.push(kind);
             bytes.extend(bits.to_le_bytes());
         }
+        for entry in kept.table_entries.iter() {
+            bytes.push(TABLE_ENTRY);
+            let words = [entry.table, entry.index, entry.function.is_some().into(), entry.function.unwrap_or(0)];
+            bytes.extend(words.map(u32::to_le_bytes).as_flattened());
+        }
         let instance = finish_now(Instance::new(&self.compiler, kept, Guest::idle(Caps::UNLIMITED)))?;
         bytes.extend_from_slice(instance.memory());
         Ok(bytes)
@@ -37,21 +46,29 @@ impl Engine {
         let start = self.program(program).ok_or_else(|| format_err!("the program is not loaded"))?.snapshot();
         let parts = bytes
             .split_first_chunk()
-            .and_then(|(count, rest)| rest.split_at_checked(u32::from_le_bytes(*count) as usize * GLOBAL));
-        let (globals, memory) = parts.ok_or_else(|| format_err!("the globals are cut short"))?;
+            .and_then(|(count, rest)| rest.split_at_checked(u32::from_le_bytes(*count) as usize * RECORD));
+        let (records, memory) = parts.ok_or_else(|| format_err!("the globals are cut short"))?;
         ensure!(memory.len().is_multiple_of(PAGE) && memory.len() >= start.size, "the memory does not fit the program");
 
         let mut kept = finish_now(Instance::with_fresh_memory(&self.compiler, &start.image, |fresh| {
             start.overlay(fresh, memory)
         }))?;
-        kept.globals = globals
-            .as_chunks::<GLOBAL>()
-            .0
-            .iter()
-            .map(|&[kind, bits @ ..]| global(kind, u128::from_le_bytes(bits)))
-            .collect();
+        let (mut globals, mut table_entries) = (Vec::new(), Vec::new());
+        for &[kind, bits @ ..] in records.as_chunks::<RECORD>().0 {
+            match kind {
+                TABLE_ENTRY => table_entries.push(table_entry(u128::from_le_bytes(bits))),
+                _ => globals.push(global(kind, u128::from_le_bytes(bits))),
+            }
+        }
+        kept.globals = globals.into();
+        kept.table_entries = table_entries.into();
         Ok(kept)
     }
+}
+
+fn table_entry(bits: u128) -> Entry {
+    let [table, index, has_function, function] = [0, 32, 64, 96].map(|shift| (bits >> shift) as u32);
+    Entry { table, index, function: (has_function != 0).then_some(function) }
 }
 
 fn global(kind: u8, bits: u128) -> Val {

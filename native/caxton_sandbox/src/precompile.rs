@@ -1,21 +1,17 @@
-//! Compiles a guest's WebAssembly, in a process that is there for nothing else. Neither validating nor compiling has a
-//! bound: 200 KB can be made to need many gigabytes.
+//! Compiles a guest's WebAssembly, in an OS process that does nothing else. Validating and compiling have no bound on
+//! memory: a module of 200 KB can need many gigabytes.
 
-use crate::{
-    Fault,
-    code::{imported_plugin, refusal},
-    config, rewrite,
-};
+use crate::{Fault, compiler::imported_plugin, config, fault::refusal, rewrite};
 use std::{mem::MaybeUninit, thread, time::Duration};
 use wasmtime::{Module, Result};
 
 /// The exit status of a process that went over its memory.
 const OVER_MEMORY: i32 = 77;
-/// The node holds it twice while it loads it.
+/// Machine code is limited, because the node holds two copies while it loads it.
 const MAX_MACHINE_CODE: usize = 512 << 20;
 
-/// Machine code for [`crate::Wasm::Program`], on an engine that is `pooled` or not. Ends the process if that comes to
-/// use more than `budget` bytes.
+/// Returns the machine code for [`crate::Wasm::Program`], for an engine that is `pooled` or not. It ends the OS process
+/// if the process uses more than `budget` bytes.
 pub fn precompile(wasm: &[u8], max_memory: usize, pooled: bool, budget: usize) -> Result<Vec<u8>, Fault> {
     confine(budget);
     let compiled = config::on_big_stack(|| compile(wasm, max_memory, pooled))?;
@@ -36,7 +32,8 @@ fn compile(wasm: &[u8], max_memory: usize, pooled: bool) -> Result<Vec<u8>> {
     Ok(code)
 }
 
-/// By watching, since macOS enforces no limit on memory, and Linux's count address space.
+/// Limits the process's memory by polling it. macOS enforces no memory limit, and the limits of Linux count address
+/// space.
 fn confine(budget: usize) {
     // SAFETY: the limit is an `rlimit` to read, and `nice` takes no pointer.
     unsafe {

@@ -16,7 +16,7 @@ pub struct Program {
     /// Those of `caxton_wire::abi::ENTRY_POINTS` that it exports, on the wire.
     pub exports: Vec<u8>,
     pub script: bool,
-    /// What loading it took.
+    /// The fuel that loading it used.
     pub fuel: u64,
     loaded: Arc<Snapshot>,
     /// The same memory with no overlay, while the program is hot.
@@ -45,7 +45,7 @@ impl Program {
     }
 
     pub(crate) fn set_image(&self, image: Option<Arc<Snapshot>>) {
-        // The old one is dropped after the lock.
+        // Freeing an image is slow, so the old one is dropped after the lock is released.
         let _old = std::mem::replace(&mut *lock(&self.image), image);
     }
 

@@ -6,27 +6,27 @@ use std::{
     thread,
 };
 
-type Chore = Box<dyn FnOnce() + Send>;
+type Task = Box<dyn FnOnce() + Send>;
 
-static CHORES: Lazy<Sender<Chore>> = Lazy::new(|| {
-    let (sender, receiver) = channel::<Chore>();
-    // If the thread cannot start, sending fails and a chore is dropped in place.
+static TASKS: Lazy<Sender<Task>> = Lazy::new(|| {
+    let (sender, receiver) = channel::<Task>();
+    // If the thread cannot start, sending fails and a task is dropped in place.
     drop(
         thread::Builder::new()
-            .name("caxton_chores".into())
-            .spawn(move || receiver.into_iter().for_each(|chore| chore())),
+            .name("caxton_reclaim".into())
+            .spawn(move || receiver.into_iter().for_each(|task| task())),
     );
     sender
 });
 
-/// Runs `chore` on a thread of our own.
-pub fn elsewhere(chore: impl FnOnce() + Send + 'static) {
-    drop(CHORES.send(Box::new(chore)));
+/// Runs `task` on the background thread.
+pub fn run_in_background(task: impl FnOnce() + Send + 'static) {
+    drop(TASKS.send(Box::new(task)));
 }
 
-/// Unmapping 64 MiB takes milliseconds.
-pub fn drop_elsewhere(value: impl Send + 'static) {
-    elsewhere(move || drop(value));
+/// Drops `value` on the background thread, because unmapping 64 MiB takes milliseconds.
+pub fn drop_in_background(value: impl Send + 'static) {
+    run_in_background(move || drop(value));
 }
 
 /// Returns the whole pages in `start..start + length` to the system. Elsewhere than

@@ -1,12 +1,17 @@
-//! Parts a module's code from its memory. The code, compiled once, imports a
-//! memory, and an image is a module with no code that defines one.
+//! Splits a module's code from its memory. The code is compiled once, and imports a memory. An image is a module that
+//! defines a memory and has no code.
 
+mod drop_flags;
+mod survey;
+
+use drop_flags::DropFlags;
+use survey::Survey;
 use wasm_encoder::{
-    ConstExpr, DataCountSection, DataSection, ExportKind, ExportSection, ImportSection, MemorySection, MemoryType,
-    Module, RawSection,
+    ConstExpr, DataCountSection, DataSection, ExportKind, ExportSection, GlobalSection, ImportSection, MemorySection,
+    MemoryType, Module, RawSection,
     reencode::{Reencode, RoundtripReencoder},
 };
-use wasmparser::{DataKind, ExternalKind, Operator, Parser, Payload, TypeRef};
+use wasmparser::{BinaryReader, CodeSectionReader, DataKind, ExternalKind, Operator, Parser, Payload, TypeRef};
 use wasmtime::{Result, bail, format_err};
 
 pub const PAGE: usize = 1 << 16;
@@ -14,7 +19,10 @@ pub const MEMORY: &str = "memory";
 pub const IMAGE: &str = "caxton:image";
 /// The start function, which must run once and not for every instance.
 pub const START: &str = "caxton:start";
+/// The prefixes of the exports through which the host saves and restores globals and tables.
 pub const GLOBAL: &str = "caxton:global";
+pub const TABLE: &str = "caxton:table";
+pub const FUNCTION: &str = "caxton:function";
 pub const INITIALIZE: &str = "initialize-runtime";
 pub const ENGINE_CALL: &str = "caxton_call";
 pub const ABI_VERSION: &str = "caxton_abi_version";
@@ -22,7 +30,12 @@ pub const TURN: &str = "caxton_turn";
 const EXPORTS: [&str; 9] =
     [INITIALIZE, ENGINE_CALL, ABI_VERSION, TURN, "_start", "_initialize", "invoke", "compile-src", "cabi_realloc"];
 
-/// More than this in one section or function takes too long to set up, or to run without a check of the fuel.
+/// The source of the rewriting. The disk cache hashes it, because other source may give other machine code.
+pub const SOURCE: [&str; 3] =
+    [include_str!("rewrite.rs"), include_str!("rewrite/drop_flags.rs"), include_str!("rewrite/survey.rs")];
+
+/// A larger element section takes too long to set up on a normal scheduler. A larger function may run too long between
+/// checks of the fuel.
 const LIGHT_SECTION: usize = 256 << 10;
 
 #[derive(Default)]
@@ -38,17 +51,15 @@ pub struct Parts {
     pub namespace: Option<String>,
 }
 
-/// `wasm` is valid.
+/// Rewrites `wasm`, which must be valid.
 pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
     let (mut code, mut parts) = (Module::new(), Parts::default());
-    let (mut imports, mut added) = (Some(ImportSection::new()), Vec::new());
-    let segments = segments_in_use(wasm)?;
-    parts.heavy = segments > 256;
-    for payload in Parser::new(0).parse_all(wasm) {
-        if let Ok(Payload::StartSection { func, .. }) = payload {
-            added.push((START.to_owned(), ExportKind::Func, func));
-        }
-    }
+    let (mut imports, mut globals) = (Some(ImportSection::new()), Some(GlobalSection::new()));
+    let survey = Survey::of(wasm)?;
+    let flags = DropFlags::new(&survey);
+    let segments = survey.data_segments;
+    let mut added = added_exports(&survey);
+    parts.heavy = segments > 256 || survey.droppable.len() > 256;
     for payload in Parser::new(0).parse_all(wasm) {
         let payload = payload?;
         // The import section comes after the types, whether or not there was one.
@@ -56,6 +67,14 @@ pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
             && let Some(mut imports) = imports.take()
         {
             code.section(imports.import(IMAGE, MEMORY, memory_type(0)));
+        }
+        // The global section comes before the sections 7 to 12. A module that has no globals may still need flags.
+        if payload.as_section().is_some_and(|(id, _)| (7..=12).contains(&id))
+            && let Some(mut globals) = globals.take()
+        {
+            flags.define(&mut globals);
+            added.extend(flags.globals().map(|index| (format!("{GLOBAL}{index}"), ExportKind::Global, index)));
+            code.section(&globals);
         }
         match payload {
             Payload::ImportSection(section) => {
@@ -78,14 +97,14 @@ pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
                 }
                 parts.memory = vec![0; initial as usize * PAGE];
             }
-            Payload::GlobalSection(ref section) => {
+            Payload::GlobalSection(section) => {
                 parts.heavy |= section.count() > 256;
                 for (global, index) in section.clone().into_iter().zip(0..) {
                     if global?.ty.mutable {
                         added.push((format!("{GLOBAL}{index}"), ExportKind::Global, index));
                     }
                 }
-                copy(&mut code, wasm, &payload);
+                RoundtripReencoder.parse_global_section(globals.get_or_insert_default(), section)?;
             }
             Payload::ExportSection(section) => {
                 let mut exports = ExportSection::new();
@@ -101,7 +120,7 @@ pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
                 code.section(&exports);
             }
             Payload::DataSection(section) => {
-                // Those before one that is in use are only emptied, so that it keeps its number.
+                // Unused segments before one that is in use are emptied and not removed, so that it keeps its index.
                 let mut data = DataSection::new();
                 for segment in section {
                     let left = apply_segment(&mut parts.memory, &segment?)?;
@@ -122,6 +141,10 @@ pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
                     copy(&mut code, wasm, &Payload::CustomSection(section));
                 }
             }
+            Payload::CodeSectionStart { range, .. } if !flags.is_empty() => {
+                let functions = CodeSectionReader::new(BinaryReader::new(&wasm[range.clone()], range.start))?;
+                code.section(&flags.instrument(wasm, functions)?);
+            }
             Payload::CodeSectionEntry(body) => parts.heavy |= body.range().len() > LIGHT_SECTION,
             Payload::StartSection { .. } => {}
             other => {
@@ -134,28 +157,18 @@ pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
     Ok(Parts { code: code.finish(), ..parts })
 }
 
-/// Up to the last data segment that the code names. Each costs time in every instance, and Go makes tens of thousands.
-fn segments_in_use(wasm: &[u8]) -> Result<u32> {
-    let (mut nameable, mut count) = (false, 0);
-    for payload in Parser::new(0).parse_all(wasm) {
-        match payload? {
-            Payload::DataCountSection { .. } => nameable = true,
-            Payload::CodeSectionEntry(body) if nameable && body.as_bytes().windows(2).any(may_name_segment) => {
-                for operator in body.get_operators_reader()? {
-                    if let Operator::MemoryInit { data_index, .. } | Operator::DataDrop { data_index } = operator? {
-                        count = count.max(data_index.saturating_add(1));
-                    }
-                }
-            }
-            _ => {}
+/// Exports the start function, and each table that the code can change with the functions that it can hold.
+fn added_exports(survey: &Survey) -> Vec<(String, ExportKind, u32)> {
+    let mut exports = Vec::from_iter(survey.start.map(|index| (START.to_owned(), ExportKind::Func, index)));
+    for &index in &survey.mutable_tables {
+        exports.push((format!("{TABLE}{index}"), ExportKind::Table, index));
+    }
+    if !survey.mutable_tables.is_empty() {
+        for &index in &survey.referenced_functions {
+            exports.push((format!("{FUNCTION}{index}"), ExportKind::Func, index));
         }
     }
-    Ok(count)
-}
-
-/// How `memory.init` and `data.drop` begin, however their numbers are padded. It spares a boot the parsing.
-fn may_name_segment(bytes: &[u8]) -> bool {
-    bytes[0] == 0xfc && matches!(bytes[1] & 0x7f, 8 | 9)
+    exports
 }
 
 fn copy(code: &mut Module, wasm: &[u8], payload: &Payload<'_>) {
@@ -164,7 +177,8 @@ fn copy(code: &mut Module, wasm: &[u8], payload: &Payload<'_>) {
     }
 }
 
-/// Gives what is left of the segment for the code to use.
+/// Copies an active segment into `memory`. Returns the bytes that the code can still read: all of a passive segment,
+/// and none of an active one.
 fn apply_segment<'a>(memory: &mut [u8], segment: &wasmparser::Data<'a>) -> Result<&'a [u8]> {
     let DataKind::Active { offset_expr, .. } = &segment.kind else { return Ok(segment.data) };
     let mut offset = offset_expr.get_operators_reader();

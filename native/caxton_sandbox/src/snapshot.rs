@@ -7,6 +7,7 @@
 use crate::{
     code::Code,
     rewrite::{self, MEMORY},
+    tables::Entry,
 };
 use std::{
     ops::Range,
@@ -31,7 +32,7 @@ pub struct Image {
 impl Image {
     pub fn new(engine: &wasmtime::Engine, memory: &[u8], stack: usize) -> Result<Arc<Self>> {
         let module = Module::new(engine, rewrite::image(memory, stack)?)?;
-        // Now, since otherwise the first call would do it, on a normal scheduler.
+        // This is done here, or else the first call would do it on a normal scheduler.
         module.initialize_copy_on_write_image()?;
         let export = module.get_export_index(MEMORY).ok_or_else(|| format_err!("an image has no memory"))?;
         IMAGES.fetch_add(1, Relaxed);
@@ -55,6 +56,8 @@ pub struct Snapshot {
     pub(crate) blank: bool,
     /// The values of `code.globals`, or none if they are as they began.
     pub(crate) globals: Box<[Val]>,
+    /// The table entries that differ from those of a fresh instance.
+    pub(crate) table_entries: Arc<[Entry]>,
     /// Where a stock plugin has its script.
     pub(crate) bytecode: (u32, u32),
     pub(crate) image: Arc<Image>,
@@ -66,15 +69,16 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub(crate) fn blank(code: Arc<Code>, image: Arc<Image>) -> Self {
-        let (globals, runs, bytes) = Default::default();
-        Self { code, blank: true, globals, bytecode: (0, 0), size: image.size, image, runs, bytes }
+        let (globals, table_entries, runs, bytes) = Default::default();
+        Self { code, blank: true, globals, table_entries, bytecode: (0, 0), size: image.size, image, runs, bytes }
     }
 
-    /// The same, with all of its memory in `image`.
+    /// Returns a copy with no overlay. `image` must hold all of this snapshot's memory.
     pub(crate) fn on(&self, image: Arc<Image>) -> Self {
         Self {
             blank: false,
             globals: self.globals.clone(),
+            table_entries: self.table_entries.clone(),
             bytecode: self.bytecode,
             ..Self::blank(self.code.clone(), image)
         }
@@ -85,7 +89,8 @@ impl Snapshot {
         self.size - self.code.stack
     }
 
-    /// What `memory` has that `fresh`, an untouched instance of our image, has not.
+    /// Returns a snapshot whose overlay is the difference between `memory` and `fresh`, the memory of an untouched
+    /// instance of the image.
     pub(crate) fn overlay(&self, fresh: &[u8], memory: &[u8]) -> Self {
         const ZEROS: [u8; HOST_PAGE] = [0; HOST_PAGE];
         let (mut runs, mut bytes) = (Vec::<Range<u32>>::new(), Vec::new());
@@ -96,7 +101,7 @@ impl Snapshot {
             }
             let blocks = old.chunks(BLOCK).zip(new.chunks(BLOCK)).zip((page..).step_by(BLOCK));
             for ((_, block), start) in blocks.filter(|((old, new), _)| old != new) {
-                // In blocks, so that the end of a 4 GiB memory fits too.
+                // Runs are counted in blocks, so that the end of a 4 GiB memory fits in 32 bits.
                 let index = (start / BLOCK) as u32;
                 match runs.last_mut() {
                     Some(run) if run.end == index => run.end += 1,
@@ -119,7 +124,7 @@ impl Snapshot {
         }
     }
 
-    /// An upper bound on the bytes of the pages that laying it over writes to.
+    /// An upper bound on the size of the pages that `lay_over` writes to.
     pub(crate) fn overlay_footprint(&self) -> usize {
         (self.bytes.len() + self.runs.len() * HOST_PAGE).min(self.memory())
     }

@@ -1,4 +1,4 @@
-//! Source as people save it.
+//! Reads source text in the encodings that editors save.
 
 use crate::ProgramId;
 use sha2::{Digest, Sha256};
@@ -10,7 +10,7 @@ pub fn text(bytes: &[u8]) -> Result<String, String> {
     }
     let text = match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => return Err("the source is UTF-32; save it as UTF-8".into()),
-        // With no mark, UTF-16 shows in the zero bytes of the ASCII that code begins with.
+        // UTF-16 with no byte-order mark is recognised by its zero bytes, because code begins with ASCII.
         [0xFF, 0xFE, ..] | [1..=127, 0, _, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xFE, 0xFF, ..] | [0, 1..=127, 0, _, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => utf8(bytes)?,

@@ -3,6 +3,7 @@
 
 use caxton_wire::{Item, Malformed, Reader};
 use jsonschema::{PatternOptions, Retrieve, Uri, Validator};
+use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
 use std::{error::Error, panic::AssertUnwindSafe};
 
@@ -28,6 +29,7 @@ impl Schema {
             let options = jsonschema::options()
                 .with_retriever(Siblings(read(siblings)?))
                 .with_pattern_options(PatternOptions::fancy_regex().backtrack_limit(100_000))
+                .with_content_media_type("application/json", is_json)
                 .should_validate_formats(true);
             options.build(&read(schema)?).map(AssertUnwindSafe).map(Self).map_err(|error| error.to_string())
         })
@@ -45,6 +47,11 @@ impl Schema {
         let shorten = |text: String| text.chars().take(MAX_MESSAGE).collect();
         Some((shorten(path), shorten(message)))
     }
+}
+
+/// The validator's own check builds a `Value`, which refuses deep nesting and maps with serde_json's private key.
+fn is_json(text: &str) -> bool {
+    serde_json::from_str::<IgnoredAny>(text).is_ok()
 }
 
 fn read(wire: &[u8]) -> Result<Value, String> {

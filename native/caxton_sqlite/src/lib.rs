@@ -12,10 +12,10 @@ pub enum Operation<'a> {
     Get(&'a [u8]),
     /// Key, value, version and expiry.
     Put(&'a [u8], &'a [u8], &'a [u8], Option<i64>),
-    /// Likewise, if the key has the last version, or is absent when there is none.
+    /// Like `Put`, but only if the key's version is the last field. `None` there means that the key must be absent.
     PutIf(&'a [u8], &'a [u8], &'a [u8], Option<i64>, Option<&'a [u8]>),
     Delete(&'a [u8]),
-    /// At most so many keys, from the first bound and below the second.
+    /// Lists keys from the first bound up to but not including the second. The number is the most to return.
     List(&'a [u8], &'a [u8], u32),
     Sweep,
 }

@@ -108,15 +108,21 @@ defmodule Caxton.Agent.ManifestTest do
     assert for(n <- 1..6, do: content!(slowed, n)) == Enum.to_list(1..6)
   end
 
-  test "fuel is earned at the rate, up to a second's worth, and a failed turn pays too" do
-    spend = &Throttle.charge(&1, {:ok, nil, %{fuel: &2}})
-    assert {:go, pace} = Throttle.admit(Throttle.new(1_000, nil), 0)
-    assert {{:wait, 400}, pace} = Throttle.admit(spend.(pace, 1_500), 100)
-    assert {:go, pace} = Throttle.admit(pace, 60_000)
-    assert {{:wait, 1}, _} = Throttle.admit(spend.(pace, 1_001), 60_000)
+  test "fuel is earned at the rate, up to a second's worth" do
+    assert {:go, throttle} = Throttle.admit(Throttle.new(1_000, nil), 0, 0)
+    assert {{:wait, 400}, throttle} = Throttle.admit(Throttle.charge(throttle, 1_500), 0, 100)
+    assert {:go, throttle} = Throttle.admit(throttle, 0, 60_000)
+    assert {{:wait, 1}, _} = Throttle.admit(Throttle.charge(throttle, 1_001), 0, 60_000)
 
     assert {{:wait, 1_999_000}, _} =
-             Throttle.admit(Throttle.charge(pace, {:error, nil, %{fuel: 2_000_000}}), 60_000)
+             Throttle.admit(Throttle.charge(throttle, 2_000_000), 0, 60_000)
+  end
+
+  test "a failed turn pays for its fuel too" do
+    agent = agent!("export const onMessage = () => { throw 1 }", fuel_rate: 1)
+    assert {:ok, %{performative: :failure}} = Agent.ask(agent, [])
+    :ok = Agent.send(agent, [])
+    assert {:ok, %{mailbox: 1}} = Agent.info(agent)
   end
 
   test "a replica's ask outlives the end of a timer's turn" do

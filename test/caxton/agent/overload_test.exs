@@ -78,7 +78,7 @@ defmodule Caxton.Agent.OverloadTest do
     for n <- 1..80 do
       {:ok, _} = Agent.start(name: "\#{n}", source: source, durable: true, tools: [:slow], timeout: 1_500)
       :ok = Agent.suspend("\#{n}")
-      :ok = Agent.send("\#{n}", content: n)
+      :ok = Agent.send("\#{n}", performative: :inform, content: n)
     end
 
     Supervisor.stop(platform)

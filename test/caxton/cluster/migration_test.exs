@@ -111,7 +111,8 @@ defmodule Caxton.Cluster.MigrationTest do
     loads = senders([a, b], name)
 
     # The target loads the code, and then cannot start the process.
-    on(doomed, do: :sys.suspend(Platform.Config.whereis(Platform.Config.get(Platform), :agents)))
+    on(doomed, do: :sys.suspend(Platform.Children.whereis(Platform.Config.get(Platform), :agents)))
+
     moving = Task.async(fn -> call(b, Agent, :migrate, [name, doomed.node]) end)
 
     eventually(fn ->
@@ -138,7 +139,8 @@ defmodule Caxton.Cluster.MigrationTest do
 
     supervisor =
       on(b,
-        do: tap(Platform.Config.whereis(Platform.Config.get(Platform), :agents), &:sys.suspend/1)
+        do:
+          tap(Platform.Children.whereis(Platform.Config.get(Platform), :agents), &:sys.suspend/1)
       )
 
     assert {:error, %{reason: :unreachable}} =

@@ -62,7 +62,7 @@ defmodule Caxton.Cluster.RoutingTest do
 
     assert ask!(b, start!(c, "export const onMessage = #{pass_on}"), 7) == 7
     assert {:ok, %{content: 8}} = on(b, do: Agent.ask(echo, content: 8, reply_with: "own"))
-    assert on(b, do: :ets.tab2list(Platform.Config.get(Platform).asks)) == []
+    assert on(b, do: :ets.tab2list(Platform.Config.get(Platform).tables.asks)) == []
   end
 
   test "a near provider comes first, and topics, searches and watches span the nodes", %{
@@ -172,7 +172,8 @@ defmodule Caxton.Cluster.RoutingTest do
         end)
     )
 
-    eventually(fn -> on(a, do: :ets.tab2list(Platform.Config.get(Platform).asks)) == [] end)
+    eventually(fn -> on(a, do: :ets.tab2list(Platform.Config.get(Platform).tables.asks)) == [] end)
+
     on(b, do: Agent.resume(name))
 
     eventually(fn ->

@@ -6,34 +6,31 @@ defmodule Caxton.FIPA.TransportTest do
 
   @echo "export const onMessage = (msg) => msg.content"
 
-  # Our platform, and another of ours that plays the peer that the recordings came from.
+  # Starts our platform, and a second one that plays the peer that the recordings came from.
   defp pair(ours \\ [], theirs \\ [], peer \\ []) do
-    [{here, port}, {there, other}] = for _ <- 1..2, do: {platform!(), Servers.free_port()}
-    url = &"#{if &2[:tls], do: "https", else: "http"}://127.0.0.1:#{&1}/acc"
+    here = platform!()
+    there = platform!()
+    port = Servers.free_port()
+    their_port = Servers.free_port()
 
-    start_supervised!(
-      {Transport,
-       ours ++
-         [
-           platform: here,
-           name: "caxton",
-           port: port,
-           peers: [jadeplat: [url: url.(other, theirs)] ++ peer]
-         ]}
-    )
+    jade = [jadeplat: [url: url(their_port, theirs)] ++ peer]
+    caxton = [caxton: [url: url(port, ours)] ++ peer]
+    transport = transport!(ours ++ [platform: here, name: "caxton", port: port, peers: jade])
+    transport!(theirs ++ [platform: there, name: "jadeplat", port: their_port, peers: caxton])
 
-    start_supervised!(
-      {Transport,
-       theirs ++
-         [
-           platform: there,
-           name: "jadeplat",
-           port: other,
-           peers: [caxton: [url: url.(port, ours)] ++ peer]
-         ]}
-    )
+    %{here: here, there: there, port: port, transport: transport}
+  end
 
-    %{here: here, there: there, port: port}
+  defp transport!(opts), do: start_supervised!({Transport, opts})
+
+  defp url(port, opts) do
+    scheme = if opts[:tls], do: "https", else: "http"
+    "#{scheme}://127.0.0.1:#{port}/acc"
+  end
+
+  defp ask!(to, fields) do
+    assert {:ok, reply} = Agent.ask(to, fields)
+    reply
   end
 
   defp raw(port, bytes) do
@@ -128,14 +125,10 @@ defmodule Caxton.FIPA.TransportTest do
     assert_receive {:caxton, %{content: %{"@type" => "result", "value" => []}}}
     refute_received {:caxton, _}
 
-    act =
-      &elem(
-        Agent.ask({there, "ams@caxton"},
-          language: "fipa-sl0",
-          content: "((action (agent-identifier :name ams@caxton) #{&1}))"
-        ),
-        1
-      )
+    act = fn action ->
+      content = "((action (agent-identifier :name ams@caxton) #{action}))"
+      ask!({there, "ams@caxton"}, language: "fipa-sl0", content: content)
+    end
 
     assert %{
              content: %{
@@ -196,7 +189,7 @@ defmodule Caxton.FIPA.TransportTest do
       state: %{text: "got it", object: %{n: 1}, broken: "(("}
     )
 
-    ask = &elem(Agent.ask({there, "bob@caxton"}, language: "fipa-sl", content: "(#{&1})"), 1)
+    ask = &ask!({there, "bob@caxton"}, language: "fipa-sl", content: "(#{&1})")
 
     assert %{performative: :inform, content: "got it"} = ask.("text")
 
@@ -249,12 +242,13 @@ defmodule Caxton.FIPA.TransportTest do
     assert post(port, reply_to: "hidden@caxton") == 403
 
     {:ok, trap} = :gen_tcp.listen(0, ip: {127, 0, 0, 1})
+    {:ok, trap_port} = :inet.port(trap)
     :ok = Agent.register("alice", platform: there, exported: true)
 
     assert post(port,
              sender: %FIPA.AID{
                name: "alice@jadeplat",
-               addresses: ["http://127.0.0.1:#{elem(:inet.port(trap), 1)}/acc"]
+               addresses: ["http://127.0.0.1:#{trap_port}/acc"]
              },
              content: "hi"
            ) == 200
@@ -266,7 +260,7 @@ defmodule Caxton.FIPA.TransportTest do
     assert Agent.list(platform: here) == ["bob", "twin@jadeplat"]
   end
 
-  test "policies and tenants hold at the door" do
+  test "policies and tenants hold at the gateway" do
     %{here: here, there: there} = pair()
 
     agent!(@echo,
@@ -372,6 +366,70 @@ defmodule Caxton.FIPA.TransportTest do
              Agent.ask({here, "echo@jadeplat"}, language: "fipa-sl", content: %{a: 1})
 
     assert why =~ "@type"
+  end
+
+  test "a registration ends with its lease, unless it was modified" do
+    %{here: here, there: there} = pair()
+    :ok = Agent.register("alice", platform: there, exported: true)
+
+    change = fn verb, name, lease ->
+      description =
+        "(df-agent-description :name (agent-identifier :name #{name}@jadeplat) " <>
+          ":services (set (service-description :type ink)) :lease-time #{lease})"
+
+      content = "((action (agent-identifier :name df@caxton) (#{verb} #{description})))"
+
+      assert %{performative: :inform} =
+               ask!({there, "df@caxton"}, language: "fipa-sl0", content: content)
+    end
+
+    tomorrow = Calendar.strftime(DateTime.add(DateTime.utc_now(), 86_400), "%Y%m%dT%H%M%S000Z")
+    for name <- ~w(a b), do: change.("register", name, tomorrow)
+    change.("modify", "a", "20200101T000000000Z")
+    change.("modify", "b", tomorrow)
+
+    eventually(fn -> match?([%{agent: "b@jadeplat"}], Directory.search("ink", platform: here)) end)
+  end
+
+  test "a transport that stops frees its settings, and a second one cannot start beside it" do
+    %{here: here, port: port, transport: transport} = pair()
+
+    assert Transport.start_link(platform: here, name: "other", port: 0) ==
+             {:error, {:already_started, transport}}
+
+    assert Transport.address(here) == url(port, [])
+
+    stop_supervised!({Transport, here})
+    assert_raise ArgumentError, ~r/has no transport/, fn -> Transport.address(here) end
+  end
+
+  test "a transport that is restarted accepts the replies to what it sent before" do
+    %{here: here, there: there, port: port, transport: transport} = pair()
+    :ok = Agent.register("bob", platform: here)
+    :ok = Agent.register("alice", platform: there, exported: true)
+    :ok = Agent.send({here, "alice@jadeplat"}, reply_with: "q")
+    assert_receive {:caxton, %{receiver: "alice", reply_with: sealed}}
+
+    # A supervisor ends in the same way when its children have crashed too often.
+    :ok = Supervisor.stop(transport, :shutdown)
+    name = {:via, Registry, {Caxton.Registry, {Transport, here}}}
+    restarted = eventually(fn -> GenServer.whereis(name) end)
+    assert %{active: 4} = Supervisor.count_children(restarted)
+
+    assert post(port, in_reply_to: sealed) == 200
+    assert_receive {:caxton, %{receiver: "bob", in_reply_to: "q"}}
+  end
+
+  test "a transport that outlives its platform answers 503, and stops cleanly" do
+    %{here: here, port: port, transport: transport} = pair()
+    children = for {_id, pid, _type, _modules} <- Supervisor.which_children(transport), do: pid
+    monitors = Enum.map(children, &Process.monitor/1)
+
+    stop_supervised!(here)
+    assert post(port, []) == 503
+
+    stop_supervised!({Transport, here})
+    for monitor <- monitors, do: assert_receive({:DOWN, ^monitor, :process, _pid, :shutdown})
   end
 
   @tag :tmp_dir

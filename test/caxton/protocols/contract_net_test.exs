@@ -4,11 +4,12 @@ defmodule Caxton.Protocols.ContractNetTest do
   alias Caxton.Message
   alias Caxton.Protocols.ContractNet
 
-  defp play(events),
-    do:
-      Enum.reduce(events, {ContractNet.new(1_000), []}, fn event, {net, _} ->
-        ContractNet.handle(net, event)
-      end)
+  # Returns the last state, and the actions of the last event.
+  defp play(events) do
+    Enum.reduce(events, {ContractNet.new(1_000), []}, fn event, {net, _actions} ->
+      ContractNet.handle(net, event)
+    end)
+  end
 
   defp bid(sender, bytes \\ 0),
     do: %Message{performative: :propose, sender: sender, content: String.duplicate("x", bytes)}

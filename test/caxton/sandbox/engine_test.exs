@@ -38,6 +38,14 @@ defmodule Caxton.Sandbox.EngineTest do
     assert other_node(@run, "", CAXTON_CACHE_DIR: Path.join(file, "below")) =~ @ran
   end
 
+  test "OTP still lets a process be put on each scheduler, which it does not document" do
+    test = self()
+    report = fn -> send(test, {:scheduler, :erlang.system_info(:scheduler_id)}) end
+    assert Caxton.Sandbox.Engine.on_each_scheduler(report) == :ok
+
+    for id <- 1..System.schedulers_online(), do: assert_received({:scheduler, ^id})
+  end
+
   test "with no room for the pool, memory is mapped on demand, and the log says so once" do
     output = other_node(@run, "ulimit -v 8000000")
     assert output =~ @ran

@@ -124,7 +124,8 @@ defmodule Caxton.Sandbox.JavaScriptTest do
           body("console.warn('%s\\n\\x1b[2J', input)", input: mark)
         end)
 
-      assert log =~ ~r/caxton_module=\w{12} \[warning\] #{mark}\\n\\u001B\[2J/
+      assert log =~
+               ~r/caxton_module=(\w{12}) \[warning\] Caxton: module \1 logged: #{mark}\\n\\u001B\[2J/
     end
 
     test "is bounded for each call, and survives a breach" do

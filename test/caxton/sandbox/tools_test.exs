@@ -1,6 +1,8 @@
 defmodule Caxton.Sandbox.ToolsTest do
   use Caxton.Case, async: true
 
+  import ExUnit.CaptureLog
+
   @attempt "try { return await ctx.tools.call('t', input) } catch (error) { return error.message }"
 
   test "a tool gets the arguments, and its result is the promise's" do
@@ -28,6 +30,50 @@ defmodule Caxton.Sandbox.ToolsTest do
     end
 
     refute_received _
+  end
+
+  test "a crash gives the guest only its name, and goes whole to the log" do
+    data = unique("private")
+    row = Map.new(id: 7, password: data)
+
+    linked_exit = fn _ ->
+      spawn_link(fn -> exit({:broken, row}) end)
+      Process.sleep(:infinity)
+    end
+
+    for {tool, told} <- [
+          {fn _ -> %{id: 0} = row end, "the tool t failed: MatchError"},
+          {fn _ -> Map.fetch!(row, :name) end, "the tool t failed: KeyError"},
+          {fn _ -> Date.from_iso8601(row) end, "the tool t failed: FunctionClauseError"},
+          {fn _ -> Date.from_iso8601!(data) end, "the tool t failed: ArgumentError"},
+          {fn _ -> throw(row) end, "the tool t failed: (throw)"},
+          {fn _ -> GenServer.call(:no_such_server, row) end, "the tool t failed: (exit) :noproc"},
+          {linked_exit, "the host call exited: (exit) :broken"}
+        ] do
+      log = capture_log(fn -> assert body(@attempt, tools: [t: tool]) == {:ok, told} end)
+      assert log =~ ~r/the tool "?t"? crashed: .*#{data}/
+    end
+  end
+
+  test "a crash's log line has its stack, and no part of a secret that is too long to print" do
+    secret = String.duplicate(unique("secret"), 1_000)
+    tools = [key: fn _ -> {:secret, secret} end, t: fn args -> %{id: 0} = args end]
+    code = "await ctx.tools.call('t', await ctx.tools.call('key'))"
+
+    log = capture_log(fn -> assert {:error, _} = body(code, tools: tools) end)
+    assert log =~ ~r/MatchError.*\[secret\].*tools_test\.exs:\d+/
+    refute log =~ binary_part(secret, 0, 30)
+  end
+
+  test "a result that cannot cross is named by its path and type, and is logged" do
+    name = unique("tool")
+    tools = [{name, fn _ -> %{user: {"private", 1}} end}]
+    code = "return ctx.tools.call(input).catch((error) => error.message)"
+
+    {{:ok, message}, log} = with_log(fn -> body(code, input: name, tools: tools) end)
+    assert message =~ "result.user is a tuple"
+    refute message =~ "private"
+    assert log =~ ~s(the tool "#{name}" gave a result that a guest cannot take)
   end
 
   test "a failure that the guest does not catch fails the call, at the guest's line" do

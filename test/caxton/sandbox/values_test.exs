@@ -1,6 +1,9 @@
 defmodule Caxton.Sandbox.ValuesTest do
   use Caxton.Case, async: true
 
+  alias Caxton.{Codec, Schema, Store}
+  alias Caxton.FIPA.SL
+
   @script "const b = new Uint8Array(1 << 20); Javy.IO.writeSync(1, b.subarray(0, Javy.IO.readSync(0, b)))"
 
   defp echo(value), do: body("return input", input: value)
@@ -50,7 +53,7 @@ defmodule Caxton.Sandbox.ValuesTest do
         value = [random_value(2)],
         not (inspect(value, limit: :infinity) =~ ~r/e\d/) do
       {:ok, text} = js(source, value)
-      assert Caxton.Codec.from_json(text) == {:ok, value}
+      assert Codec.from_json(text) == {:ok, value}
     end
   end
 
@@ -159,6 +162,98 @@ defmodule Caxton.Sandbox.ValuesTest do
     end
 
     assert js(@script, nest(256)) == {:ok, nest(256)}
+  end
+
+  describe "a key that serde_json treats specially" do
+    @private ["$serde_json::private::Number", "$serde_json::private::RawValue"]
+
+    test "is plain data in a script's output, a store and a schema" do
+      platform = platform!()
+
+      for key <- @private, inner <- ["5", "x", 0.5, %{key => "1"}] do
+        value = %{key => inner}
+        assert js(@script, value) == {:ok, value}
+
+        assert Store.store(platform, "k", value) == :ok
+        assert Store.retrieve(platform, "k") == {:ok, value}
+
+        {:ok, json} = Codec.to_json(value)
+        {:ok, exact} = Schema.compile(%{const: value})
+        {:ok, number} = Schema.compile(%{type: "number"})
+
+        {:ok, text} =
+          Schema.compile(%{
+            "$schema" => "http://json-schema.org/draft-07/schema#",
+            "contentMediaType" => "application/json"
+          })
+
+        assert Schema.check(exact, value) == :ok
+        assert Schema.check(number, value) != :ok
+        assert Schema.check(text, json) == :ok
+        assert Schema.check(text, "{") != :ok
+      end
+    end
+
+    test "is no number in SL" do
+      for key <- @private do
+        assert {:error, message} = SL.encode(%{key => "5"})
+        assert message =~ ~s(no "@type")
+
+        frame = %{"@type" => "f", key => nil, "n" => 1.0e21}
+        assert {:ok, text} = SL.encode(frame)
+        assert SL.decode(text) == {:ok, %{"@type" => "f", "n" => 1.0e21}}
+      end
+    end
+
+    test "is plain data in a token's claims and keys, and is no expiry time" do
+      for key <- @private do
+        for expiry <- [4_000_000_000, 4_000_000_000.5] do
+          claims = %{
+            key => "x",
+            "iss" => "i",
+            "aud" => "a",
+            "exp" => expiry,
+            "n" => %{key => "5"}
+          }
+
+          assert {:ok, json} = verify_token(claims, [%{key => "x"}])
+          assert Codec.from_json(json) == {:ok, claims}
+        end
+
+        assert {:error, _} = verify_token(%{iss: "i", aud: "a", exp: %{key => "4000000000"}}, [])
+      end
+    end
+
+    defp verify_token(claims, other_keys) do
+      secret = String.duplicate("s", 32)
+      signed = "#{token_part(%{alg: "HS256"})}.#{token_part(claims)}"
+      signature = base64url(:crypto.mac(:hmac, :sha256, secret, signed))
+      keys = other_keys ++ [%{kty: "oct", k: base64url(secret)}]
+
+      {:ok, rules} =
+        Codec.to_json(%{algorithms: ["HS256"], issuer: "i", audience: "a", keys: keys})
+
+      Caxton.Native.verify_jwt("#{signed}.#{signature}", rules)
+    end
+
+    defp token_part(data) do
+      {:ok, json} = Codec.to_json(data)
+      base64url(json)
+    end
+
+    defp base64url(bytes), do: Base.url_encode64(bytes, padding: false)
+  end
+
+  test "JSON has room for an envelope around the deepest value, and a value alone has none" do
+    assert {:ok, json} = Codec.to_json(nest(264), 8)
+    assert Codec.from_json(json) == {:ok, nest(264)}
+    assert {:error, %{kind: :invalid_input}} = Codec.from_json("[#{json}]")
+    assert {:error, %{kind: :invalid_input}} = Codec.to_json(nest(257))
+
+    deeper = "'['.repeat(257) + ']'.repeat(257)"
+
+    assert {:error, %{kind: :invalid_output}} =
+             js("Javy.IO.writeSync(1, new TextEncoder().encode(#{deeper}))")
   end
 
   test "guest data makes no atom" do

@@ -41,7 +41,9 @@ defmodule Caxton.Sandbox.WasmTest do
 
   defp start!(wasm, opts \\ []) do
     {:ok, module} = Caxton.load(wasm)
-    tap(unique(), &start_supervised!({Agent, [name: &1, module: module] ++ opts}))
+    name = unique()
+    start_supervised!({Agent, [name: name, module: module] ++ opts})
+    name
   end
 
   test "a WASI command reads stdin and writes stdout, in a call or as an agent" do
@@ -114,6 +116,103 @@ defmodule Caxton.Sandbox.WasmTest do
     assert for(_ <- 1..3, do: content!(kept)) == [3, 4, 5]
   end
 
+  describe "a snapshot keeps" do
+    # Runs `start_up` as the start function, and then prints the digit that `digit` computes.
+    defp after_start_up(start_up, digit) do
+      body = """
+      (i32.store8 (i32.const 16) (i32.add (i32.const 48) #{digit}))
+      (i32.store (i32.const 0) (i32.const 16)) (i32.store (i32.const 4) (i32.const 1))
+      (drop (call $write (i32.const 1) (i32.const 0) (i32.const 1) (i32.const 8)))
+      """
+
+      rest = """
+      (table $other 1 funcref) (table $t 2 funcref)
+      (func $one (result i32) (i32.const 1)) (func $two (result i32) (i32.const 2))
+      (elem (table $t) (i32.const 0) func $one) (elem $twos func $two) (elem declare func $exit)
+      (data $seven "\\07") (func $start #{start_up}) (start $start)
+      """
+
+      {:ok, module} = Caxton.load(command(body, rest))
+      result = Caxton.run(module, nil)
+      assert Caxton.run(module, nil) == result
+      result
+    end
+
+    defp entry(index), do: "(call_indirect $t (result i32) (i32.const #{index}))"
+
+    test "what start-up did to a table" do
+      for {start_up, digit, expected} <- [
+            {"(table.set $t (i32.const 0) (ref.func $two))", entry(0), 2},
+            {"(table.set $t (i32.const 1) (ref.func $two))", entry(0), 1},
+            {"(table.fill $t (i32.const 0) (ref.func $two) (i32.const 2))", entry(1), 2},
+            {"(table.copy $t $t (i32.const 1) (i32.const 0) (i32.const 1))", entry(1), 1},
+            {"(table.init $t $twos (i32.const 1) (i32.const 0) (i32.const 1))", entry(1), 2},
+            {"(drop (table.grow $t (ref.func $two) (i32.const 5000)))", entry(5001), 2},
+            {"(drop (table.grow $t (ref.null func) (i32.const 3)))", "(table.size $t)", 5},
+            {"(table.set $t (i32.const 0) (ref.null func))",
+             "(ref.is_null (table.get $t (i32.const 0)))", 1},
+            {"(table.set $other (i32.const 0) (ref.func $exit))",
+             "(ref.is_null (table.get $other (i32.const 0)))", 0}
+          ] do
+        assert {start_up, after_start_up(start_up, digit)} == {start_up, {:ok, expected}}
+      end
+    end
+
+    test "the segments that start-up dropped, and no others" do
+      data = """
+      (block (result i32)
+        (memory.init $seven (i32.const 32) (i32.const 0) (i32.const 1)) (i32.load (i32.const 32)))
+      """
+
+      element = """
+      (block (result i32)
+        (table.init $t $twos (i32.const 1) (i32.const 0) (i32.const 1)) #{entry(1)})
+      """
+
+      assert after_start_up("(elem.drop $twos)", data) == {:ok, 7}
+      assert after_start_up("(data.drop $seven)", element) == {:ok, 2}
+      assert {:error, %{kind: :trap}} = after_start_up("(data.drop $seven)", data)
+      assert {:error, %{kind: :trap}} = after_start_up("(elem.drop $twos)", element)
+    end
+
+    test "the table of an agent that keeps its globals, in its clone too" do
+      wasm =
+        wat("""
+        (module
+          (import "caxton" "call" (func $call (param i32 i32) (result i32)))
+          (memory (export "memory") 1) (data (i32.const 0) "[\\"return\\",0]")
+          (table 0 funcref) (elem declare func $size)
+          (func $size (result i32) (table.size))
+          (func (export "caxton_abi_version") (result i32) (i32.const 1))
+          (func (export "caxton_turn")
+            (drop (table.grow (ref.func $size) (i32.const 1)))
+            (i32.store8 (i32.const 10)
+              (i32.add (i32.const 48) (call_indirect (result i32) (i32.const 0))))
+            (drop (call $call (i32.const 0) (i32.const 12)))))
+        """)
+
+      {:ok, module} = Caxton.load(wasm)
+      opts = [platform: platform!()]
+      {:ok, _pid} = Agent.start([name: "kept", module: module, globals: :keep] ++ opts)
+
+      # Its init is a turn too, and so are beforeClone and afterClone.
+      assert for(_ <- 1..3, do: content!("kept", nil, opts)) == [2, 3, 4]
+      assert {:ok, _pid} = Agent.clone({opts[:platform], "kept"}, "copy")
+      assert content!("copy", nil, opts) == 7
+    end
+  end
+
+  test "a component that is larger than the whole pool is refused, and is no overload" do
+    instances = String.duplicate("(core instance (instantiate $m))", 3)
+    wasm = wat("(component (core module $m (memory 1)) #{instances})")
+
+    assert other_node("""
+           Application.put_env(:caxton_ex, :pool_size, 2)
+           Caxton.Runtime.start_link()
+           IO.inspect(Caxton.load(Base.decode64!("#{Base.encode64(wasm)}")))
+           """) =~ ~r/CompileError.*memories/s
+  end
+
   test "what cannot run is refused at load, by name" do
     memory = ~s[(memory (export "memory") 1)]
 
@@ -129,6 +228,7 @@ defmodule Caxton.Sandbox.WasmTest do
           {wat(~s[(module (import "caxton" "call" (func)) #{memory} (func (export "_start")))]),
            "call"},
           {wat(~s[(component (import "caxton:agent/host@2.0.0" (instance)))]), "host@2.0.0"},
+          {command("", "(global (mut funcref) (ref.null func))"), "holds a reference"},
           {wat("(component)"), "turn"}
         ] do
       assert {:error, %CompileError{message: message}} = Caxton.load(wasm)
@@ -147,8 +247,10 @@ defmodule Caxton.Sandbox.WasmTest do
         with {:ok, module} <- Caxton.load(damaged, fuel: 100_000),
              do: Caxton.run(module, 1, fuel: 100_000)
 
-      assert match?({:ok, _}, result) or
-               elem(result, 1).__struct__ in [CompileError, RuntimeError]
+      case result do
+        {:ok, _value} -> :ok
+        {:error, %error{}} -> assert error in [CompileError, RuntimeError]
+      end
     end
   end
 end

@@ -60,7 +60,8 @@ defmodule Caxton.Stores.S3ClientTest do
            do:
              :ssl.send(
                socket,
-               "HTTP/1.1 404 No\r\nconnection: close\r\ncontent-length: 9\r\n\r\nNoSuchKey"
+               "HTTP/1.1 404 No\r\nconnection: close\r\ncontent-length: 37\r\n\r\n" <>
+                 "<Error><Code>NoSuchKey</Code></Error>"
              )
     end
 

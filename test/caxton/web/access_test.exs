@@ -30,15 +30,20 @@ defmodule Caxton.Web.AccessTest do
 
   defp try_route(api, key, {method, path, body, _roles}, name) do
     body =
-      %{deployment: %{name: unique(), source: @echo}, message: %{to: name, content: 1}}[body] ||
-        body
+      case body do
+        :deployment -> %{name: unique(), source: @echo}
+        :message -> %{to: name, content: 1}
+        body -> body
+      end
 
-    elem(http(api, key, method, String.replace(path, "{id}", name), body), 0)
+    status(api, key, method, String.replace(path, "{id}", name), body)
   end
 
+  # Starts an agent of the tenant "red", with a conversation whose id is the agent's name.
   defp red!(api) do
     name = agent!(@echo, platform: api.platform, tenant: "red")
-    tap(name, &Agent.ask({api.platform, &1}, content: 1, conversation_id: &1))
+    {:ok, _reply} = Agent.ask({api.platform, name}, content: 1, conversation_id: name)
+    name
   end
 
   test "every route against every role, in its tenant and in another" do
@@ -69,7 +74,7 @@ defmodule Caxton.Web.AccessTest do
     assert {405, _} = http(api, "viewer", :put, "metrics")
   end
 
-  test "that table, the router and the OpenAPI description have the same routes and permissions" do
+  test "the table above, the router and the OpenAPI description have the same routes and permissions" do
     routes =
       for {method, path, permission, _module, _action} <- Caxton.Web.Routes.all(),
           do: {String.downcase(method), "/" <> path, "#{permission}"}
@@ -91,11 +96,13 @@ defmodule Caxton.Web.AccessTest do
   test "what a stopped agent stored can be erased, by its own tenant alone", %{tmp_dir: dir} do
     api = api!([durable: true], store: {Caxton.Stores.SQLite, path: "#{dir}/db"})
     deploy = &http(api, "admin@red", :post, "agents", %{name: "a", source: @echo, state: &1})
-    assert {{201, _}, {200, _}} = {deploy.(1), http(api, "admin@red", :delete, "agents/a")}
+    assert {201, _} = deploy.(1)
+    assert {200, _} = http(api, "admin@red", :delete, "agents/a")
     assert {404, _} = http(api, "admin@blue", :delete, "agents/a?erase=true")
     assert {200, _} = http(api, "admin@red", :delete, "agents/a?erase=true")
     assert {404, _} = http(api, "admin@red", :delete, "agents/a?erase=true")
-    assert {{201, _}, {:ok, %{state: 2}}} = {deploy.(2), Agent.info({api.platform, "a"})}
+    assert {201, _} = deploy.(2)
+    assert {:ok, %{state: 2}} = Agent.info({api.platform, "a"})
   end
 
   test "a tenant's lists, metrics and messages hold nothing of another's" do
@@ -105,7 +112,8 @@ defmodule Caxton.Web.AccessTest do
     assert {200, %{"agents" => [%{"name" => ^name}]}} = http(api, "admin@red", :get, "agents")
     assert {200, %{"agents" => []}} = http(api, "admin@blue", :get, "agents")
     assert {200, %{"conversations" => []}} = http(api, "admin@blue", :get, "conversations")
-    refute elem(http(api, "admin@blue", :get, "metrics"), 1) =~ name
+    assert {200, metrics} = http(api, "admin@blue", :get, "metrics")
+    refute metrics =~ name
 
     assert {403, _} =
              http(api, "admin@blue", :post, "agents", %{name: "a", source: @echo, tenant: "red"})
@@ -114,11 +122,12 @@ defmodule Caxton.Web.AccessTest do
     assert {:ok, %{tenant: "blue"}} = Agent.info({api.platform, "a"})
   end
 
-  test "a deployer stays within its tier and its tools, by deploying and by reloading" do
-    start_supervised!({Caxton.Runtime, name: tier = unique_atom("tier"), default_fuel: 5_000_000})
+  test "a deployer stays within its runtime and its tools, by deploying and by reloading" do
+    runtime = unique_atom("runtime")
+    start_supervised!({Caxton.Runtime, name: runtime, default_fuel: 5_000_000})
 
     api =
-      api!([keys: [[key: "ci", role: :deployer, runtime: tier, tools: ["weather"]]]],
+      api!([keys: [[key: "ci", role: :deployer, runtime: runtime, tools: ["weather"]]]],
         tools: [weather: & &1, payments: & &1]
       )
 
@@ -144,7 +153,7 @@ defmodule Caxton.Web.AccessTest do
         ],
         do: assert({400, _} = deploy.("ci", fields))
 
-    assert {403, _} = deploy.("admin", runtime: "#{tier}", fuel: 5_000_001)
+    assert {403, _} = deploy.("admin", runtime: "#{runtime}", fuel: 5_000_001)
 
     assert {422, %{"error" => %{"code" => "fuel_exhausted"}}} =
              deploy.("ci", source: "for (let n = 0; n < 1e6; n++); #{@echo}")
@@ -152,7 +161,8 @@ defmodule Caxton.Web.AccessTest do
     assert {201, _} = deploy.("ci", name: "own", tools: ["weather"], fuel: 1_000_000)
     assert {200, _} = http(api, "ci", :put, "agents/own", %{source: @echo})
 
-    assert {201, _} = deploy.("admin", name: "trusted", tools: ["payments"], runtime: "#{tier}")
+    assert {201, _} =
+             deploy.("admin", name: "trusted", tools: ["payments"], runtime: "#{runtime}")
 
     assert {403, %{"error" => %{"message" => "the tool \"payments\"" <> _}}} =
              http(api, "ci", :put, "agents/trusted", %{source: @echo})
@@ -217,14 +227,9 @@ defmodule Caxton.Web.AccessTest do
                source: String.pad_trailing(@echo, 1_000)
              })
 
-    assert for(_ <- 1..4, do: elem(http(api, "viewer", :get, "agents"), 0)) == [
-             200,
-             200,
-             200,
-             429
-           ]
-
-    assert for(_ <- 1..4, do: elem(http(api, "guess", :get, "agents"), 0)) == [401, 401, 401, 429]
+    statuses = fn key -> for _ <- 1..4, do: status(api, key, :get, "agents") end
+    assert statuses.("viewer") == [200, 200, 200, 429]
+    assert statuses.("guess") == [401, 401, 401, 429]
     assert {200, %{"status" => "healthy"}} = http(api, nil, :get, "health")
 
     assert {:ok, {{_, 200, _}, _, []}} =
@@ -266,8 +271,8 @@ defmodule Caxton.Web.AccessTest do
              "reason" => "this needs the permission remove_agent"
            } = forbidden
 
-    assert {%{"event" => "refused", "status" => 401}, %{"event" => "granted", "tenant" => "*"}} =
-             {unknown, read}
+    assert %{"event" => "refused", "status" => 401} = unknown
+    assert %{"event" => "granted", "tenant" => "*"} = read
 
     refute File.read!("#{dir}/audit") =~ ~r/sesame|private|guess|\e/
 

@@ -5,34 +5,28 @@ defmodule Caxton.Web.RoutesTest do
 
   @counter "export const onMessage = (msg, ctx) => (console.log('got', msg.content), ctx.state.n = (ctx.state.n ?? 0) + msg.content.n)"
 
-  # Each answer must fit its schema in the OpenAPI description.
+  # Makes a request, and checks the answer against its schema in the OpenAPI description.
   defp described(api, method, route, id, body \\ nil) do
-    {status, data} =
-      http(
-        api,
-        "admin",
-        method,
-        String.replace(route, "{id}", URI.encode(id, &URI.char_unreserved?/1)),
-        body
-      )
-
-    openapi = data(File.read!("priv/openapi.json"))
-    responses = openapi["paths"]["/" <> hd(String.split(route, "?"))]["#{method}"]["responses"]
-
-    schema =
-      (responses["#{status}"] || (status >= 400 && openapi["components"]["responses"]["Error"]))[
-        "content"
-      ][
-        "application/json"
-      ]["schema"]
-
-    {:ok, schema} = Caxton.Schema.compile(Map.put(schema, "components", openapi["components"]))
-    assert Caxton.Schema.check(schema, data) == :ok
+    path = String.replace(route, "{id}", URI.encode(id, &URI.char_unreserved?/1))
+    {status, data} = http(api, "admin", method, path, body)
+    assert Caxton.Schema.check(response_schema(method, route, status), data) == :ok
     {status, data}
   end
 
+  defp response_schema(method, route, status) do
+    %{"paths" => paths, "components" => components} = data(File.read!("priv/openapi.json"))
+    [path | _query] = String.split(route, "?")
+    fallback = if status >= 400, do: components["responses"]["Error"]
+    response = Map.get(paths["/" <> path]["#{method}"]["responses"], "#{status}", fallback)
+    schema = response["content"]["application/json"]["schema"]
+
+    {:ok, compiled} = Caxton.Schema.compile(Map.put(schema, "components", components))
+    compiled
+  end
+
   test "an agent is deployed, asked, read, reloaded and stopped" do
-    {api, name} = {api!(), "a/b ?é%41"}
+    api = api!()
+    name = "a/b ?é%41"
 
     assert {201, %{"name" => ^name}} =
              described(api, :post, "agents", "", %{
@@ -113,7 +107,7 @@ defmodule Caxton.Web.RoutesTest do
 
     for {path, body, status, cause} <- [
           {"messages", "{", 400, "not JSON"},
-          {"messages", "[]", 400, "an object"},
+          {"messages", "[]", 400, "JSON object"},
           {"messages", %{content: 1}, 400, "to is required"},
           {"messages", %{to: "a", contnet: 1}, 400, "did you mean"},
           {"messages", %{to: "a", performative: "inform"}, 403, "policy"},
@@ -130,7 +124,7 @@ defmodule Caxton.Web.RoutesTest do
       assert {^status, %{"error" => %{"message" => message}}} =
                http(api, "admin", :post, path, body)
 
-      assert message =~ String.replace_prefix(cause, "an object", "JSON object")
+      assert message =~ cause
     end
 
     assert {400, _} = http(api, "admin", :get, "agents/%FF")
@@ -168,7 +162,8 @@ defmodule Caxton.Web.RoutesTest do
 
   @tag :external
   test "Prometheus's own parser reads the metrics, with names as text" do
-    {api, name} = {api!(), "a\"} 1 \\"}
+    api = api!()
+    name = "a\"} 1 \\"
 
     source =
       "export const onMessage = ({content}, {metrics}) => (metrics.counter('seen'), metrics.gauge('last', content), metrics.histogram('size', content), 0)"
@@ -183,7 +178,8 @@ defmodule Caxton.Web.RoutesTest do
     print(json.dumps([[s.name, s.labels, s.value] for family in parse(sys.argv[1]) for s in family.samples]))
     """
 
-    {output, 0} = Caxton.Wasm.python(script, [elem(http(api, "viewer", :get, "metrics"), 1)])
+    {200, metrics} = http(api, "viewer", :get, "metrics")
+    {output, 0} = Caxton.Wasm.python(script, [metrics])
 
     value = fn metric, labels ->
       Enum.find_value(data(output), fn [found, own, value] ->
@@ -196,15 +192,9 @@ defmodule Caxton.Web.RoutesTest do
     assert value.("caxton_guest_count_total", %{"agent" => name, "name" => "seen"}) == 3
     assert value.("caxton_guest_value", %{"agent" => name, "name" => "last"}) == 2.0e7
 
-    assert for(
-             le <- ~w(0.1 0.5 10 +Inf),
-             do:
-               value.("caxton_guest_observed_bucket", %{
-                 "agent" => name,
-                 "name" => "size",
-                 "le" => le
-               })
-           ) == [0, 1, 2, 3]
+    labels = %{"agent" => name, "name" => "size"}
+    bucket = &value.("caxton_guest_observed_bucket", Map.put(labels, "le", &1))
+    assert Enum.map(~w(0.1 0.5 10 +Inf), bucket) == [0, 1, 2, 3]
   end
 
   test "the plug takes a raw or a parsed body, asks the app who it is, and is closed with no API" do

@@ -13,7 +13,7 @@ defmodule Caxton.Web.TokenTest do
     %{made: data(json)}
   end
 
-  defp status(api, token, path \\ "conversations"), do: elem(http(api, token, :get, path), 0)
+  defp token_status(api, token, path \\ "conversations"), do: status(api, token, :get, path)
 
   test "a token of each algorithm is its role in its tenant, and only where that algorithm is allowed",
        %{made: made} do
@@ -36,7 +36,7 @@ defmodule Caxton.Web.TokenTest do
 
       for {other, token} <- made["good"],
           other != algorithm,
-          do: assert(status(api, token) == 401)
+          do: assert(token_status(api, token) == 401)
     end
   end
 
@@ -44,9 +44,9 @@ defmodule Caxton.Web.TokenTest do
     api = api!(jwt: [algorithms: ["RS256", "HS256"], public_key: made["pems"]["RS256"]] ++ @rules)
 
     for token <- [made["good"]["RS256"], made["fractional"]],
-        do: assert(status(api, token) == 200)
+        do: assert(token_status(api, token) == 200)
 
-    for {why, token} <- made["bad"], do: assert({why, status(api, token)} == {why, 401})
+    for {why, token} <- made["bad"], do: assert({why, token_status(api, token)} == {why, 401})
   end
 
   test "a key that could check no token is refused at the start", %{made: made} do
@@ -100,7 +100,7 @@ defmodule Caxton.Web.TokenTest do
     {old, new} = Enum.split_with(made["jwks"], &(&1["kty"] == "EC"))
 
     asking = fn algorithm ->
-      Task.async(fn -> status(api, made["good"][algorithm], "openapi.json") end)
+      Task.async(fn -> token_status(api, made["good"][algorithm], "openapi.json") end)
     end
 
     first = asking.("ES256")
@@ -111,7 +111,7 @@ defmodule Caxton.Web.TokenTest do
     # A minute goes by.
     :sys.replace_state(
       Caxton.Web.Settings.via(api.name, :provider),
-      &%{&1 | read: &1.read - 60_000}
+      &%{&1 | fetched_at: &1.fetched_at - 60_000}
     )
 
     second = asking.("EdDSA")
@@ -124,13 +124,20 @@ defmodule Caxton.Web.TokenTest do
 
   test "an OAuth2 provider's keys are fetched once, and scopes are roles", %{made: made} do
     test = self()
-    api = with_provider(fn -> send(test, :fetched) && [%{kty: "new"} | made["jwks"]] end)
-    assert {status(api, made["scoped"], "agents"), status(api, made["scoped"])} == {200, 403}
+
+    api =
+      with_provider(fn ->
+        send(test, :fetched)
+        [%{kty: "new"} | made["jwks"]]
+      end)
+
+    assert token_status(api, made["scoped"], "agents") == 200
+    assert token_status(api, made["scoped"]) == 403
 
     for algorithm <- ~w(ES256 EdDSA),
-        do: assert(status(api, made["good"][algorithm], "openapi.json") == 200)
+        do: assert(token_status(api, made["good"][algorithm], "openapi.json") == 200)
 
-    assert status(api, made["bad"]["otherKey"]) == 401
+    assert token_status(api, made["bad"]["otherKey"]) == 401
     assert_received :fetched
     refute_received :fetched
   end

@@ -1,6 +1,6 @@
 defmodule Caxton.Platform.Delivery.Address do
   @moduledoc false
-  # From an address to the agents that it stands for.
+  # Parses addresses, and finds the agents that they stand for.
 
   import Caxton.Platform.Registry.Entry
 
@@ -9,24 +9,28 @@ defmodule Caxton.Platform.Delivery.Address do
   alias Caxton.Platform.Config
   alias Caxton.Platform.Registry.{Capabilities, Entry, Groups, Names}
 
+  @typedoc "An address within one platform."
   @type local :: String.t() | {:capability | :topic, String.t()}
   @type target :: {:ok, Entry.t(), topic :: String.t() | nil} | {:unknown, local()}
 
   @max_receivers 10_000
 
-  @doc "Groups an Elixir caller's address by platform."
+  @doc "Groups the parts of an Elixir caller's address by platform."
   @spec split(term(), atom()) :: {:ok, [{atom(), [local()]}]} | {:error, String.t()}
-  def split(name, default) when is_binary(name), do: {:ok, [{default, [name]}]}
+  def split(name, default_platform) when is_binary(name), do: {:ok, [{default_platform, [name]}]}
 
-  def split(address, default) do
-    parts = Enum.map(List.wrap(address), &place(&1, default))
+  def split(address, default_platform) do
+    parts = Enum.map(List.wrap(address), &parse(&1, default_platform))
 
-    if address == nil or :error in parts,
-      do: {:error, "#{Options.show(address)} is not an address"},
-      else: {:ok, parts |> Enum.group_by(&elem(&1, 0), &elem(&1, 1)) |> Map.to_list()}
+    if address == nil or :error in parts do
+      {:error, "#{Options.show(address)} is not an address"}
+    else
+      groups = Enum.group_by(parts, fn {platform, _} -> platform end, fn {_, local} -> local end)
+      {:ok, Map.to_list(groups)}
+    end
   end
 
-  @doc "For what waits for a reply, and so cannot span platforms."
+  @doc "Returns the one platform of a split address. A caller that waits for a reply needs one."
   @spec single([{atom(), [local()]}]) ::
           {:ok, Config.t(), [local()]} | {:error, DeliveryError.t()}
   def single([{platform, addresses}]) do
@@ -35,23 +39,25 @@ defmodule Caxton.Platform.Delivery.Address do
 
   def single([]), do: {:error, %DeliveryError{reason: :unknown_receiver, receiver: []}}
 
-  def single(_groups),
-    do:
-      {:error,
-       %DeliveryError{reason: :invalid_message, detail: "the receivers must be on one platform"}}
+  def single(_groups) do
+    detail = "the receivers must be on one platform"
+    {:error, %DeliveryError{reason: :invalid_message, detail: detail}}
+  end
 
-  @doc "The platform and the name of one agent."
+  @doc "Returns the platform and the name in the address of one agent."
   @spec one!(term()) :: {atom(), String.t()}
-  def one!(name) when is_binary(name), do: {Caxton.Platform, name}
+  def one!(name) when is_binary(name), do: {Config.default_name(), name}
   def one!({platform, name} = address) when is_atom(platform) and is_binary(name), do: address
 
-  def one!(other),
-    do: raise(ArgumentError, "expected a name or {platform, name}, got: #{Options.show(other)}")
+  def one!(other) do
+    raise ArgumentError, "expected a name or {platform, name}, got: #{Options.show(other)}"
+  end
 
-  @doc "A guest writes a name, `{capability: name}`, `{topic: name}`, or a list of those."
+  @doc "Parses a guest's address: a name, `{capability: name}`, `{topic: name}`, or a list."
   @spec from_guest(term()) :: {:ok, [local()]} | {:error, String.t()}
   def from_guest(address) do
-    parts = Enum.map(if(is_list(address), do: address, else: [address]), &guest_part/1)
+    parts = if is_list(address), do: address, else: [address]
+    parts = Enum.map(parts, &parse_guest/1)
 
     cond do
       :error in parts ->
@@ -65,41 +71,35 @@ defmodule Caxton.Platform.Delivery.Address do
     end
   end
 
-  @doc "An agent of another tenant is unknown."
+  @doc "Finds the receivers of these addresses. An agent of another tenant counts as unknown."
   @spec resolve(Config.t(), Entry.t(), [local()]) :: [target()]
   def resolve(platform, from, [address]), do: targets(platform, from, address)
 
-  def resolve(platform, from, addresses),
-    do: addresses |> Enum.uniq() |> Enum.flat_map(&targets(platform, from, &1))
+  def resolve(platform, from, addresses) do
+    addresses |> Enum.uniq() |> Enum.flat_map(&targets(platform, from, &1))
+  end
 
-  @doc "Whether these addresses stand for more than `most` receivers, each counted as often as it is named."
+  @doc "Whether these addresses have more than `limit` receivers, counting each time one is named."
   @spec exceed?(Config.t(), Entry.t(), [local()], pos_integer()) :: boolean()
-  def exceed?(platform, from, addresses, most) do
+  def exceed?(platform, entry(tenant: tenant), addresses, limit) do
     {topics, others} = Enum.split_with(addresses, &match?({:topic, _name}, &1))
 
-    topics
-    |> Enum.frequencies()
-    |> Enum.reduce(length(others), fn {topic, times}, count ->
-      if count > most, do: count, else: count + times * length(members(platform, from, topic))
-    end) > most
+    count =
+      Enum.reduce(Enum.frequencies(topics), length(others), fn
+        _topic, count when count > limit ->
+          count
+
+        {topic, times}, count ->
+          count + times * length(Groups.visible_members(platform, tenant, topic))
+      end)
+
+    count > limit
   end
 
-  @doc "The living members of a group that `from` can see, each with its data."
-  @spec members(Config.t(), Entry.t(), {atom(), String.t() | atom()}) :: [{Entry.t(), term()}]
-  def members(platform, from, group) do
-    members =
-      for {pid, name, data} <- Groups.members(platform, group),
-          member = Names.lookup(platform, name),
-          Entry.owns?(member, pid) and Entry.sees?(from, member),
-          do: {member, data}
-
-    if Enum.any?(members, &(entry(elem(&1, 0), :moves) > 0)),
-      do: Enum.uniq_by(members, &entry(elem(&1, 0), :name)),
-      else: members
+  defp targets(platform, entry(tenant: tenant), {:topic, topic} = group) do
+    for {member, _data} <- Groups.visible_members(platform, tenant, group),
+        do: {:ok, member, topic}
   end
-
-  defp targets(platform, from, {:topic, topic} = group),
-    do: for({member, _data} <- members(platform, from, group), do: {:ok, member, topic})
 
   defp targets(platform, from, {:capability, name} = address) do
     case Capabilities.providers(platform, from, name) do
@@ -110,28 +110,26 @@ defmodule Caxton.Platform.Delivery.Address do
 
   defp targets(platform, from, name) do
     to = Names.lookup(platform, name)
-    if to && Entry.sees?(from, to), do: [{:ok, to, nil}], else: [{:unknown, name}]
+    if to != nil and Entry.sees?(from, to), do: [{:ok, to, nil}], else: [{:unknown, name}]
   end
 
-  defp place(name, default) when is_binary(name), do: {default, name}
+  defp parse(name, platform) when is_binary(name), do: {platform, name}
 
-  defp place({kind, name} = group, default)
-       when kind in [:capability, :topic] and is_binary(name),
-       do: {default, group}
+  defp parse({kind, name}, platform)
+       when kind in [:capability, :topic] and (is_binary(name) or is_atom(name)) do
+    {platform, {kind, to_string(name)}}
+  end
 
-  defp place({kind, name}, default) when kind in [:capability, :topic] and is_atom(name),
-    do: {default, {kind, "#{name}"}}
+  defp parse({platform, address}, _default) when is_atom(platform), do: parse(address, platform)
+  defp parse(_other, _default), do: :error
 
-  defp place({platform, address}, _default) when is_atom(platform), do: place(address, platform)
-  defp place(_other, _default), do: :error
+  defp parse_guest(%{"capability" => name} = address) when map_size(address) == 1 do
+    if Fields.label?(name), do: {:capability, name}, else: :error
+  end
 
-  defp guest_part(%{"capability" => name} = address) when map_size(address) == 1,
-    do: guest_group(:capability, name)
+  defp parse_guest(%{"topic" => name} = address) when map_size(address) == 1 do
+    if Fields.label?(name), do: {:topic, name}, else: :error
+  end
 
-  defp guest_part(%{"topic" => name} = address) when map_size(address) == 1,
-    do: guest_group(:topic, name)
-
-  defp guest_part(name), do: if(Fields.label?(name), do: name, else: :error)
-
-  defp guest_group(kind, name), do: if(Fields.label?(name), do: {kind, name}, else: :error)
+  defp parse_guest(name), do: if(Fields.label?(name), do: name, else: :error)
 end

@@ -1,16 +1,45 @@
 defmodule Caxton.Platform.Delivery.Ask do
   @moduledoc false
-  # Sends a message and waits for its reply, for Elixir and for guests.
+  # Sends a message and waits for its reply, for Elixir callers and for guests.
 
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Deadline, DeliveryError, Message}
   alias Caxton.Platform.Config
-  alias Caxton.Platform.Delivery.{Address, Asks, Deadlock, Mailbox, Remote, Router}
+  alias Caxton.Platform.Delivery.{Address, Asks, DeadLetter, Deadlock, Mailbox, Remote, Router}
   alias Caxton.Platform.Registry.{Entry, Names}
 
-  @unwatched 2
+  # Most replies come at once. A monitor is two more signals to the receiver or to its node, so the
+  # asker sets one only after this many milliseconds.
+  @monitor_after 2
 
+  defstruct [
+    :platform,
+    :from,
+    :addresses,
+    :targets,
+    :message,
+    :own_token?,
+    :mode,
+    :reply_to,
+    :deadline,
+    :on_sent
+  ]
+
+  @typep t :: %__MODULE__{
+           platform: Config.t(),
+           from: Entry.t(),
+           addresses: [Address.local()],
+           targets: [Address.target()],
+           message: Message.t(),
+           own_token?: boolean(),
+           mode: Asks.mode(),
+           reply_to: reference(),
+           deadline: Deadline.t(),
+           on_sent: (() -> term()) | nil
+         }
+
+  @typedoc "`sent` is called once the message has been delivered."
   @type opts :: %{
           optional(:mode) => Asks.mode(),
           optional(:sent) => (() -> term()),
@@ -19,192 +48,218 @@ defmodule Caxton.Platform.Delivery.Ask do
 
   @spec ask(Config.t(), Entry.t(), [Address.local()], Message.t(), opts()) ::
           {:ok, Message.t()} | {:error, DeliveryError.t()}
-  def ask(platform, entry(name: asker) = from, addresses, message, opts) do
+  def ask(platform, from, addresses, message, opts) do
+    Config.unless_stopped(platform, fn ->
+      ask = new(platform, from, addresses, message, opts)
+
+      outcome =
+        try do
+          with :ok <- open(ask), do: exchange(ask)
+        after
+          :erlang.unalias(ask.reply_to)
+          flush(ask.reply_to)
+        end
+
+      close(ask, outcome)
+    end)
+  end
+
+  @spec new(Config.t(), Entry.t(), [Address.local()], Message.t(), opts()) :: t()
+  defp new(platform, entry(name: asker) = from, addresses, message, opts) do
     mode = Map.get(opts, :mode, :reply)
-    targets = Address.resolve(platform, from, addresses)
-    reached = for {:ok, _entry, _topic} = target <- targets, do: target
-    own_token? = message.reply_with != nil
     token = message.reply_with || Asks.token(if(mode == :reply, do: "ask", else: "sub"), asker)
-    message = Router.stamp(%{message | reply_with: token}, from)
-    receiver = with [one] <- addresses, do: one
-    blocked_on = with [{:ok, one, _topic}] <- reached, do: one, else: (_ -> nil)
-    key = {asker, token}
-    Mailbox.note_ask(from)
-    {inbox, deadline} = {:erlang.alias(), Deadline.new(opts.timeout)}
-    nodes = for {:ok, entry(node: node), _topic} <- reached, node != nil, do: node
 
-    waiting =
-      {if(nodes != [] and mode == :reply and not own_token?, do: Asks.copy(key, inbox)), deadline}
-
-    asking = %{
+    %__MODULE__{
       platform: platform,
       from: from,
-      message: message,
-      inbox: inbox,
+      addresses: addresses,
+      targets: Address.resolve(platform, from, addresses),
+      message: Router.stamp(%{message | reply_with: token}, from),
+      own_token?: message.reply_with != nil,
       mode: mode,
-      waiting: waiting,
-      sent: opts[:sent]
+      reply_to: :erlang.alias(),
+      deadline: Deadline.new(opts.timeout),
+      on_sent: opts[:sent]
     }
+  end
 
-    answerers = if own_token?, do: Enum.map(reached, &entry(elem(&1, 1), :name)), else: :anyone
+  # The row goes in first, so that of two asks that close a cycle at once, at least one sees it.
+  defp open(%{platform: platform, from: entry(name: asker)} = ask) do
+    Mailbox.note_ask(ask.from)
+    if ask.own_token?, do: Asks.reuse(platform, key(ask))
 
-    outcome =
-      with :ok <- open(platform, key, inbox, mode, answerers, blocked_on),
-           do: exchange(asking, targets)
+    receivers = for {:ok, entry, _topic} <- ask.targets, do: entry
+    names = Enum.map(receivers, &entry(&1, :name))
+    # Others may know a token that the user chose, so then only the receivers may answer.
+    repliers = if ask.own_token?, do: names, else: :anyone
 
-    :erlang.unalias(inbox)
-    flush(inbox)
+    case receivers do
+      [entry(name: name) = receiver] ->
+        with :ok <- Asks.open(platform, key(ask), ask.reply_to, ask.mode, repliers, name) do
+          if Deadlock.cycle?(platform, asker, receiver), do: {:error, :deadlock}, else: :ok
+        end
 
-    case outcome do
-      {:ok, reply} ->
-        if nodes != [], do: Asks.close(platform, key)
-        {:ok, reply}
-
-      {:error, %DeliveryError{} = error} ->
-        Asks.close(platform, key)
-        {:error, error}
-
-      {:error, :in_use} ->
-        {:error,
-         Router.dead_letter(
-           platform,
-           message,
-           receiver,
-           :invalid_message,
-           "another ask has this reply_with"
-         )}
-
-      {:error, reason} ->
-        # A guest could leave these behind without bound, and another guest's late reply is dropped anyway.
-        if reason == :timeout and own_token? and entry(from, :mailbox) == nil,
-          do: Asks.give_up(platform, key),
-          else: Asks.close(platform, key)
-
-        for node <- nodes,
-            node in Node.list(),
-            do: :erpc.cast(node, Asks, :uproot, [platform.name, key])
-
-        if reason in [:deadlock, :unknown_receiver],
-          do: Router.dead_letter(platform, message, receiver, reason)
-
-        {:error, %DeliveryError{reason: reason, receiver: receiver}}
+      _none_or_many ->
+        Asks.open(platform, key(ask), ask.reply_to, ask.mode, repliers, nil)
     end
   end
 
-  # The row goes in first, so that of two asks that close a cycle at once, one at least sees it.
-  defp open(platform, {asker, _token} = key, inbox, mode, from, blocked_on) do
-    cond do
-      not Asks.open(platform, key, inbox, mode, from, blocked_on && entry(blocked_on, :name)) ->
-        {:error, :in_use}
+  defp exchange(ask) do
+    case {ask, remote_row(ask)} do
+      # A guest cannot use this short cut, because its asks may overlap and must keep their order.
+      {%{on_sent: nil, targets: [{:ok, to, topic}]}, row} when row != nil ->
+        cast_and_await(ask, to, topic, row)
 
-      blocked_on && Deadlock.cycle?(platform, asker, blocked_on) ->
-        {:error, :deadlock}
-
-      true ->
-        :ok
+      {_ask, row} ->
+        deliver_and_await(ask, row)
     end
   end
 
-  # This saves a round trip. A guest's asks cannot use it, since it may make several at once and they keep their order.
-  defp exchange(
-         %{waiting: {row, _deadline}, sent: nil} = asking,
-         [{:ok, entry(name: name) = to, topic}] = targets
-       )
-       when row != nil do
-    %{platform: platform, inbox: inbox} = asking
-    message = Router.address(asking.message, name, topic)
-    Remote.offer(platform, asking.from, to, message, row, inbox)
+  defp remote_row(%{mode: :reply, own_token?: false} = ask) do
+    if remote_nodes(ask) != [], do: Asks.remote_row(key(ask), ask.reply_to)
+  end
 
-    case expect(asking, [to]) do
-      {:ok, {:error, :moving}} ->
-        exchange(%{asking | sent: fn -> :ok end}, targets)
+  defp remote_row(_ask), do: nil
 
-      {:ok, {:error, reason}} ->
-        {:error, Router.dead_letter(platform, message, name, reason)}
+  defp cast_and_await(ask, entry(name: name) = to, topic, row) do
+    message = Router.address(ask.message, name, topic)
+    Remote.cast_ask(ask.platform, ask.from, to, message, row, ask.reply_to)
 
-      {:ok, {:error, reason, detail}} ->
-        {:error, Router.dead_letter(platform, message, name, reason, detail)}
+    case await_quick_reply(ask, [to]) do
+      {:refused, :moving, _detail} ->
+        deliver_and_await(ask, row)
+
+      {:refused, reason, detail} ->
+        {:error, DeadLetter.record(ask.platform, message, name, reason, detail)}
 
       outcome ->
         outcome
     end
   end
 
-  defp exchange(%{platform: platform, from: from, message: message} = asking, targets) do
-    role = if asking.mode == :reply, do: :ask, else: :plain
+  defp deliver_and_await(ask, row) do
+    role = if ask.mode == :reply, do: :ask, else: :plain
+    asker = %{row: row, deadline: ask.deadline}
 
     results =
-      for target <- targets,
-          do: {target, Router.deliver(platform, from, target, message, role, asking.waiting)}
+      for target <- ask.targets do
+        {target, Router.deliver(ask.platform, ask.from, target, ask.message, role, asker)}
+      end
 
-    case for({{:ok, to, _topic}, :ok} <- results, do: to) do
-      [] ->
-        with {_target, error} <- List.first(results) do
-          error
-        else
-          nil -> {:error, :unknown_receiver}
-        end
+    reached = for {{:ok, to, _topic}, :ok} <- results, do: to
 
-      reached ->
-        if asking.sent, do: asking.sent.()
-        expect(asking, reached)
+    case {reached, results} do
+      {[], []} ->
+        {:error, :unknown_receiver}
+
+      {[], [{_target, error} | _]} ->
+        error
+
+      _delivered ->
+        if ask.on_sent, do: ask.on_sent.()
+        await_quick_reply(ask, reached)
     end
   end
 
-  # Most replies come at once. A monitor is two more signals to the receiver, or to its node, so it is set only later.
-  defp expect(%{inbox: inbox, mode: mode, waiting: {_row, deadline}} = asking, reached) do
+  defp await_quick_reply(%{reply_to: reply_to, mode: mode} = ask, receivers) do
     receive do
-      {^inbox, %Message{performative: :agree}} when mode == :reply ->
-        await(asking, Enum.map(reached, &monitor(&1, inbox)))
+      {^reply_to, %Message{performative: :agree}} when mode == :reply ->
+        await_reply(ask, monitor(ask, receivers))
 
-      {^inbox, reply} ->
-        {:ok, reply}
+      {^reply_to, reply} ->
+        outcome(reply)
     after
-      min(@unwatched, Deadline.left(deadline)) ->
-        await(asking, Enum.map(reached, &monitor(&1, inbox)))
+      min(@monitor_after, Deadline.left(ask.deadline)) ->
+        await_reply(ask, monitor(ask, receivers))
     end
   end
 
-  defp monitor(entry(pid: pid) = to, inbox), do: {:erlang.monitor(:process, pid, tag: inbox), to}
+  defp await_reply(_ask, monitors) when monitors == %{}, do: {:error, :noproc}
 
-  defp await(_asking, []), do: {:error, :noproc}
-
-  defp await(%{inbox: inbox, mode: mode, waiting: {_row, deadline}} = asking, monitors) do
+  defp await_reply(%{reply_to: reply_to, mode: mode} = ask, monitors) do
     receive do
-      {^inbox, %Message{performative: :agree}} when mode == :reply ->
-        await(asking, monitors)
+      {^reply_to, %Message{performative: :agree}} when mode == :reply ->
+        await_reply(ask, monitors)
 
-      {^inbox, reply} ->
-        demonitor(monitors, {:ok, reply})
+      {^reply_to, reply} ->
+        demonitor(monitors)
+        outcome(reply)
 
-      {^inbox, monitor, :process, _pid, _reason} ->
-        case List.keytake(monitors, monitor, 0) do
-          {{_monitor, gone}, others} ->
-            await(
-              asking,
-              Enum.map(List.wrap(Names.successor(asking.platform, gone)), &monitor(&1, inbox)) ++
-                others
-            )
-
-          nil ->
-            await(asking, monitors)
-        end
+      {^reply_to, monitor, :process, _pid, _reason} when is_map_key(monitors, monitor) ->
+        {gone, others} = Map.pop!(monitors, monitor)
+        moved = List.wrap(Names.successor(ask.platform, gone))
+        await_reply(ask, Map.merge(others, monitor(ask, moved)))
     after
-      Deadline.left(deadline) -> demonitor(monitors, {:error, :timeout})
+      Deadline.left(ask.deadline) ->
+        demonitor(monitors)
+        {:error, :timeout}
     end
   end
 
-  defp demonitor(monitors, outcome) do
-    for {monitor, _entry} <- monitors, do: Process.demonitor(monitor)
-    outcome
+  defp outcome(%Message{} = reply), do: {:ok, reply}
+  defp outcome({:error, reason, detail}), do: {:refused, reason, detail}
+
+  defp monitor(ask, receivers) do
+    Map.new(receivers, fn entry(pid: pid) = receiver ->
+      {:erlang.monitor(:process, pid, tag: ask.reply_to), receiver}
+    end)
   end
 
-  defp flush(inbox) do
+  defp demonitor(monitors), do: Enum.each(Map.keys(monitors), &Process.demonitor/1)
+
+  defp flush(reply_to) do
     receive do
-      {^inbox, _reply} -> flush(inbox)
-      {^inbox, _monitor, :process, _pid, _reason} -> flush(inbox)
+      {^reply_to, _reply} -> flush(reply_to)
+      {^reply_to, _monitor, :process, _pid, _reason} -> flush(reply_to)
     after
       0 -> :ok
     end
+  end
+
+  # The replier has closed the row on its own node.
+  defp close(ask, {:ok, reply}) do
+    if remote_nodes(ask) != [], do: Asks.close(ask.platform, key(ask))
+    {:ok, reply}
+  end
+
+  defp close(ask, {:error, %DeliveryError{} = error}) do
+    Asks.close(ask.platform, key(ask))
+    {:error, error}
+  end
+
+  # The row is another ask's, so it stays.
+  defp close(ask, {:error, :token_in_use}) do
+    detail = "another ask has this reply_with"
+
+    {:error,
+     DeadLetter.record(ask.platform, ask.message, receiver(ask), :invalid_message, detail)}
+  end
+
+  defp close(%{platform: platform} = ask, {:error, reason}) do
+    # A guest could leave expired rows without bound, and a late reply to a guest is dropped anyway.
+    if reason == :timeout and ask.own_token? and entry(ask.from, :kind) != :guest do
+      Asks.expire(platform, key(ask))
+    else
+      Asks.close(platform, key(ask))
+    end
+
+    for node <- remote_nodes(ask), node in Node.list() do
+      :erpc.cast(node, Asks, :close_by_name, [platform.name, key(ask)])
+    end
+
+    if reason in [:deadlock, :unknown_receiver] do
+      DeadLetter.record(platform, ask.message, receiver(ask), reason)
+    end
+
+    {:error, %DeliveryError{reason: reason, receiver: receiver(ask)}}
+  end
+
+  defp key(%{from: entry(name: asker), message: message}), do: {asker, message.reply_with}
+
+  defp receiver(%{addresses: [address]}), do: address
+  defp receiver(%{addresses: addresses}), do: addresses
+
+  defp remote_nodes(ask) do
+    for {:ok, entry(node: node), _topic} <- ask.targets, node != nil, do: node
   end
 end

@@ -1,148 +1,199 @@
 defmodule Caxton.Platform.Delivery.Asks do
   @moduledoc false
-  # The replies that somebody is waiting for. A reply is addressed to the asker like any message, and this table turns
-  # it aside to the waiting process. The same rows say who waits for whom, which finds deadlocks.
+  # The replies that somebody is waiting for.
+  #
+  # A reply is addressed to the asker like any message, and its row in the table `asks` turns it
+  # aside to the waiting process. The same rows say who waits for whom, which finds deadlocks.
+  #
+  # A row of the table `expired_asks` is `{key, until}`. It marks replies as late after an ask with
+  # a token of the user's own has timed out.
+
+  require Record
 
   alias Caxton.{Message, Native}
   alias Caxton.Platform.{Config, Peers}
   alias Caxton.Platform.Registry.Names
 
+  Record.defrecordp(:row, :ask, [:key, :reply_to, :mode, :repliers, :awaited, :pid])
+
   @typedoc """
-  `:reply` ends with the first reply other than `agree`. `:replies` takes all until it is closed. `:start` ends with
-  the first reply of any kind, and lets an `inform` through as well.
+  `:reply` ends with the first reply other than `agree`. `:replies` takes all until it is closed.
+  `:start` ends with the first reply of any kind, and lets an `inform` reach the mailbox as well.
   """
   @type mode :: :reply | :replies | :start
   @type key :: {asker :: String.t(), token :: String.t()}
-  @opaque row :: {key(), reference(), mode(), [String.t()] | :anyone, String.t() | nil, pid()}
-  @type verdict :: {:waiting | :both, inbox :: reference(), mode()} | :late | :late_bid | :none
+  @opaque row :: record(:row)
+  @type class :: {:waiting, reply_to :: reference(), mode()} | :late | :late_bid | :unawaited
 
-  @remember_late 600_000
+  @remember_expired 600_000
+  # Added to a hash, so that it always has six digits in base 36.
+  @six_digits 36 ** 5
 
   @doc """
-  A `reply_with` that nobody can guess. With no row, an "ask" or "cfp" token alone shows that a reply is late. It is
-  bound to the asker because a forwarded message carries it to others.
+  Makes a `reply_with` that nobody can guess.
+
+  A reply with an "ask" or "cfp" token and no row is known to be late. The token is bound to its
+  asker, because a forwarded message carries it to others.
   """
   @spec token(String.t(), String.t()) :: String.t()
-  def token(<<_::binary-3>> = kind, asker),
-    do: <<kind::binary-3, ?-, mark(asker)::binary-6, ?-, Native.uuid()::binary-36>>
-
-  @doc "`from` lists who may answer, or is `:anyone` when the token is a secret. `target` is whom the asker blocks on."
-  @spec open(Config.t(), key(), reference(), mode(), [String.t()] | :anyone, String.t() | nil) ::
-          boolean()
-  def open(platform, key, inbox, mode, from, target) do
-    row = {key, inbox, mode, from, target, self()}
-
-    :ets.insert_new(platform.asks, row) or
-      (not Enum.any?(:ets.lookup(platform.asks, key), &waiting?/1) and
-         :ets.insert(platform.asks, row))
+  def token(<<_::binary-3>> = kind, asker) do
+    <<kind::binary-3, ?-, asker_tag(asker)::binary-6, ?-, Native.uuid()::binary-36>>
   end
 
-  @doc "For the node of the one who is asked, so that the reply need not go through the asker's router."
-  @spec copy(key(), reference()) :: row()
-  def copy(key, inbox), do: {key, inbox, :reply, :anyone, nil, self()}
+  @doc """
+  Notes that the calling process waits for replies, which it gets as `{reply_to, message}`.
 
-  @spec plant(Config.t(), row()) :: true
-  def plant(platform, row), do: :ets.insert(platform.asks, row)
+  `repliers` lists who may answer, or is `:anyone` when the token is a secret. `awaited` is the
+  agent that the asker is blocked on, if it is just one.
+  """
+  @spec open(Config.t(), key(), reference(), mode(), [String.t()] | :anyone, String.t() | nil) ::
+          :ok | {:error, :token_in_use}
+  def open(platform, key, reply_to, mode, repliers, awaited) do
+    row =
+      row(
+        key: key,
+        reply_to: reply_to,
+        mode: mode,
+        repliers: repliers,
+        awaited: awaited,
+        pid: self()
+      )
 
-  @spec uproot(atom(), key()) :: true
-  def uproot(platform, key), do: close(Config.get(platform), key)
+    cond do
+      :ets.insert_new(platform.tables.asks, row) ->
+        :ok
 
-  @spec open?(atom(), key()) :: boolean()
-  def open?(platform, key), do: :ets.member(Config.get(platform).asks, key)
+      Enum.any?(:ets.lookup(platform.tables.asks, key), &waiting_here?/1) ->
+        {:error, :token_in_use}
+
+      true ->
+        insert(platform, row)
+    end
+  end
+
+  @doc "Makes a row for the receiver's node, by which the reply comes straight to the caller."
+  @spec remote_row(key(), reference()) :: row()
+  def remote_row(key, reply_to) do
+    row(key: key, reply_to: reply_to, mode: :reply, repliers: :anyone, awaited: nil, pid: self())
+  end
+
+  @spec insert(Config.t(), row()) :: :ok
+  def insert(platform, row) do
+    :ets.insert(platform.tables.asks, row)
+    :ok
+  end
 
   @spec close(Config.t(), key()) :: true
-  def close(platform, key), do: :ets.delete(platform.asks, key)
+  def close(platform, key), do: :ets.delete(platform.tables.asks, key)
 
-  @doc "Closes an ask whose token is the user's own, and remembers for a while that replies to it are late."
-  @spec give_up(Config.t(), key()) :: true
-  def give_up(platform, key),
-    do: :ets.insert(platform.asks, {key, System.monotonic_time(:millisecond) + @remember_late})
+  @doc "Does as `close/2`, when called from another node."
+  @spec close_by_name(atom(), key()) :: true
+  def close_by_name(platform, key), do: close(Config.get(platform), key)
 
-  @doc "The user is sending with this token again."
-  @spec reuse(Config.t(), key()) :: term()
-  def reuse(platform, key),
-    do: with([{_key, _until}] <- :ets.lookup(platform.asks, key), do: close(platform, key))
+  @doc "Tells another node whether an ask is still open."
+  @spec open?(atom(), key()) :: boolean()
+  def open?(platform, key), do: :ets.member(Config.get(platform).tables.asks, key)
 
   @spec close_all(Config.t(), String.t()) :: true
-  def close_all(platform, asker),
-    do: :ets.match_delete(platform.asks, {{asker, :_}, :_, :_, :_, :_, :_})
+  def close_all(platform, asker) do
+    :ets.match_delete(platform.tables.asks, row(key: {asker, :_}, _: :_))
+  end
 
-  @spec classify(Config.t(), String.t(), Message.t()) :: verdict()
-  def classify(_platform, _receiver, %{in_reply_to: nil}), do: :none
+  @doc "Closes an ask whose token is the user's own, and remembers that replies to it are late."
+  @spec expire(Config.t(), key()) :: true
+  def expire(platform, key) do
+    until = System.monotonic_time(:millisecond) + @remember_expired
+    :ets.insert(platform.tables.expired_asks, {key, until})
+    close(platform, key)
+  end
 
-  def classify(platform, receiver, %{in_reply_to: token, sender: sender} = message) do
-    case :ets.lookup(platform.asks, {receiver, token}) do
-      [{_key, inbox, mode, from, _target, _pid}] ->
-        if from == :anyone or sender in from or Names.ams?(sender),
-          do:
-            {if(mode == :start and message.performative == :inform, do: :both, else: :waiting),
-             inbox, mode},
-          else: :none
+  @doc "Forgets that a token expired, because the user is sending with it again."
+  @spec reuse(Config.t(), key()) :: :ok
+  def reuse(platform, key) do
+    table = platform.tables.expired_asks
+    # Most tokens never expired, and a lookup takes no lock that other senders wait for.
+    if :ets.member(table, key), do: :ets.delete(table, key)
+    :ok
+  end
 
-      [_given_up] ->
-        :late
+  @doc "Says whether a message is a reply that its receiver waits for, or once waited for."
+  @spec classify(Config.t(), String.t(), Message.t()) :: class()
+  def classify(_platform, _receiver, %Message{in_reply_to: nil}), do: :unawaited
+
+  def classify(platform, receiver, %Message{in_reply_to: token, sender: sender} = message) do
+    case :ets.lookup(platform.tables.asks, {receiver, token}) do
+      [row(reply_to: reply_to, mode: mode, repliers: repliers)] ->
+        if repliers == :anyone or sender in repliers or Names.ams?(sender) do
+          {:waiting, reply_to, mode}
+        else
+          :unawaited
+        end
 
       [] ->
-        late(token, mark(receiver), message.performative)
+        if :ets.member(platform.tables.expired_asks, {receiver, token}) do
+          :late
+        else
+          classify_by_token(token, asker_tag(receiver), message.performative)
+        end
     end
   end
 
-  @doc "The replier ends the wait, so that its next turn cannot take it for a deadlock."
-  @spec answered(Config.t(), Message.t(), mode()) :: term()
-  def answered(platform, message, mode) do
-    if mode == :start or (mode == :reply and message.performative != :agree),
-      do: close(platform, {message.receiver, message.in_reply_to})
-  end
+  @doc """
+  Closes the ask that a reply ends.
 
-  @doc "Those whom `name` is blocked on."
-  @spec awaited(Config.t(), String.t()) :: [String.t()]
-  def awaited(platform, name), do: targets(platform, name, {name, 0}, [])
-
-  @spec sweep(Config.t()) :: :ok
-  def sweep(platform) do
-    now = System.monotonic_time(:millisecond)
-
-    stale? = fn row ->
-      if tuple_size(row) == 2, do: elem(row, 1) < now, else: not wanted?(platform, row)
+  The replier does this, so that its next turn cannot mistake the finished wait for a deadlock.
+  """
+  @spec answered(Config.t(), Message.t(), mode()) :: :ok
+  def answered(platform, reply, mode) do
+    if mode == :start or (mode == :reply and reply.performative != :agree) do
+      close(platform, {reply.receiver, reply.in_reply_to})
     end
-
-    for row <- :ets.tab2list(platform.asks),
-        stale?.(row),
-        do: :ets.delete_object(platform.asks, row)
 
     :ok
   end
 
-  defp late(<<"ask-", mark::binary-6, ?-, _::binary>>, mark, _performative), do: :late
-  defp late(<<"cfp-", mark::binary-6, ?-, _::binary>>, mark, :propose), do: :late_bid
-  defp late(<<"cfp-", mark::binary-6, ?-, _::binary>>, mark, _performative), do: :late
-  defp late(_token, _mark, _performative), do: :none
+  @doc "Returns the names of the agents that `asker` is blocked on."
+  @spec awaited(Config.t(), String.t()) :: [String.t()]
+  def awaited(platform, asker), do: collect_awaited(platform, asker, {asker, 0}, [])
 
-  # Always six characters.
-  defp mark(asker), do: Integer.to_string(:erlang.phash2(asker) + unquote(36 ** 5), 36)
+  @doc "Drops the rows of askers that have gone, and the tokens that expired long ago."
+  @spec sweep(Config.t()) :: :ok
+  def sweep(%Config{tables: tables} = platform) do
+    now = System.monotonic_time(:millisecond)
+    :ets.select_delete(tables.expired_asks, [{{:_, :"$1"}, [{:<, :"$1", now}], [true]}])
 
-  defp wanted?(platform, {key, _inbox, _mode, _from, _target, pid} = row) do
-    waiting?(row) or
-      (node(pid) != node() and
-         Peers.call(node(pid), __MODULE__, :open?, [platform.name, key]) == {:ok, true})
+    tables.asks
+    |> :ets.tab2list()
+    |> Enum.reject(&(waiting_here?(&1) or waiting_remotely?(platform, &1)))
+    |> Enum.each(&:ets.delete_object(tables.asks, &1))
   end
 
-  defp waiting?({_key, _inbox, _mode, _from, _target, pid}),
-    do: node(pid) == node() and Process.alive?(pid)
+  defp classify_by_token(<<"ask-", tag::binary-6, ?-, _::binary>>, tag, _performative), do: :late
+  defp classify_by_token(<<"cfp-", tag::binary-6, ?-, _::binary>>, tag, :propose), do: :late_bid
+  defp classify_by_token(<<"cfp-", tag::binary-6, ?-, _::binary>>, tag, _performative), do: :late
+  defp classify_by_token(_token, _tag, _performative), do: :unawaited
 
-  defp waiting?(_given_up), do: false
+  defp asker_tag(asker), do: Integer.to_string(:erlang.phash2(asker) + @six_digits, 36)
 
-  defp targets(platform, name, after_key, found) do
-    case :ets.next(platform.asks, after_key) do
-      {^name, _token} = key ->
-        rows = :ets.lookup(platform.asks, key)
+  defp waiting_here?(row(pid: pid)), do: node(pid) == node() and Process.alive?(pid)
 
-        more =
-          for {_, _, _, _, target, _} = row <- rows, target != nil and waiting?(row), do: target
+  defp waiting_remotely?(platform, row(key: key, pid: pid)) do
+    node(pid) != node() and
+      Peers.call(node(pid), __MODULE__, :open?, [platform.name, key]) == {:ok, true}
+  end
 
-        targets(platform, name, key, more ++ found)
+  # Walks the asker's keys in order, which is cheaper than a match on the path of an ask.
+  defp collect_awaited(platform, asker, previous_key, found) do
+    case :ets.next(platform.tables.asks, previous_key) do
+      {^asker, _token} = key ->
+        names =
+          for row(awaited: name) = row <- :ets.lookup(platform.tables.asks, key),
+              name != nil and waiting_here?(row),
+              do: name
 
-      _end ->
+        collect_awaited(platform, asker, key, names ++ found)
+
+      _end_of_asker ->
         found
     end
   end

@@ -6,45 +6,58 @@ defmodule Caxton.Platform.Delivery.Deadlock do
 
   alias Caxton.Platform.{Config, Peers}
   alias Caxton.Platform.Delivery.{Asks, Mailbox}
-  alias Caxton.Platform.Registry.Names
+  alias Caxton.Platform.Registry.{Entry, Names}
 
-  # Another node ends a wait only once the reply has got there.
-  @reply_on_its_way 25
+  # Another node ends a wait only when the reply arrives there, which may take this long.
+  @reply_in_flight 25
 
-  @doc "Whether `target` waits for `asker`, through any number of others."
-  @spec cycle?(Config.t(), String.t(), Caxton.Platform.Registry.Entry.t()) :: boolean()
-  def cycle?(platform, asker, entry(name: target, node: node) = entry) do
-    # Nobody on another node is likely to wait for a process with no name, and to find out takes a round trip.
-    Mailbox.may_wait?(entry) and (node == nil or not Names.anonymous?(asker)) and
-      reaches?(platform, [target], asker, %{}) and
-      (Peers.view(platform).nodes == [] or still?(platform, asker, target))
+  @doc "Whether `receiver` waits for `asker`, directly or through any number of others."
+  @spec cycle?(Config.t(), String.t(), Entry.t()) :: boolean()
+  def cycle?(platform, asker, entry(name: name) = receiver) do
+    worth_checking?(asker, receiver) and waits_for?(platform, [name], asker, MapSet.new()) and
+      confirmed?(platform, asker, name)
   end
 
+  @doc "Tells another node whom an agent of this node waits for."
   @spec awaited(atom(), String.t()) :: [String.t()]
   def awaited(platform, name), do: Asks.awaited(Config.get(platform), name)
 
-  defp still?(platform, asker, target) do
-    Process.sleep(@reply_on_its_way)
-    reaches?(platform, [target], asker, %{})
+  # An agent on another node seldom waits for an anonymous process, and to find out is a round trip.
+  defp worth_checking?(asker, entry(node: node) = receiver) do
+    Mailbox.may_wait?(receiver) and (node == nil or not Names.anonymous?(asker))
   end
 
-  defp reaches?(_platform, [], _goal, _seen), do: false
-  defp reaches?(_platform, [goal | _rest], goal, _seen), do: true
+  defp confirmed?(platform, asker, name) do
+    if Peers.view(platform).nodes == [] do
+      true
+    else
+      Process.sleep(@reply_in_flight)
+      waits_for?(platform, [name], asker, MapSet.new())
+    end
+  end
 
-  defp reaches?(platform, [name | rest], goal, seen) when is_map_key(seen, name),
-    do: reaches?(platform, rest, goal, seen)
+  defp waits_for?(_platform, [], _asker, _seen), do: false
+  defp waits_for?(_platform, [asker | _rest], asker, _seen), do: true
 
-  defp reaches?(platform, [name | rest], goal, seen),
-    do: reaches?(platform, anywhere(platform, name) ++ rest, goal, Map.put(seen, name, true))
+  defp waits_for?(platform, [name | rest], asker, seen) do
+    if MapSet.member?(seen, name) do
+      waits_for?(platform, rest, asker, seen)
+    else
+      waits_for?(
+        platform,
+        awaited_anywhere(platform, name) ++ rest,
+        asker,
+        MapSet.put(seen, name)
+      )
+    end
+  end
 
-  defp anywhere(platform, name) do
-    with false <- :ets.member(platform.names, name),
-         entry(node: node) <- Names.lookup(platform, name),
-         {:ok, names} <-
-           Peers.call(node || node(), __MODULE__, :awaited, [platform.name, name], 1_000) do
+  defp awaited_anywhere(platform, name) do
+    with entry(node: node) when node != nil <- Names.lookup(platform, name),
+         {:ok, names} <- Peers.call(node, __MODULE__, :awaited, [platform.name, name], 1_000) do
       names
     else
-      _here_or_unknown -> Asks.awaited(platform, name)
+      _local_or_unreachable -> Asks.awaited(platform, name)
     end
   end
 end

@@ -1,66 +1,146 @@
 defmodule Caxton.Platform.Delivery.Router do
   @moduledoc false
-  # Delivers a message, in the sender's own process.
+  # Sends messages, in the sender's own process.
+  #
+  # It finds each receiver, and passes the message to `Local` or `Remote` by where that one is.
 
   import Caxton.Platform.Registry.Entry
+  import Kernel, except: [send: 2]
 
-  alias Caxton.{Deadline, DeliveryError, Message, Native, Ontology, Telemetry}
-  alias Caxton.Message.{Complaint, Guest}
+  alias Caxton.{Deadline, DeliveryError, Message, Native, Telemetry}
+  alias Caxton.Message.Complaint
   alias Caxton.Platform.{Config, Recorder}
-  alias Caxton.Platform.Delivery.{Address, Asks, Followers, Mailbox, Policy, Remote}
+  alias Caxton.Platform.Delivery.{Address, Asks, DeadLetter, Envelope, Local, Mailbox, Remote}
   alias Caxton.Platform.Registry.{Entry, Names}
 
-  @typedoc "`:ask` marks a message whose sender is waiting, and `:answer` a guest's reply to one. `:once` is for an outbox."
-  @type role :: :plain | :ask | :answer | {:once, origin :: list()}
+  @typedoc """
+  `:ask` marks a message whose sender waits for the reply, and `:answer` a guest's reply to one.
+  `{:outbox, origin}` marks one that a durable agent sends again until it is accepted.
+  """
+  @type role :: :plain | :ask | :answer | {:outbox, Envelope.origin()}
 
-  @typedoc "What a guest's process receives. `head` is the message as in `Caxton.Message.Guest.head/1`."
-  @type envelope :: {head :: Message.t(), wire :: binary(), asked? :: boolean()}
+  @typedoc "How one attempt to deliver went. `:moving` tells the sender to wait and try again."
+  @type verdict :: :ok | {:error, DeliveryError.reason() | :moving, detail :: String.t() | nil}
 
-  @type verdict ::
-          :ok
-          | {:error, DeliveryError.reason() | :moving}
-          | {:error, DeliveryError.reason(), String.t()}
+  @transient_reasons [:mailbox_full, :rate_limited, :noproc, :unknown_receiver]
 
-  @doc "Sends to each receiver, and gives the errors."
+  @doc "Stamps a message and sends it to each receiver. Returns the errors."
   @spec send(Config.t(), Entry.t(), [Address.local()], Message.t(), role()) :: [DeliveryError.t()]
   def send(platform, from, addresses, message, role \\ :plain) do
-    deliver_all(
-      platform,
-      from,
-      Address.resolve(platform, from, addresses),
-      stamp(message, from),
-      role
-    )
+    targets = Address.resolve(platform, from, addresses)
+    deliver_all(platform, from, targets, stamp(message, from), role)
   end
 
-  @doc "Sends for an agent, which hears of each error by a `failure` from `ams`."
+  @doc "Sends a guest's message. The guest learns of each error by a `failure` from `ams`."
   @spec send_or_report(Config.t(), Entry.t(), [Address.local()], Message.t(), role()) :: :ok
-  def send_or_report(platform, from, addresses, message, role \\ :plain) do
-    deliver_or_report(
-      platform,
-      from,
-      Address.resolve(platform, from, addresses),
-      stamp(message, from),
-      role
-    )
+  def send_or_report(platform, from, addresses, message, role) do
+    targets = Address.resolve(platform, from, addresses)
+    deliver_or_report(platform, from, targets, stamp(message, from), role)
   end
 
+  @doc "Does as `send_or_report/5`, for a stamped message whose receivers have been found."
   @spec deliver_or_report(Config.t(), Entry.t(), [Address.target()], Message.t(), role()) :: :ok
   def deliver_or_report(platform, from, targets, message, role) do
-    platform
-    |> deliver_all(from, targets, message, role)
-    |> Enum.each(
-      &if(role != :answer or &1.reason == :invalid_message, do: report(platform, message, &1))
-    )
+    # An asker that has stopped waiting is no fault of the guest that answers.
+    for error <- deliver_all(platform, from, targets, message, role),
+        role != :answer or error.reason == :invalid_message do
+      report(platform, message, error)
+    end
+
+    :ok
   end
 
+  @doc """
+  Delivers a stamped message to one receiver.
+
+  An outbox gets `:later` for an error that may pass, since it will try again.
+  """
+  @spec deliver(
+          Config.t(),
+          Entry.t(),
+          Address.target(),
+          Message.t(),
+          role(),
+          Remote.asker() | nil
+        ) ::
+          :ok | :later | {:error, DeliveryError.t()}
+  def deliver(platform, from, target, message, role, asker \\ nil)
+
+  def deliver(platform, from, {:unknown, address}, message, _role, _asker) do
+    Recorder.message(
+      platform,
+      from,
+      nil,
+      %{message | receiver: describe(address)},
+      :unknown_receiver
+    )
+
+    {:error, DeadLetter.record(platform, message, address, :unknown_receiver)}
+  end
+
+  def deliver(platform, from, {:ok, entry(name: name) = to, topic}, message, role, asker) do
+    message = address(message, name, topic)
+
+    verdict =
+      with :ok <- check_reply_to(platform, from, to, message) do
+        reach(platform, from, to, message, role, asker)
+      end
+
+    case {verdict, role} do
+      {:ok, _role} ->
+        :ok
+
+      {{:error, reason, _detail}, {:outbox, _origin}} when reason in @transient_reasons ->
+        :later
+
+      {{:error, reason, detail}, _role} ->
+        {:error, DeadLetter.record(platform, message, name, reason, detail)}
+    end
+  end
+
+  @doc "Delivers to an agent of this node, or to an asker that waits for this very message."
+  @spec deliver_locally(Config.t(), Entry.t(), Entry.t(), Message.t(), role()) :: verdict()
+  def deliver_locally(platform, from, to, message, role) do
+    case Local.deliver(platform, from, to, message, role) do
+      {:rejected, reply} ->
+        send(platform, to, [message.sender], reply)
+        :ok
+
+      verdict ->
+        verdict
+    end
+  end
+
+  @doc "Tells the sender of a stamped message that it was not delivered."
+  @spec report(Config.t(), Message.t(), DeliveryError.t()) :: :ok
+  def report(platform, message, error) do
+    if DeadLetter.worth_reporting?(error) do
+      complain(platform, Entry.system("ams"), message, :failure, DeadLetter.explain(error))
+    end
+
+    :ok
+  end
+
+  @doc "Answers a message with `failure` or `not-understood`, unless it is one of those itself."
+  @spec complain(Config.t(), Entry.t(), Message.t(), :failure | :not_understood, term(), role()) ::
+          :ok
+  def complain(platform, from, message, performative, content, role \\ :plain) do
+    if Complaint.allowed?(message) do
+      send(platform, from, [message.sender], Message.reply(message, performative, content), role)
+    end
+
+    :ok
+  end
+
+  @doc "Sets a message's receiver, and the topic through which it reached that receiver."
   @spec address(Message.t(), String.t(), String.t() | nil) :: Message.t()
   def address(message, name, nil), do: %{message | receiver: name}
 
-  def address(message, name, topic),
-    do: %{message | receiver: name, params: Map.put(message.params, "topic", topic)}
+  def address(message, name, topic) do
+    %{message | receiver: name, params: Map.put(message.params, "topic", topic)}
+  end
 
-  @doc "Adds the calling process's trace, unless the message has one."
+  @doc "Adds the calling process's trace to a message that has none."
   @spec trace(Message.t()) :: Message.t()
   def trace(message) do
     case Telemetry.traceparent() do
@@ -69,103 +149,93 @@ defmodule Caxton.Platform.Delivery.Router do
     end
   end
 
+  @doc "Sets the fields that a sender cannot choose: the id, the sender and the time."
   @spec stamp(Message.t(), Entry.t()) :: Message.t()
-  def stamp(message, entry(name: sender)),
-    do: %{message | id: Native.uuid(), sender: sender, timestamp: now()}
-
-  @spec deliver_all(Config.t(), Entry.t(), [Address.target()], Message.t(), role()) :: [
-          DeliveryError.t()
-        ]
-  def deliver_all(platform, from, targets, message, role) do
-    for target <- targets,
-        {:error, error} <- [deliver(platform, from, target, message, role)],
-        do: error
+  def stamp(message, entry(name: sender)) do
+    %{message | id: Native.uuid(), sender: sender, timestamp: now()}
   end
 
-  @spec deliver(Config.t(), Entry.t(), Address.target(), Message.t(), role(), Remote.waiting()) ::
-          :ok | :later | {:error, DeliveryError.t()}
-  def deliver(platform, from, target, message, role, waiting \\ nil)
-
-  def deliver(platform, from, {:unknown, address}, message, _role, _waiting) do
-    Recorder.message(
-      platform,
-      from,
-      nil,
-      %{message | receiver: with({kind, name} <- address, do: "#{kind} #{name}")},
-      :unknown_receiver
-    )
-
-    {:error, dead_letter(platform, message, address, :unknown_receiver)}
+  defp deliver_all(platform, from, targets, message, role) do
+    Enum.flat_map(targets, fn target ->
+      case deliver(platform, from, target, message, role) do
+        {:error, error} -> [error]
+        _accepted -> []
+      end
+    end)
   end
 
-  def deliver(platform, from, {:ok, entry(name: name) = to, topic}, message, role, waiting) do
-    message = address(message, name, topic)
+  defp describe({kind, name}), do: "#{kind} #{name}"
+  defp describe(name), do: name
 
-    case with(
-           :ok <- own_side(platform, from, to, message),
-           do: reach(platform, from, to, message, role, waiting, nil)
-         ) do
-      :ok ->
-        :ok
-
-      # An outbox tries again, so its letter is not dead.
-      refused
-      when is_tuple(role) and
-             elem(refused, 1) in [:mailbox_full, :rate_limited, :noproc, :unknown_receiver] ->
-        :later
-
-      {:error, reason} ->
-        {:error, dead_letter(platform, message, name, reason)}
-
-      {:error, reason, detail} ->
-        {:error, dead_letter(platform, message, name, reason, detail)}
+  # The host can reach every tenant, so a tenant must not steer the host's reply to another. The
+  # error is the same for another tenant's agent as for none, which gives nothing away.
+  defp check_reply_to(platform, entry(tenant: tenant) = from, entry(tenant: :host), message)
+       when message.reply_to != nil and tenant != :host do
+    if Enum.all?(List.wrap(message.reply_to), &may_receive_reply?(platform, from, &1)) do
+      :ok
+    else
+      {:error, :invalid_message, "reply_to names an unknown agent"}
     end
   end
 
-  @spec dead_letter(Config.t(), Message.t(), term(), DeliveryError.reason(), String.t() | nil) ::
-          DeliveryError.t()
-  def dead_letter(platform, message, receiver, reason, detail \\ nil) do
-    :ets.update_counter(platform.records, {:dead_letters, reason}, 1, {nil, 0})
-    Telemetry.dead_letter(platform.name, message, receiver, reason)
-    %DeliveryError{reason: reason, receiver: receiver, detail: detail}
+  defp check_reply_to(_platform, _from, _to, _message), do: :ok
+
+  defp may_receive_reply?(platform, from, name) do
+    case Names.lookup(platform, name) do
+      nil -> entry(from, :tenant) == nil
+      other -> Entry.sees?(from, other)
+    end
   end
 
-  @doc "Tells the sender of a stamped message that it was not delivered."
-  @spec report(Config.t(), Message.t(), DeliveryError.t()) :: term()
-  def report(platform, message, error),
-    do:
-      if(missed?(error),
-        do: complain(platform, Entry.system("ams"), message, :failure, explain(error))
-      )
+  defp reach(platform, from, to, message, role, asker) do
+    case attempt(platform, from, to, message, role, asker) do
+      {:error, :moving, _detail} ->
+        follow_move(platform, from, message, role, asker, move_deadline(asker))
 
-  @doc "False for mail to the HTTP API, which drops what nobody waits for, and whose address ends with its node."
-  @spec missed?(DeliveryError.t()) :: boolean()
-  def missed?(%{receiver: receiver, reason: reason}),
-    do: not (reason in [:unknown_receiver, :noproc] and Names.known_as(receiver) == "~api")
-
-  @doc "The content of a `failure` from `ams`."
-  @spec explain(DeliveryError.t()) :: map()
-  def explain(error) do
-    receiver = with {kind, name} <- error.receiver, do: %{"#{kind}" => name}
-    %{"error" => "#{error.reason}", "message" => Exception.message(error), "receiver" => receiver}
+      verdict ->
+        verdict
+    end
   end
 
-  @doc "Answers with `failure` or `not-understood`, unless the message is one itself."
-  @spec complain(Config.t(), Entry.t(), Message.t(), :failure | :not_understood, term(), role()) ::
-          term()
-  def complain(platform, from, message, performative, content, role \\ :plain) do
-    if Complaint.allowed?(message),
-      do:
-        send(
-          platform,
-          from,
-          [message.sender],
-          Message.reply(message, performative, content),
-          role
-        )
+  defp attempt(platform, from, entry(node: nil) = to, message, role, _asker) do
+    deliver_locally(platform, from, to, message, role)
   end
 
-  # Working out the date is most of the cost of a timestamp, and it stays the same for a second.
+  defp attempt(platform, from, entry(name: name) = to, message, role, asker) do
+    # An asker on another node has left a row here, by which the reply goes straight to it.
+    case Asks.classify(platform, name, message) do
+      {:waiting, _reply_to, :reply} -> deliver_locally(platform, from, to, message, role)
+      _other -> Remote.deliver(platform, from, to, message, role, asker)
+    end
+  end
+
+  defp move_deadline(nil), do: Deadline.new(Mailbox.longest_move() + 2_000)
+  defp move_deadline(asker), do: min(move_deadline(nil), asker.deadline)
+
+  # While the receiver moves, the sender waits, and then looks it up again.
+  defp follow_move(platform, from, message, role, asker, deadline) do
+    Process.sleep(1)
+    to = Names.lookup(platform, message.receiver)
+
+    cond do
+      to == nil or not Entry.sees?(from, to) ->
+        {:error, :unknown_receiver, nil}
+
+      Deadline.passed?(deadline) ->
+        {:error, if(asker, do: :timeout, else: :noproc), "the receiver is still moving"}
+
+      true ->
+        case attempt(platform, from, to, message, role, asker) do
+          {:error, :moving, _detail} ->
+            follow_move(platform, from, message, role, asker, deadline)
+
+          verdict ->
+            verdict
+        end
+    end
+  end
+
+  # Working out the date is most of the cost of a timestamp, so each process keeps it for a second.
   defp now do
     microseconds = :os.system_time(:microsecond)
     second = div(microseconds, 1_000_000)
@@ -174,176 +244,10 @@ defmodule Caxton.Platform.Delivery.Router do
       {^second, moment} ->
         %{moment | microsecond: {rem(microseconds, 1_000_000), 6}}
 
-      _other ->
+      _other_second ->
         moment = DateTime.from_unix!(microseconds, :microsecond)
         Process.put(__MODULE__, {second, moment})
         moment
     end
-  end
-
-  # The host reaches every tenant, so its replies must not be steered to another. To a tenant, that is no different from none.
-  defp own_side(platform, entry(tenant: tenant) = from, entry(tenant: :host), %{reply_to: names})
-       when names != nil and tenant != :host do
-    reached? =
-      &if(other = Names.lookup(platform, &1), do: Entry.sees?(from, other), else: tenant == nil)
-
-    if Enum.all?(List.wrap(names), reached?),
-      do: :ok,
-      else: {:error, :invalid_message, "reply_to names an unknown agent"}
-  end
-
-  defp own_side(_platform, _from, _to, _message), do: :ok
-
-  # While the receiver moves, the sender waits, and then finds it anew.
-  defp reach(platform, from, entry(name: name) = to, message, role, waiting, patience) do
-    verdict =
-      if entry(to, :node) == nil or
-           match?({:waiting, _inbox, :reply}, Asks.classify(platform, name, message)),
-         do: route(platform, from, to, message, role),
-         else: Remote.deliver(platform, from, to, message, role, waiting)
-
-    with {:error, :moving} <- verdict do
-      patience =
-        patience ||
-          Deadline.new(
-            min(
-              Mailbox.longest_move() + 2_000,
-              if(waiting, do: Deadline.left(elem(waiting, 1)), else: :infinity)
-            )
-          )
-
-      Process.sleep(1)
-      to = Names.lookup(platform, name)
-
-      cond do
-        to == nil or not Entry.sees?(from, to) ->
-          {:error, :unknown_receiver}
-
-        Deadline.passed?(patience) ->
-          {:error, if(waiting, do: :timeout, else: :noproc), "the receiver is still moving"}
-
-        true ->
-          reach(platform, from, to, message, role, waiting, patience)
-      end
-    end
-  end
-
-  @doc "To an agent of this node, or to one who waits for this very message."
-  @spec route(Config.t(), Entry.t(), Entry.t(), Message.t(), role()) :: verdict()
-  def route(%{history: nil} = platform, from, to, message, role),
-    do: hand(platform, from, to, message, role)
-
-  # Recorded first, so that whoever has a message finds it in the history.
-  def route(platform, from, to, message, role) do
-    # A sender who waits for a move tries again and again, and must not fill the history meanwhile.
-    place =
-      if Mailbox.status(to) != :moving, do: Recorder.message(platform, from, to, message, nil)
-
-    verdict = hand(platform, from, to, message, role)
-    error = if verdict != :ok, do: elem(verdict, 1)
-
-    if place,
-      do: error && Recorder.refused(platform, place, error),
-      else: error != :moving && Recorder.message(platform, from, to, message, error)
-
-    verdict
-  end
-
-  defp hand(platform, from, entry(name: name) = to, message, role) do
-    case Asks.classify(platform, name, message) do
-      :none when role != :answer ->
-        allowing(platform, from, to, message, fn ->
-          if misunderstanding(platform, to, message),
-            do: :ok,
-            else: post(platform, to, message, role)
-        end)
-
-      {how, inbox, mode} ->
-        fault = misunderstanding(platform, to, message)
-        # Whoever waits for a reply that makes no sense is told so too.
-        message =
-          if fault, do: %{message | performative: :not_understood, content: fault}, else: message
-
-        Asks.answered(platform, message, mode)
-        Followers.tell(platform, message)
-        send(inbox, {inbox, message})
-        if how == :both and fault == nil, do: post(platform, to, message, role), else: :ok
-
-      :late_bid ->
-        send(
-          platform,
-          to,
-          [message.sender],
-          Message.reply(message, :reject_proposal, %{"reason" => "late"})
-        )
-
-        :ok
-
-      _late ->
-        dead_letter(platform, message, name, :timeout)
-        :ok
-    end
-  end
-
-  defp allowing(_platform, _from, entry(policy: nil), _message, deliver), do: deliver.()
-
-  # A sender who tries again must not use up its rate.
-  defp allowing(platform, from, to, message, deliver) do
-    if Mailbox.status(to) == :moving,
-      do: {:error, :moving},
-      else: Policy.guard(platform, from, to, message, deliver)
-  end
-
-  defp misunderstanding(_platform, entry(ontologies: []), %{ontology: nil}), do: nil
-
-  defp misunderstanding(platform, entry(ontologies: spoken) = to, message) do
-    case Ontology.check_message(platform.ontologies, spoken, message) do
-      :ok -> nil
-      {:error, fault} -> tap(fault, &complain(platform, to, message, :not_understood, &1))
-    end
-  end
-
-  defp post(platform, entry(mailbox: nil, pid: pid, max_mailbox: limit), message, _role) do
-    case Process.info(pid, :message_queue_len) do
-      nil ->
-        {:error, :unknown_receiver}
-
-      {:message_queue_len, waiting} when waiting >= limit ->
-        {:error, :mailbox_full}
-
-      _room ->
-        Followers.tell(platform, message)
-        send(pid, {:caxton, message})
-        :ok
-    end
-  end
-
-  defp post(platform, entry(max_input: limit) = to, message, role) do
-    with {:ok, wire} <- Guest.encode(message, limit), :ok <- Mailbox.admit(to, byte_size(wire)) do
-      Followers.tell(platform, message)
-      hand_over(to, {Guest.head(message), wire, role == :ask}, role)
-    else
-      {:error, %{message: detail}} -> {:error, :invalid_message, detail}
-      refused -> refused
-    end
-  end
-
-  defp hand_over(entry(inbox: nil, pid: pid), envelope, _role) do
-    send(pid, {:caxton_mail, envelope})
-    :ok
-  end
-
-  defp hand_over(entry(inbox: inbox, mailbox: mailbox), {_head, wire, _asked?} = envelope, role) do
-    with {:error, error} <-
-           GenServer.call(
-             inbox,
-             {:accept, envelope, with({:once, origin} <- role, do: origin, else: (_ -> nil))},
-             :infinity
-           ) do
-      Mailbox.take(mailbox, byte_size(wire))
-      {:error, :noproc, Exception.message(error)}
-    end
-  catch
-    :exit, _stopped -> {:error, :noproc}
   end
 end

@@ -7,62 +7,51 @@ defmodule Caxton.Stores.S3.Signature do
           :secret_access_key => String.t(),
           optional(:session_token) => String.t() | nil
         }
+  @type headers :: [{String.t(), String.t()}]
 
-  @doc "The request's headers with those that sign it. The URI's path and query are encoded already, and its query is sorted."
-  @spec sign(
-          atom(),
-          URI.t(),
-          [{String.t(), String.t()}],
-          iodata(),
-          credentials(),
-          String.t(),
-          DateTime.t()
-        ) :: [
-          {String.t(), String.t()}
-        ]
+  @algorithm "AWS4-HMAC-SHA256"
+
+  @doc """
+  Returns the request's headers, together with those that sign it.
+
+  The URI's path and query must be percent-encoded already, and the query must be sorted.
+  """
+  @spec sign(atom(), URI.t(), headers(), iodata(), credentials(), String.t(), DateTime.t()) ::
+          headers()
   def sign(method, uri, headers, body, credentials, region, now) do
-    {time, day} = {Calendar.strftime(now, "%Y%m%dT%H%M%SZ"), Calendar.strftime(now, "%Y%m%d")}
+    time = Calendar.strftime(now, "%Y%m%dT%H%M%SZ")
+    scope = [Calendar.strftime(now, "%Y%m%d"), region, "s3", "aws4_request"]
+    body_digest = digest(body)
 
-    host =
-      if uri.port == URI.default_port(uri.scheme), do: uri.host, else: "#{uri.host}:#{uri.port}"
-
-    token =
-      for token <- List.wrap(credentials[:session_token]), do: {"x-amz-security-token", token}
-
-    payload = digest(body)
-
-    headers =
-      Enum.sort(
-        [{"host", host}, {"x-amz-content-sha256", payload}, {"x-amz-date", time}] ++
-          token ++ headers
-      )
-
-    names = Enum.map_join(headers, ";", &elem(&1, 0))
-
+    required = [{"host", host(uri)}, {"x-amz-content-sha256", body_digest}, {"x-amz-date", time}]
+    headers = Enum.sort(required ++ token_header(credentials[:session_token]) ++ headers)
+    names = Enum.map_join(headers, ";", fn {name, _value} -> name end)
     lines = Enum.map_join(headers, fn {name, value} -> "#{name}:#{value}\n" end)
 
-    request =
-      Enum.join([String.upcase("#{method}"), uri.path, uri.query, lines, names, payload], "\n")
-
-    scope = [day, region, "s3", "aws4_request"]
-    text = Enum.join(["AWS4-HMAC-SHA256", time, Enum.join(scope, "/"), digest(request)], "\n")
-
-    signature =
-      Enum.reduce(
-        scope ++ [text],
-        "AWS4" <> credentials.secret_access_key,
-        &:crypto.mac(:hmac, :sha256, &2, &1)
-      )
+    verb = method |> Atom.to_string() |> String.upcase()
+    canonical_request = Enum.join([verb, uri.path, uri.query, lines, names, body_digest], "\n")
+    text = Enum.join([@algorithm, time, Enum.join(scope, "/"), digest(canonical_request)], "\n")
+    signature = hex(hmac(signing_key(credentials, scope), text))
 
     credential = Enum.join([credentials.access_key_id | scope], "/")
-
-    [
-      {"authorization",
-       "AWS4-HMAC-SHA256 Credential=#{credential},SignedHeaders=#{names},Signature=#{hex(signature)}"}
-      | headers
-    ]
+    fields = "Credential=#{credential},SignedHeaders=#{names},Signature=#{signature}"
+    [{"authorization", "#{@algorithm} #{fields}"} | headers]
   end
 
+  defp host(uri) do
+    if uri.port == URI.default_port(uri.scheme), do: uri.host, else: "#{uri.host}:#{uri.port}"
+  end
+
+  defp token_header(nil), do: []
+  defp token_header(token), do: [{"x-amz-security-token", token}]
+
+  defp signing_key(credentials, scope) do
+    Enum.reduce(scope, "AWS4" <> credentials.secret_access_key, fn part, key ->
+      hmac(key, part)
+    end)
+  end
+
+  defp hmac(key, data), do: :crypto.mac(:hmac, :sha256, key, data)
   defp digest(data), do: hex(:crypto.hash(:sha256, data))
   defp hex(bytes), do: Base.encode16(bytes, case: :lower)
 end

@@ -1,86 +1,130 @@
 defmodule Caxton.Stores.SQLite.Writer do
   @moduledoc false
-  # Owns the connection. Whatever arrived during one transaction goes into the next.
+  # Owns the SQLite connection, and commits requests in groups. The requests that arrive during
+  # one transaction all go into the next.
 
   use GenServer
 
-  alias Caxton.{Native, StoreError}
+  alias Caxton.{Native, Processes, StoreError}
   alias Caxton.Store.Binaries
 
+  @enforce_keys [:database]
+  defstruct [:database, queued: [], count: 0]
+
+  @typedoc "A table that holds the writer's pid, so that callers find it again after a restart."
+  @type address :: :ets.table()
+  @type request :: {{caller :: pid(), tag :: reference()}, operations :: list()}
+  @typedoc "`queued` has the newest request first, and `count` is its length."
+  @type t :: %__MODULE__{database: reference(), queued: [request()], count: non_neg_integer()}
+
   @page_bytes 4096
+  @max_pages 0xFFFFFFFE
   @max_group 1_000
+  @check_alive_every 100
+
+  @doc "Creates an address, which the calling process owns."
+  @spec new_address() :: address()
+  def new_address, do: :ets.new(__MODULE__, [:public, read_concurrency: true])
 
   @spec start_link(map()) :: GenServer.on_start()
   def start_link(opts), do: GenServer.start_link(__MODULE__, opts)
 
-  @doc "`address` is a table that holds the writer's pid."
-  @spec run(:ets.table(), list()) :: {:ok, list()} | {:error, String.t()}
+  @doc "Runs the operations in one transaction, and returns an answer for each."
+  @spec run(address(), list()) :: {:ok, list()} | {:error, String.t()}
   def run(address, operations) do
-    {writer, tag} = {:ets.lookup_element(address, :writer, 2), make_ref()}
+    writer = :ets.lookup_element(address, :writer, 2)
+    tag = make_ref()
     send(writer, {:run, {self(), tag}, operations})
     await(writer, tag)
   end
 
-  # With no monitor, because a signal to a process on a dirty scheduler costs more than the write itself.
+  # The caller polls where `GenServer.call/3` would monitor. The writer is usually on a dirty
+  # scheduler, and a monitor's signal to such a process costs more than the write itself.
   defp await(writer, tag) do
     receive do
       {^tag, result} -> result
     after
-      100 ->
-        if Process.alive?(writer),
-          do: await(writer, tag),
-          else: receive(do: ({^tag, result} -> result), after: (0 -> {:error, "it has stopped"}))
+      @check_alive_every ->
+        if Process.alive?(writer), do: await(writer, tag), else: last_reply(tag)
+    end
+  end
+
+  # The writer may have replied just before it stopped.
+  defp last_reply(tag) do
+    receive do
+      {^tag, result} -> result
+    after
+      0 -> {:error, "the SQLite writer has stopped"}
     end
   end
 
   @impl true
   def init(%{path: path, max_bytes: max_bytes, address: address}) do
+    Processes.label({:caxton_store_writer, path})
     Process.flag(:trap_exit, true)
     Process.flag(:message_queue_data, :off_heap)
+    # If this fails, opening the database reports it.
     File.mkdir_p(Path.dirname(path))
 
-    case Native.sqlite_open(path, max_bytes && min(div(max_bytes, @page_bytes) + 1, 0xFFFFFFFE)) do
+    case Native.sqlite_open(path, max_pages(max_bytes)) do
       {:ok, database} ->
         :ets.insert(address, {:writer, self()})
-        {:ok, {database, [], 0}}
+        {:ok, %__MODULE__{database: database}}
 
       {:error, why} ->
         {:stop, %StoreError{reason: :backend, detail: "cannot open #{path}: #{why}"}}
     end
   end
 
-  @impl true
-  def handle_info({:run, from, operations}, {database, group, size}) do
-    state = {database, [{from, operations} | group], size + 1}
-    if size < @max_group, do: {:noreply, state, 0}, else: handle_info(:timeout, state)
-  end
-
-  def handle_info(_timeout, {database, group, _size}) do
-    commit(database, Enum.reverse(group))
-    {:noreply, {database, [], 0}}
-  end
+  defp max_pages(nil), do: nil
+  defp max_pages(max_bytes), do: min(div(max_bytes, @page_bytes) + 1, @max_pages)
 
   @impl true
-  def terminate(_reason, {database, _group, _size}), do: Native.sqlite_close(database)
+  def handle_info({:run, from, operations}, %{queued: queued, count: count} = state) do
+    state = %{state | queued: [{from, operations} | queued], count: count + 1}
+
+    if count < @max_group do
+      # A timeout of 0 fires as soon as the mailbox is empty.
+      {:noreply, state, 0}
+    else
+      {:noreply, flush(state)}
+    end
+  end
+
+  # Any other message cancels the timeout, so it must flush the queue too.
+  def handle_info(_timeout_or_other, state), do: {:noreply, flush(state)}
+
+  @impl true
+  def terminate(_reason, state), do: Native.sqlite_close(state.database)
+
+  defp flush(state) do
+    commit(state.database, Enum.reverse(state.queued))
+    %{state | queued: [], count: 0}
+  end
 
   defp commit(_database, []), do: :ok
 
-  defp commit(database, group) do
-    case {Native.sqlite_apply(database, Enum.flat_map(group, &elem(&1, 1)), Binaries.now()),
-          group} do
-      {{:ok, answers}, _group} ->
-        Enum.reduce(group, answers, fn {from, operations}, answers ->
-          {own, rest} = Enum.split(answers, length(operations))
-          GenServer.reply(from, {:ok, own})
-          rest
-        end)
+  defp commit(database, requests) do
+    operations = Enum.flat_map(requests, fn {_from, operations} -> operations end)
 
-      {error, [{from, _operations}]} ->
-        GenServer.reply(from, error)
-
-      # One caller's large write must not fail the others'.
-      {_error, _group} ->
-        Enum.each(group, &commit(database, [&1]))
+    case Native.sqlite_apply(database, operations, Binaries.now()) do
+      {:ok, answers} -> reply_to_each(requests, answers)
+      {:error, why} -> handle_failure(database, requests, why)
     end
   end
+
+  defp reply_to_each([], _answers), do: :ok
+
+  defp reply_to_each([{from, operations} | requests], answers) do
+    {own, rest} = Enum.split(answers, length(operations))
+    reply(from, {:ok, own})
+    reply_to_each(requests, rest)
+  end
+
+  defp handle_failure(_database, [{from, _operations}], why), do: reply(from, {:error, why})
+
+  # Each request is retried alone, so that one caller's large write does not fail the others.
+  defp handle_failure(database, requests, _why), do: Enum.each(requests, &commit(database, [&1]))
+
+  defp reply({caller, tag}, result), do: send(caller, {tag, result})
 end

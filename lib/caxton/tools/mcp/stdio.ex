@@ -1,78 +1,118 @@
 defmodule Caxton.Tools.MCP.Stdio do
   @moduledoc false
-  # A server that we start, with one message on each line.
+  # The transport to a server that runs as a child program. Each line is one message.
 
-  @behaviour Caxton.Tools.MCP.Client
+  @behaviour Caxton.Tools.MCP.Transport
+
+  defstruct [:port, partial_line: [], partial_bytes: 0]
+
+  @typedoc "`port` is `nil` once the program has exited."
+  @type t :: %__MODULE__{
+          port: port() | nil,
+          partial_line: iodata(),
+          partial_bytes: non_neg_integer()
+        }
 
   @inherited ~w(PATH HOME LANG TMPDIR)
-  @max_line 64 * 1024 * 1024
+  @max_line_bytes 64 * 1024 * 1024
 
   @impl true
-  def open(%{command: [program | arguments], env: env}) do
-    # The node's own environment has its secrets.
-    hidden =
-      for {name, _value} <- System.get_env(), name not in @inherited, into: %{}, do: {name, nil}
-
-    env =
-      for {name, value} <- Map.merge(hidden, env),
-          do: {to_charlist(name), if(value, do: to_charlist(value), else: false)}
-
-    if path = System.find_executable(if program =~ "/", do: Path.expand(program), else: program) do
-      # With no busy limit, a server that has stopped reading cannot suspend the client.
-      port =
-        Port.open({:spawn_executable, path}, [
-          :binary,
-          :exit_status,
-          line: 65_536,
-          args: arguments,
-          env: env,
-          busy_limits_port: :disabled
-        ])
-
-      {:ok, %{port: port, line: [], size: 0}}
-    else
-      {:error, "the MCP server's program #{inspect(program)} was not found"}
+  def open(%{command: [program | args], env: env}) do
+    case find_program(program) do
+      nil -> {:error, "the MCP server's program #{inspect(program)} was not found"}
+      path -> {:ok, %__MODULE__{port: open_port(path, args, env)}}
     end
   end
 
-  @impl true
-  def transmit(link, json, _id) do
-    send(link.port, {self(), {:command, [json, ?\n]}})
-    link
+  defp find_program(program) do
+    path = if String.contains?(program, "/"), do: Path.expand(program), else: program
+    System.find_executable(path)
+  end
+
+  # With no busy limit, a server that has stopped reading cannot suspend the client.
+  defp open_port(path, args, env) do
+    Port.open({:spawn_executable, path}, [
+      :binary,
+      :exit_status,
+      line: 65_536,
+      args: args,
+      env: port_env(env),
+      busy_limits_port: :disabled
+    ])
+  end
+
+  # The node's own variables hold its secrets, so they are unset. A port takes `false` for that.
+  defp port_env(env) do
+    unset =
+      for {name, _value} <- System.get_env(), name not in @inherited, not is_map_key(env, name) do
+        {to_charlist(name), false}
+      end
+
+    given = for {name, value} <- env, do: {to_charlist(name), to_charlist(value)}
+    unset ++ given
   end
 
   @impl true
-  def agree(link, _version), do: link
+  def send_request(connection, _id, json) do
+    send_one_way(connection, json)
+    connection
+  end
+
+  # Unlike `Port.command/2`, a message does not raise if the port has just closed.
+  @impl true
+  def send_one_way(connection, json) do
+    send(connection.port, {self(), {:command, [json, ?\n]}})
+    :ok
+  end
 
   @impl true
-  def receive_info(%{port: port} = link, info) do
+  def put_version(connection, _version), do: connection
+
+  @impl true
+  def handle_info(%__MODULE__{port: port} = connection, info) do
     case info do
-      {^port, {:data, {:eol, end_}}} ->
-        {%{link | line: [], size: 0}, [{:message, IO.iodata_to_binary([link.line, end_])}]}
-
-      {^port, {:data, {:noeol, _part}}} when link.size > @max_line ->
-        {link, [{:closed, "the MCP server's message is too large"}]}
-
-      {^port, {:data, {:noeol, part}}} ->
-        {%{link | line: [link.line, part], size: link.size + byte_size(part)}, []}
+      {^port, {:data, data}} ->
+        handle_data(connection, data)
 
       {^port, {:exit_status, status}} ->
-        {%{link | port: nil}, [{:closed, "the MCP server exited with status #{status}"}]}
+        {%{connection | port: nil}, [{:closed, "the MCP server exited with status #{status}"}]}
 
       {:EXIT, ^port, reason} ->
-        {link, [{:closed, "the MCP server has gone: #{inspect(reason)}"}]}
+        {connection, [{:closed, "the pipe to the MCP server closed: #{inspect(reason)}"}]}
 
-      _stale ->
-        {link, []}
+      _from_an_earlier_connection ->
+        {connection, []}
     end
   end
 
-  # Closing its input is not enough for a server that hangs.
+  defp handle_data(connection, {:eol, last_part}) do
+    line = IO.iodata_to_binary([connection.partial_line, last_part])
+    {%{connection | partial_line: [], partial_bytes: 0}, [{:message, line}]}
+  end
+
+  defp handle_data(connection, {:noeol, _part}) when connection.partial_bytes > @max_line_bytes do
+    {connection, [{:closed, "the MCP server's message is too large"}]}
+  end
+
+  defp handle_data(connection, {:noeol, part}) do
+    line = [connection.partial_line, part]
+    bytes = connection.partial_bytes + byte_size(part)
+    {%{connection | partial_line: line, partial_bytes: bytes}, []}
+  end
+
   @impl true
-  def close(%{port: port}) do
-    with true <- port != nil, {:os_pid, pid} <- Port.info(port, :os_pid) do
-      Process.exit(port, :kill)
-      :os.cmd(~c"kill #{pid}")
+  def close(%__MODULE__{port: nil}), do: :ok
+
+  def close(%__MODULE__{port: port}) do
+    case Port.info(port, :os_pid) do
+      {:os_pid, os_pid} ->
+        Process.exit(port, :kill)
+        # Closing its input does not end a server that hangs.
+        :os.cmd(~c"kill #{os_pid}")
+        :ok
+
+      nil ->
+        :ok
     end
   end
 end

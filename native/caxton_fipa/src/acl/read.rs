@@ -58,7 +58,7 @@ pub fn read(input: &[u8], now: i64) -> Read<Message> {
     Ok(message)
 }
 
-/// The next of our own keys in lower case, or `None` at the `)`. Users' parameters go to `params`.
+/// Returns the next standard key in lower case, or `None` at the `)`. User-defined parameters are added to `params`.
 fn key(lexer: &mut Lexer<'_>, params: &mut BTreeMap<String, String>) -> Read<Option<String>> {
     loop {
         match lexer.next()? {

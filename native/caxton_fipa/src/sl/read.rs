@@ -8,7 +8,7 @@ use serde_json::{Map, Number, Value, json};
 
 type Read<T = Value> = Result<T, Error>;
 
-/// Content with one expression is that, and with any other number their list.
+/// Returns the content's expression if it has exactly one, and otherwise the list of its expressions.
 pub fn read(input: &[u8]) -> Read {
     let mut lexer = Lexer::new(input);
     lexer.open("SL content")?;
@@ -36,7 +36,7 @@ fn term(lexer: &mut Lexer<'_>) -> Read {
     }
 }
 
-/// What a word is, unless it is a string.
+/// Returns the variable, boolean, date or number that a word spells, or `None` if it is a string.
 pub(super) fn constant(word: &str) -> Option<Value> {
     if let Some(name) = word.strip_prefix('?').filter(|name| is_key(name)) {
         return Some(json!({ VARIABLE: name }));

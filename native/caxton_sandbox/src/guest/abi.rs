@@ -8,12 +8,13 @@ use caxton_wire::{
 };
 use wasmtime::{Caller, Linker, Result};
 
-/// These are served at once. Any other that is not answered here is an effect.
+/// The host calls, which Elixir serves while the guest waits. Any other operation that `serve` does not handle is an
+/// effect.
 const REQUESTS: [&str; 10] =
     ["ask", "find", "search", "nodes", "tool", "store", "protocol", "contractNet", "award", "again"];
 const LEVELS: [&str; 4] = ["debug", "info", "warning", "error"];
 
-/// JSON either way. An error is `[code, message]`.
+/// A value or an error, both as JSON. An error is `[code, message]`.
 pub type Answer = Result<Vec<u8>, Vec<u8>>;
 
 pub fn define(linker: &mut Linker<Guest>) -> Result<()> {
@@ -36,13 +37,13 @@ pub fn define(linker: &mut Linker<Guest>) -> Result<()> {
 }
 
 impl Guest {
-    /// Before a request of this size is read.
+    /// Checks and throttles a request of this size, before it is read.
     pub(super) async fn admit(&mut self, size: usize) -> Result<(), Fault> {
         // Escapes can make JSON six times as long as what it holds.
         if size / 6 > self.caps.max_output {
             return Err(Fault::too_large(Kind::OutputTooLarge, "a request", self.caps.max_output));
         }
-        self.pace((size + 64) * CONVERSION).await;
+        self.throttle((size + 64) * CONVERSION).await;
         Ok(())
     }
 
@@ -53,7 +54,7 @@ impl Guest {
                 format!("a request must be a JSON array that begins with its operation: {why}"),
             )
         };
-        let wire = json::envelope_to_wire(request).map_err(|why| invalid(&why))?;
+        let wire = json::request_to_wire(request).map_err(|why| invalid(&why))?;
         let mut reader = Reader::new(&wire);
         let (Item::List, Item::Text(operation)) = (reader.item()?, reader.item()?) else {
             return Err(invalid("it is not"));
@@ -62,7 +63,7 @@ impl Guest {
         let mut text = || if let Ok(Item::Text(text)) = reader.item() { text } else { "" };
         match operation {
             "event" | "message" | "field" => {
-                self.pace(self.inputs.input.len() * CONVERSION).await;
+                self.throttle(self.inputs.input.len() * CONVERSION).await;
                 let input = &self.inputs.input;
                 return Ok(Ok(match operation {
                     "event" => event(input)?,
@@ -71,7 +72,7 @@ impl Guest {
                 }));
             }
             "state" | "context" => {
-                self.pace((self.inputs.state.len() + self.inputs.context.len()) * CONVERSION).await;
+                self.throttle((self.inputs.state.len() + self.inputs.context.len()) * CONVERSION).await;
                 return Ok(Ok(json::from_wire(if operation == "state" {
                     &self.inputs.state
                 } else {
@@ -79,7 +80,7 @@ impl Guest {
                 })?));
             }
             "setState" => {
-                // Exactly one value, since this is stored unread.
+                // The state is stored without being parsed again, so it must be exactly one value.
                 if !json::is_one_value(rest) {
                     return Err(invalid("setState takes one value"));
                 }
@@ -102,7 +103,7 @@ impl Guest {
 
     async fn ask_host(&mut self, wire: &[u8]) -> Result<Answer, Fault> {
         self.requests += 1;
-        // The list, with its number put first.
+        // Inserts the request's id as the first element of its list.
         self.write(channel::REQUEST, &[&[wire[0], 0x1a], &self.requests.to_be_bytes()[..], &wire[1..]].concat())?;
         let answer = loop {
             lock(&self.exchange).waiting = Some(-1.0);
@@ -111,7 +112,7 @@ impl Guest {
                 break answer;
             }
         };
-        self.pace(answer.len() * CONVERSION).await;
+        self.throttle(answer.len() * CONVERSION).await;
         let (mut reader, mut value) = (Reader::new(&answer), Vec::new());
         let (_list, _id, ok) = (reader.item()?, reader.item()?, reader.item()?);
         json::write(reader.item()?, &mut reader, &mut value)?;
@@ -119,7 +120,7 @@ impl Guest {
     }
 }
 
-/// `{"name", "argument"}`.
+/// Returns the turn's event as JSON, with the keys `name` and `argument`.
 fn event(input: &[u8]) -> Result<Vec<u8>, Fault> {
     if Reader::new(input).item()? != Item::List {
         return Ok(json::from_wire(input)?);
@@ -127,7 +128,8 @@ fn event(input: &[u8]) -> Result<Vec<u8>, Fault> {
     Ok([br#"{"name":"message","argument":"#, &message(input)?[..], b"}"].concat())
 }
 
-/// Without its empty fields, which the guest would only have to parse. `null` in another event.
+/// Returns the turn's message as JSON, or `null` if the event is not a message. Empty fields are left out, so that
+/// the guest has less to parse.
 fn message(input: &[u8]) -> Result<Vec<u8>, Fault> {
     let mut reader = Reader::new(input);
     if reader.item()? != Item::List {
@@ -147,13 +149,13 @@ fn message(input: &[u8]) -> Result<Vec<u8>, Fault> {
     Ok(text)
 }
 
-/// `null` in another event.
+/// Returns one field of the turn's message as JSON, or `null` if the event is not a message.
 pub fn field(input: &[u8], wanted: &str) -> Result<Vec<u8>, Fault> {
     let (mut reader, mut text) = (Reader::new(input), Vec::with_capacity(input.len()));
-    let (Item::List, Some(place)) = (reader.item()?, MESSAGE_FIELDS.iter().position(|name| *name == wanted)) else {
+    let (Item::List, Some(position)) = (reader.item()?, MESSAGE_FIELDS.iter().position(|name| *name == wanted)) else {
         return Ok(b"null".into());
     };
-    for _ in 0..=place {
+    for _ in 0..=position {
         text.clear();
         json::write(reader.item()?, &mut reader, &mut text)?;
     }

@@ -11,7 +11,8 @@ use wasmtime::{
 
 const HOST: &str = "caxton:agent/host@1.0.0";
 
-/// Every resource. A pollable's number is the millisecond of the call at which it is ready.
+/// The type of every resource. A pollable's number is the time at which it is ready, in milliseconds from the start of
+/// the call.
 struct Handle;
 
 pub fn link(engine: &Engine, component: &Component) -> Result<InstancePre<Guest>> {
@@ -65,7 +66,7 @@ async fn call(mut store: StoreContextMut<'_, Guest>, request: String) -> Result<
 async fn wasi(mut store: StoreContextMut<'_, Guest>, name: &str, arguments: &[Val]) -> Result<Val> {
     let ok = |value: Option<Val>| Val::Result(Ok(value.map(Box::new)));
     let guest = store.data_mut();
-    guest.pace(4096).await;
+    guest.throttle(4096).await;
     let (wall, steady) = (guest.world.wall_clock(), guest.world.steady_clock());
     let function = name.split_once('#').map_or("", |(_, function)| function);
     Ok(match (function, arguments) {
@@ -131,7 +132,7 @@ async fn wasi(mut store: StoreContextMut<'_, Guest>, name: &str, arguments: &[Va
     })
 }
 
-/// A guest that never drops its handles would grow a table of the host's.
+/// Makes a handle. Their number is limited, because a guest that never drops them would grow a table in the host.
 fn handle(mut store: StoreContextMut<'_, Guest>, number: u32) -> Result<Val> {
     store.data_mut().requests += 1;
     if store.data().requests > 100_000 {

@@ -20,7 +20,7 @@ pub struct Log {
 /// What passes between a suspended guest and whoever drives it.
 #[derive(Default)]
 pub struct Exchange {
-    /// From now on it must not run on a normal scheduler.
+    /// Once this is set, the call must not run on a normal scheduler.
     pub heavy: bool,
     /// The guest has just asked to wait this many milliseconds.
     pub waiting: Option<f64>,
@@ -79,7 +79,7 @@ impl Exchange {
         }
     }
 
-    /// Says whether there is room for another line.
+    /// Adds a log line, and returns whether there is room for another.
     pub fn log(&mut self, level: u32, bytes: &[u8]) -> bool {
         if self.log_bytes == usize::MAX {
             return false;

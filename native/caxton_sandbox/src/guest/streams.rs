@@ -5,19 +5,19 @@ use crate::{Fault, lock};
 use caxton_wire::{Item, Reader, abi::channel};
 
 const LONGEST_LINE: usize = 8192;
-const LAST_WORDS: usize = 2048;
+const LOG_TAIL: usize = 2048;
 const INFO: u32 = 1;
 
 #[derive(Default)]
 pub struct Streams {
     read: usize,
     line: Vec<u8>,
-    /// The end of what went to the log, which is where a guest says why it is dying.
+    /// The end of the log, where a guest that aborts has written its reason.
     tail: Vec<u8>,
 }
 
 impl Guest {
-    /// An agent's message is not on its standard input.
+    /// Returns the rest of standard input. It is empty for a guest that reads its message through the agent ABI.
     pub(super) fn unread(&self) -> &[u8] {
         if self.bytes_out { &self.inputs.input[self.streams.read..] } else { &[] }
     }
@@ -35,8 +35,8 @@ impl Guest {
             return self.write(channel::RESULT, bytes).map(drop);
         }
         let tail = &mut self.streams.tail;
-        tail.extend(&bytes[bytes.len().saturating_sub(LAST_WORDS)..]);
-        tail.drain(..tail.len().saturating_sub(LAST_WORDS));
+        tail.extend(&bytes[bytes.len().saturating_sub(LOG_TAIL)..]);
+        tail.drain(..tail.len().saturating_sub(LOG_TAIL));
         for part in bytes.split_inclusive(|&byte| byte == b'\n').take(200) {
             let room = (LONGEST_LINE + 1).saturating_sub(self.streams.line.len());
             self.streams.line.extend(&part[..part.len().min(room)]);
@@ -54,12 +54,12 @@ impl Guest {
         }
     }
 
-    pub fn last_words(&self) -> String {
+    pub fn log_tail(&self) -> String {
         String::from_utf8_lossy(&self.streams.tail).into()
     }
 
     pub(super) async fn environment(&mut self) -> Vec<(String, String)> {
-        self.pace(self.inputs.context.len() * CONVERSION).await;
+        self.throttle(self.inputs.context.len() * CONVERSION).await;
         // The context is a map of strings, in which `env` is the one map.
         let mut reader = Reader::new(&self.inputs.context);
         let mut items = std::iter::from_fn(|| reader.item().ok()).skip(1).skip_while(|item| *item != Item::Map).skip(1);

@@ -31,7 +31,7 @@ const SERVED: [&str; 15] = [
     "sched_yield",
 ];
 
-/// These find no such descriptor. `i` is a parameter of 32 bits, and `I` of 64.
+/// These functions always return `BAD_DESCRIPTOR`. In a signature, `i` is a parameter of 32 bits, and `I` one of 64.
 const REFUSED: [(&str, &str); 31] = [
     ("fd_advise", "iIIi"),
     ("fd_allocate", "iII"),
@@ -120,7 +120,7 @@ pub fn define(linker: &mut Linker<Guest>) -> Result<()> {
         .func_wrap(MODULE, "clock_res_get", |mut host: Host<'_>, _clock: u32, at| {
             put(&mut host, at, &1000_u64.to_le_bytes())
         })?
-        // Every clock is the wall clock, which goes on from where it stood in the snapshot.
+        // Every clock is the wall clock, so that no clock is behind a reading that is kept in the snapshot.
         .func_wrap(MODULE, "clock_time_get", |mut host: Host<'_>, _clock: u32, _precision: u64, at| {
             let now = host.data().world.wall_clock().max(1);
             put(&mut host, at, &now.to_le_bytes())
@@ -128,7 +128,7 @@ pub fn define(linker: &mut Linker<Guest>) -> Result<()> {
         .func_wrap(MODULE, "fd_close", standard)?
         .func_wrap(MODULE, "fd_fdstat_set_flags", move |descriptor, _flags: u32| standard(descriptor))?
         .func_wrap(MODULE, "fd_fdstat_get", move |mut host: Host<'_>, descriptor, at| {
-            // Of no known type, with the rights to read and write.
+            // The descriptor has an unknown file type, and the rights to read and write.
             put(&mut host, at, &[[0; 8], 0x42_u64.to_le_bytes(), [0; 8]].concat()).map(|_| standard(descriptor))
         })?
         .func_wrap(MODULE, "sched_yield", || SUCCESS)?
@@ -188,7 +188,7 @@ async fn transfer(
             [vector, vector + 4].map(|at| get(&mut host, at).map(|bytes| u32::from_le_bytes(bytes) as usize));
         let (start, length) = (start?, length?);
         let cost = if writing { length * CONVERSION } else { length.min(host.data().unread().len()) };
-        host.data_mut().pace(cost + 256).await;
+        host.data_mut().throttle(cost + 256).await;
         let (bytes, guest) = region(&mut host, start..start + length)?;
         let moved = if writing {
             guest.write_stream(descriptor == 1, bytes).map(|()| length)?
@@ -200,12 +200,12 @@ async fn transfer(
     put(&mut host, done, &total.to_le_bytes())
 }
 
-/// A stream is always ready. With clocks alone, this sleeps until the first.
+/// A stream is always ready. If the guest polls only clocks, this sleeps until the earliest is due.
 async fn poll(mut host: Host<'_>, (subscriptions, events, count, done): (u32, u32, u32, u32)) -> Result<i32> {
     if !(1..=MAX_VECTORS).contains(&count) {
         return Ok(INVALID);
     }
-    host.data_mut().pace(count as usize * 256).await;
+    host.data_mut().throttle(count as usize * 256).await;
     let (now, mut waits) = (host.data().world.wall_clock(), Vec::new());
     for at in (subscriptions as usize..).step_by(48).take(count as usize) {
         let (data, [kind]) = (get::<8>(&mut host, at)?, get(&mut host, at + 8)?);

@@ -9,8 +9,9 @@ use std::{
 
 const MAX_READINGS: usize = 1024;
 
-/// The wall clock as a call began, and then each reading of either clock, in nanoseconds. The steady one's count from the
-/// first, so that other code, which reads the two in another order, still gets sensible times.
+/// The wall clock at the start of a call, and then each reading of either clock, in nanoseconds. A steady reading is
+/// stored as a time after that start. So code that is replayed and reads the two clocks in another order still gets
+/// sensible times.
 pub type Readings = Arc<Mutex<VecDeque<u64>>>;
 
 #[derive(Clone, Copy, Default)]
@@ -18,7 +19,7 @@ pub enum Seed {
     #[default]
     None,
     Short(u64),
-    /// As strong as no seed, for a call that is only being recorded.
+    /// A seed as unpredictable as real randomness, for a call that is being recorded.
     Full([u8; 32]),
 }
 
@@ -28,9 +29,9 @@ pub enum Time {
     Real,
     /// The real time, with its first readings kept.
     Recorded(Readings),
-    /// From these nanoseconds, it moves only when the guest waits for a timer, and by just that wait.
+    /// The clock starts at these nanoseconds. It advances only when the guest waits for a timer, by exactly that wait.
     Fixed(u64),
-    /// These readings, and then as if fixed at the last.
+    /// The clock gives these readings, and then acts as if it were fixed at the last one.
     Replayed(Readings, u64),
 }
 
@@ -88,7 +89,7 @@ impl World {
     }
 
     pub fn waited(&mut self, milliseconds: f64) {
-        // A reading that is still to come has this wait in it.
+        // While readings remain to be replayed, they already include this wait.
         if !matches!(&self.time, Time::Replayed(readings, _) if !lock(readings).is_empty()) {
             self.waited = self.waited.saturating_add((milliseconds * 1e6).ceil() as u64);
         }

@@ -1,0 +1,118 @@
+defmodule Caxton.Agent.Server.Commands do
+  @moduledoc false
+  # Carries out the changes that are asked of an agent between two turns, and answers who asked.
+
+  alias Caxton.DeliveryError
+  alias Caxton.Agent.{Canary, Executor, Mobility, Server, State}
+  alias Caxton.Agent.Server.Data
+  alias Caxton.Platform.Delivery.Mailbox
+
+  @typedoc "After `:reload`, the caller runs the turn `migrate` and then calls `reloaded/3`."
+  @type result ::
+          {:done, Server.state(), Data.t()}
+          | {:reload, Caxton.Module.t(), Data.t()}
+          | {:moved, Data.t()}
+
+  @spec run(Server.state(), Data.t(), Data.command(), Data.requester()) :: result()
+  def run(:draining, data, command, requester) when command in [:suspend, :resume] do
+    refuse_while_draining(data, requester)
+  end
+
+  def run(:draining, data, {:move, _node, _opts}, requester) do
+    refuse_while_draining(data, requester)
+  end
+
+  def run(state, data, :suspend, requester), do: change_state(state, :suspended, data, requester)
+  def run(state, data, :resume, requester), do: change_state(state, :running, data, requester)
+  def run(_state, data, {:reload, module}, _requester), do: {:reload, module, data}
+
+  def run(state, data, {:canary, module, opts}, requester) do
+    agent = State.put_canary(data.agent, Canary.new(module, opts))
+    {:done, state, reply(%{data | agent: agent}, requester, :ok)}
+  end
+
+  def run(state, %Data{agent: %State{canary: nil}} = data, command, requester)
+      when command in [:promote, :roll_back] do
+    {:done, state, reply(data, requester, {:error, :no_canary})}
+  end
+
+  def run(_state, data, :promote, _requester),
+    do: {:reload, data.agent.canary.program.module, data}
+
+  def run(state, data, :roll_back, requester) do
+    {:done, state, reply(%{data | agent: State.put_canary(data.agent, nil)}, requester, :ok)}
+  end
+
+  def run(state, data, {:move, node, _opts}, requester) when node == node() do
+    {:done, state, reply(data, requester, :ok)}
+  end
+
+  # The caller gets no reply to a move that succeeds. Its call exits, it asks again, and it finds
+  # the agent on the node that it wanted.
+  def run(state, data, {:move, node, opts}, requester) do
+    case Mobility.move(data.agent, :queue.to_list(data.queue), state, node, opts) do
+      {:moved, agent} ->
+        {:moved, %{data | agent: agent}}
+
+      {failure, agent, jobs} ->
+        mobility_ended(
+          state,
+          %{data | agent: agent, queue: :queue.from_list(jobs)},
+          requester,
+          failure
+        )
+    end
+  end
+
+  def run(state, data, {:clone, name, node, opts}, requester) do
+    {result, agent} = Mobility.clone(data.agent, name, node || node(), opts)
+    mobility_ended(state, %{data | agent: agent}, requester, result)
+  end
+
+  @doc "Finishes a reload whose turn has ended."
+  @spec reloaded(Data.t(), Data.requester(), Executor.outcome()) :: Data.t()
+  def reloaded(data, requester, {:error, error}), do: reply(data, requester, {:error, error})
+
+  def reloaded(data, requester, _committed) do
+    Data.announce(data, :reloaded)
+    reply(data, requester, :ok)
+  end
+
+  @doc "Tells the requester of a command how it went."
+  @spec reply(Data.t(), Data.requester(), term()) :: Data.t()
+  def reply(data, {:caller, from}, result) do
+    :gen_statem.reply(from, result)
+    data
+  end
+
+  def reply(data, :guest, result) do
+    Mobility.tell_guest(data.agent, result)
+    data
+  end
+
+  def reply(data, :declaration, result),
+    do: %{data | agent: Mobility.upgraded(data.agent, result)}
+
+  defp refuse_while_draining(data, requester) do
+    error = %DeliveryError{reason: :noproc, receiver: State.name(data.agent)}
+    {:done, :draining, reply(data, requester, {:error, error})}
+  end
+
+  defp change_state(state, state, data, requester),
+    do: {:done, state, reply(data, requester, :ok)}
+
+  defp change_state(_old_state, state, data, requester) do
+    # The caller must find the new status as soon as it has its answer.
+    Mailbox.put_status(Data.mailbox(data), state)
+    Data.announce(data, if(state == :running, do: :resumed, else: :suspended))
+    {:done, state, reply(data, requester, :ok)}
+  end
+
+  defp mobility_ended(_state, data, requester, {:stopped, error}) do
+    State.delist(data.agent)
+    {:done, :stopping, reply(data, requester, {:error, error})}
+  end
+
+  defp mobility_ended(state, data, requester, result),
+    do: {:done, state, reply(data, requester, result)}
+end

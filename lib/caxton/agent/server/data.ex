@@ -1,0 +1,109 @@
+defmodule Caxton.Agent.Server.Data do
+  @moduledoc false
+  # What an agent's process holds beside the name of its state, and the queue of its jobs.
+
+  import Caxton.Platform.Registry.Entry
+
+  alias Caxton.Telemetry
+  alias Caxton.Agent.{Execution, Job, Startup, State, Throttle}
+  alias Caxton.Platform.Delivery.{Envelope, Mailbox}
+
+  defstruct [
+    :agent,
+    :startup,
+    :throttle,
+    turn: :none,
+    replicas: %{},
+    queue: :queue.new(),
+    commands: [],
+    timers: %{}
+  ]
+
+  @typedoc "Who learns how a command went: a caller, the guest that asked, or only the log."
+  @type requester :: {:caller, :gen_statem.from()} | :guest | :declaration
+
+  @typedoc "A change to the agent, which is made between two turns and before any waiting mail."
+  @type command ::
+          :suspend
+          | :resume
+          | {:reload, Caxton.Module.t()}
+          | {:canary, Caxton.Module.t(), map()}
+          | :promote
+          | :roll_back
+          | {:move, node(), map()}
+          | {:clone, name :: String.t(), node() | nil, map()}
+
+  @typedoc "What a turn was begun for, and so what happens when it ends."
+  @type purpose :: :job | :startup | {:reload, requester()}
+
+  @typedoc """
+  The turn that has the agent to itself. It is `:unstored` when its guest has finished and the store
+  has refused it. Replicas' turns are apart from this one.
+  """
+  @type turn :: :none | {:running | :unstored, Execution.t(), purpose()}
+
+  @typedoc "`:due_timer` stands for whichever of the guest's timers is due first."
+  @type queued :: Job.t() | :due_timer
+
+  @typedoc """
+  The process's own timers.
+
+    * `:alarm` rings for the guest's next timer, and is `:queued` while that waits for its turn.
+    * `:compaction` retries a durable agent's writes and deliveries.
+    * `:throttle` ends a wait for fuel, and `:review` lets idle replicas go.
+    * `:retry` ends the state `:backoff`.
+  """
+  @type timer :: :alarm | :compaction | :throttle | :review | :retry
+
+  @typedoc "`startup` is nil once the agent has started."
+  @type t :: %__MODULE__{
+          agent: State.t(),
+          startup: Startup.t() | nil,
+          throttle: Throttle.t() | nil,
+          turn: turn(),
+          replicas: %{pid() => Execution.t()},
+          queue: :queue.queue(queued()),
+          commands: [{command(), requester()}],
+          timers: %{optional(timer()) => {reference(), due :: integer() | nil} | :queued}
+        }
+
+  @spec enqueue(t(), queued()) :: t()
+  def enqueue(data, job), do: %{data | queue: :queue.in(job, data.queue)}
+
+  @doc "Queues jobs that were accepted before this process began, ahead of any that came since."
+  @spec restore(t(), [Job.t()]) :: t()
+  def restore(data, jobs) do
+    for {:mail, envelope} <- jobs, do: Mailbox.restore(mailbox(data), Envelope.size(envelope))
+    %{data | queue: :queue.join(:queue.from_list(jobs), data.queue)}
+  end
+
+  @doc "Starts one of the process's timers, unless it is running. It sends `{:timeout, ref, name}`."
+  @spec start_timer(t(), timer(), non_neg_integer(), integer() | nil) :: t()
+  def start_timer(data, name, milliseconds, due \\ nil)
+  def start_timer(%{timers: timers} = data, name, _, _) when is_map_key(timers, name), do: data
+
+  def start_timer(data, name, milliseconds, due) do
+    put_in(data.timers[name], {:erlang.start_timer(milliseconds, self(), name), due})
+  end
+
+  @spec cancel_timer(t(), timer()) :: t()
+  def cancel_timer(data, name) do
+    case Map.pop(data.timers, name) do
+      {{reference, _due}, timers} ->
+        :erlang.cancel_timer(reference, async: true, info: false)
+        %{data | timers: timers}
+
+      {_not_running, timers} ->
+        %{data | timers: timers}
+    end
+  end
+
+  @spec mailbox(t()) :: Mailbox.t()
+  def mailbox(data), do: entry(data.agent.spec.entry, :mailbox)
+
+  @doc "Emits one of the agent's lifecycle events."
+  @spec announce(t(), atom()) :: :ok
+  def announce(%__MODULE__{agent: agent}, event) do
+    Telemetry.lifecycle(event, agent.spec.platform, State.name(agent))
+  end
+end

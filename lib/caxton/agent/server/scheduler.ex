@@ -1,0 +1,377 @@
+defmodule Caxton.Agent.Server.Scheduler do
+  @moduledoc false
+  # Decides what an agent's process does next, and what follows from a turn that has ended.
+  #
+  # Commands come first, then the guest's own requests to move or be copied, and then mail and timers
+  # in the order of their arrival. Each function returns a result for `:gen_statem`.
+
+  alias Caxton.{DeliveryError, StoreError}
+  alias Caxton.Agent.{Committed, Execution, Executor, Mobility, Server, Startup, State, Throttle}
+  alias Caxton.Agent.Server.{Commands, Data}
+  alias Caxton.Durable.Journal
+  alias Caxton.Platform.{Children, Config}
+  alias Caxton.Platform.Delivery.{Asks, Envelope, Mailbox}
+
+  @compact_every 250
+  @review_every 1_000
+  # A debt of fuel can be longer than any timer.
+  @longest_throttle 60_000
+
+  @type result ::
+          {:next_state, Server.state(), Data.t()}
+          | {:next_state, Server.state(), Data.t(), :hibernate}
+          | {:stop, term(), Data.t()}
+
+  ## What to do next
+
+  @doc "Takes the next step, if the agent is free to."
+  @spec advance(Server.state(), Data.t()) :: result()
+  def advance(state, %Data{turn: {_progress, _execution, _purpose}} = data), do: wait(state, data)
+  def advance(:stopping, data), do: stop_when_idle(:stopping, data)
+  def advance(:backoff, data), do: wait(:backoff, refuse_commands(data))
+
+  # A move takes the agent whole, so it waits for the replicas.
+  def advance(state, %Data{commands: [{{:move, _, _}, _} | _], replicas: replicas} = data)
+      when replicas != %{},
+      do: wait(state, data)
+
+  def advance(state, %Data{commands: [{command, requester} | rest]} = data) do
+    case Commands.run(state, %{data | commands: rest}, command, requester) do
+      {:done, state, data} ->
+        continue(state, data)
+
+      {:reload, module, data} ->
+        begin_turn(state, data, {:event, :migrate}, {:reload, requester}, new_code: module)
+
+      {:moved, data} ->
+        {:stop, {:shutdown, :moved}, data}
+    end
+  end
+
+  def advance(state, %Data{agent: %State{requests: [request | rest]}} = data) do
+    data = put_in(data.agent.requests, rest)
+
+    case Mobility.to_command(data.agent, request) do
+      {:ok, command} -> advance(state, %{data | commands: [{command, :guest}]})
+      error -> continue(state, Commands.reply(data, :guest, error))
+    end
+  end
+
+  def advance(:suspended, data), do: wait(:suspended, data)
+
+  def advance(state, data) do
+    if may_take_jobs?(data.agent), do: take_job(state, data), else: wait(state, data)
+  end
+
+  # While its platform starts or stops, a durable agent would find other agents missing.
+  defp may_take_jobs?(%State{spec: %{durable?: false}}), do: true
+
+  defp may_take_jobs?(%State{spec: spec}),
+    do: Children.alive?(Config.get(spec.platform), :recovery)
+
+  defp take_job(state, data) do
+    case :queue.out(data.queue) do
+      {{:value, job}, queue} ->
+        case pass_throttle(data) do
+          {:go, data} -> begin_job(state, %{data | queue: queue}, job)
+          {:wait, data} -> wait(state, data)
+        end
+
+      # A sender may have been admitted whose message is still on its way.
+      {:empty, _queue} ->
+        if state == :draining and Mailbox.waiting(data.agent.spec.entry) == 0 do
+          stop_when_idle(state, data)
+        else
+          wait(state, data)
+        end
+    end
+  end
+
+  defp pass_throttle(%Data{throttle: nil} = data), do: {:go, data}
+
+  defp pass_throttle(data) do
+    now = System.monotonic_time(:millisecond)
+    {verdict, throttle} = Throttle.admit(data.throttle, map_size(data.replicas), now)
+    data = plan_review(%{data | throttle: throttle})
+
+    case verdict do
+      :go -> {:go, data}
+      :full -> {:wait, data}
+      {:wait, time} -> {:wait, Data.start_timer(data, :throttle, min(time, @longest_throttle))}
+    end
+  end
+
+  defp begin_job(state, %Data{agent: agent} = data, {:mail, envelope} = job) do
+    mailbox = Data.mailbox(data)
+    Mailbox.put_busy(mailbox, true)
+    Mailbox.take(mailbox, Envelope.size(envelope))
+
+    cond do
+      agent.spec.replicas != nil ->
+        begin_replica(state, data, job)
+
+      agent.spec.durable? and Journal.repeat?(agent.journal, envelope) ->
+        Mailbox.put_busy(mailbox, false)
+        continue(state, update_in(data.agent.journal, &Journal.skip(&1, envelope)))
+
+      true ->
+        begin_turn(state, data, job, :job, [])
+    end
+  end
+
+  defp begin_job(state, data, :due_timer) do
+    data = Data.cancel_timer(data, :alarm)
+    now = System.system_time(:millisecond)
+
+    case Committed.next_timer(data.agent.committed) do
+      {name, due} when due <= now and state == :running ->
+        begin_turn(state, data, {:timer, name, due}, :job, [])
+
+      _none_due ->
+        continue(state, data)
+    end
+  end
+
+  defp begin_job(state, data, hook), do: begin_turn(state, data, hook, :job, [])
+
+  defp stop_when_idle(_state, %Data{replicas: replicas} = data) when replicas == %{} do
+    {:stop, :normal, data}
+  end
+
+  defp stop_when_idle(state, data), do: wait(state, data)
+
+  defp refuse_commands(data) do
+    detail = "the agent has failed to start, and is waiting to try again"
+    error = %DeliveryError{reason: :noproc, receiver: State.name(data.agent), detail: detail}
+
+    Enum.reduce(data.commands, %{data | commands: []}, fn {_command, requester}, data ->
+      Commands.reply(data, requester, {:error, error})
+    end)
+  end
+
+  ## Turns
+
+  defp begin_turn(state, data, job, purpose, opts) do
+    {execution, agent} = Executor.start(data.agent, job, opts)
+    data = %{data | agent: agent}
+
+    case execution.progress do
+      {:finished, _result} -> commit(state, data, execution, purpose)
+      {:running, _worker} -> wait(state, %{data | turn: {:running, execution, purpose}})
+    end
+  end
+
+  defp begin_replica(state, data, job) do
+    {execution, agent} = Executor.start(data.agent, job, replica: true)
+    {:running, worker} = execution.progress
+    continue(state, %{data | agent: agent, replicas: Map.put(data.replicas, worker, execution)})
+  end
+
+  @doc "Handles the exit of a linked process, which is a turn's worker unless it is stale."
+  @spec worker_exited(Server.state(), Data.t(), pid(), term()) :: result()
+  def worker_exited(state, data, pid, reason) do
+    case data do
+      %Data{turn: {:running, %Execution{progress: {:running, ^pid}} = execution, purpose}} ->
+        data = close_asks(%{data | turn: :none})
+        commit(state, data, Executor.worker_exited(execution, reason), purpose)
+
+      %Data{replicas: %{^pid => execution}} ->
+        data = close_asks(%{data | replicas: Map.delete(data.replicas, pid)})
+        commit(state, data, Executor.worker_exited(execution, reason), :job)
+
+      %Data{} ->
+        wait(state, data)
+    end
+  end
+
+  # A turn's asks end with it, even those that it did not await. They are known by the agent's name
+  # alone, so they can be closed only when no other turn is under way.
+  defp close_asks(%Data{turn: :none, replicas: replicas, agent: agent} = data)
+       when replicas == %{} do
+    Asks.close_all(Config.get(agent.spec.platform), State.name(agent))
+    data
+  end
+
+  defp close_asks(data), do: data
+
+  defp commit(state, data, execution, :job) do
+    case Executor.commit(data.agent, execution) do
+      {{:unstored, error}, _agent} -> hold_turn(state, data, execution, error)
+      {outcome, agent} -> job_ended(state, %{data | agent: agent}, execution, outcome)
+    end
+  end
+
+  defp commit(state, data, execution, :startup) do
+    {outcome, agent} = Executor.commit_or_fail(data.agent, execution)
+    startup_progressed(state, data, Startup.turn_ended(data.startup, agent, outcome))
+  end
+
+  defp commit(state, data, execution, {:reload, requester}) do
+    {outcome, agent} = Executor.commit_or_fail(data.agent, execution)
+    data = Commands.reloaded(%{data | agent: agent}, requester, outcome)
+    if outcome == :stop, do: guest_stopped(data), else: continue(state, data)
+  end
+
+  defp hold_turn(_state, data, execution, %StoreError{reason: :fenced}) do
+    stop_fenced(%{data | turn: {:unstored, execution, :job}})
+  end
+
+  defp hold_turn(state, data, execution, error) do
+    if data.turn == :none do
+      State.warn(data.agent, "it waits until its turn can be stored: #{Exception.message(error)}")
+    end
+
+    data = %{data | turn: {:unstored, execution, :job}}
+    wait(state, Data.start_timer(data, :compaction, @compact_every))
+  end
+
+  defp job_ended(state, data, execution, outcome) do
+    data = %{
+      data
+      | turn: if(execution.replica?, do: data.turn, else: :none),
+        throttle: Throttle.charge(data.throttle, Execution.usage(execution).fuel)
+    }
+
+    Mailbox.put_busy(Data.mailbox(data), data.replicas != %{})
+    if outcome == :stop, do: guest_stopped(data), else: continue(state, data)
+  end
+
+  defp guest_stopped(data) do
+    Mailbox.put_status(Data.mailbox(data), :stopping)
+    State.delist(data.agent)
+    advance(:stopping, data)
+  end
+
+  @doc "Stops a durable agent that another process has taken over."
+  @spec stop_fenced(Data.t()) :: result()
+  def stop_fenced(data) do
+    State.warn(data.agent, "another process has taken it over, so this one stops")
+    {:stop, {:shutdown, :fenced}, data}
+  end
+
+  ## Starting
+
+  @doc "Takes the agent through the steps of its start that are left."
+  @spec start_up(Server.state(), Data.t()) :: result()
+  def start_up(state, data),
+    do: startup_progressed(state, data, Startup.continue(data.startup, data.agent))
+
+  defp startup_progressed(state, data, {progress, startup, agent}) do
+    data = %{data | startup: startup, agent: agent}
+
+    case progress do
+      {:run, job} ->
+        begin_turn(state, data, job, :startup, [])
+
+      {:retry_after, time} when state == :starting ->
+        advance(:backoff, Data.start_timer(data, :retry, time))
+
+      {:retry_after, _time} ->
+        {:stop, :normal, data}
+
+      {:failed, reason} ->
+        {:stop, reason, data}
+
+      {:started, first_state} ->
+        started(state, data, first_state)
+    end
+  end
+
+  defp started(state, %Data{startup: startup} = data, first_state) do
+    upgrade = for module <- List.wrap(startup.upgrade), do: {{:reload, module}, :declaration}
+    data = Data.restore(%{data | startup: nil, commands: upgrade ++ data.commands}, startup.jobs)
+    # `stop/2` may have been called meanwhile.
+    state = if state == :starting, do: first_state, else: state
+
+    if state in [:running, :suspended], do: Mailbox.put_status(Data.mailbox(data), state)
+    if first_state == :stopping, do: State.delist(data.agent)
+    Startup.report_started(startup, data.agent)
+
+    if first_state == :stopping do
+      advance(:stopping, data)
+    else
+      {:next_state, state, data} = continue(state, data)
+      {:next_state, state, data, :hibernate}
+    end
+  end
+
+  ## The process's own timers
+
+  @spec timer_rang(Server.state(), Data.t(), Data.timer()) :: result()
+  def timer_rang(state, data, :alarm) do
+    advance(state, Data.enqueue(put_in(data.timers[:alarm], :queued), :due_timer))
+  end
+
+  def timer_rang(state, data, :throttle), do: advance(state, data)
+
+  def timer_rang(state, data, :review) do
+    throttle = Throttle.review(data.throttle, map_size(data.replicas))
+    wait(state, plan_review(%{data | throttle: throttle}))
+  end
+
+  def timer_rang(:backoff, data, :retry), do: start_up(:starting, data)
+
+  def timer_rang(state, %Data{turn: {:unstored, execution, :job}} = data, :compaction) do
+    commit(state, data, execution, :job)
+  end
+
+  # Nothing of a turn is in the journal before it commits, so this is safe while one is running.
+  def timer_rang(state, %Data{agent: agent} = data, :compaction) do
+    case Journal.compact(agent.journal, agent.committed) do
+      {:ok, journal} -> wait(state, plan_compaction(put_in(data.agent.journal, journal)))
+      :fenced -> stop_fenced(data)
+    end
+  end
+
+  # The next step comes by a message and not by a loop, so that calls are answered between turns.
+  defp continue(state, data) do
+    if has_work?(state, data), do: send(self(), :advance)
+    wait(state, data |> set_alarm(state) |> plan_compaction())
+  end
+
+  defp wait(state, data), do: {:next_state, state, data}
+
+  defp has_work?(state, data) do
+    data.commands != [] or data.agent.requests != [] or state in [:draining, :stopping] or
+      (state == :running and not :queue.is_empty(data.queue))
+  end
+
+  # While a timer's turn runs beside replicas, its ring is not yet used up and must not ring again.
+  defp set_alarm(%Data{turn: {_progress, _execution, _purpose}} = data, _state), do: data
+
+  defp set_alarm(data, state) do
+    case {data.timers[:alarm], Committed.next_timer(data.agent.committed)} do
+      {nil, nil} ->
+        data
+
+      {:queued, _next} ->
+        data
+
+      {{_reference, due}, {_name, due}} ->
+        data
+
+      {_stale, {_name, due}} when state in [:running, :suspended] ->
+        time = max(due - System.system_time(:millisecond), 0)
+        data |> Data.cancel_timer(:alarm) |> Data.start_timer(:alarm, time, due)
+
+      {_stale, _next} ->
+        Data.cancel_timer(data, :alarm)
+    end
+  end
+
+  defp plan_compaction(%Data{agent: %State{journal: nil}} = data), do: data
+
+  defp plan_compaction(data) do
+    if Journal.needs_compaction?(data.agent.journal) do
+      Data.start_timer(data, :compaction, @compact_every)
+    else
+      data
+    end
+  end
+
+  defp plan_review(data) do
+    if Throttle.grown?(data.throttle),
+      do: Data.start_timer(data, :review, @review_every),
+      else: data
+  end
+end

@@ -1,0 +1,159 @@
+defmodule Caxton.Agent.Server.Shutdown do
+  @moduledoc false
+  # How an agent's process ends: its last turns, its `shutdown`, and the mail that it leaves.
+
+  import Caxton.Platform.Registry.Entry
+
+  alias Caxton.Deadline
+  alias Caxton.Agent.{Execution, Executor, Mobility, State}
+  alias Caxton.Agent.Server.Data
+  alias Caxton.Durable.{Inbox, Journal}
+  alias Caxton.Message.Guest
+  alias Caxton.Platform.{Children, Config, Janitor}
+  alias Caxton.Platform.Delivery.{Asks, DeadLetter, Envelope, Mailbox, Router}
+  alias Caxton.Platform.Registry.Declared
+
+  # When a supervisor ends the agent, the turns under way and then `shutdown` each get this long.
+  @grace 2_000
+  # How long to wait for a message whose sender has been admitted to the mailbox.
+  @straggler_wait 100
+
+  @spec run(Data.t(), term()) :: :ok
+  def run(%Data{agent: %State{spec: spec}}, {:shutdown, why}) when why in [:moved, :called_off] do
+    platform = Config.get(spec.platform)
+    close_mailbox(platform, spec.entry, [], 0)
+    Janitor.hand_over(platform, entry(spec.entry, :name), self())
+  end
+
+  def run(%Data{agent: %State{spec: spec}} = data, reason) do
+    platform = Config.get(spec.platform)
+    name = entry(spec.entry, :name)
+    started? = data.startup == nil
+    Mailbox.put_status(Data.mailbox(data), :stopping)
+
+    {agent, given_up} = end_turns(data, reason)
+    if started? and not replaced?(reason), do: say_goodbye(agent, given_up, reason)
+    Asks.close_all(platform, name)
+
+    # Mail that a turn was given has already left the mailbox's count.
+    unhandled = for {:mail, envelope} <- given_up, do: envelope
+    Enum.each(unhandled, &Mailbox.restore(Data.mailbox(data), Envelope.size(&1)))
+    waiting = for {:mail, envelope} <- :queue.to_list(data.queue), do: envelope
+    close_mailbox(platform, spec.entry, unhandled ++ waiting, @straggler_wait)
+
+    if started? or data.startup.audience == :nobody,
+      do: Declared.agent_exiting(platform, name, reason)
+
+    if reason == {:shutdown, :fenced}, do: Children.notify(platform, :recovery, {:fenced, name})
+    Janitor.forget(platform, self())
+    if started?, do: Data.announce(data, :stopped), else: :ok
+  end
+
+  # Another process has the agent's name or its journal, so this one must do nothing more.
+  defp replaced?(reason), do: reason in [{:shutdown, :fenced}, {:shutdown, :duplicate}]
+
+  # Commits the turns that end in time, and returns the jobs of the others. After a stop with the
+  # reason `:normal`, the stop's own timeout has passed already.
+  defp end_turns(data, reason) do
+    deadline = Deadline.new(if reason == :normal, do: 0, else: @grace)
+
+    executions =
+      case data.turn do
+        :none -> Map.values(data.replicas)
+        {_progress, execution, _purpose} -> [execution | Map.values(data.replicas)]
+      end
+
+    {given_up, agent} =
+      Enum.flat_map_reduce(executions, data.agent, &end_turn(&1, &2, deadline, reason))
+
+    {agent, given_up}
+  end
+
+  defp end_turn(%Execution{progress: {:running, worker}} = execution, agent, deadline, reason) do
+    receive do
+      {:EXIT, ^worker, exit_reason} ->
+        execution = Executor.worker_exited(execution, exit_reason)
+
+        case Executor.commit(agent, execution) do
+          {{:unstored, _error}, agent} ->
+            give_up(execution, agent, reason)
+
+          {:stop, agent} ->
+            State.delist(agent)
+            {[], agent}
+
+          {_outcome, agent} ->
+            {[], agent}
+        end
+    after
+      Deadline.left(deadline) -> give_up(execution, agent, reason)
+    end
+  end
+
+  defp end_turn(unstored, agent, _deadline, reason), do: give_up(unstored, agent, reason)
+
+  defp give_up(execution, agent, reason) do
+    Executor.abort(execution, reason)
+    {[execution.job], agent}
+  end
+
+  # A durable agent that gave up a turn will run it again, so its `shutdown` must not come first.
+  defp say_goodbye(%State{spec: %{durable?: true}} = agent, [_job | _], reason) do
+    leave_journal(agent, reason)
+  end
+
+  defp say_goodbye(agent, _given_up, :normal) do
+    agent |> Mobility.make_requested_copies() |> run_shutdown(:infinity) |> leave_journal(:normal)
+  end
+
+  defp say_goodbye(agent, _given_up, reason) do
+    agent |> run_shutdown(@grace) |> leave_journal(reason)
+  end
+
+  defp run_shutdown(agent, timeout) do
+    if State.exports?(agent, "shutdown") do
+      {_outcome, agent} = Executor.run(agent, {:event, :shutdown}, max_timeout: timeout)
+      agent
+    else
+      agent
+    end
+  end
+
+  defp leave_journal(%State{journal: nil}, _reason), do: :ok
+
+  defp leave_journal(agent, :normal) do
+    with {:ok, journal} <- Journal.compact(Journal.retire(agent.journal), agent.committed),
+         unsent when unsent > 0 <- Journal.unsent(journal) do
+      State.warn(agent, "it stops with #{unsent} messages unsent, which wait for its next start")
+    end
+  end
+
+  defp leave_journal(agent, _reason), do: Journal.compact(agent.journal, agent.committed)
+
+  # A durable agent's mail stays in the store. Any other agent's goes back to its senders.
+  defp close_mailbox(platform, entry(inbox: nil) = entry, envelopes, patience) do
+    Enum.each(envelopes, &return_to_sender(platform, entry, &1))
+    return_stragglers(platform, entry, patience)
+  end
+
+  defp close_mailbox(_platform, entry(inbox: inbox), _envelopes, _patience), do: Inbox.stop(inbox)
+
+  defp return_stragglers(platform, entry, patience) do
+    timeout = if Mailbox.waiting(entry) > 0, do: patience, else: 0
+
+    receive do
+      {:caxton_mail, envelope} ->
+        return_to_sender(platform, entry, envelope)
+        return_stragglers(platform, entry, patience)
+    after
+      timeout -> :ok
+    end
+  end
+
+  defp return_to_sender(platform, entry(mailbox: mailbox), %Envelope{head: head} = envelope) do
+    Mailbox.take(mailbox, Envelope.size(envelope))
+    error = DeadLetter.record(platform, Guest.decode(envelope.wire), head.receiver, :noproc)
+    # An asker sees the process exit, and needs no message.
+    if not envelope.asked?, do: Router.report(platform, head, error)
+  end
+end

@@ -1,0 +1,317 @@
+defmodule Caxton.Agent.Startup do
+  @moduledoc false
+  # The steps by which a new process becomes an agent. They run in that process.
+  #
+  #     a start or a restart   :open → {:run, init or migrate} → :enlist
+  #     a copy                 :arrive → {:store_copy, …} → :enlist
+  #     a move                 :arrive → {:reopen, …}
+  #
+  # If a step fails while the starter is waiting, the starter gets the error and the process exits.
+  # If nobody is waiting, the failure is logged and the step is tried again with backoff.
+
+  import Caxton.Platform.Registry.Entry
+
+  alias Caxton.{Backoff, Log, StoreError, Telemetry}
+  alias Caxton.Agent.{Committed, Executor, Job, Memberships, PlatformEnvironment, Spec, State}
+  alias Caxton.Durable.{Inbox, Journal}
+  alias Caxton.Migration.{Snapshot, Target}
+  alias Caxton.Platform.{Config, Launch}
+  alias Caxton.Platform.Delivery.Mailbox
+  alias Caxton.Platform.Registry.{Entry, Names}
+  alias Caxton.Sandbox.Secrets
+
+  # A store that comes back should be noticed soon. Other causes take a person to mend.
+  @store_backoff {100, 3_000}
+  @other_backoff {100, 60_000}
+
+  defstruct [
+    :launch,
+    :step,
+    :audience,
+    :event,
+    :upgrade,
+    first_state: :running,
+    jobs: [],
+    failures: 0
+  ]
+
+  @type step ::
+          :open
+          | :arrive
+          | {:run, Job.t()}
+          | {:store_copy, Committed.t()}
+          | {:reopen, offered :: list()}
+          | :enlist
+
+  @typedoc """
+  `audience` says whether the starter still waits for the outcome. `event` is the lifecycle event to
+  emit. `jobs` were accepted before this process began, and `upgrade` is code to reload with first.
+  """
+  @type t :: %__MODULE__{
+          launch: Launch.t(),
+          step: step(),
+          audience: :starter | :nobody,
+          event: :started | :moved | :cloned,
+          first_state: :running | :suspended | :stopping,
+          jobs: [Job.t()],
+          upgrade: Caxton.Module.t() | nil,
+          failures: non_neg_integer()
+        }
+
+  @typedoc "After `{:run, job}`, the caller runs that turn and passes its outcome to `turn_ended/3`."
+  @type progress ::
+          {:started, :running | :suspended | :stopping}
+          | {:run, Job.t()}
+          | {:retry_after, milliseconds :: non_neg_integer()}
+          | {:failed, exit_reason :: term()}
+
+  @type result :: {progress(), t(), State.t()}
+
+  @doc "Claims the agent's name for the calling process."
+  @spec begin(Spec.t(), Launch.t()) :: {:ok, State.t(), t()} | :name_taken
+  def begin(spec, launch) do
+    startup = plan(launch, Launch.first_use?(launch))
+    platform = Config.get(spec.platform)
+    entry = entry(spec.entry, pid: self(), inbox: start_inbox(spec))
+
+    case claim_name(platform, entry, startup.event) do
+      {:ok, entry} ->
+        {:ok, State.new(%{spec | entry: entry}, %PlatformEnvironment{}), startup}
+
+      {:error, taken} ->
+        if spec.durable?, do: Inbox.stop(entry(entry, :inbox))
+        report_name_taken(startup, Spec.name(spec), taken)
+        :name_taken
+    end
+  end
+
+  @doc "Takes the steps that are left, as far as it can without a turn."
+  @spec continue(t(), State.t()) :: result()
+  def continue(%__MODULE__{step: {:run, job}} = startup, agent), do: {{:run, job}, startup, agent}
+
+  def continue(startup, agent) do
+    case take_step(startup.step, startup, agent) do
+      {:next, step, startup, agent} -> continue(%{startup | step: step}, agent)
+      {:done, startup, agent} -> {{:started, startup.first_state}, startup, agent}
+      {:error, error} -> failed(startup, agent, error)
+      :called_off -> {{:failed, {:shutdown, :called_off}}, startup, agent}
+    end
+  end
+
+  @spec turn_ended(t(), State.t(), Executor.outcome()) :: result()
+  def turn_ended(startup, agent, :ok), do: continue(%{startup | step: :enlist}, agent)
+  def turn_ended(startup, agent, :stop), do: {{:started, :stopping}, startup, agent}
+  def turn_ended(startup, agent, {:error, error}), do: failed(startup, agent, error)
+
+  @doc "Emits the agent's first event, and lets the starter go on."
+  @spec report_started(t(), State.t()) :: :ok
+  def report_started(startup, agent) do
+    if startup.failures > 0, do: Log.agent(:info, State.name(agent), "it has started after all")
+    Telemetry.lifecycle(startup.event, agent.spec.platform, State.name(agent))
+    if startup.audience == :starter, do: Launch.report(startup.launch, :ok), else: :ok
+  end
+
+  defp plan(launch, _first_use? = false) do
+    %__MODULE__{launch: launch, step: :open, audience: :nobody, event: :started}
+  end
+
+  defp plan(launch, _first_use? = true) do
+    case launch.arrival do
+      nil -> %__MODULE__{launch: launch, step: :open, audience: :starter, event: :started}
+      :move -> %__MODULE__{launch: launch, step: :arrive, audience: :starter, event: :moved}
+      :clone -> %__MODULE__{launch: launch, step: :arrive, audience: :starter, event: :cloned}
+    end
+  end
+
+  defp start_inbox(%Spec{durable?: false}), do: nil
+
+  defp start_inbox(spec) do
+    {:ok, inbox} = Inbox.start_link(spec.platform, Spec.name(spec))
+    inbox
+  end
+
+  # The agent's old process still holds the name on its own node, and keeps it until the handover.
+  defp claim_name(platform, entry, :moved) do
+    entry = entry(entry, mailbox: Mailbox.new(:moving))
+    with :ok <- Names.claim_locally(platform, entry), do: {:ok, entry}
+  end
+
+  defp claim_name(platform, entry, _event) do
+    entry = Entry.started_now(entry(entry, mailbox: Mailbox.new(:starting)))
+    with :ok <- Names.claim(platform, entry), do: {:ok, entry}
+  end
+
+  defp report_name_taken(%__MODULE__{audience: :starter, launch: launch}, _name, taken) do
+    Launch.report(launch, {:error, taken})
+  end
+
+  defp report_name_taken(%__MODULE__{audience: :nobody}, name, _taken) do
+    Log.agent(:warning, name, "it is not restarted, because another process has taken its name")
+  end
+
+  ## The steps
+
+  defp take_step(:open, startup, %State{spec: %Spec{durable?: false}} = agent) do
+    {:next, {:run, {:event, :init}}, startup, agent}
+  end
+
+  defp take_step(:open, startup, %State{spec: spec, program: program} = agent) do
+    case Journal.open(
+           spec,
+           program.module,
+           if(spec.owner == :recovered, do: :existing, else: :any)
+         ) do
+      {:ok, journal, :new} ->
+        {:next, {:run, {:event, :init}}, startup, %{agent | journal: journal}}
+
+      {:ok, journal, stored} ->
+        {code, journal} = Journal.declare(journal, program.module)
+        agent = restore(%{agent | program: %{program | module: stored.module}}, journal, stored)
+        step = if code == :changed, do: {:run, {:event, :migrate}}, else: :enlist
+        {:next, step, add_mail(startup, stored), agent}
+
+      {:error, error} ->
+        {:error, error}
+    end
+  end
+
+  defp take_step(:arrive, startup, agent) do
+    case Launch.receive_payload(startup.launch) do
+      {:ok, arrival} -> arrive(startup, load_snapshot(agent, arrival), arrival)
+      :error -> :called_off
+    end
+  end
+
+  defp take_step({:store_copy, committed}, startup, agent) do
+    with {:ok, agent} <- store_copy(agent, committed) do
+      {:next, :enlist, startup, put_committed(agent, committed)}
+    end
+  end
+
+  # `offered` was the option `:capabilities` on the old node. This node may declare another.
+  defp take_step({:reopen, offered}, startup, %State{spec: %Spec{durable?: false}} = agent) do
+    committed = Committed.replace_offered(agent.committed, offered, agent.spec.capabilities)
+    {:done, startup, put_committed(agent, committed)}
+  end
+
+  defp take_step({:reopen, _offered}, startup, agent) do
+    with {:ok, journal, stored} <- Journal.open(agent.spec, agent.program.module, :existing) do
+      # The pin and the metrics came with the snapshot, because they are not stored.
+      committed =
+        Map.merge(stored.committed, Map.take(agent.committed, [:pinned_until, :metrics]))
+
+      journal = Journal.confirm_declaration(journal, agent.spec)
+
+      {:done, add_mail(startup, stored),
+       restore(agent, journal, %{stored | committed: committed})}
+    end
+  end
+
+  # The agent stores its start options itself, so that its own `ctx.stop()` cannot come first.
+  defp take_step(:enlist, startup, %State{spec: %Spec{owner: {:platform, opts}} = spec} = agent) do
+    with :ok <- Journal.enlist(spec.platform, Spec.name(spec), opts), do: {:done, startup, agent}
+  end
+
+  defp take_step(:enlist, startup, agent), do: {:done, startup, agent}
+
+  defp load_snapshot(agent, %Target.Arrival{snapshot: snapshot} = arrival) do
+    Mailbox.put_totals(entry(agent.spec.entry, :mailbox), snapshot.totals)
+    Enum.each(snapshot.secrets, &Secrets.note(self(), &1))
+    canary = snapshot.canary && %{snapshot.canary | program: arrival.canary_program}
+    %{agent | program: arrival.program, canary: canary, requests: snapshot.requests}
+  end
+
+  defp arrive(startup, agent, %Target.Arrival{snapshot: %Snapshot{purpose: :clone} = snapshot}) do
+    {:next, {:store_copy, snapshot.committed}, %{startup | jobs: snapshot.jobs}, agent}
+  end
+
+  # The starter is told that this process is ready, and then the old process decides.
+  defp arrive(startup, %State{spec: spec} = agent, %Target.Arrival{snapshot: snapshot} = arrival) do
+    monitor = Process.monitor(arrival.escort)
+    Memberships.take_over(Config.get(spec.platform), spec.entry, snapshot.committed)
+    Launch.report(startup.launch, :ok)
+
+    with :ok <- Target.await_handover(monitor) do
+      startup = %{
+        startup
+        | audience: :nobody,
+          first_state: snapshot.status,
+          jobs: snapshot.jobs,
+          upgrade: arrival.upgrade
+      }
+
+      agent = %{agent | committed: snapshot.committed}
+      {:next, {:reopen, snapshot.options[:capabilities]}, startup, agent}
+    end
+  end
+
+  defp store_copy(%State{spec: %Spec{durable?: false}} = agent, _committed), do: {:ok, agent}
+
+  defp store_copy(%State{spec: spec, program: %{module: module}} = agent, committed) do
+    with {:ok, journal, :new} <- Journal.open(spec, module, :absent),
+         change = %Journal.Change{committed: committed, module: module},
+         {:ok, journal, []} <- Journal.commit(journal, spec, change) do
+      {:ok, %{agent | journal: journal}}
+    end
+  end
+
+  defp restore(agent, journal, stored),
+    do: put_committed(%{agent | journal: journal}, stored.committed)
+
+  defp add_mail(startup, stored) do
+    %{startup | jobs: startup.jobs ++ Enum.map(stored.mail, &{:mail, &1})}
+  end
+
+  defp put_committed(%State{spec: spec} = agent, committed) do
+    Memberships.update(
+      Config.get(spec.platform),
+      spec.entry,
+      agent.committed.groups,
+      committed.groups
+    )
+
+    %{agent | committed: committed}
+  end
+
+  ## Failures
+
+  defp failed(
+         %__MODULE__{audience: :starter, launch: %{on_failure: :stop}} = startup,
+         agent,
+         error
+       ) do
+    if match?(%StoreError{reason: :damaged}, error) do
+      State.warn(agent, "it cannot start: #{Exception.message(error)}")
+    end
+
+    Launch.report(startup.launch, {:error, error})
+    {{:failed, :normal}, startup, agent}
+  end
+
+  defp failed(%__MODULE__{audience: :starter} = startup, agent, error) do
+    Launch.report(startup.launch, :ok)
+    failed(%{startup | audience: :nobody}, agent, error)
+  end
+
+  defp failed(startup, agent, %StoreError{reason: :fenced}) do
+    State.warn(agent, "it is not restarted, because another process has taken it over")
+    {{:failed, {:shutdown, :fenced}}, startup, agent}
+  end
+
+  defp failed(startup, %State{spec: spec} = agent, error) do
+    startup = %{startup | failures: startup.failures + 1}
+    store_down? = match?(%StoreError{reason: :backend}, error)
+
+    delay =
+      Backoff.delay(startup.failures, if(store_down?, do: @store_backoff, else: @other_backoff))
+
+    # Attempts come every few seconds in an outage, so only some of them are logged.
+    if startup.failures <= 3 or rem(startup.failures, 20) == 0 do
+      text = "it cannot start, and tries again in #{delay} ms: #{Exception.message(error)}"
+      Log.agent(:error, Spec.name(spec), text)
+    end
+
+    if spec.durable? and agent.journal == nil, do: Inbox.refuse(entry(spec.entry, :inbox), error)
+    {{:retry_after, delay}, startup, agent}
+  end
+end

@@ -1,0 +1,47 @@
+defmodule Caxton.Web.Call do
+  @moduledoc false
+  # What a route's action gets: a request whose caller has the route's permission.
+
+  alias Caxton.Platform.Config
+  alias Caxton.Web.{Error, Identity, Response, Settings}
+
+  @enforce_keys [:settings, :platform, :identity, :id, :query, :body]
+  defstruct @enforce_keys
+
+  @typedoc "`id` is the path's `{id}`, if the route has one. `body` is the decoded JSON object."
+  @type t :: %__MODULE__{
+          settings: Settings.t(),
+          platform: Config.t(),
+          identity: Identity.t(),
+          id: String.t() | nil,
+          query: %{optional(String.t()) => String.t()},
+          body: map()
+        }
+
+  @typedoc """
+  What an action returns. `audit` has more fields for the audit log. An action may also raise
+  `ArgumentError`, which is answered with 400.
+  """
+  @type result ::
+          {:ok, Response.t()} | {:ok, Response.t(), audit :: map()} | {:error, Exception.t()}
+
+  @max_limit 10_000
+
+  @doc "Returns the query's `limit`."
+  @spec limit!(t(), pos_integer()) :: pos_integer()
+  def limit!(call, default) do
+    case Integer.parse(Map.get(call.query, "limit", "#{default}")) do
+      {limit, ""} when limit in 1..@max_limit -> limit
+      _other -> raise ArgumentError, "limit must be from 1 to #{@max_limit}"
+    end
+  end
+
+  @doc "Returns the options that limit `Caxton.History` to what the caller may see."
+  @spec history_options(t()) :: {:ok, keyword()} | {:error, Error.t()}
+  def history_options(%__MODULE__{platform: %{history: nil}}) do
+    message = "the platform keeps no history; give it the option history: true"
+    {:error, Error.new(409, :no_history, message)}
+  end
+
+  def history_options(call), do: {:ok, platform: call.platform.name, tenant: call.identity.tenant}
+end

@@ -1,0 +1,164 @@
+//! Turns WebAssembly into [`Code`], and into the snapshot that its start-up begins from.
+
+use crate::{
+    Snapshot,
+    code::{Code, Form},
+    disk_cache::{self, Artifact},
+    guest::{self, Guest},
+    rewrite::{self, ABI_VERSION, ENGINE_CALL, GLOBAL, IMAGE, INITIALIZE, Parts, TURN},
+    snapshot::Image,
+    tables::Tables,
+};
+use caxton_wire::abi::STACK_BYTES;
+use std::{borrow::Cow, path::PathBuf, sync::Arc};
+use wasmtime::{ExternType, Linker, Module, Result, bail, component::Component};
+
+/// The WebAssembly to compile.
+#[derive(Clone, Copy)]
+pub enum Wasm<'a> {
+    Plugin(&'a [u8]),
+    /// The plugin, which may be empty, is used only if the program imports one.
+    Program {
+        wasm: &'a [u8],
+        plugin: &'a [u8],
+        /// The output of [`crate::precompile`], which is trusted. If this is `None`, the program must be in the disk
+        /// cache.
+        machine_code: Option<&'a [u8]>,
+    },
+}
+
+#[derive(Debug)]
+pub struct Uncompiled;
+
+impl std::fmt::Display for Uncompiled {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("it has no machine code yet")
+    }
+}
+
+impl std::error::Error for Uncompiled {}
+
+pub struct Compiler {
+    pub wasmtime: wasmtime::Engine,
+    pub linker: Linker<Guest>,
+    pub cache_dir: Option<PathBuf>,
+}
+
+impl Compiler {
+    /// Returns a snapshot in which nothing has run yet. Only a plugin is compiled in this process, because the host app
+    /// chose it. A guest's program arrives as machine code.
+    pub fn compile(&self, wasm: Wasm<'_>, max_memory: usize, warnings: &mut Vec<String>) -> Result<Snapshot> {
+        let (wasm, plugin, machine_code) = match wasm {
+            Wasm::Plugin(plugin) => return self.plugin(plugin, None, max_memory, warnings),
+            Wasm::Program { wasm, plugin, machine_code } => (wasm, plugin, machine_code),
+        };
+        let given = || Ok(Cow::from(machine_code.ok_or(Uncompiled)?));
+        if wasmparser::Parser::is_component(wasm) {
+            let (component, weight) = self.cached::<Component>(wasm, given, warnings)?;
+            let form = Form::Component(guest::component::link(&self.wasmtime, &component)?);
+            let code = Code {
+                form,
+                module: None,
+                globals: vec![],
+                tables: Tables::default(),
+                stack: 0,
+                heavy: true,
+                javy: false,
+                weight,
+            };
+            return Ok(Snapshot::blank(Arc::new(code), Image::new(&self.wasmtime, &[], 0)?));
+        }
+        match imported_plugin(wasm) {
+            Some(name) if plugin.is_empty() => Err(wrong_plugin(name)),
+            Some(_) => self.plugin(plugin, Some(self.cached(wasm, given, warnings)?), max_memory, warnings),
+            // `split` needs a valid module, and only a valid module has machine code.
+            None => self.core(self.cached(wasm, given, warnings)?, &rewrite::split(wasm, max_memory)?, None, false),
+        }
+    }
+
+    fn cached<'a, A: Artifact>(
+        &self,
+        wasm: &[u8],
+        make: impl FnOnce() -> Result<Cow<'a, [u8]>>,
+        warnings: &mut Vec<String>,
+    ) -> Result<(A, usize)> {
+        disk_cache::get(&self.wasmtime, wasm, self.cache_dir.as_deref(), make, warnings)
+    }
+
+    fn plugin(
+        &self,
+        wasm: &[u8],
+        linked: Option<(Module, usize)>,
+        max_memory: usize,
+        warnings: &mut Vec<String>,
+    ) -> Result<Snapshot> {
+        let parts = rewrite::split(wasm, max_memory.saturating_add(STACK_BYTES))?;
+        let make = || Ok(self.wasmtime.precompile_module(&parts.code)?.into());
+        let (module, weight) = self.cached(wasm, make, warnings)?;
+        let (linked, more) = linked.unzip();
+        self.core((module, weight + more.unwrap_or(0)), &parts, linked, true)
+    }
+
+    fn core(
+        &self,
+        (module, weight): (Module, usize),
+        parts: &Parts,
+        linked: Option<Module>,
+        plugin: bool,
+    ) -> Result<Snapshot> {
+        let heavy = parts.heavy || linked.is_some();
+        if let Some(import) =
+            module.imports().find(|import| import.module() != IMAGE && !guest::offers(import.module(), import.name()))
+        {
+            bail!("it imports {:?} from {:?}, which the host does not offer", import.name(), import.module());
+        }
+        let need = |names: &[&str]| match names.iter().find(|name| module.get_export(name).is_none()) {
+            Some(name) => bail!("it lacks the export {name:?}"),
+            None => Ok(()),
+        };
+        let form = match (plugin, linked, module.get_export_index(ENGINE_CALL)) {
+            (true, Some(linked), _) => Form::Linked(check_linked(linked, parts.namespace.as_deref())?),
+            (true, None, Some(call)) => Form::Engine(call),
+            (true, None, None) => {
+                need(&[INITIALIZE, "compile-src", "invoke", "cabi_realloc"]).map(|()| Form::Plugin)?
+            }
+            _ if module.get_export("_start").is_some() && module.get_export(TURN).is_none() => Form::Command,
+            _ if module.get_export(ABI_VERSION).or(module.get_export(TURN)).is_some() => {
+                need(&[ABI_VERSION, TURN])?;
+                Form::Agent(module.get_export_index(TURN).expect("it has the export"))
+            }
+            _ => bail!("it lacks the export \"_start\" of a WASI command, and {TURN:?} of an agent"),
+        };
+        let globals = module
+            .exports()
+            .filter(|export| export.name().starts_with(GLOBAL) && matches!(export.ty(), ExternType::Global(_)));
+        let globals = globals.filter_map(|export| module.get_export_index(export.name())).collect();
+        let stack = if matches!(form, Form::Engine(_)) { STACK_BYTES } else { 0 };
+        let image = Image::new(&self.wasmtime, &parts.memory, stack)?;
+        let tables = Tables::of(&module);
+        let code = Code { form, module: Some(module), globals, tables, stack, heavy, javy: parts.javy, weight };
+        Ok(Snapshot::blank(Arc::new(code), image))
+    }
+}
+
+fn check_linked(module: Module, namespace: Option<&str>) -> Result<Module> {
+    if let Some(import) = module.imports().find(|import| Some(import.module()) != namespace) {
+        return Err(wrong_plugin(import.module()));
+    }
+    let own = module.resources_required();
+    if module.get_export("_start").is_none() || own.num_memories + own.num_tables > 0 {
+        bail!("it must export \"_start\", and have no memory or table of its own");
+    }
+    Ok(module)
+}
+
+pub fn imported_plugin(wasm: &[u8]) -> Option<&str> {
+    wasmparser::Parser::new(0).parse_all(wasm).map_while(Result::ok).find_map(|payload| {
+        let wasmparser::Payload::ImportSection(section) = payload else { return None };
+        section.into_imports().map_while(Result::ok).find(|import| import.name == "invoke").map(|import| import.module)
+    })
+}
+
+fn wrong_plugin(name: &str) -> wasmtime::Error {
+    wasmtime::format_err!("it imports the Javy plugin {name:?}; give that plugin as :plugin")
+}
