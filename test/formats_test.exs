@@ -86,7 +86,7 @@ defmodule Caxton.FormatsTest do
 
       read_key = "ctx.state.log = [await ctx.store.retrieve('k')]"
       assert content!({platform, "clock"}, %{run: read_key}) == ["v"]
-      assert content!({platform, "re/loaded"}) == ["reloaded", "old"]
+      assert content!({platform, "re/loaded"}) == ["reloaded", "old", %{"run" => ""}]
 
       for name <- ["away", "retired"] do
         opts = [name: name, source: @log, platform: platform, durable: true, tenant: "t"]
