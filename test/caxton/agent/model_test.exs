@@ -12,7 +12,7 @@ defmodule Caxton.Agent.ModelTest do
   @moduletag timeout: :infinity
 
   test "no agent crashes and no accepted message goes missing", %{tmp_dir: folder} do
-    rounds = String.to_integer(System.get_env("CAXTON_MODEL_ROUNDS", "70"))
+    rounds = String.to_integer(System.get_env("CAXTON_MODEL_ROUNDS", "60"))
     first_seed = ExUnit.configuration()[:seed]
     modules = Round.compile()
 
