@@ -145,7 +145,8 @@ defmodule Caxton.Native do
   @spec write_envelope(binary()) :: written()
   def write_envelope(_json), do: :erlang.nif_error(:not_loaded)
 
-  @spec verify_jwt(binary(), binary()) :: written()
+  @spec verify_jwt(binary(), binary()) ::
+          {:ok, claims :: binary()} | {:error, {:no_key | :wrong_curve | :invalid, String.t()}}
   def verify_jwt(_token, _rules), do: :erlang.nif_error(:not_loaded)
 
   @spec schema(binary(), binary()) :: {:ok, reference()} | {:error, String.t()}

@@ -84,14 +84,9 @@ defmodule Caxton.Web.TokenRules do
 
     case Native.verify_jwt(token, json) do
       {:ok, claims} -> {:ok, claims}
-      {:error, text} -> {:error, reason(text), text}
+      {:error, {reason, text}} -> {:error, reason, text}
     end
   end
-
-  # The NIF describes a refusal only in text, so that is given a reason here and nowhere else.
-  defp reason("no key fits it"), do: :no_key
-  defp reason("InvalidEcdsaKey"), do: :wrong_curve
-  defp reason(_other), do: :invalid
 
   defp secret_keys(secret) when is_binary(secret),
     do: [%{kty: "oct", k: Base.url_encode64(secret, padding: false)}]

@@ -7,7 +7,6 @@ use jsonwebtoken::{
 };
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::Value;
-use std::error::Error;
 
 const LEEWAY_SECONDS: u64 = 5;
 
@@ -30,6 +29,36 @@ impl Rules {
     }
 }
 
+pub enum Reason {
+    /// No key has the token's id and suits its algorithm.
+    NoKey,
+    /// The key is of another elliptic curve than the token's algorithm.
+    WrongCurve,
+    Invalid,
+}
+
+/// Why a token is refused.
+pub struct Refusal {
+    pub reason: Reason,
+    pub message: String,
+}
+
+impl Refusal {
+    pub fn new(reason: Reason, message: impl Into<String>) -> Self {
+        Self { reason, message: message.into() }
+    }
+}
+
+impl From<errors::Error> for Refusal {
+    fn from(error: errors::Error) -> Self {
+        let reason = match error.kind() {
+            ErrorKind::InvalidEcdsaKey => Reason::WrongCurve,
+            _ => Reason::Invalid,
+        };
+        Self::new(reason, error.to_string())
+    }
+}
+
 #[derive(Deserialize)]
 struct Times {
     exp: f64,
@@ -38,10 +67,10 @@ struct Times {
 }
 
 /// Returns the claims, as the JSON text that was signed.
-pub fn verify(token: &[u8], rules: &Rules) -> Result<Vec<u8>, Box<dyn Error>> {
+pub fn verify(token: &[u8], rules: &Rules) -> Result<Vec<u8>, Refusal> {
     let header = decode_header(token)?;
     if !rules.algorithms.contains(&header.alg) {
-        return Err("its algorithm is not allowed".into());
+        return Err(Refusal::new(Reason::Invalid, "its algorithm is not allowed"));
     }
     let mut validation = Validation::new(header.alg);
     validation.set_required_spec_claims(&["exp", "iss", "aud"]);
@@ -59,13 +88,13 @@ pub fn verify(token: &[u8], rules: &Rules) -> Result<Vec<u8>, Box<dyn Error>> {
         // A PEM key is public, so it must never serve as the secret of an HMAC.
         _ => None,
     });
-    let mut result: Result<(), Box<dyn Error>> = Err("no key fits it".into());
+    let mut result = Err(Refusal::new(Reason::NoKey, "no key fits it"));
     for key in keys
         .filter_map(|key| DecodingKey::from_jwk(&key).ok())
         .chain(pem)
         .filter(|key| key.family() == header.alg.family())
     {
-        result = result.or_else(|_| Ok(check(token, &key, &validation)?));
+        result = result.or_else(|_| check(token, &key, &validation).map_err(Refusal::from));
     }
     result?;
     Ok(payload(token)?)

@@ -4,6 +4,7 @@ rustler::atoms! {
     debug, info, warning, recorded,
     syntax, fuel_exhausted, oom, stack_overflow, js_error, trap, overloaded,
     invalid_input, invalid_output, input_too_large, output_too_large,
+    no_key, wrong_curve, invalid,
     caxton_admitted,
     year, month, day, hour, minute, second, microsecond, calendar, time_zone, utc_offset, std_offset, data,
     struct_ = "__struct__",
