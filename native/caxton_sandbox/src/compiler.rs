@@ -5,7 +5,7 @@ use crate::{
     code::{Code, Form},
     disk_cache::{self, Artifact},
     guest::{self, Guest},
-    rewrite::{self, ABI_VERSION, ENGINE_CALL, GLOBAL, IMAGE, INITIALIZE, Parts, TURN},
+    rewrite::{self, ABI_VERSION, ENGINE_CALL, GLOBAL, HEAVY, IMAGE, INITIALIZE, Parts, TURN},
     snapshot::Image,
     tables::Tables,
 };
@@ -71,8 +71,8 @@ impl Compiler {
         match imported_plugin(wasm) {
             Some(name) if plugin.is_empty() => Err(wrong_plugin(name)),
             Some(_) => self.plugin(plugin, Some(self.cached(wasm, given, warnings)?), max_memory, warnings),
-            // `split` needs a valid module, and only a valid module has machine code.
-            None => self.core(self.cached(wasm, given, warnings)?, &rewrite::split(wasm, max_memory)?, None, false),
+            // `Parts::of` needs a valid module, and only a valid module has machine code.
+            None => self.core(self.cached(wasm, given, warnings)?, &Parts::of(wasm, max_memory)?, None, false),
         }
     }
 
@@ -92,8 +92,8 @@ impl Compiler {
         max_memory: usize,
         warnings: &mut Vec<String>,
     ) -> Result<Snapshot> {
-        let parts = rewrite::split(wasm, max_memory.saturating_add(STACK_BYTES))?;
-        let make = || Ok(self.wasmtime.precompile_module(&parts.code)?.into());
+        let parts = Parts::of(wasm, max_memory.saturating_add(STACK_BYTES))?;
+        let make = || Ok(self.wasmtime.precompile_module(&rewrite::code(wasm)?)?.into());
         let (module, weight) = self.cached(wasm, make, warnings)?;
         let (linked, more) = linked.unzip();
         self.core((module, weight + more.unwrap_or(0)), &parts, linked, true)
@@ -106,7 +106,7 @@ impl Compiler {
         linked: Option<Module>,
         plugin: bool,
     ) -> Result<Snapshot> {
-        let heavy = parts.heavy || linked.is_some();
+        let heavy = parts.heavy || module.get_export(HEAVY).is_some() || linked.is_some();
         if let Some(import) =
             module.imports().find(|import| import.module() != IMAGE && !guest::offers(import.module(), import.name()))
         {
@@ -161,4 +161,47 @@ pub fn imported_plugin(wasm: &[u8]) -> Option<&str> {
 
 fn wrong_plugin(name: &str) -> wasmtime::Error {
     wasmtime::format_err!("it imports the Javy plugin {name:?}; give that plugin as :plugin")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config;
+    use wasm_encoder::{
+        CodeSection, DataCountSection, DataSection, ExportKind, ExportSection, Function, FunctionSection, TypeSection,
+    };
+
+    /// A command with 300 data segments, which drops one of them.
+    fn command_that_drops(segment: u32) -> Vec<u8> {
+        let mut types = TypeSection::new();
+        types.ty().function([], []);
+        let mut start = Function::new([]);
+        start.instructions().data_drop(segment).end();
+        let mut data = DataSection::new();
+        for _ in 0..300 {
+            data.passive([1]);
+        }
+        let mut module = wasm_encoder::Module::new();
+        module
+            .section(&types)
+            .section(FunctionSection::new().function(0))
+            .section(ExportSection::new().export("_start", ExportKind::Func, 0))
+            .section(&DataCountSection { count: data.len() })
+            .section(CodeSection::new().function(&start))
+            .section(&data);
+        module.finish()
+    }
+
+    #[test]
+    fn the_machine_code_tells_whether_its_segments_make_it_heavy() -> Result<()> {
+        let wasmtime = config::on_demand()?;
+        let compiler = Compiler { linker: guest::linker(&wasmtime)?, wasmtime, cache_dir: None };
+        for (segment, heavy) in [(0, false), (299, true)] {
+            let wasm = command_that_drops(segment);
+            let machine_code = compiler.wasmtime.precompile_module(&rewrite::code(&wasm)?)?;
+            let program = Wasm::Program { wasm: &wasm, plugin: &[], machine_code: Some(&machine_code) };
+            assert_eq!(compiler.compile(program, usize::MAX, &mut Vec::new())?.code.heavy, heavy);
+        }
+        Ok(())
+    }
 }

@@ -26,7 +26,9 @@ fn compile(wasm: &[u8], max_memory: usize, pooled: bool) -> Result<Vec<u8>> {
         engine.precompile_module(wasm)?
     } else {
         Module::validate(&engine, wasm)?;
-        engine.precompile_module(&rewrite::split(wasm, max_memory)?.code)?
+        // Only its refusals matter here. They save compiling what the node could not load.
+        rewrite::Parts::of(wasm, max_memory)?;
+        engine.precompile_module(&rewrite::code(wasm)?)?
     };
     wasmtime::ensure!(code.len() <= MAX_MACHINE_CODE, "its machine code is larger than 512 MiB");
     Ok(code)

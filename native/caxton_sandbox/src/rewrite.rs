@@ -2,7 +2,10 @@
 //! defines a memory and has no code.
 
 mod drop_flags;
+mod parts;
 mod survey;
+
+pub use parts::Parts;
 
 use drop_flags::DropFlags;
 use survey::Survey;
@@ -11,8 +14,8 @@ use wasm_encoder::{
     MemoryType, Module, RawSection,
     reencode::{Reencode, RoundtripReencoder},
 };
-use wasmparser::{BinaryReader, CodeSectionReader, DataKind, ExternalKind, Operator, Parser, Payload, TypeRef};
-use wasmtime::{Result, bail, format_err};
+use wasmparser::{BinaryReader, CodeSectionReader, DataKind, ExternalKind, Parser, Payload};
+use wasmtime::Result;
 
 pub const PAGE: usize = 1 << 16;
 pub const MEMORY: &str = "memory";
@@ -23,6 +26,9 @@ pub const START: &str = "caxton:start";
 pub const GLOBAL: &str = "caxton:global";
 pub const TABLE: &str = "caxton:table";
 pub const FUNCTION: &str = "caxton:function";
+/// An export that marks code with so many segments that its calls are heavy. Finding that out takes a scan of every
+/// instruction, so the answer is kept with the machine code.
+pub const HEAVY: &str = "caxton:heavy";
 pub const INITIALIZE: &str = "initialize-runtime";
 pub const ENGINE_CALL: &str = "caxton_call";
 pub const ABI_VERSION: &str = "caxton_abi_version";
@@ -34,32 +40,17 @@ const EXPORTS: [&str; 9] =
 pub const SOURCE: [&str; 3] =
     [include_str!("rewrite.rs"), include_str!("rewrite/drop_flags.rs"), include_str!("rewrite/survey.rs")];
 
-/// A larger element section takes too long to set up on a normal scheduler. A larger function may run too long between
-/// checks of the fuel.
-const LIGHT_SECTION: usize = 256 << 10;
-
-#[derive(Default)]
-pub struct Parts {
-    /// A module whose last import is its memory.
-    pub code: Vec<u8>,
-    /// The memory as it is before anything has run.
-    pub memory: Vec<u8>,
-    pub heavy: bool,
-    /// Whether Javy made it, or it is a plugin of Javy's.
-    pub javy: bool,
-    /// The name under which dynamic modules import a plugin.
-    pub namespace: Option<String>,
-}
-
-/// Rewrites `wasm`, which must be valid.
-pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
-    let (mut code, mut parts) = (Module::new(), Parts::default());
+/// Returns the code of `wasm`, as a module whose last import is its memory. [`Parts::of`] must have accepted `wasm`.
+pub fn code(wasm: &[u8]) -> Result<Vec<u8>> {
+    let mut code = Module::new();
     let (mut imports, mut globals) = (Some(ImportSection::new()), Some(GlobalSection::new()));
     let survey = Survey::of(wasm)?;
     let flags = DropFlags::new(&survey);
     let segments = survey.data_segments;
     let mut added = added_exports(&survey);
-    parts.heavy = segments > 256 || survey.droppable.len() > 256;
+    if segments > 256 || survey.droppable.len() > 256 {
+        added.push((HEAVY.to_owned(), ExportKind::Memory, 0));
+    }
     for payload in Parser::new(0).parse_all(wasm) {
         let payload = payload?;
         // The import section comes after the types, whether or not there was one.
@@ -78,27 +69,9 @@ pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
         }
         match payload {
             Payload::ImportSection(section) => {
-                for import in section.clone().into_imports() {
-                    let import = import?;
-                    if !matches!(import.ty, TypeRef::Func(_)) {
-                        bail!("it imports {:?} from {:?}, which the host does not offer", import.name, import.module);
-                    }
-                }
-                parts.heavy |= section.count() > 128;
                 RoundtripReencoder.parse_import_section(imports.get_or_insert_default(), section)?;
             }
-            Payload::MemorySection(section) => {
-                let memories = section.into_iter().collect::<Result<Vec<_>, _>>()?;
-                let [wasmparser::MemoryType { memory64: false, initial, .. }] = memories[..] else {
-                    bail!("it must have one memory, of 32 bits")
-                };
-                if initial as usize * PAGE > max_memory {
-                    return Err(crate::Fault::oom(max_memory).into());
-                }
-                parts.memory = vec![0; initial as usize * PAGE];
-            }
             Payload::GlobalSection(section) => {
-                parts.heavy |= section.count() > 256;
                 for (global, index) in section.clone().into_iter().zip(0..) {
                     if global?.ty.mutable {
                         added.push((format!("{GLOBAL}{index}"), ExportKind::Global, index));
@@ -123,7 +96,9 @@ pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
                 // Unused segments before one that is in use are emptied and not removed, so that it keeps its index.
                 let mut data = DataSection::new();
                 for segment in section {
-                    let left = apply_segment(&mut parts.memory, &segment?)?;
+                    let segment = segment?;
+                    // An active segment is in the image already, and the code can read none of it.
+                    let left = if matches!(segment.kind, DataKind::Passive) { segment.data } else { &[] };
                     if data.len() < segments {
                         data.passive(left.iter().copied());
                     }
@@ -132,11 +107,6 @@ pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
             }
             Payload::DataCountSection { .. } => drop(code.section(&DataCountSection { count: segments })),
             Payload::CustomSection(section) => {
-                parts.javy |= ["import_namespace", "javy_source"].contains(&section.name())
-                    || (section.name() == "producers" && section.data().windows(4).any(|word| word == b"Javy"));
-                if section.name() == "import_namespace" {
-                    parts.namespace = Some(String::from_utf8_lossy(section.data()).into());
-                }
                 if section.name() == "name" {
                     copy(&mut code, wasm, &Payload::CustomSection(section));
                 }
@@ -145,16 +115,11 @@ pub fn split(wasm: &[u8], max_memory: usize) -> Result<Parts> {
                 let functions = CodeSectionReader::new(BinaryReader::new(&wasm[range.clone()], range.start))?;
                 code.section(&flags.instrument(wasm, functions)?);
             }
-            Payload::CodeSectionEntry(body) => parts.heavy |= body.range().len() > LIGHT_SECTION,
-            Payload::StartSection { .. } => {}
-            other => {
-                parts.heavy |=
-                    matches!(&other, Payload::ElementSection(section) if section.range().len() > LIGHT_SECTION);
-                copy(&mut code, wasm, &other);
-            }
+            Payload::MemorySection(_) | Payload::StartSection { .. } | Payload::CodeSectionEntry(_) => {}
+            other => copy(&mut code, wasm, &other),
         }
     }
-    Ok(Parts { code: code.finish(), ..parts })
+    Ok(code.finish())
 }
 
 /// Exports the start function, and each table that the code can change with the functions that it can hold.
@@ -175,20 +140,6 @@ fn copy(code: &mut Module, wasm: &[u8], payload: &Payload<'_>) {
     if let Some((id, range)) = payload.as_section() {
         code.section(&RawSection { id, data: &wasm[range] });
     }
-}
-
-/// Copies an active segment into `memory`. Returns the bytes that the code can still read: all of a passive segment,
-/// and none of an active one.
-fn apply_segment<'a>(memory: &mut [u8], segment: &wasmparser::Data<'a>) -> Result<&'a [u8]> {
-    let DataKind::Active { offset_expr, .. } = &segment.kind else { return Ok(segment.data) };
-    let mut offset = offset_expr.get_operators_reader();
-    let (Operator::I32Const { value }, Operator::End) = (offset.read()?, offset.read()?) else {
-        bail!("it has a data segment with no fixed address")
-    };
-    let start = value as u32 as usize;
-    let target = memory.get_mut(start..start + segment.data.len());
-    target.ok_or_else(|| format_err!("it has data outside its memory"))?.copy_from_slice(segment.data);
-    Ok(&[])
 }
 
 /// A module that exports `memory`, without its first `stack` bytes, which are dead between calls.
