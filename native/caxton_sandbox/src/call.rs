@@ -84,6 +84,7 @@ impl Call {
         exchange.heavy = matches!(job.mode, Mode::Load(_))
             || snapshot.code.heavy
             || (job.mode == Mode::Turn { keep: true } && !snapshot.code.tables.is_empty())
+            || (ends_with_capture(job.mode, &snapshot.code.form) && snapshot.image.contents.get().is_none())
             || snapshot.memory() > LIGHT_MEMORY
             || snapshot.overlay_footprint() > LIGHT_OVERLAY
             || job.input.len() > LIGHT_COPYING / CONVERSION * 2;
@@ -139,7 +140,7 @@ async fn execute(
     let fault = |error: &wasmtime::Error| Fault::from_error(error, caps.fuel);
     let form = &snapshot.code.form;
     // A command that is an agent reads each message's content, and writes its reply's.
-    let command_turn = matches!((form, mode), (Form::Command | Form::Plugin | Form::Linked(_), Mode::Turn { .. }));
+    let command_turn = form.is_command() && matches!(mode, Mode::Turn { .. });
     let json_streams = mode == Mode::Run { script: true, raw: false };
     if command_turn && input.first() != Some(&LIST) {
         return Ok(Outcome::default());
@@ -151,13 +152,16 @@ async fn execute(
     let bytes_out = command_turn || matches!(mode, Mode::Run { script: true, .. } | Mode::Run { raw: true, .. });
     let guest = Guest::new(caps, Inputs { input, state, context }, bytes_out, World::new(seed, time), exchange.clone());
 
-    let instance = Instance::new(&engine.compiler, &snapshot, guest).await;
     // An import of the wrong type is found only when the module is first instantiated.
-    let mut instance = instance.map_err(|error| {
+    let cannot_start = |error: wasmtime::Error| {
         Some(fault(&error))
             .filter(|fault| !(snapshot.blank && fault.kind == Kind::Trap))
             .unwrap_or_else(|| refusal(&error))
-    })?;
+    };
+    if ends_with_capture(mode, form) {
+        engine.prepare_capture(&snapshot).map_err(cannot_start)?;
+    }
+    let mut instance = Instance::new(&engine.compiler, &snapshot, guest).await.map_err(cannot_start)?;
     let ended = entry::enter(&mut instance, &snapshot, mode).await;
     let fuel = caps.fuel - instance.store.get_fuel().map_err(|error| fault(&error))?;
     lock(&exchange).used = Some((fuel, instance.store.data().allocated.saturating_sub(snapshot.code.stack)));
@@ -165,7 +169,16 @@ async fn execute(
         // The remaining work takes time in proportion to the memory, so it must move to the slow lane.
         pause().await;
     }
-    let bytecode = ended.map_err(|error| fault(&error))?;
+    let bytecode = match ended.map_err(|error| fault(&error)) {
+        Ok(bytecode) => bytecode,
+        Err(thrown) if thrown.kind == Kind::JsError => {
+            // To the guest, a store call happens at once, so a later exception does not undo it.
+            lock(&exchange).keep_only_store_requests();
+            hand_over_requests(&exchange).await;
+            return Err(thrown);
+        }
+        Err(other) => return Err(other),
+    };
     hand_over_requests(&exchange).await;
 
     let outputs = std::mem::take(&mut instance.store.data_mut().outputs);
@@ -187,6 +200,14 @@ async fn execute(
         _ => {}
     }
     Ok(outcome)
+}
+
+fn ends_with_capture(mode: Mode, form: &Form) -> bool {
+    match mode {
+        Mode::Load(_) => true,
+        Mode::Turn { keep } => keep && !form.is_command(),
+        Mode::Run { .. } => false,
+    }
 }
 
 /// A request that the guest did not wait for is still served.

@@ -15,6 +15,13 @@ pub enum Form {
     Component(InstancePre<Guest>),
 }
 
+impl Form {
+    /// Whether the program reads its input from stdin and writes its output to stdout, even as an agent.
+    pub fn is_command(&self) -> bool {
+        matches!(self, Self::Command | Self::Plugin | Self::Linked(_))
+    }
+}
+
 pub struct Code {
     pub form: Form,
     /// `None` for a component.

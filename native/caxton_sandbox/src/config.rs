@@ -42,9 +42,8 @@ pub fn pooled(slots: u32) -> Result<wasmtime::Engine> {
         .total_core_instances(core_instances)
         .total_component_instances(slots)
         // A component that even an empty pool could not hold is refused, or it would wait for room for ever.
-        // Loading it takes one more core instance and one more memory, for its image.
-        .max_core_instances_per_component(core_instances.saturating_sub(1).min(256))
-        .max_memories_per_component(slots.saturating_sub(1).min(4))
+        .max_core_instances_per_component(core_instances.min(256))
+        .max_memories_per_component(slots.min(4))
         .max_tables_per_component(tables.min(16))
         .max_core_instance_size(16 << 20)
         .max_component_instance_size(16 << 20)

@@ -3,14 +3,13 @@ use crate::{
     code::Form,
     compiler::{Compiler, Uncompiled},
     config, entry,
-    fault::refusal,
     guest::{self, Guest},
     hot::{self, Hot},
     instance::{Instance, finish_now},
     lock,
     programs::Programs,
     reclaim::run_in_background,
-    snapshot::Image,
+    snapshot::{Contents, Image},
     tables::{self, Entry},
 };
 use sha2::{Digest, Sha256};
@@ -93,7 +92,7 @@ impl Engine {
         match config::on_big_stack(|| self.compiler.compile(wasm, max_memory, &mut Vec::new()))? {
             Ok(snapshot) => Ok(Some(snapshot)),
             Err(error) if error.is::<Uncompiled>() => Ok(None),
-            Err(error) => Err(error.downcast().unwrap_or_else(|error| refusal(&error))),
+            Err(error) => Err(Fault::from_compile_error(error)),
         }
     }
 
@@ -126,26 +125,49 @@ impl Engine {
         Instance::count()
     }
 
+    /// Reads what [`Self::capture`] compares an instance with. That takes a slot of the pool the first time. So a call
+    /// does this before it takes its own slot, and a full pool cannot fail the call after its guest has run.
+    ///
+    /// This does not yield, because Elixir retries a call only if it is overloaded in its first slice.
+    pub(crate) fn prepare_capture(&self, start: &Snapshot) -> Result<()> {
+        self.image_contents(start)?;
+        if !start.code.tables.is_empty() {
+            self.initial_table_entries(start)?;
+        }
+        Ok(())
+    }
+
     /// Captures the instance's present state, as an overlay on the image that it was made from.
     pub(crate) async fn capture(&self, start: &Snapshot, instance: &mut Instance) -> Result<Snapshot> {
         let globals =
             if matches!(start.code.form, Form::Engine(_)) { Box::default() } else { instance.globals(&start.code)? };
-        let memory = instance.memory();
-        let mut captured =
-            Instance::with_fresh_memory(&self.compiler, &start.image, |fresh| start.overlay(fresh, memory)).await?;
+        let mut captured = start.overlay(self.image_contents(start)?, instance.memory());
         captured.globals = globals;
         if !start.code.tables.is_empty() {
             // Boxed, so that the future of every other call stays small.
-            captured.table_entries = Box::pin(self.changed_table_entries(start, instance)).await?;
+            let current = Box::pin(instance.table_entries(&start.code)).await?;
+            captured.table_entries = tables::changes(self.initial_table_entries(start)?, current);
         }
         Ok(captured)
     }
 
-    async fn changed_table_entries(&self, start: &Snapshot, instance: &mut Instance) -> Result<Arc<[Entry]>> {
-        let current = instance.table_entries(&start.code).await?;
+    pub(crate) fn image_contents<'a>(&self, start: &'a Snapshot) -> Result<&'a Contents> {
+        if let Some(contents) = start.image.contents.get() {
+            return Ok(contents);
+        }
+        let copy = |memory: &[u8]| Contents::new(memory, start.code.stack);
+        let contents = finish_now(Instance::with_fresh_memory(&self.compiler, &start.image, copy))?;
+        Ok(start.image.contents.get_or_init(|| contents))
+    }
+
+    fn initial_table_entries<'a>(&self, start: &'a Snapshot) -> Result<&'a [Entry]> {
+        if let Some(entries) = start.code.tables.initial.get() {
+            return Ok(entries);
+        }
         let blank = Snapshot::blank(start.code.clone(), start.image.clone());
-        let mut fresh = Instance::new(&self.compiler, &blank, Guest::idle(Caps::UNLIMITED)).await?;
-        Ok(tables::changes(&fresh.table_entries(&start.code).await?, current))
+        let mut fresh = finish_now(Instance::new(&self.compiler, &blank, Guest::idle(Caps::UNLIMITED)))?;
+        let entries = finish_now(fresh.table_entries(&start.code))?;
+        Ok(start.code.tables.initial.get_or_init(|| entries))
     }
 
     /// Caches a program that has just been loaded. `memory` is its whole memory: the image with `overlay` applied.
@@ -160,10 +182,15 @@ impl Engine {
             .then(|| Image::new(&self.compiler.wasmtime, memory, overlay.code.stack));
         // An image's bytes are held twice: by its module, and by the file that slots map.
         let image_weight = (2 * overlay.memory()).max(self.image_weight);
-        let own = if shared { 0 } else { overlay.code.weight + size_of_val(&*overlay.table_entries) };
+        let tables = overlay.code.tables.weight() + size_of_val(&*overlay.table_entries);
+        let own = if shared { 0 } else { overlay.code.weight + tables };
         let (weight, snapshot) = match image {
             Some(Ok(image)) => (own + image_weight, overlay.on(image)),
-            _ => (overlay.overlay_bytes() + if shared { ENTRY_WEIGHT } else { own + image_weight }, overlay),
+            _ if shared => (overlay.overlay_bytes() + ENTRY_WEIGHT, overlay),
+            _ => {
+                let contents = overlay.image.contents.get().map_or(0, Contents::weight);
+                (overlay.overlay_bytes() + own + image_weight + contents, overlay)
+            }
         };
         self.programs.insert(id, Arc::new(Program::new(snapshot, exports, fuel, weight)));
     }

@@ -64,6 +64,17 @@ impl Fault {
         Self { kind, message: message.into(), stack: stack.into() }
     }
 
+    /// The fault for an error in loading machine code or making its image. Only a failed system call is an overload.
+    pub(crate) fn from_compile_error(error: wasmtime::Error) -> Self {
+        match error.downcast() {
+            Ok(fault) => fault,
+            Err(error) if is_system_error(&error) => {
+                Self::new(Kind::Overloaded, format!("the host could not load the WebAssembly: {error:#}"))
+            }
+            Err(error) => refusal(&error),
+        }
+    }
+
     pub(crate) fn from_error(error: &wasmtime::Error, fuel: u64) -> Self {
         if let Some(fault) = error.downcast_ref::<Self>() {
             return fault.clone();
@@ -139,8 +150,9 @@ mod tests {
     }
 
     #[test]
-    fn text_that_reads_like_a_failed_system_call_is_a_trap() {
+    fn text_that_reads_like_a_failed_system_call_is_no_overload() {
         let error = format_err!("Cannot allocate memory (os error 12)");
         assert_eq!(Fault::from_error(&error, 0).kind, Kind::Trap);
+        assert_eq!(Fault::from_compile_error(error).kind, Kind::Syntax);
     }
 }

@@ -50,9 +50,7 @@ impl Engine {
         let (records, memory) = parts.ok_or_else(|| format_err!("the globals are cut short"))?;
         ensure!(memory.len().is_multiple_of(PAGE) && memory.len() >= start.size, "the memory does not fit the program");
 
-        let mut kept = finish_now(Instance::with_fresh_memory(&self.compiler, &start.image, |fresh| {
-            start.overlay(fresh, memory)
-        }))?;
+        let mut kept = start.overlay(self.image_contents(&start)?, memory);
         let (mut globals, mut table_entries) = (Vec::new(), Vec::new());
         for &[kind, bits @ ..] in records.as_chunks::<RECORD>().0 {
             match kind {

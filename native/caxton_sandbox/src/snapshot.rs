@@ -12,7 +12,7 @@ use crate::{
 use std::{
     ops::Range,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
 };
@@ -20,12 +20,15 @@ use wasmtime::{Module, ModuleExport, Result, Val, format_err};
 
 const BLOCK: usize = 64;
 const HOST_PAGE: usize = 4096;
+const ZEROS: [u8; HOST_PAGE] = [0; HOST_PAGE];
 
 static IMAGES: AtomicUsize = AtomicUsize::new(0);
 
 pub struct Image {
     pub module: Module,
     pub memory: ModuleExport,
+    /// It is set when the first overlay on this image is about to be made. Most images never need it.
+    pub contents: OnceLock<Contents>,
     size: usize,
 }
 
@@ -36,7 +39,7 @@ impl Image {
         module.initialize_copy_on_write_image()?;
         let export = module.get_export_index(MEMORY).ok_or_else(|| format_err!("an image has no memory"))?;
         IMAGES.fetch_add(1, Relaxed);
-        Ok(Arc::new(Self { module, memory: export, size: memory.len() }))
+        Ok(Arc::new(Self { module, memory: export, contents: OnceLock::new(), size: memory.len() }))
     }
 
     pub fn count() -> usize {
@@ -47,6 +50,31 @@ impl Image {
 impl Drop for Image {
     fn drop(&mut self) {
         IMAGES.fetch_sub(1, Relaxed);
+    }
+}
+
+/// A copy of an image's memory. The image itself can be read only through an instance, which takes a slot of the pool.
+pub struct Contents {
+    /// A page of zeros is `None`.
+    pages: Box<[Option<Box<[u8]>>]>,
+}
+
+impl Contents {
+    /// Copies `memory`. Its first `stack` bytes are zeros in every image, and are not read.
+    pub fn new(memory: &[u8], stack: usize) -> Self {
+        let pages = memory.chunks(HOST_PAGE).enumerate();
+        let pages = pages.map(|(index, page)| (index >= stack / HOST_PAGE && page != ZEROS).then(|| page.into()));
+        Self { pages: pages.collect() }
+    }
+
+    /// The bytes that the copy takes.
+    pub fn weight(&self) -> usize {
+        size_of_val(&*self.pages) + self.pages.iter().flatten().count() * HOST_PAGE
+    }
+
+    /// Returns the page that begins at `address`. Past the image's end, every page is zeros.
+    fn page(&self, address: usize) -> &[u8] {
+        self.pages.get(address / HOST_PAGE).and_then(Option::as_deref).unwrap_or(&ZEROS)
     }
 }
 
@@ -89,13 +117,11 @@ impl Snapshot {
         self.size - self.code.stack
     }
 
-    /// Returns a snapshot whose overlay is the difference between `memory` and `fresh`, the memory of an untouched
-    /// instance of the image.
-    pub(crate) fn overlay(&self, fresh: &[u8], memory: &[u8]) -> Self {
-        const ZEROS: [u8; HOST_PAGE] = [0; HOST_PAGE];
+    /// Returns a snapshot whose overlay is the difference between `memory` and `fresh`, the contents of the image.
+    pub(crate) fn overlay(&self, fresh: &Contents, memory: &[u8]) -> Self {
         let (mut runs, mut bytes) = (Vec::<Range<u32>>::new(), Vec::new());
         for page in (self.code.stack..memory.len()).step_by(HOST_PAGE) {
-            let (old, new) = (fresh.get(page..page + HOST_PAGE).unwrap_or(&ZEROS), &memory[page..page + HOST_PAGE]);
+            let (old, new) = (fresh.page(page), &memory[page..page + HOST_PAGE]);
             if old == new {
                 continue;
             }

@@ -8,7 +8,10 @@ use crate::{
     guest::{Guest, pause},
     rewrite::{FUNCTION, TABLE},
 };
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::{Arc, OnceLock},
+};
 use wasmtime::{Extern, Func, Instance, Module, ModuleExport, Ref, Result, Store, Table, format_err};
 
 /// Reading and writing entries uses no fuel, so the host yields after this many.
@@ -27,6 +30,8 @@ pub struct Entry {
 pub struct Tables {
     tables: Vec<ModuleExport>,
     functions: Vec<ModuleExport>,
+    /// The entries of a fresh instance. They are read once, when the program is loaded.
+    pub initial: OnceLock<Vec<Entry>>,
 }
 
 impl Tables {
@@ -35,11 +40,16 @@ impl Tables {
             let named = module.exports().filter(|export| export.name().starts_with(prefix));
             named.filter_map(|export| module.get_export_index(export.name())).collect()
         };
-        Self { tables: exports(TABLE), functions: exports(FUNCTION) }
+        Self { tables: exports(TABLE), functions: exports(FUNCTION), initial: OnceLock::new() }
     }
 
     pub fn is_empty(&self) -> bool {
         self.tables.is_empty()
+    }
+
+    /// The bytes that the initial entries take.
+    pub fn weight(&self) -> usize {
+        self.initial.get().map_or(0, |entries| size_of_val(&**entries))
     }
 
     /// Returns every entry, ordered by table and index.

@@ -91,4 +91,56 @@ defmodule Caxton.Agent.OverloadTest do
 
     assert other_node(code) =~ "handled 80"
   end
+
+  test "a turn that keeps its globals runs once, although the node's pool is full", %{
+    tmp_dir: folder
+  } do
+    code = """
+    alias Caxton.Agent
+    Application.put_env(:caxton_ex, :pool_size, 2)
+    {:ok, _} = Caxton.Runtime.start_link()
+    test = self()
+    store = {Caxton.Stores.SQLite, path: #{inspect(Path.join(folder, "kept.db"))}}
+    hold = fn _ -> send(test, {:held, self()}); receive do: (:go -> 1) end
+    note = fn mark -> send(test, {:noted, mark}); 1 end
+    {:ok, _} = Caxton.Platform.start_link(store: store, tools: [note: note])
+
+    source = ~S|
+      let turns = 0;
+      export async function onMessage(msg, ctx) {
+        await ctx.tools.call("note", msg.content);
+        return ++turns;
+      }|
+
+    for name <- ~w(a b c d) do
+      {:ok, _} = Agent.start(name: name, source: source, durable: true, globals: :keep, tools: [:note])
+    end
+
+    # This call holds one of the two slots to the end, so every turn fills the pool.
+    {:ok, holder} = Caxton.compile("export default (_, ctx) => ctx.tools.call('hold')")
+    spawn(fn -> Caxton.run(holder, nil, tools: [hold: hold], timeout: :infinity) end)
+    receive do: ({:held, _tool} -> :ok)
+
+    marks = for n <- 1..3, name <- ~w(a b c d), do: [name, n]
+    for [name, _n] = mark <- marks, do: :ok = Agent.send(name, content: mark)
+
+    replies =
+      for _ <- marks do
+        receive do
+          {:caxton, reply} -> reply.content
+        after
+          20_000 -> raise "a message got no reply"
+        end
+      end
+
+    {:messages, messages} = Process.info(self(), :messages)
+    noted = for {:noted, mark} <- messages, do: mark
+    IO.inspect(Enum.frequencies(replies), label: "replies")
+    IO.inspect(Enum.sort(noted) == Enum.sort(marks), label: "each tool call once")
+    """
+
+    output = other_node(code)
+    assert output =~ "replies: %{1 => 4, 2 => 4, 3 => 4}"
+    assert output =~ "each tool call once: true"
+  end
 end

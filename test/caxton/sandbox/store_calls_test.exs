@@ -57,8 +57,27 @@ defmodule Caxton.Sandbox.StoreCallsTest do
   end
 
   test "they also run when the guest throws" do
-    task = turn("#{@three_writes} await new Promise(setTimeout); throw new Error('no')")
+    task = turn("#{@three_writes} throw new Error('no')")
     assert {:error, %{kind: :js_error}, _usage} = finish_in_order(task, 1..3)
+  end
+
+  test "they all run after a throw, although they are more than are served at once" do
+    task = turn("for (let n = 1; n <= 70; n++) ctx.store.store('k', n); throw new Error('no')")
+    for value <- 1..70, do: send(next_write(value), :done)
+    assert {:error, %{kind: :js_error}, _usage} = Task.await(task)
+  end
+
+  test "a tool or an ask that was requested just before a throw does not start" do
+    task =
+      turn("""
+      ctx.tools.call('store');
+      ctx.ask('other', {content: 1});
+      ctx.store.store('k', 1);
+      throw new Error('no')
+      """)
+
+    assert {:error, %{message: "Error: no"}, _usage} = finish_in_order(task, [1])
+    refute_received {:request, _request, _worker, _job}
   end
 
   test "at the timeout, the write in flight is waited for, and the rest are dropped and reported" do

@@ -39,6 +39,23 @@ defmodule Caxton.Sandbox.WasmTest do
     """)
   end
 
+  # Adds an entry to its table, and returns the size of the table.
+  defp growing_table do
+    wat("""
+    (module
+      (import "caxton" "call" (func $call (param i32 i32) (result i32)))
+      (memory (export "memory") 1) (data (i32.const 0) "[\\"return\\",0]")
+      (table 0 funcref) (elem declare func $size)
+      (func $size (result i32) (table.size))
+      (func (export "caxton_abi_version") (result i32) (i32.const 1))
+      (func (export "caxton_turn")
+        (drop (table.grow (ref.func $size) (i32.const 1)))
+        (i32.store8 (i32.const 10)
+          (i32.add (i32.const 48) (call_indirect (result i32) (i32.const 0))))
+        (drop (call $call (i32.const 0) (i32.const 12)))))
+    """)
+  end
+
   defp start!(wasm, opts \\ []) do
     {:ok, module} = Caxton.load(wasm)
     name = unique()
@@ -176,22 +193,7 @@ defmodule Caxton.Sandbox.WasmTest do
     end
 
     test "the table of an agent that keeps its globals, in its clone too" do
-      wasm =
-        wat("""
-        (module
-          (import "caxton" "call" (func $call (param i32 i32) (result i32)))
-          (memory (export "memory") 1) (data (i32.const 0) "[\\"return\\",0]")
-          (table 0 funcref) (elem declare func $size)
-          (func $size (result i32) (table.size))
-          (func (export "caxton_abi_version") (result i32) (i32.const 1))
-          (func (export "caxton_turn")
-            (drop (table.grow (ref.func $size) (i32.const 1)))
-            (i32.store8 (i32.const 10)
-              (i32.add (i32.const 48) (call_indirect (result i32) (i32.const 0))))
-            (drop (call $call (i32.const 0) (i32.const 12)))))
-        """)
-
-      {:ok, module} = Caxton.load(wasm)
+      {:ok, module} = Caxton.load(growing_table())
       opts = [platform: platform!()]
       {:ok, _pid} = Agent.start([name: "kept", module: module, globals: :keep] ++ opts)
 
@@ -211,6 +213,42 @@ defmodule Caxton.Sandbox.WasmTest do
            Caxton.Runtime.start_link()
            IO.inspect(Caxton.load(Base.decode64!("#{Base.encode64(wasm)}")))
            """) =~ ~r/CompileError.*memories/s
+  end
+
+  test "a pool of one slot is enough to load a program and to keep its globals and tables" do
+    wasm = Base.encode64(growing_table())
+
+    assert other_node("""
+           Application.put_env(:caxton_ex, :pool_size, 1)
+           Caxton.Runtime.start_link()
+           Caxton.Platform.start_link([])
+           {:ok, module} = Caxton.load(Base.decode64!("#{wasm}"))
+           {:ok, _pid} = Caxton.Agent.start(name: "kept", module: module, globals: :keep)
+           IO.inspect(for _ <- 1..3, {:ok, reply} = Caxton.Agent.ask("kept", []), do: reply.content)
+           """) =~ "[2, 3, 4]"
+  end
+
+  if :os.type() != {:unix, :linux} do
+    @tag skip: "only on Linux does an image take a file descriptor"
+  end
+
+  test "a lack of file descriptors at load is an overload, and no fault of the WebAssembly" do
+    code = """
+    Application.put_env(:caxton_ex, :cache_dir, false)
+    Caxton.Runtime.start_link()
+    wasm = Base.decode64!("#{Base.encode64(counter())}")
+    {:ok, _module} = Caxton.load(wasm)
+    limits = Caxton.Sandbox.Engine.settings!()
+    {:missing, pooled?} = Caxton.Native.compile_wasm(wasm, "", 1_000_000, nil)
+    {:ok, machine_code} = Caxton.Sandbox.Compiler.compile(wasm, 1_000_000, pooled?, limits)
+
+    opened = for _ <- 1..256, do: :file.open("/dev/null", [:raw, :read])
+    result = Caxton.Native.compile_wasm(wasm, "", 1_000_000, machine_code)
+    for {:ok, file} <- opened, do: :file.close(file)
+    IO.inspect(result)
+    """
+
+    assert other_node(code, "ulimit -n 256") =~ ~r/:overloaded,\s+"the host could not load/
   end
 
   test "what cannot run is refused at load, by name" do

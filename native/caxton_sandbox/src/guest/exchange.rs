@@ -1,4 +1,5 @@
 use crate::{Fault, Kind};
+use caxton_wire::{Item, Reader};
 use std::collections::VecDeque;
 
 /// How many of a call's requests are served at once. The rest wait their turn.
@@ -53,6 +54,12 @@ impl Exchange {
         Ok(())
     }
 
+    /// Drops the queued requests that are not store calls.
+    pub fn keep_only_store_requests(&mut self) {
+        self.queued.retain(|request| is_store_request(request));
+        self.queued_bytes = self.queued.iter().map(Vec::len).sum();
+    }
+
     pub fn has_queued(&self) -> bool {
         !self.queued.is_empty()
     }
@@ -98,4 +105,10 @@ impl Exchange {
         self.logs.push(Log { level: level.min(3), line });
         true
     }
+}
+
+/// A request is a list of its id, its operation and the arguments.
+fn is_store_request(request: &[u8]) -> bool {
+    let mut reader = Reader::new(request);
+    matches!([(); 3].map(|()| reader.item()), [Ok(Item::List), Ok(Item::Int(_)), Ok(Item::Text("store"))])
 }
