@@ -82,7 +82,23 @@ defmodule Caxton.Store do
   @doc "Removes what has expired. It is called once a minute."
   @callback sweep(handle()) :: term()
 
-  @optional_callbacks sweep: 1
+  @doc """
+  Returns whether the calling process is inside a transaction of the backend.
+
+  An adapter that defines this promises that a call made inside such a transaction is part of it,
+  and needs no second connection.
+  """
+  @callback in_transaction?(handle()) :: boolean()
+
+  @doc """
+  Returns whether `c:init/1` is to be given the store's `:namespace` among its options.
+
+  The keys that an adapter is given begin with the namespace either way. Only an adapter that has
+  keys of its own, such as an index, needs to know where the namespace ends.
+  """
+  @callback needs_namespace?() :: boolean()
+
+  @optional_callbacks sweep: 1, in_transaction?: 1, needs_namespace?: 0
 
   @max_page 1_000
   @write_options [ttl: [type: :count]]
@@ -103,9 +119,19 @@ defmodule Caxton.Store do
 
     %{
       id: {__MODULE__, opts.name},
-      start: {Caxton.Store.Supervisor, :start_link, [opts.name, opts.store]},
+      start: {Caxton.Store.Supervisor, :start_link, [opts.name, pass_namespace(opts.store)]},
       type: :supervisor
     }
+  end
+
+  defp pass_namespace(settings) do
+    {adapter, opts, common} = settings.()
+
+    if function_exported?(adapter, :needs_namespace?, 0) and adapter.needs_namespace?() do
+      fn -> {adapter, [{:namespace, common.namespace} | opts], common} end
+    else
+      settings
+    end
   end
 
   @doc "Sets a key. With `ttl:`, it is gone after that many milliseconds."
@@ -168,8 +194,8 @@ defmodule Caxton.Store do
   @doc """
   Returns a page of the keys that begin with `prefix`, and the cursor of the next page or `nil`.
 
-  Takes `cursor:` and `limit:` (1,000). Keys come in no promised order. With Redis a page may be
-  longer, shorter or empty, and may repeat a key.
+  Takes `cursor:` and `limit:` (1,000). Keys come in no promised order. A page that is not the last
+  may be short or empty.
   """
   @spec list(name(), String.t(), keyword()) :: result({[key()], String.t() | nil})
   def list(store, prefix, opts \\ []) do

@@ -131,6 +131,17 @@ defmodule Caxton.Store.Conformance do
         end
       end
 
+      test "lists the keys that it has now, and none of another namespace", context do
+        store = start_conformance_store(context)
+        assert Caxton.Store.batch_store(store, [{"deleted", 1}, {"kept", 1}]) == :ok
+        assert list_conformance_keys(store, "") == ["deleted", "kept"]
+
+        assert Caxton.Store.delete(store, "deleted") == :ok
+        assert Caxton.Store.store(store, "later", 1) == :ok
+        assert list_conformance_keys(store, "") == ["kept", "later"]
+        assert list_conformance_keys(start_conformance_store(context), "") == []
+      end
+
       test "lists in pages", context do
         store = start_conformance_store(context)
         keys = for n <- 10..34, do: "page/#{n}"
@@ -155,6 +166,21 @@ defmodule Caxton.Store.Conformance do
         Process.sleep(5)
         assert {:error, %{reason: :conflict}} = Caxton.Store.store_if(store, "k", 5, second)
         assert {:ok, _} = Caxton.Store.store_if(store, "k", 5, nil)
+      end
+
+      test "gives each of many concurrent writers its own result", context do
+        store = start_conformance_store(context)
+
+        write = fn n ->
+          key = "k#{n}"
+          assert {:ok, first} = Caxton.Store.store_if(store, key, 0, nil)
+          assert {:ok, second} = Caxton.Store.store_if(store, key, n, first)
+          assert {:error, %{reason: :conflict}} = Caxton.Store.store_if(store, key, -1, first)
+          assert Caxton.Store.retrieve_versioned(store, key) == {:ok, {n, second}}
+        end
+
+        writers = for n <- 1..16, do: Task.async(fn -> write.(n) end)
+        Task.await_many(writers, 30_000)
       end
 
       test "lets one of several racing writers win", context do
