@@ -83,12 +83,27 @@ defmodule Caxton.Servers do
     port = postgres()
 
     {{Caxton.Stores.Postgres, repo: Caxton.TestRepo},
-     fn peer ->
-       Caxton.Nodes.call(peer, Caxton.TestRepo, :connect, [port])
+     &Caxton.Nodes.call(&1, __MODULE__, :connect_postgres, [port])}
+  end
 
-       {:ok, _} =
-         Caxton.Nodes.call(peer, Caxton.TestRepo, :query, [Caxton.Stores.Postgres.up(), [], []])
-     end}
+  @doc "Connects a repo, and runs the store's migrations unless another node has."
+  def connect_postgres(port, repo \\ Caxton.TestRepo, opts \\ []) do
+    :ok = repo.connect(port, opts)
+
+    {:ok, :ok} =
+      repo.transaction(fn ->
+        {:ok, _} = repo.query("SELECT pg_advisory_xact_lock(1)")
+        {:ok, %{rows: [[missing?]]}} = repo.query("SELECT to_regclass('caxton_store') IS NULL")
+
+        if missing? do
+          for version <- 1..2,
+              do: {:ok, _} = repo.query(Caxton.Stores.Postgres.up(version: version))
+        end
+
+        :ok
+      end)
+
+    :ok
   end
 
   def connect_redis(port),

@@ -6,10 +6,16 @@ defmodule Caxton.Stores.PostgresTest do
 
   alias Caxton.Stores.Postgres
 
+  defmodule Repo do
+    use Caxton.TestRepo.Base
+  end
+
+  # The table has only the first migration.
   setup_all do
-    Caxton.TestRepo.connect(Caxton.Servers.postgres())
-    {:ok, _} = Caxton.TestRepo.query(Postgres.up(table: "public.Agents"), [], [])
-    %{store: {Postgres, repo: Caxton.TestRepo, table: "public.Agents"}}
+    Repo.connect(Caxton.Servers.postgres())
+    on_exit(&Repo.stop/0)
+    {:ok, _} = Repo.query(Postgres.up(table: "public.Agents"))
+    %{store: {Postgres, repo: Repo, table: "public.Agents"}}
   end
 
   test "a table's name cannot hold SQL" do
