@@ -40,6 +40,9 @@ defmodule Caxton.Stores.Redis do
   layout. Listings wait for the build, and reads and writes do not. All nodes share the one scan,
   and it resumes where it was if a node is killed.
 
+  An adapter of your own that wraps this one should define `c:Caxton.Store.needs_namespace?/0`,
+  and pass the `:namespace` on to `init/1`.
+
   ## Upgrading from a release that has no index
 
   A node of such a release writes keys and does not index them.
@@ -103,7 +106,8 @@ defmodule Caxton.Stores.Redis do
   `store` is the name of a running platform or store. It stays in use meanwhile, though its
   listings wait. To reindex before a platform starts, open its store under another name:
 
-      {:ok, _pid} = Supervisor.start_link([{Caxton.Store, name: :old, store: store}], strategy: :one_for_one)
+      children = [{Caxton.Store, name: :old, store: store}]
+      {:ok, _pid} = Supervisor.start_link(children, strategy: :one_for_one)
       :ok = Caxton.Stores.Redis.reindex(:old)
   """
   @spec reindex(Store.name()) :: :ok | {:error, StoreError.t()}

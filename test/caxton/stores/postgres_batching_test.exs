@@ -58,6 +58,7 @@ defmodule Caxton.Stores.PostgresBatchingTest do
   defp batcher(store), do: GenServer.whereis(Opened.get(store).handle.batcher)
 
   # Starts the writes in order while the batcher is suspended, so that they reach it together.
+  # The first four get a statement each, and the rest share the fifth.
   defp together(store, writes) do
     pid = batcher(store)
     :sys.suspend(pid)
@@ -121,40 +122,39 @@ defmodule Caxton.Stores.PostgresBatchingTest do
   test "concurrent writes of each kind share a statement", %{store: store, held: held} do
     keys = keys(20)
     inserts = for key <- keys, do: fn -> Store.store_if(held, key, 1, nil) end
-    assert {inserted, [_, _, _]} = drive(together(held, inserts))
+    assert {inserted, [_, _, _, _, _]} = drive(together(held, inserts))
 
     updates =
       for {key, {:ok, version}} <- Enum.zip(keys, inserted) do
         fn -> Store.store_if(held, key, key, version, ttl: 60_000) end
       end
 
-    assert {updated, [_, _, _]} = drive(together(held, updates))
+    assert {updated, [_, _, _, _, _]} = drive(together(held, updates))
 
     for {key, {:ok, version}} <- Enum.zip(keys, updated) do
       assert Store.retrieve_versioned(store, key) == {:ok, {key, version}}
     end
 
     puts = for key <- keys, do: fn -> Store.batch_store(held, [{key, 2}, {key <> "b", 3}]) end
-    assert {results, [_, _, _]} = drive(together(held, puts))
+    assert {results, [_, _, _, _, _]} = drive(together(held, puts))
     assert Enum.uniq(results) == [:ok]
     assert Store.batch_retrieve(store, ["k20", "k20b"]) == {:ok, [2, 3]}
   end
 
   test "each write in a shared statement has its own condition", %{store: store} do
-    [a, b, c, _d] = for key <- keys(4), do: version!(store, key)
+    [a | _] = versions = for key <- keys(7), do: version!(store, key)
     {:ok, expired} = Store.store_if(store, "expired", 0, nil, ttl: 1)
     Process.sleep(5)
 
     run = fn writes ->
       funs = for {key, version} <- writes, do: fn -> Store.store_if(store, key, 1, version) end
-      for {tag, _value} <- Task.await_many(together(store, funs)), do: tag
+      for {tag, _value} <- Enum.drop(Task.await_many(together(store, funs)), 4), do: tag
     end
 
-    assert run.([{"k1", a}, {"k2", b}, {"k3", c}, {"k4", a}, {"none", a}, {"expired", expired}]) ==
-             [:ok, :ok, :ok, :error, :error, :error]
-
-    assert run.(for key <- ~w(x y z k4 expired), do: {key, nil}) == [:ok, :ok, :ok, :error, :ok]
-    assert Store.batch_retrieve(store, ~w(k3 k4 none expired)) == {:ok, [1, 0, nil, 1]}
+    updates = Enum.zip(keys(6), versions) ++ [{"k7", a}, {"none", a}, {"expired", expired}]
+    assert run.(updates) == [:ok, :ok, :error, :error, :error]
+    assert run.(for key <- ~w(v w x y z k7 expired), do: {key, nil}) == [:ok, :error, :ok]
+    assert Store.batch_retrieve(store, ~w(k6 k7 none expired)) == {:ok, [1, 0, nil, 1]}
   end
 
   test "two writes to one key never share a statement", %{held: held, namespace: namespace} do
@@ -179,7 +179,10 @@ defmodule Caxton.Stores.PostgresBatchingTest do
   test "a statement with an unknown outcome is not repeated", %{held: held} do
     for failure <- [{:return, {:error, :closed}}, :raise] do
       writes = for key <- keys(6), do: fn -> Store.store_if(held, key, 1, nil) end
-      assert {results, [_, _, _]} = drive(together(held, writes), fn _parameters -> failure end)
+
+      assert {results, [_, _, _, _, _]} =
+               drive(together(held, writes), fn _parameters -> failure end)
+
       assert [{:error, %{reason: :backend}}] = Enum.uniq(results)
     end
   end
@@ -200,7 +203,7 @@ defmodule Caxton.Stores.PostgresBatchingTest do
 
       for result <- Task.await_many(free, 15_000), do: assert({:ok, _} = result)
 
-      send(transaction.pid, fn -> Repo.rollback(Store.store(store, kind <> "k3", 2)) end)
+      send(transaction.pid, fn -> Repo.rollback(Store.store(store, kind <> "k5", 2)) end)
       assert Task.await(transaction) == {:error, :ok}
       assert {:ok, _} = Task.await(blocked)
     end
@@ -223,17 +226,21 @@ defmodule Caxton.Stores.PostgresBatchingTest do
   end
 
   test "hung statements block no others, and end with their callers", %{held: held, store: store} do
-    tasks = together(held, for(key <- keys(3), do: fn -> Store.store(held, key, 1) end))
-    assert_receive {:query, first, _dynamic, _parameters}
-    assert_receive {:query, second, _dynamic, _parameters}
-    assert_receive {:query, third, _dynamic, _parameters}
-    send(third, :run)
+    tasks = together(held, for(key <- keys(5), do: fn -> Store.store(held, key, 1) end))
+    last_key = Opened.get(held).namespace <> "k5"
+    assert_receive {:query, last, _dynamic, [_version, _expiry, ^last_key, _value]}
+    send(last, :run)
     assert Task.await(List.last(tasks)) == :ok
 
-    monitors = Enum.map([first, second], &Process.monitor/1)
+    monitors =
+      for _hung <- 1..4 do
+        assert_receive {:query, worker, _dynamic, _parameters}
+        Process.monitor(worker)
+      end
+
     Enum.each(tasks, &Task.shutdown(&1, :brutal_kill))
     for monitor <- monitors, do: assert_receive({:DOWN, ^monitor, :process, _pid, :killed})
-    assert Store.batch_retrieve(store, keys(3)) == {:ok, [nil, nil, 1]}
+    assert Store.batch_retrieve(store, keys(5)) == {:ok, [nil, nil, nil, nil, 1]}
   end
 
   test "a caller is answered if its statement's process is killed", %{held: held} do

@@ -24,7 +24,8 @@ defmodule Caxton.Stores.Postgres.Batcher do
           workers: %{pid() => worker()}
         }
 
-  @statements_per_lane 2
+  # With fewer, a handful of busy agents would wait for each other and gain nothing by sharing.
+  @statements_per_lane 4
   # At 16 keys a write, this keeps a statement within PostgreSQL's 65,535 parameters.
   @max_writes 200
   # A statement that has run for this many milliseconds stops counting against its lane.
