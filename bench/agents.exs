@@ -5,21 +5,28 @@ alias Caxton.{Agent, Message, Protocol}
 order = order()
 parent = self()
 
+next_message = fn ->
+  receive do
+    {:caxton, message} -> message
+  end
+end
+
 spawn_link(fn ->
   :ok = Agent.register("pong")
   send(parent, :ready)
 
-  Enum.each(
-    Stream.repeatedly(fn -> receive do: ({:caxton, message} -> message) end),
-    &Agent.send(Message.reply(&1, :inform, &1.content))
-  )
+  next_message
+  |> Stream.repeatedly()
+  |> Enum.each(fn message -> Agent.send(Message.reply(message, :inform, message.content)) end)
 end)
 
-receive do: (:ready -> Agent.register("ping"))
+receive do
+  :ready -> :ok = Agent.register("ping")
+end
 
 there_and_back = fn ->
   :ok = Agent.send("pong", content: order)
-  receive do: ({:caxton, _reply} -> :ok)
+  next_message.()
 end
 
 trip = latency(100_000, there_and_back)
@@ -68,10 +75,9 @@ source = "export const onMessage = (msg, ctx) => ctx.state.n = (ctx.state.n ?? 0
 
 starting =
   time(fn ->
-    Enum.each(
-      1..100_000,
-      &({:ok, _} = Agent.start(name: "idle-#{&1}", source: source, platform: :idle))
-    )
+    Enum.each(1..100_000, fn n ->
+      {:ok, _} = Agent.start(name: "idle-#{n}", source: source, platform: :idle)
+    end)
   end)
 
 row(

@@ -7,17 +7,18 @@ Code.compiler_options(ignore_module_conflict: true)
 
 sources = ~w(../test/support/nodes.ex support/measure.exs support/remote.exs)
 
-for source <- sources,
-    {module, beam} <- Code.compile_file(source, __DIR__),
-    do: File.write!("#{ebin}/#{module}.beam", beam)
+for source <- sources, {module, beam} <- Code.compile_file(source, __DIR__) do
+  File.write!("#{ebin}/#{module}.beam", beam)
+end
 
 Code.append_path(ebin)
 
 [here, there] = peers = for _ <- 1..2, do: Caxton.Nodes.start()
 Caxton.Nodes.connect(peers)
 
-for peer <- peers,
-    do: Caxton.Nodes.call(peer, Caxton.Nodes, :supervise, [[Caxton.Runtime, Caxton.Platform]])
+for peer <- peers do
+  Caxton.Nodes.call(peer, Caxton.Nodes, :supervise, [[Caxton.Runtime, Caxton.Platform]])
+end
 
 {in_runs, in_turn, move} = Caxton.Nodes.call(here, Measure.Remote, :run, [there.node])
 Enum.each(peers, &Caxton.Nodes.stop/1)

@@ -1,54 +1,36 @@
 import Measure
 
-alias Caxton.Agent
+for file <- ~w(server postgres workerd counting_store turn_rates turn_bytes) do
+  Code.require_file("support/#{file}.exs", __DIR__)
+end
 
-folder = Path.join(System.get_env("CAXTON_BENCH_DIR", "tmp"), "bench-#{System.pid()}")
+folder =
+  Path.expand("bench-#{System.pid()}", Path.expand(System.get_env("CAXTON_BENCH_DIR", "tmp")))
+
 File.mkdir_p!(folder)
 
-{:ok, file} = :file.open(Path.join(folder, "sync"), [:write, :raw])
+# An asker that fails must not kill this process before it has removed the folder.
+Process.flag(:trap_exit, true)
 
-row(
-  "The disk: append 4 KiB and fsync",
-  latency(1_000, fn -> :ok = :file.write(file, <<0::4096*8>>) && :file.sync(file) end)
-)
+try do
+  File.open!(Path.join(folder, "sync"), [:write, :raw], fn file ->
+    append_and_sync = fn ->
+      :ok = :file.write(file, <<0::4096*8>>)
+      :ok = :file.sync(file)
+    end
 
-{:ok, platform} =
-  Caxton.Platform.start_link(
-    name: :durable,
-    store: {Caxton.Stores.SQLite, path: Path.join(folder, "agents.db")}
-  )
+    row("The disk: append 4 KiB and fsync", latency(1_000, append_and_sync))
+  end)
 
-counter = compile!("export const onMessage = (msg, ctx) => ctx.state.n = (ctx.state.n ?? 0) + 1")
+  sqlite = {Caxton.Stores.SQLite, path: Path.join(folder, "agents.db")}
 
-for n <- 1..100,
-    do: {:ok, _} = Agent.start(name: "#{n}", module: counter, platform: :durable, durable: true)
+  Measure.Postgres.run(folder, fn postgres ->
+    Measure.Workerd.run(folder, fn workerd_port ->
+      Measure.TurnRates.report(sqlite, postgres, workerd_port)
+    end)
+  end)
 
-order = order()
-ask = &({:ok, %{performative: :inform}} = Agent.ask({:durable, "#{&1}"}, content: order))
-row("Durable ask, one caller", latency(1_000, fn -> ask.(1) end))
-
-row(
-  "Durable asks, 100 agents with a caller each",
-  "#{number(median(for _ <- 1..3, do: throughput(100, 50, ask)))} turns/s"
-)
-
-# Several in flight for each agent, whose inbox then stores them in one write.
-turns = fn -> Enum.sum(for n <- 1..100, do: elem(Agent.info({:durable, "#{n}"}), 1).turns) end
-
-tell =
-  &(:ok = Agent.send({:durable, "#{rem(&1, 100) + 1}"}, performative: :inform, content: order))
-
-sends =
-  for _ <- 1..3 do
-    goal = turns.() + 20_000
-
-    20_000 /
-      time(fn ->
-        throughput(1_000, 20, tell) && Enum.find(Stream.repeatedly(turns), &(&1 >= goal))
-      end) * 1.0e6
-  end
-
-row("Durable sends, 100 agents with ten senders each", "#{number(median(sends))} turns/s")
-
-Supervisor.stop(platform)
-File.rm_rf!(folder)
+  Measure.TurnBytes.report(folder)
+after
+  File.rm_rf!(folder)
+end

@@ -3,16 +3,16 @@ import Measure
 for file <- ~w(plot rival), do: Code.require_file("support/#{file}.exs", __DIR__)
 
 order = order()
-{:ok, json} = Caxton.run(compile!("export default (x) => JSON.stringify(x)"), order)
-140 = byte_size(json)
+json = order_json()
 
 File.mkdir_p!("tmp/bench")
-{:ok, socket} = :gen_tcp.listen(0, ip: :loopback)
-{{:ok, port}, :ok} = {:inet.port(socket), :gen_tcp.close(socket)}
 node = Measure.Rival.start("node", ["bench/support/node_vm.js", json])
 java = ["-cp", System.fetch_env!("CAXTON_JADE_CLASSPATH"), "bench/support/RoundTrip.java"]
-jade = Measure.Rival.start("java", java ++ [json, "#{port}", "tmp/bench"])
-node.(500) && jade.(100_000)
+jade = Measure.Rival.start("java", java ++ [json, "#{free_port()}", "tmp/bench"])
+
+# Both rivals compile their hot code while they run, so they warm up first.
+node.(500)
+jade.(100_000)
 
 echo = compile!("export default (x) => x")
 call = fn -> {:ok, ^order} = Caxton.run(echo, order) end
@@ -23,8 +23,8 @@ call = fn -> {:ok, ^order} = Caxton.run(echo, order) end
 ask = fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask("echo", content: order) end
 {:ok, server} = Agent.start_link(fn -> nil end)
 
-# Node's work, again and again in one instance of our engine, which nothing enters or leaves meanwhile. Only a few
-# times, since a long call goes on in slices, and those would count against it.
+# This does Node's work repeatedly inside one instance of our engine. It repeats it only a few
+# times, because a long call runs in slices, whose cost would count against it.
 warm =
   compile!("""
   export default (json) => {
@@ -34,19 +34,24 @@ warm =
   }
   """)
 
+warm_time = fn ->
+  {:ok, microseconds} = Caxton.run(warm, json)
+  microseconds
+end
+
 work = [
   {"A fresh Node vm context", fn -> node.(250) end},
   {"JADE, a request and its reply", fn -> jade.(5_000) end},
   {"Caxton.Agent.ask", fn -> times(5_000, ask) end},
   {"Caxton.run", fn -> times(5_000, call) end},
-  {"A warm instance, with no isolation",
-   fn -> for _ <- 1..1_000, do: elem(Caxton.run(warm, json), 1) end},
+  {"A warm instance, with no isolation", fn -> for _ <- 1..1_000, do: warm_time.() end},
   {"GenServer.call",
    fn -> times(5_000, fn -> ^order = Agent.get(server, fn _ -> order end) end) end}
 ]
 
-rounds = alternate(20, for({_name, fun} <- work, do: fn -> summary(fun.()) end))
-results = Enum.zip(Enum.map(work, &elem(&1, 0)), Enum.map(rounds, &typical/1))
+{names, timers} = Enum.unzip(work)
+rounds = alternate(20, for(timer <- timers, do: fn -> summary(timer.()) end))
+results = Enum.zip(names, Enum.map(rounds, &typical/1))
 for {name, latency} <- results, do: row(name, latency)
 
 File.write!(

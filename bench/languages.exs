@@ -10,8 +10,9 @@ names =
     language
   end
 
-# The part of a message that depends on the language: its fresh instance, and its handler.
-turn = fn name ->
+# Builds the part of an ask that depends on the language: a fresh instance, and the handler in it.
+# No public function runs that part alone, so this reads the agent's state.
+build_call = fn name ->
   {:ok, %{pid: pid}} = Caxton.Agent.info(name)
   {:running, %{agent: agent}} = :sys.get_state(pid)
   token = Caxton.Platform.Delivery.Asks.token("ask", name)
@@ -32,18 +33,19 @@ end
 
 work =
   Enum.flat_map(names, fn name ->
-    {turn, count} = {turn.(name), if(name in ~w(go python), do: 200, else: 3_000)}
+    call = build_call.(name)
+    count = if name in ~w(go python), do: 200, else: 3_000
+    turn = fn -> {:ok, _, _} = Caxton.Sandbox.Call.run(call) end
     ask = fn -> {:ok, %{content: ^order}} = Caxton.Agent.ask(name, content: order) end
-
-    for fun <- [fn -> {:ok, _, _} = Caxton.Sandbox.Call.run(turn) end, ask],
-        do: fn -> latency(count, fun).p50 end
+    [fn -> latency(count, turn).p50 end, fn -> latency(count, ask).p50 end]
   end)
 
 p50 = Map.new(Enum.zip(names, Enum.chunk_every(alternate(9, work), 2)))
 
-for name <- names,
-    [turn, ask] = p50[name],
-    do: row(name, "turn #{number(median(turn))} µs   ask #{number(median(ask))} µs")
+for name <- names do
+  [turn, ask] = p50[name]
+  row(name, "turn #{number(median(turn))} µs   ask #{number(median(ask))} µs")
+end
 
 [turn, ask] = Enum.zip_with(p50["javascript"], p50["rust"], &ratio/2)
 row("Rust against JavaScript", "turn #{turn} times as fast   ask #{ask} times")

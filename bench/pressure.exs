@@ -16,11 +16,13 @@ loops = for _ <- 1..200, do: Task.async(endless)
 Process.sleep(1_000)
 row("Among 200 endless loops: quick calls, back to back", latency(20_000, call))
 
-row(
-  "  a quick call every millisecond",
-  summary(for _ <- 1..500, :ok == Process.sleep(1), do: time(call))
-)
+spaced_times =
+  for _ <- 1..500 do
+    Process.sleep(1)
+    time(call)
+  end
 
+row("  a quick call every millisecond", summary(spaced_times))
 row("  Process.sleep(1)", latency(300, fn -> Process.sleep(1) end))
 row("  File.read!", latency(300, fn -> File.read!(__ENV__.file) end))
 
@@ -38,7 +40,7 @@ run = fn source, input ->
   end
 end
 
-# Made beforehand, since copying one takes milliseconds.
+# The sources are made beforehand, since copying one takes milliseconds.
 {:ok, sources} =
   Agent.start_link(fn ->
     for n <- 1..5, do: String.duplicate("globalThis.n = [1, #{n}];", 300_000)
@@ -54,26 +56,27 @@ work = [
   {"compiling 6 MB", fn -> compile!(Agent.get_and_update(sources, &List.pop_at(&1, 0))) end}
 ]
 
+next_report = fn ->
+  receive do
+    {:monitor, pid, :long_schedule, info} -> {pid, info}
+  after
+    50 -> :none
+  end
+end
+
 for {name, fun} <- work do
   :erlang.system_monitor(self(), long_schedule: 1)
   %{pid: worker} = task = Task.async(fn -> repeat(5, fun) end)
   Task.await(task, :infinity)
   :erlang.system_monitor(:undefined)
 
-  reports =
-    Enum.take_while(
-      Stream.repeatedly(fn ->
-        receive do: ({:monitor, pid, _, info} -> {pid, info}), after: (50 -> nil)
-      end),
-      & &1
-    )
+  reports = next_report |> Stream.repeatedly() |> Enum.take_while(&(&1 != :none))
+  title = "Schedules of 1 ms or more, 5 times #{name}"
 
-  held = for {^worker, info} <- reports, do: info[:timeout]
-
-  row(
-    "Schedules of 1 ms or more, 5 times #{name}",
-    if(held == [], do: "none", else: "#{length(held)}, the longest #{Enum.max(held)} ms")
-  )
+  case for({^worker, info} <- reports, do: info[:timeout]) do
+    [] -> row(title, "none")
+    held -> row(title, "#{length(held)}, the longest #{Enum.max(held)} ms")
+  end
 end
 
 nap = compile!("export default () => new Promise((done) => setTimeout(done, 1000))")
@@ -85,18 +88,21 @@ row("Before a million calls", footprint())
 throughput(2, 500_000, fn _ -> call.() end)
 row("After them", footprint())
 
-boot =
-  "{:ok, _} = Application.ensure_all_started(:caxton_ex); IO.write(elem(:timer.tc(&Caxton.Runtime.start_link/0), 0))"
+boot = """
+{:ok, _} = Application.ensure_all_started(:caxton_ex)
+{microseconds, {:ok, _}} = :timer.tc(&Caxton.Runtime.start_link/0)
+IO.write(microseconds)
+"""
 
 cache = Path.join(System.tmp_dir!(), "caxton-bench-#{System.pid()}")
 
-start = fn ->
-  System.cmd("elixir", ["-pa", Application.app_dir(:caxton_ex, "ebin"), "-e", boot],
-    env: [{"CAXTON_CACHE_DIR", cache}]
-  )
+boot_milliseconds = fn ->
+  args = ["-pa", Application.app_dir(:caxton_ex, "ebin"), "-e", boot]
+  {microseconds, 0} = System.cmd("elixir", args, env: [{"CAXTON_CACHE_DIR", cache}])
+  String.to_integer(microseconds) / 1000
 end
 
-[first | later] = for _ <- 1..6, do: String.to_integer(elem(start.(), 0)) / 1000
+[first | later] = for _ <- 1..6, do: boot_milliseconds.()
 File.rm_rf!(cache)
 
 row(

@@ -13,6 +13,6 @@ IO.puts(
 
 for section <- chosen do
   IO.puts("\n## #{section}\n")
-  # In a process of its own, so that no section inherits another's heap or mailbox.
+  # Each section has its own process, so that it inherits no other's heap or mailbox.
   Task.await(Task.async(fn -> Code.require_file("#{section}.exs", __DIR__) end), :infinity)
 end

@@ -56,11 +56,8 @@ pair =
 
 compare.("Asks that change a state of 10 KB and of 100 KB", 7, pair)
 
-memory.(
-  for state <- states,
-      do:
-        call.(:turn, counter, Codec.encode!(%{name: :timer, argument: "t"}), Codec.encode!(state))
-)
+timer = Codec.encode!(%{name: :timer, argument: "t"})
+memory.(Enum.map(states, &call.(:turn, counter, timer, Codec.encode!(&1))))
 
 {source, 0} =
   System.cmd("npx", ~w(esbuild bench/support/bundle.js --bundle --format=esm --minify))
@@ -96,20 +93,19 @@ relay =
 
 :ok = Agent.register("finish")
 
-for n <- 0..99,
-    do:
-      {:ok, _} =
-        Agent.start(name: "ring-#{n}", module: relay, env: [next: "ring-#{rem(n + 1, 100)}"])
+for n <- 0..99 do
+  next = "ring-#{rem(n + 1, 100)}"
+  {:ok, _} = Agent.start(name: "ring-#{n}", module: relay, env: [next: next])
+end
 
 ring = fn cores ->
   online = :erlang.system_flag(:schedulers_online, cores)
 
   took =
     time(fn ->
-      for n <- 0..99,
-          do:
-            :ok =
-              Agent.send("ring-#{n}", performative: :inform, content: %{hops: 199, order: order})
+      for n <- 0..99 do
+        :ok = Agent.send("ring-#{n}", performative: :inform, content: %{hops: 199, order: order})
+      end
 
       repeat(100, fn -> receive do: ({:caxton, %{content: %{"hops" => -1}}} -> :ok) end)
     end)

@@ -6,10 +6,15 @@ defmodule Measure.Remote do
 
   @behaviour GenServer
 
-  @doc "The p50 of a bare remote call, a local ask, a remote ask and a call that asks there, timed in two ways; and of a move."
+  @doc """
+  Returns the p50 of four calls timed in runs, of the same four timed in turn, and of a migration.
+
+  The calls are a bare remote call, a local ask, a remote ask, and a remote call that asks there.
+  """
   @spec run(node()) :: {[float()], [float()], float()}
   def run(other) do
-    {order, echo} = {order(), "export const onMessage = (msg) => msg.content"}
+    order = order()
+    echo = "export const onMessage = (msg) => msg.content"
     {:ok, server} = :erpc.call(other, GenServer, :start, [__MODULE__, nil])
     {:ok, _} = Caxton.Agent.start(name: "near", source: echo)
     {:ok, _} = :erpc.call(other, Caxton.Agent, :start, [[name: "far", source: echo]])
@@ -24,13 +29,9 @@ defmodule Measure.Remote do
 
     calls = [bare | asks] ++ [relayed]
 
-    # In runs, each keeps the CPU's caches to itself. In turn, each finds them as a call after a wait does.
-    in_runs =
-      Enum.map(
-        alternate(7, for(call <- calls, do: fn -> latency(3_000, call).p50 end)),
-        &median/1
-      )
-
+    # In runs, each call keeps the CPU's caches to itself. In turn, each finds them cold.
+    runs = for call <- calls, do: fn -> latency(3_000, call).p50 end
+    in_runs = Enum.map(alternate(7, runs), &median/1)
     in_turn = Enum.map(alternate(10_000, for(call <- calls, do: fn -> time(call) end)), &median/1)
 
     there_and_back =
@@ -45,8 +46,10 @@ defmodule Measure.Remote do
   def init(nil), do: {:ok, nil}
 
   @impl true
-  def handle_call({:ask, content}, _from, nil),
-    do: {:reply, elem(Caxton.Agent.ask("far", content: content), 1).content, nil}
+  def handle_call({:ask, content}, _from, nil) do
+    {:ok, reply} = Caxton.Agent.ask("far", content: content)
+    {:reply, reply.content, nil}
+  end
 
   def handle_call(request, _from, nil), do: {:reply, request, nil}
 end

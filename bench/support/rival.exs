@@ -17,14 +17,23 @@ defmodule Measure.Rival do
         args: arguments
       ])
 
-    &(Port.command(port, "#{&1}\n") and times(port, []))
+    fn count ->
+      Port.command(port, "#{count}\n")
+      times(port, [])
+    end
   end
 
   defp times(port, said) do
     receive do
-      {^port, {:data, {:eol, "[" <> _ = json}}} -> elem(Caxton.Codec.from_json(json), 1)
-      {^port, {:data, {_end, line}}} -> times(port, [said, line, ?\n])
-      {^port, {:exit_status, status}} -> raise "it ended with status #{status}:\n#{said}"
+      {^port, {:data, {:eol, "[" <> _ = json}}} ->
+        {:ok, times} = Caxton.Codec.from_json(json)
+        times
+
+      {^port, {:data, {_end, line}}} ->
+        times(port, [said, line, ?\n])
+
+      {^port, {:exit_status, status}} ->
+        raise "the rival program ended with status #{status}:\n#{said}"
     end
   end
 end
