@@ -1,9 +1,3 @@
-# Debian puts the driver under its own Erlang, which may not be the one in use.
-for ebin <- Path.wildcard("/usr/lib/erlang/lib/{p1_pgsql,p1_utils,xmpp}-*/ebin") do
-  Code.append_path(ebin)
-end
-
-Code.require_file("../../test/support/case.ex", __DIR__)
 Code.require_file("../../test/support/repo.ex", __DIR__)
 
 defmodule Measure.Postgres do
@@ -23,12 +17,14 @@ defmodule Measure.Postgres do
         ["-k", "", "-c", "fsync=on", "-c", "synchronous_commit=on"]
 
     Measure.Server.run(command, [port: port, signal: "INT", data: data], fn ->
-      # The driver sends a query in several small writes and has no option for TCP_NODELAY. Without
-      # that setting, each query waits 40 ms for a delayed acknowledgement.
-      Application.put_env(:kernel, :inet_default_connect_options, nodelay: true)
       TestRepo.connect(port)
-      {:ok, _} = TestRepo.query(Stores.Postgres.up(), [], [])
-      fun.({Stores.Postgres, repo: TestRepo})
+
+      try do
+        {:ok, _} = TestRepo.query(Stores.Postgres.up(), [], [])
+        fun.({Stores.Postgres, repo: TestRepo})
+      after
+        TestRepo.stop()
+      end
     end)
   end
 

@@ -7,7 +7,7 @@ defmodule Measure.TurnRates do
   #
   #   * Caxton's time includes encoding the order, a fresh instance for the turn, and the commit.
   #     It includes no network, since an app calls Caxton in its own node. On Postgres it also
-  #     includes the tests' driver and its round trips on loopback.
+  #     includes the tests' pool of connections, and their round trips on loopback.
   #   * workerd's time includes HTTP on a loopback connection that is already open, the worker that
   #     picks the object, parsing the order in a warm isolate, and the commit. It does not include
   #     encoding the order. A row shows what the client and HTTP cost without an object.
