@@ -1,6 +1,6 @@
 defmodule Measure.TurnRates do
   @moduledoc false
-  # Durable turns a second, of Caxton on SQLite and on Postgres, and of Durable Objects on workerd.
+  # Durable turns a second, of Caxton on SQLite and Postgres, and of Durable Objects on workerd.
   #
   # Each side gets the same order, adds one to a stored count, and replies with the count once the
   # write has been synced. The askers are processes of this node, and all share the same cores.
@@ -8,7 +8,7 @@ defmodule Measure.TurnRates do
   #   * Caxton's time includes encoding the order, a fresh instance for the turn, and the commit.
   #     It includes no network, since an app calls Caxton in its own node. On Postgres it also
   #     includes the tests' pool of connections, and their round trips on loopback.
-  #   * workerd's time includes HTTP on a loopback connection that is already open, the worker that
+  #   * workerd's time includes HTTP on an open loopback connection, the worker that
   #     picks the object, parsing the order in a warm isolate, and the commit. It does not include
   #     encoding the order. A row shows what the client and HTTP cost without an object.
 
