@@ -155,7 +155,10 @@ defmodule Caxton.Native do
   @spec violation(reference(), binary()) :: {pointer :: String.t(), message :: String.t()} | nil
   def violation(_schema, _wire), do: :erlang.nif_error(:not_loaded)
 
-  @spec sqlite_open(Path.t(), pos_integer() | nil) :: {:ok, reference()} | {:error, String.t()}
+  @spec sqlite_open(Path.t(), pos_integer() | nil) ::
+          {:ok, {reference(), foreign_tables :: [String.t()]}}
+          | {:error,
+             {:foreign_tables, [String.t()]} | {:newer_format, integer()} | {:sqlite, String.t()}}
   def sqlite_open(_path, _max_pages), do: :erlang.nif_error(:not_loaded)
 
   @spec sqlite_apply(reference(), [tuple() | :sweep], integer()) ::

@@ -7,7 +7,7 @@ defmodule Caxton.Stores.SQLite do
     path: [
       required: true,
       type: :string,
-      doc: "The database file, which is made if it is not there."
+      doc: "The database file, which is made if it is not there. No other program may use it."
     ],
     max_bytes: [type: :count, doc: "Past about this size, writes fail as on a full disk."]
   ]
@@ -18,6 +18,35 @@ defmodule Caxton.Stores.SQLite do
   It uses SQLite's write-ahead log, with full syncs. Writes that arrive together share one sync.
 
   #{Options.docs(@options)}
+
+  ## The file must be Caxton's alone
+
+  Caxton has its own copy of SQLite, and a library such as Exqlite has another. Two copies in one
+  OS process do not see each other's locks, so a file that both use becomes corrupt.
+
+  | The file holds | What happens |
+  |---|---|
+  | No table, or only `caxton_store` | It opens |
+  | Other tables or views, and no `caxton_store` | The platform does not start. A `Caxton.StoreError` names the file and some of the tables, and the file is not changed |
+  | Both | It opens, with a warning. Its `user_version` is neither checked nor written |
+
+  SQLite's `sqlite_*` tables do not count. Nor do those of the replication tools Litestream
+  (`_litestream_*`) and Marmot (`__marmot__*`).
+
+  ### Parting a shared file
+
+  1. Stop everything that uses the file, and back it up with any `-wal` file beside it.
+  2. Copy Caxton's table to a new file:
+
+         sqlite3 app.db '.dump caxton_store' | sqlite3 agents.db
+
+  3. Set `:path` to the new file, start, and check that the agents are back.
+  4. Drop the old table:
+
+         sqlite3 app.db 'DROP TABLE caxton_store'
+
+  If the other program uses `PRAGMA user_version`, check its value. Caxton sets it to 1 in a file
+  that it has to itself, and older releases also changed it from 0 to 1 in a shared file.
   """
 
   @behaviour Caxton.Store

@@ -2,7 +2,7 @@
 
 use crate::{atoms, decode::binary};
 use caxton_sandbox::lock;
-use caxton_sqlite::{Answer, Database, Operation};
+use caxton_sqlite::{Answer, Database, OpenError, Operation};
 use rustler::{Atom, Binary, Encoder, Env, NifTaggedEnum, Resource, ResourceArc, Term};
 use std::{
     ffi::OsStr,
@@ -31,9 +31,22 @@ enum Request<'a> {
     Sweep,
 }
 
+#[derive(NifTaggedEnum)]
+enum Refusal {
+    ForeignTables(Vec<String>),
+    NewerFormat(i64),
+    Sqlite(String),
+}
+
+/// Gives the database, and the names of any tables that another program keeps in it.
 #[rustler::nif(schedule = "DirtyIo")]
-fn sqlite_open(path: Binary, max_pages: Option<u32>) -> Result<ResourceArc<Sqlite>, String> {
-    Database::open(OsStr::from_bytes(&path).as_ref(), max_pages).map(|open| ResourceArc::new(Sqlite(Some(open).into())))
+fn sqlite_open(path: Binary, max_pages: Option<u32>) -> Result<(ResourceArc<Sqlite>, Vec<String>), Refusal> {
+    match Database::open(OsStr::from_bytes(&path).as_ref(), max_pages) {
+        Ok((database, foreign_tables)) => Ok((ResourceArc::new(Sqlite(Some(database).into())), foreign_tables)),
+        Err(OpenError::ForeignTables(tables)) => Err(Refusal::ForeignTables(tables)),
+        Err(OpenError::NewerFormat(format)) => Err(Refusal::NewerFormat(format)),
+        Err(OpenError::Sqlite(error)) => Err(Refusal::Sqlite(error.to_string())),
+    }
 }
 
 #[rustler::nif(schedule = "DirtyIo")]

@@ -1,11 +1,19 @@
 //! Keys and values in one SQLite table. A batch of operations is one transaction,
 //! and so one sync of the disk.
 
+mod contents;
+
+use contents::Contents;
 use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, params};
-use std::{path::Path, time::Duration};
+use std::{
+    path::Path,
+    sync::{Mutex, PoisonError},
+    time::Duration,
+};
 
 /// `PRAGMA user_version`.
 const FORMAT: i64 = 1;
+const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Times are Unix milliseconds.
 pub enum Operation<'a> {
@@ -31,21 +39,41 @@ pub enum Answer {
 
 pub struct Database(Connection);
 
+#[derive(Debug)]
+pub enum OpenError {
+    /// The file holds these tables of another program, and not ours.
+    ForeignTables(Vec<String>),
+    NewerFormat(i64),
+    Sqlite(rusqlite::Error),
+}
+
+impl From<rusqlite::Error> for OpenError {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Sqlite(error)
+    }
+}
+
 impl Database {
-    pub fn open(path: &Path, max_pages: Option<u32>) -> Result<Self, String> {
-        let connection = Connection::open(path).map_err(|error| error.to_string())?;
-        match Self::prepare(&connection, max_pages).map_err(|error| error.to_string())? {
-            FORMAT => Ok(Self(connection)),
-            other => Err(format!("the database has format version {other}; upgrade caxton_ex to open it")),
+    /// Gives the database, and the names of any tables that another program keeps beside ours.
+    pub fn open(path: &Path, max_pages: Option<u32>) -> Result<(Self, Vec<String>), OpenError> {
+        // The connections to a file share one mapping of its `-shm` file, and that of a peek is read-only. So no
+        // other connection may open during a peek.
+        static OPENING: Mutex<()> = Mutex::new(());
+        let _alone = OPENING.lock().unwrap_or_else(PoisonError::into_inner);
+
+        // If the file cannot be read in this way, the real connection reports why, or recovers it.
+        if let Some(contents) = Contents::peek(path) {
+            contents.check()?;
         }
+        let connection = Connection::open(path)?;
+        connection.busy_timeout(BUSY_TIMEOUT)?;
+        let contents = Contents::read(&connection)?;
+        contents.check()?;
+        Self::prepare(&connection, &contents, max_pages)?;
+        Ok((Self(connection), contents.foreign_tables))
     }
 
-    fn prepare(connection: &Connection, max_pages: Option<u32>) -> rusqlite::Result<i64> {
-        connection.busy_timeout(Duration::from_secs(5))?;
-        let format = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
-        if format > FORMAT {
-            return Ok(format);
-        }
+    fn prepare(connection: &Connection, contents: &Contents, max_pages: Option<u32>) -> rusqlite::Result<()> {
         connection.execute_batch(
             "PRAGMA journal_mode = WAL;
              PRAGMA synchronous = FULL;
@@ -57,13 +85,14 @@ impl Database {
              );
              CREATE INDEX IF NOT EXISTS caxton_store_expiry ON caxton_store (expires_at) WHERE expires_at IS NOT NULL;",
         )?;
-        if format != FORMAT {
+        // In a shared file, `user_version` is the other program's.
+        if contents.foreign_tables.is_empty() && contents.user_version != FORMAT {
             connection.pragma_update(None, "user_version", FORMAT)?;
         }
         if let Some(pages) = max_pages {
             connection.pragma_update(None, "max_page_count", pages)?;
         }
-        Ok(FORMAT)
+        Ok(())
     }
 
     /// Applies all of the operations, or none.
@@ -120,7 +149,7 @@ mod tests {
 
     #[test]
     fn a_batch_that_fills_the_disk_leaves_nothing() {
-        let mut database = Database::open(Path::new(":memory:"), Some(16)).unwrap();
+        let (mut database, _) = Database::open(Path::new(":memory:"), Some(16)).unwrap();
         let large = vec![0; 1 << 20];
         let batch = [Operation::Put(b"small", b"1", b"v", None), Operation::Put(b"large", &large, b"v", None)];
         assert!(database.apply(&batch, 0).unwrap_err().contains("full"));

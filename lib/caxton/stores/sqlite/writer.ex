@@ -5,7 +5,9 @@ defmodule Caxton.Stores.SQLite.Writer do
 
   use GenServer
 
-  alias Caxton.{Native, Processes, StoreError}
+  require Logger
+
+  alias Caxton.{Log, Native, Processes, StoreError}
   alias Caxton.Store.Binaries
 
   @enforce_keys [:database]
@@ -67,14 +69,52 @@ defmodule Caxton.Stores.SQLite.Writer do
     File.mkdir_p(Path.dirname(path))
 
     case Native.sqlite_open(path, max_pages(max_bytes)) do
-      {:ok, database} ->
+      {:ok, {database, foreign_tables}} ->
+        warn_if_shared(path, foreign_tables)
         :ets.insert(address, {:writer, self()})
         {:ok, %__MODULE__{database: database}}
 
-      {:error, why} ->
-        {:stop, %StoreError{reason: :backend, detail: "cannot open #{path}: #{why}"}}
+      {:error, reason} ->
+        {:stop, %StoreError{reason: :backend, detail: "cannot open #{path}: #{explain(reason)}"}}
     end
   end
+
+  defp explain({:sqlite, message}), do: message
+
+  defp explain({:newer_format, version}) do
+    "the database has format version #{version}; upgrade caxton_ex to open it"
+  end
+
+  defp explain({:foreign_tables, tables}) do
+    "it #{sharing_danger(tables)} Set :path to a file that only Caxton uses."
+  end
+
+  defp warn_if_shared(_path, []), do: :ok
+
+  defp warn_if_shared(path, tables) do
+    Logger.warning("""
+    Caxton: #{path} #{sharing_danger(tables)} To part them:
+      1. Stop everything that uses the file, and back it up.
+      2. Copy Caxton's table: sqlite3 #{shell_quote(path)} '.dump caxton_store' | sqlite3 NEW_FILE
+      3. Set the store's :path to NEW_FILE, start, and check that the agents are back.
+      4. Drop the old table: sqlite3 #{shell_quote(path)} 'DROP TABLE caxton_store'
+    See the documentation of Caxton.Stores.SQLite.\
+    """)
+  end
+
+  defp sharing_danger(tables) do
+    "holds another program's tables (#{name_some(tables)}). Caxton has its own copy of SQLite, " <>
+      "and two copies in one OS process do not see each other's locks, so sharing a file " <>
+      "corrupts it."
+  end
+
+  defp name_some(tables) do
+    {named, others} = Enum.split(tables, 3)
+    names = Enum.map_join(named, ", ", &Log.escape/1)
+    if others == [], do: names, else: "#{names} and #{length(others)} more"
+  end
+
+  defp shell_quote(path), do: "'" <> String.replace(path, "'", ~S('\'')) <> "'"
 
   defp max_pages(nil), do: nil
   defp max_pages(max_bytes), do: min(div(max_bytes, @page_bytes) + 1, @max_pages)
