@@ -274,6 +274,8 @@ defmodule Caxton.Sandbox.WasmTest do
     end
   end
 
+  # On a cold cache, this compiles a module for each byte.
+  @tag timeout: 300_000
   test "a file damaged at any byte is refused or runs within its caps" do
     wasm = cat()
 
