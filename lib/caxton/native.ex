@@ -5,8 +5,10 @@ defmodule Caxton.Native do
 
   use Caxton.Native.Loading
 
+  @typedoc "`:final_js_error` is a `:js_error` whose guest has forbidden a retry."
   @type fault ::
-          {Caxton.RuntimeError.kind() | :syntax, message :: String.t(), stack :: String.t() | nil}
+          {Caxton.RuntimeError.kind() | :syntax | :final_js_error, message :: String.t(),
+           stack :: String.t() | nil}
   @type semaphore :: non_neg_integer()
   @type logs :: [{Logger.level(), String.t()}]
   @type usage ::

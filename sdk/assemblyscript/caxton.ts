@@ -74,6 +74,16 @@ export function state(): string {
   return request("state").json;
 }
 
+/** Which try of this message or timer the turn is, from 1. */
+export function attempt(): i32 {
+  const parts = request("context").json.split('"attempt":');
+  for (let at = 1; at < parts.length; at++) {
+    // A variable of the environment may have the same name, but its value is a string.
+    if (!parts[at].startsWith('"')) return i32(parseInt(parts[at], 10));
+  }
+  return 1;
+}
+
 export function tool(name: string, args: string = "null"): Answer {
   return request("tool", [quote(name), args]);
 }
@@ -97,6 +107,11 @@ export function send(to: string, fields: string): void {
 
 export function advertise(capability: string): void {
   request("advertise", [quote(capability)]);
+}
+
+/** Fails the turn, with no further attempt. */
+export function failNoRetry(message: string): void {
+  request("fail", [quote(message), '""', '{"retry":false}']);
 }
 
 /** The compiler's `abort`, so that a `throw` fails the turn. */

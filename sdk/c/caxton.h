@@ -82,6 +82,20 @@ static inline bool caxton_is(const char *performative) {
   return same;
 }
 
+/* Which try of this message or timer the turn is, from 1. */
+static inline int caxton_attempt(void) {
+  char *json = caxton_request("[\"context\"]").json;
+  const char *key = "\"attempt\":";
+  int attempt = 1;
+  /* A variable of the environment may have the same name, but its value is a string. */
+  for (const char *at = json; (at = strstr(at, key));) {
+    at += strlen(key);
+    if (*at != '"') attempt = atoi(at);
+  }
+  free(json);
+  return attempt;
+}
+
 /* These take effect when the turn commits. */
 static inline void caxton_set_state(const char *json) { free(caxton_request("[\"setState\",%s]", json).json); }
 static inline void caxton_return(const char *json) { free(caxton_request("[\"return\",%s]", json).json); }
@@ -92,6 +106,12 @@ static inline void caxton_advertise(const char *capability) { free(caxton_named(
 /* Ends the turn, and nothing of it commits. */
 __attribute__((noreturn)) static inline void caxton_fail(const char *message) {
   caxton_named("fail", message, NULL);
+  abort();
+}
+
+/* Like caxton_fail, and the turn has no further attempt. */
+__attribute__((noreturn)) static inline void caxton_fail_no_retry(const char *message) {
+  caxton_named("fail", message, "\"\",{\"retry\":false}");
   abort();
 }
 

@@ -5,6 +5,7 @@ package caxton
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"runtime/debug"
 )
@@ -44,6 +45,18 @@ type Agent struct {
 	AfterClone  func(original string, ctx Context) error
 }
 
+type finalError struct{ error }
+
+func (e finalError) Unwrap() error { return e.error }
+
+// NoRetry marks an error, so that the turn which returns it has no further attempt. It gives nil for nil.
+func NoRetry(err error) error {
+	if err == nil {
+		return nil
+	}
+	return finalError{err}
+}
+
 var agent Agent
 
 // Register makes the program this agent.
@@ -61,7 +74,7 @@ func turn() {
 		}
 	}()
 	if err := dispatch(ctx); err != nil {
-		ctx.Effect("fail", err.Error())
+		ctx.Effect("fail", err.Error(), "", map[string]bool{"retry": !errors.As(err, new(finalError))})
 	}
 }
 

@@ -63,6 +63,13 @@ func (c Context) Details() (name string, env map[string]string, err error) {
 	return details.Name, details.Env, err
 }
 
+// Attempt tells which try of this message or timer the turn is, from 1.
+func (c Context) Attempt() (int, error) {
+	details := struct{ Attempt int }{1}
+	err := c.Request(&details, "context")
+	return details.Attempt, err
+}
+
 // Rand gives a freshly seeded generator. That of math/rand is in the snapshot, and repeats in every turn.
 func (Context) Rand() *rand.Rand {
 	var seed [32]byte

@@ -67,6 +67,11 @@ export interface HostError extends Error {
   reply?: Message;
 }
 
+/** Fails a turn with no further attempt: `throw Object.assign(new Error("declined"), { retry: false })`. */
+export interface FinalError extends Error {
+  retry: false;
+}
+
 /** The second argument of a default export. */
 export interface CallContext {
   readonly env: Record<string, string>;
@@ -75,6 +80,8 @@ export interface CallContext {
 
 export interface Context<State = any> extends CallContext {
   readonly name: string;
+  /** Which try of this message or timer the turn is, from 1. Throw a `FinalError` to stop the retries. */
+  readonly attempt: number;
   /** JSON data, and all that outlives a turn. */
   state: State;
 

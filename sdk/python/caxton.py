@@ -19,6 +19,12 @@ class HostError(Exception):
         self.code = code
 
 
+class NoRetry(Exception):
+    """Fails the turn with no further attempt. So does any exception whose `retry` is False."""
+
+    retry = False
+
+
 @dataclass(frozen=True)
 class Message:
     id: str
@@ -46,6 +52,8 @@ class Context:
         details = self.request("context")
         self.name: str = details["name"]
         self.env: dict[str, str] = details["env"]
+        # Which try of this message or timer the turn is, from 1.
+        self.attempt: int = details.get("attempt", 1)
         self.state: Any = self.request("state")
 
     def request(self, *request: Any) -> Any:
@@ -146,7 +154,8 @@ def export(agent: Agent) -> type:
             except Exception as error:  # noqa: BLE001
                 frames = traceback.walk_tb(error.__traceback__)
                 stack = [f"    at {frame.f_code.co_name} ({frame.f_code.co_filename}:{line})" for frame, line in frames]
-                ctx.request("fail", f"{type(error).__name__}: {error}", "\n".join(reversed(stack)))
+                options = {"retry": getattr(error, "retry", True) is not False}
+                ctx.request("fail", f"{type(error).__name__}: {error}", "\n".join(reversed(stack)), options)
 
     return WitWorld
 

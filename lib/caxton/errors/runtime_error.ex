@@ -4,6 +4,9 @@ defmodule Caxton.RuntimeError do
 
   `stack` is the JavaScript stack, if there is one. `logs` has the lines that the guest logged.
 
+  `retry?` is `false` for a `:js_error` that the guest has marked as final, so that its turn is not
+  tried again. In JavaScript, the guest throws an error whose `retry` is `false`.
+
   | `kind` | Cause |
   |---|---|
   | `:timeout`, `:fuel_exhausted`, `:oom` | The call breached `:timeout`, `:fuel` or `:max_memory` |
@@ -15,7 +18,7 @@ defmodule Caxton.RuntimeError do
   | `:overloaded` | No instance became free in time |
   """
 
-  defexception [:kind, :message, :stack, logs: []]
+  defexception [:kind, :message, :stack, logs: [], retry?: true]
 
   @type kind ::
           :timeout
@@ -34,6 +37,7 @@ defmodule Caxton.RuntimeError do
           kind: kind(),
           message: String.t(),
           stack: String.t() | nil,
-          logs: [String.t()]
+          logs: [String.t()],
+          retry?: boolean()
         }
 end

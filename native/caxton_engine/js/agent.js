@@ -42,6 +42,9 @@ export const ctx = {
   get env() {
     return context.env;
   },
+  get attempt() {
+    return details().attempt ?? 1;
+  },
   get state() {
     if (!stateRead) state = host.readState();
     stateRead = true;

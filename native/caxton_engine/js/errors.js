@@ -57,3 +57,17 @@ export function describe(thrown) {
   if (thrown.cause instanceof Error) message += ` (caused by ${thrown.cause})`;
   return ["js_error", message, stack];
 }
+
+/**
+ * Whether the failed turn may be tried again. Only a `retry` of exactly `false` forbids it.
+ * @param {any} thrown
+ * @returns {boolean}
+ */
+export function allowsRetry(thrown) {
+  try {
+    return thrown?.retry !== false;
+  } catch {
+    // A getter or a proxy threw. The report is about the first exception, so this one is dropped.
+    return true;
+  }
+}

@@ -1,7 +1,7 @@
 /** The native functions of `src/bindings.rs`. */
 declare const host: {
   readState(): unknown;
-  readContext(): { name?: string; env?: Record<string, string> } | undefined;
+  readContext(): { name?: string; env?: Record<string, string>; attempt?: number } | undefined;
   readAnswer(): [id: number, ok: boolean, value: any] | undefined;
   readBytes(): Uint8Array;
   writeBytes(bytes: Uint8Array): void;

@@ -17,7 +17,7 @@ import { URL, URLSearchParams } from "./url.js";
 export { endTurn, turn } from "./agent.js";
 export { blankMessage } from "./message.js";
 export { context } from "./context.js";
-export { describe } from "./errors.js";
+export { allowsRetry, describe } from "./errors.js";
 export { throwUnhandled, tick, trackRejection } from "./loop.js";
 
 const globals = {

@@ -220,12 +220,13 @@ impl Prelude {
         }
         let thrown = self.ctx.catch();
         let described = self.function("describe").and_then(|describe| {
-            let parts: Vec<Value> = describe.call((thrown,))?;
+            let parts: Vec<Value> = describe.call((thrown.clone(),))?;
             parts.iter().map(encode::lossy).collect::<Result<Vec<_>>>()
         });
+        let retry = self.function("allowsRetry").and_then(|allows| allows.call((thrown,))).unwrap_or(true);
         match described.as_deref() {
-            Ok([found, message, stack]) => host::fault(kind.unwrap_or(found), message, stack),
-            _ => host::fault("js_error", "the guest threw a value that cannot be described", ""),
+            Ok([found, message, stack]) => host::report(kind.unwrap_or(found), message, stack, retry),
+            _ => host::report("js_error", "the guest threw a value that cannot be described", "", retry),
         }
     }
 }

@@ -74,11 +74,17 @@ pub fn breach(channel: u32) -> ! {
 
 /// Ends the call with an error.
 pub fn fault(kind: &str, message: &str, stack: &str) -> ! {
+    report(kind, message, stack, true)
+}
+
+/// Ends the call with an error, and says whether the call may be tried again.
+pub fn report(kind: &str, message: &str, stack: &str, retry: bool) -> ! {
     let mut writer = Writer::new(usize::MAX);
     let _ = writer.list();
     for text in [kind, message, stack] {
         let _ = writer.text(&text[..text.floor_char_boundary(8192)]);
     }
+    let _ = writer.bool(retry);
     writer.end();
     output(channel::FAULT, &writer.finish());
     process::abort()

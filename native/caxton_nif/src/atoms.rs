@@ -2,7 +2,7 @@ rustler::atoms! {
     ok, error, conflict, slow, busy, missing, more, wait, infinity,
     load, json, raw, turn, kept_turn,
     debug, info, warning, recorded,
-    syntax, fuel_exhausted, oom, stack_overflow, js_error, trap, overloaded,
+    syntax, fuel_exhausted, oom, stack_overflow, js_error, final_js_error, trap, overloaded,
     invalid_input, invalid_output, input_too_large, output_too_large,
     no_key, wrong_curve, invalid,
     caxton_admitted,

@@ -146,7 +146,7 @@ async fn compile_script(instance: &mut Instance) -> Result<(u32, u32)> {
     if failed & 0xff != 0 {
         let text = String::from_utf8_lossy(instance.read(start, length.min(8192))?).into_owned();
         let (message, stack) = text.split_once('\n').unwrap_or((&text, ""));
-        return Err(Fault { kind: Kind::Syntax, message: message.into(), stack: stack.into() }.into());
+        return Err(Fault { stack: stack.into(), ..Fault::new(Kind::Syntax, message) }.into());
     }
     // An empty list of exports: it is a script.
     instance.store.data_mut().outputs.result = vec![0x9f, 0xff];
@@ -171,6 +171,7 @@ fn explain(instance: &mut Instance, snapshot: &Snapshot, error: wasmtime::Error)
                 kind: Kind::JsError,
                 message: message.lines().last().unwrap_or_default().into(),
                 stack: stack.trim_matches('\n').into(),
+                retry: true,
             }
             .into()
         }

@@ -27,11 +27,13 @@ pub struct Fault {
     pub message: String,
     /// Empty unless JavaScript gave one.
     pub stack: String,
+    /// False if the guest has said that the call must not be tried again.
+    pub retry: bool,
 }
 
 impl Fault {
     pub fn new(kind: Kind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), stack: String::new() }
+        Self { kind, message: message.into(), stack: String::new(), retry: true }
     }
 
     pub fn too_large(kind: Kind, what: &str, limit: usize) -> Self {
@@ -61,7 +63,7 @@ impl Fault {
             "oom" => Kind::Oom,
             _ => Kind::Trap,
         };
-        Self { kind, message: message.into(), stack: stack.into() }
+        Self { kind, message: message.into(), stack: stack.into(), retry: reader.item() != Ok(Item::Bool(false)) }
     }
 
     /// The fault for an error in loading machine code or making its image. Only a failed system call is an overload.

@@ -18,7 +18,7 @@ pub mod slot {
     /// The source, the input or the message.
     pub const INPUT: u32 = 0;
     pub const STATE: u32 = 1;
-    /// A map with `env`, and an agent's `name`.
+    /// A map with `env`, an agent's `name`, and a turn's `attempt` from the second on.
     pub const CONTEXT: u32 = 2;
     /// The next answer to a request, `[id, ok, value]`; empty when there is none.
     pub const ANSWER: u32 = 3;
@@ -37,7 +37,7 @@ pub mod channel {
     pub const EFFECT: u32 = 2;
     /// `[id, operation, arguments…]`, served at once.
     pub const REQUEST: u32 = 3;
-    /// `[kind, message, stack]`. Ends the call.
+    /// `[kind, message, stack, retry]`. Ends the call.
     pub const FAULT: u32 = 4;
     /// Ends the call as out of memory.
     pub const OUT_OF_MEMORY: u32 = 5;

@@ -17,10 +17,23 @@ impl fmt::Display for HostError {
 
 impl std::error::Error for HostError {}
 
+/// An error that fails the turn with no further attempt: `Err(NoRetry("declined".into()))?`.
+#[derive(Debug)]
+pub struct NoRetry(pub Box<dyn std::error::Error>);
+
+impl fmt::Display for NoRetry {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+impl std::error::Error for NoRetry {}
+
 #[derive(Deserialize)]
 struct Details {
     name: String,
     env: HashMap<String, String>,
+    attempt: Option<u32>,
 }
 
 /// What a turn can do. Methods that return nothing take effect when the turn commits, and the others at once.
@@ -57,6 +70,11 @@ impl<'a> Context<'a> {
 
     pub fn env(&mut self, name: &str) -> Result<Option<String>> {
         Ok(self.request::<Details>(["context"])?.env.remove(name))
+    }
+
+    /// Which try of this message or timer the turn is, from 1.
+    pub fn attempt(&mut self) -> Result<u32> {
+        Ok(self.request::<Details>(["context"])?.attempt.unwrap_or(1))
     }
 
     /// The state as the turn found it, which is `{}` at first.

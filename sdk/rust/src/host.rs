@@ -1,6 +1,6 @@
 //! The guest's side of the ABI.
 
-use crate::{Agent, Context, Message, Result};
+use crate::{Agent, Context, Message, NoRetry, Result, json};
 use serde::Deserialize;
 
 /// JSON either way.
@@ -17,7 +17,7 @@ pub fn turn<A: Agent>() {
     let mut host = request_of_host;
     let mut ctx = Context::new(&mut host);
     if let Err(error) = dispatch::<A>(&mut ctx) {
-        ctx.effect(("fail", error.to_string()));
+        ctx.effect(("fail", error.to_string(), "", json!({ "retry": !error.is::<NoRetry>() })));
     }
 }
 

@@ -6,7 +6,7 @@ mod data;
 pub mod host;
 pub mod testing;
 
-pub use context::{Context, HostError};
+pub use context::{Context, HostError, NoRetry};
 pub use data::Json;
 pub use serde_json::{Value, json};
 

@@ -6,6 +6,7 @@ use std::collections::{HashMap, VecDeque};
 pub struct TestContext {
     pub state: Value,
     pub env: HashMap<String, String>,
+    pub attempt: u32,
     /// What asks, tools and the store will give, in order.
     pub answers: VecDeque<Value>,
     /// Those of the turns that ended well, as the ABI spells them.
@@ -14,7 +15,7 @@ pub struct TestContext {
 
 impl Default for TestContext {
     fn default() -> Self {
-        Self { state: json!({}), env: HashMap::new(), answers: VecDeque::new(), effects: Vec::new() }
+        Self { state: json!({}), env: HashMap::new(), attempt: 1, answers: VecDeque::new(), effects: Vec::new() }
     }
 }
 
@@ -33,7 +34,7 @@ impl TestContext {
         let request: Value = serde_json::from_slice(request).expect("the context writes JSON");
         let answer = match request[0].as_str().unwrap_or_default() {
             "state" => self.state.clone(),
-            "context" => json!({ "name": "agent", "env": self.env }),
+            "context" => json!({ "name": "agent", "env": self.env, "attempt": self.attempt }),
             "ask" | "find" | "search" | "nodes" | "tool" | "store" | "protocol" | "contractNet" | "award" | "again" => {
                 let missing = || json!(["unavailable", format!("the test has no answer for {request}")]).to_string();
                 self.answers.pop_front().ok_or_else(missing)?

@@ -29,6 +29,11 @@ defmodule Caxton.Sandbox.Call.Result do
 
   defp release_globals(_mode, _value), do: :ok
 
+  defp failure(call, {:final_js_error, message, stack}, usage) do
+    {:error, error, usage} = failure(call, {:js_error, message, stack}, usage)
+    {:error, %{error | retry?: false}, usage}
+  end
+
   defp failure(call, {kind, message, stack}, usage) do
     error = %RuntimeError{
       kind: kind,

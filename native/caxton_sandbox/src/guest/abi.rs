@@ -91,10 +91,7 @@ impl Guest {
                 let level = LEVELS.iter().position(|known| *known == level).unwrap_or(1);
                 self.write(channel::LOG + level as u32, text().as_bytes())?
             }
-            "fail" => {
-                let [message, stack] = [text(), text()].map(|text| text[..text.floor_char_boundary(8192)].to_owned());
-                return Err(Fault { kind: Kind::JsError, message, stack });
-            }
+            "fail" => return Err(failure(&mut reader)),
             _ if REQUESTS.contains(&operation) => return self.ask_host(&wire).await,
             _ => self.write(channel::EFFECT, &wire)?,
         };
@@ -118,6 +115,33 @@ impl Guest {
         json::write(reader.item()?, &mut reader, &mut value)?;
         Ok(if ok == Item::Bool(true) { Ok(value) } else { Err(value) })
     }
+}
+
+/// Reads the arguments of `fail`: a message, an optional stack, and optional options.
+fn failure(reader: &mut Reader<'_>) -> Fault {
+    let text = |item| match item {
+        Ok(Item::Text(text)) => text[..text.floor_char_boundary(8192)].to_owned(),
+        _ => String::new(),
+    };
+    let message = text(reader.item());
+    let second = reader.item();
+    let has_options = second == Ok(Item::Map) || reader.item() == Ok(Item::Map);
+    let retry = !(has_options && forbids_retry(reader));
+    Fault { kind: Kind::JsError, message, stack: text(second), retry }
+}
+
+/// Reads the entries of a map, and returns whether its `retry` is `false`.
+fn forbids_retry(reader: &mut Reader<'_>) -> bool {
+    while let (Ok(Item::Text(key)), Ok(value)) = (reader.item(), reader.item()) {
+        if key == "retry" {
+            return value == Item::Bool(false);
+        }
+        // Writing the value skips over whatever it contains.
+        if json::write(value, reader, &mut Vec::new()).is_err() {
+            break;
+        }
+    }
+    false
 }
 
 /// Returns the turn's event as JSON, with the keys `name` and `argument`.

@@ -60,7 +60,7 @@ impl Guest {
 
     pub(super) async fn environment(&mut self) -> Vec<(String, String)> {
         self.throttle(self.inputs.context.len() * CONVERSION).await;
-        // The context is a map of strings, in which `env` is the one map.
+        // `env` is the only value in the context that is a map.
         let mut reader = Reader::new(&self.inputs.context);
         let mut items = std::iter::from_fn(|| reader.item().ok()).skip(1).skip_while(|item| *item != Item::Map).skip(1);
         let pair = || match (items.next()?, items.next()?) {
