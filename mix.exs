@@ -13,7 +13,7 @@ defmodule Caxton.MixProject do
   @crates ~w(caxton_fipa caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite
              caxton_wire)
   @guides ~w(phoenix javascript agents protocols state cluster jade tools languages abi plugins
-             testing operations http-api security performance architecture releasing)
+             testing operations http-api security performance architecture formats releasing)
 
   def project do
     precompiled? = @release? and System.get_env("CAXTON_BUILD") not in ["1", "true"]
@@ -36,7 +36,7 @@ defmodule Caxton.MixProject do
         precompiled?: precompiled?,
         base_url: "#{@source_url}/releases/download/v#{@version}"
       ]
-    ] ++ allow_undefined([:pgsql, :eredis])
+    ] ++ allow_undefined([:eredis])
   end
 
   def application do

@@ -5,6 +5,7 @@ defmodule Caxton.Agent do
   alias Caxton.{DeliveryError, Message, Options, Template}
   alias Caxton.Agent.{Canary, Client, Manifest, Spec}
   alias Caxton.Cluster.Declarations
+  alias Caxton.Durable.Sending
   alias Caxton.Message.Fields
   alias Caxton.Migration.Source
   alias Caxton.Platform.{Advertisements, Config, Peers}
@@ -43,17 +44,54 @@ defmodule Caxton.Agent do
 
   @type start_error :: {:already_started, pid()} | Exception.t()
 
+  @typedoc """
+  What a durable agent has failed at for good. It has a `message`, or else the name of a `timer`.
+
+  The `error` is a `Caxton.DeliveryError` for a message of the agent's own that was not delivered.
+  """
+  @type dead_letter :: %{
+          id: String.t(),
+          message: Message.t() | nil,
+          timer: String.t() | nil,
+          error: Caxton.RuntimeError.t() | DeliveryError.t(),
+          attempts: pos_integer(),
+          failed_at: DateTime.t()
+        }
+
   @default_timeout 5_000
 
-  @send_options [platform: Config.option()]
-  @ask_options [
-                 timeout: [
-                   type: :timeout,
-                   default: @default_timeout,
-                   doc: "Milliseconds to wait."
-                 ]
-               ] ++
-                 @send_options
+  @key_option [
+    type: {:custom, Sending, :validate_key},
+    doc:
+      "A durable receiver [handles one message with this key](state.md#idempotency-keys) in 24 " <>
+        "hours. A later ask gets the first one's reply."
+  ]
+
+  @send_options [
+    timeout: [
+      type: :timeout,
+      default: @default_timeout,
+      doc: "Milliseconds to wait for a durable receiver's store."
+    ],
+    idempotency_key: @key_option,
+    transactional: [
+      type: :boolean,
+      default: false,
+      doc:
+        "Whether the message is [part of the caller's transaction](state.md#in-your-own-transaction). " <>
+          "It needs the Postgres store on the caller's repo, and a durable receiver."
+    ],
+    platform: Config.option()
+  ]
+
+  @timeout_option [type: :timeout, default: @default_timeout, doc: "Milliseconds to wait."]
+  @ask_options [timeout: @timeout_option, idempotency_key: @key_option, platform: Config.option()]
+
+  @dead_letter_options [
+    limit: [type: :count, default: 10_000, doc: "The most to return."],
+    after: [type: :string, default: "", doc: "Returns only those after the one with this id."],
+    timeout: @timeout_option
+  ]
 
   @register_options Keyword.take(Spec.options(), [
                       :platform,
@@ -148,7 +186,7 @@ defmodule Caxton.Agent do
     opts = Options.validate!(opts, @send_options)
 
     with {:ok, groups, message} <- prepare(to, message, opts) do
-      case Enum.flat_map(groups, &send_on_platform(&1, message)) do
+      case Enum.flat_map(groups, &send_on_platform(&1, message, Map.delete(opts, :platform))) do
         [] -> :ok
         [error | _] -> {:error, error}
       end
@@ -166,12 +204,16 @@ defmodule Caxton.Agent do
           {:ok, Message.t()} | {:error, DeliveryError.t()}
   def ask(to, message, opts \\ []) do
     opts = Options.validate!(opts, @ask_options)
-    timeout = Map.get(opts, :timeout, @default_timeout)
+    opts = Map.put_new(opts, :timeout, @default_timeout)
 
     with {:ok, groups, message} <- prepare(to, message, opts),
          {:ok, platform, addresses} <- Address.single(groups) do
       Config.unless_stopped(platform, fn ->
-        Ask.ask(platform, Names.caller(platform), addresses, message, %{timeout: timeout})
+        from = Names.caller(platform)
+
+        with {:ok, opts} <- Sending.prepare_ask(platform, from, addresses, opts) do
+          Ask.ask(platform, from, addresses, message, opts)
+        end
       end)
     end
   end
@@ -253,10 +295,41 @@ defmodule Caxton.Agent do
   The map has `name`, `pid`, `node`, `kind` (`:guest` or `:process`), `tenant`, `status`
   (`:starting`, `:running`, `:suspended` or `:stopping`), `mailbox` (how many messages wait),
   `capabilities`, `subscriptions` and `state`. For a guest it also has `timers`, `canary`,
-  `replicas`, and the totals `turns`, `failures` and `fuel`.
+  `replicas`, `outbox` (how many of its messages wait for durable receivers), `dead_letters` (how many
+  it keeps), and the totals `turns`, `failures` and `fuel`.
+
+  It answers even while a durable agent's store hangs. It takes the option `:timeout` (5,000).
   """
-  @spec info(name()) :: {:ok, map()} | {:error, DeliveryError.t()}
-  def info(name), do: Client.info(name)
+  @spec info(name(), keyword()) :: {:ok, map()} | {:error, DeliveryError.t()}
+  def info(name, opts \\ []),
+    do: Client.info(name, Options.complete!(opts, timeout: @timeout_option).timeout)
+
+  @doc """
+  Returns a durable agent's [dead letters](state.md#dead-letters), the oldest first.
+
+  The agent need not be running.
+
+  #{Options.docs(@dead_letter_options)}
+  """
+  @spec dead_letters(name(), keyword()) ::
+          {:ok, [dead_letter()]} | {:error, DeliveryError.t() | Caxton.StoreError.t()}
+  def dead_letters(name, opts \\ []),
+    do: Client.dead_letters(name, Options.complete!(opts, @dead_letter_options))
+
+  @doc """
+  Gives one of a running agent's dead letters, or `:all` of them, another round of attempts.
+
+  A message goes to the back of its receiver's mail, and a timer rings at once. The error
+  `:timer_in_use` says that the agent has set a timer of that name again, which would be lost.
+  """
+  @spec redeliver(name(), String.t() | :all) ::
+          :ok | {:error, :not_found | :timer_in_use | DeliveryError.t() | Caxton.StoreError.t()}
+  def redeliver(name, id), do: Client.command(name, {:redeliver, dead_letter_id!(id)})
+
+  @doc "Deletes one of a running agent's dead letters, or `:all` of them."
+  @spec discard(name(), String.t() | :all) ::
+          :ok | {:error, :not_found | DeliveryError.t() | Caxton.StoreError.t()}
+  def discard(name, id), do: Client.command(name, {:discard, dead_letter_id!(id)})
 
   @doc """
   Returns the names of a platform's agents on every node, in order.
@@ -358,12 +431,18 @@ defmodule Caxton.Agent do
   The agent takes no new mail, handles what is waiting, and runs its `shutdown`. The sender of each
   message that it gives up gets a `failure` from `ams`. A registered process only loses that name. A
   durable agent no longer comes back with its platform, and its state and mail wait for its next
-  start.
+  start. If its store is down, the error says so, and the stop is stored once the store is back.
 
   #{Options.docs(@stop_options)}
   """
   @spec stop(name(), keyword()) :: :ok | {:error, DeliveryError.t() | Caxton.StoreError.t()}
   def stop(name, opts \\ []), do: Client.stop(name, Options.complete!(opts, @stop_options))
+
+  defp dead_letter_id!(id) when is_binary(id) or id == :all, do: id
+
+  defp dead_letter_id!(other) do
+    raise ArgumentError, "expected the id of a dead letter or :all, got: #{Options.show(other)}"
+  end
 
   defp prepare(to, fields, opts) do
     platform = Map.get(opts, :platform, Config.default_name())
@@ -378,13 +457,15 @@ defmodule Caxton.Agent do
   end
 
   # Returns the errors.
-  defp send_on_platform({platform_name, addresses}, message) do
+  defp send_on_platform({platform_name, addresses}, message, opts) do
     result =
       with {:ok, platform} <- Config.running(platform_name) do
         Config.unless_stopped(platform, fn ->
           entry(name: sender) = from = Names.caller(platform)
           if message.reply_with, do: Asks.reuse(platform, {sender, message.reply_with})
-          {:ok, Router.send(platform, from, addresses, message)}
+
+          {:ok,
+           Sending.send(platform, from, addresses, Router.stamp(message, from), :plain, opts)}
         end)
       end
 

@@ -2,9 +2,10 @@ defmodule Caxton.Platform do
   alias Caxton.{Ontology, Options, Processes}
   alias Caxton.Agent.Server
   alias Caxton.Cluster.{Drain, Health, Mirror, Recovery}
-  alias Caxton.Durable.Lease
+  alias Caxton.Durable.{Collector, Lease, StoreHealth}
   alias Caxton.Migration.Source
   alias Caxton.Platform.{AgentSupervisor, Children, Config, Janitor, Peers, Recorder, Tables}
+  alias Caxton.Platform.Registry.Stranded
   alias Caxton.Sandbox.Tools
   alias Caxton.Store.Opened
 
@@ -66,13 +67,19 @@ defmodule Caxton.Platform do
 
   @typedoc """
   `nodes` are those that this node reaches, itself included. `lost` were cut off, or died, in the
-  last 15 minutes.
+  last 15 minutes. `status` is about the nodes alone.
+
+  `store` says whether the store works, and `store_error` why not. `stranded` has the agents that
+  should be running on this node and have failed to start, each with its last error.
   """
   @type health :: %{
           status: :healthy | :majority | :minority | :isolated,
           nodes: [node()],
           lost: [node()],
-          draining: [node()]
+          draining: [node()],
+          store: :up | :down,
+          store_error: Caxton.StoreError.t() | nil,
+          stranded: %{String.t() => Exception.t()}
         }
 
   @doc "A child specification whose id is the platform's name."
@@ -95,9 +102,27 @@ defmodule Caxton.Platform do
     Supervisor.start_link(__MODULE__, opts, name: opts.name)
   end
 
-  @doc "Returns the state of the cluster as this node sees it."
+  @doc """
+  Returns the state of the cluster, the store and the agents, as this node sees it.
+
+  It tries the store, and waits a second at most for that.
+  """
   @spec health(atom()) :: health()
-  def health(name \\ __MODULE__), do: name |> Config.running!() |> Peers.view() |> Health.of()
+  def health(name \\ __MODULE__) do
+    platform = Config.running!(name)
+
+    store =
+      case StoreHealth.check(platform) do
+        :ok -> %{store: :up, store_error: nil}
+        {:error, error} -> %{store: :down, store_error: error}
+      end
+
+    platform
+    |> Peers.view()
+    |> Health.of()
+    |> Map.merge(store)
+    |> Map.put(:stranded, Stranded.all(platform))
+  end
 
   @doc """
   Moves every guest of this node to the other nodes.
@@ -135,6 +160,7 @@ defmodule Caxton.Platform do
         :supervisor
       ),
       Children.child_spec(platform, :recovery, {Recovery, :start_link, [platform]}, :worker),
+      Children.child_spec(platform, :collector, {Collector, :start_link, [platform]}, :worker),
       Children.child_spec(platform, :janitor, {Janitor, :start_link, [platform]}, :worker)
     ]
 

@@ -35,6 +35,8 @@ defmodule Caxton.Telemetry do
   | Event | When | Metadata |
   |---|---|---|
   | `[:caxton, :dead_letter]` | A message was not delivered, as when a policy refused it | `platform`, `message`, `receiver`, `reason` |
+  | `[:caxton, :dead_letter, :kept]` | A durable agent has kept a [dead letter](state.md#dead-letters) | `platform`, `agent`, `id`, `error` |
+  | `[:caxton, :dead_letter, :dropped]` | It has dropped one, for the `reason` `:too_many` or `:too_old` | `platform`, `agent`, `id`, `reason` |
   | `[:caxton, :refusal]` | A gateway refused a request. `door` is `:api` or `:fipa` | `platform`, `door`, `status`, `reason`, `peer` |
   | `[:caxton, :agent, event]` | An agent has `:started`, `:suspended`, `:resumed`, `:reloaded`, `:canary_rolled_back`, `:moved`, `:cloned` or `:stopped` | `platform`, `agent` |
   | `[:caxton, :cluster, event]` | A node has `:joined` or `:left`, or is `:lost` or `:forgotten` | `platform`, `node`, `status` |
@@ -64,7 +66,8 @@ defmodule Caxton.Telemetry do
     lifecycle = for event <- @lifecycle, do: [:caxton, :agent, event]
     cluster = for event <- @cluster, do: [:caxton, :cluster, event]
     others = [[:caxton, :dead_letter], [:caxton, :refusal], [:caxton, :guest, :metric]]
-    spans ++ lifecycle ++ cluster ++ others
+    kept = for event <- [:kept, :dropped], do: [:caxton, :dead_letter, event]
+    spans ++ lifecycle ++ cluster ++ kept ++ others
   end
 
   @doc """
@@ -201,6 +204,11 @@ defmodule Caxton.Telemetry do
     metadata = %{message: message, receiver: receiver, reason: reason}
     count([:caxton, :dead_letter], platform, metadata)
   end
+
+  @doc false
+  @spec kept_dead_letter(:kept | :dropped, atom(), map()) :: :ok
+  def kept_dead_letter(event, platform, metadata),
+    do: count([:caxton, :dead_letter, event], platform, metadata)
 
   @doc false
   @spec lifecycle(atom(), atom(), String.t()) :: :ok

@@ -206,13 +206,18 @@ defmodule Caxton.Testing do
   defp parse(export), do: export
 
   defp envelope!(state, fields) do
-    with {:ok, message} <- Fields.merge(%Message{}, fields),
-         message = Environment.stamp(state.environment, message, sender(fields) || "test"),
-         message = %{message | receiver: State.name(state)},
-         {:ok, wire} <- Guest.encode(message, state.spec.caps.max_input) do
-      %Envelope{head: message, wire: wire}
-    else
-      {:error, %Caxton.RuntimeError{message: why}} -> raise ArgumentError, why
+    message = Environment.stamp(state.environment, message!(fields), sender(fields) || "test")
+    message = %{message | receiver: State.name(state)}
+
+    case Guest.encode(message, state.spec.caps.max_input) do
+      {:ok, wire} -> %Envelope{head: message, wire: wire}
+      {:error, error} -> raise ArgumentError, error.message
+    end
+  end
+
+  defp message!(fields) do
+    case Fields.merge(%Message{}, fields) do
+      {:ok, message} -> message
       {:error, why} -> raise ArgumentError, why
     end
   end

@@ -13,6 +13,18 @@ defmodule Caxton.UntilError do
     with {:ok, values} <- reduce(items, [], step), do: {:ok, Enum.reverse(values)}
   end
 
+  @doc "Runs steps that return `:ok` or `{:error, error}`."
+  @spec each(Enumerable.t(), (term() -> :ok | {:error, error})) :: :ok | {:error, error}
+        when error: term()
+  def each(items, fun) do
+    Enum.reduce_while(items, :ok, fn item, :ok ->
+      case fun.(item) do
+        :ok -> {:cont, :ok}
+        error -> {:halt, error}
+      end
+    end)
+  end
+
   @spec reduce(Enumerable.t(), acc, (term(), acc -> {:ok, acc} | {:error, error})) ::
           {:ok, acc} | {:error, error}
         when acc: term(), error: term()

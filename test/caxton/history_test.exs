@@ -100,6 +100,20 @@ defmodule Caxton.HistoryTest do
   }
   """
 
+  @tag :tmp_dir
+  test "a turn that failed at its last attempt replays as that attempt", %{tmp_dir: folder} do
+    opts = [
+      platform: platform!(history: true, store: {Caxton.Stores.SQLite, path: "#{folder}/db"})
+    ]
+
+    source = "export const onMessage = (msg, ctx) => { throw new Error(ctx.attempt) }"
+    name = agent!(source, [durable: true, retry: [attempts: 3, backoff: {1, 1}]] ++ opts)
+    assert {:ok, %{performative: :failure}} = Agent.ask(name, [content: 1], opts)
+
+    assert [export | _earlier] = History.failures(name, opts)
+    assert Testing.replay(export, source: source).error.message == "Error: 3"
+  end
+
   test "a failed turn replays to the same error, from JSON and with no platform" do
     opts = [
       platform:

@@ -4,13 +4,16 @@ defmodule Caxton.Agent.Client do
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{Codec, Deadline, DeliveryError, MigrationError}
+  alias Caxton.{Bounded, Codec, Deadline, DeliveryError, MigrationError}
   alias Caxton.Agent.Spec
   alias Caxton.Agent.Server.Data
-  alias Caxton.Durable.Journal
-  alias Caxton.Platform.{AgentSupervisor, Config, Janitor, Peers}
+  alias Caxton.Durable.{DeadLetters, Roster, StoreHealth}
+  alias Caxton.Platform.{AgentSupervisor, Children, Config, Janitor, Peers}
   alias Caxton.Platform.Delivery.{Address, Mailbox}
-  alias Caxton.Platform.Registry.{Entry, Groups, Names, Ownership}
+  alias Caxton.Platform.Registry.{Entry, Groups, Names, Ownership, Stranded}
+  alias Caxton.Store.Opened
+
+  @durable_patience 100
 
   @type name :: Caxton.Agent.name()
   @type started :: {:ok, pid()} | {:error, Caxton.Agent.start_error()}
@@ -30,8 +33,29 @@ defmodule Caxton.Agent.Client do
     with_agent(name, fn _platform, entry -> call(entry, {:command, command}) end)
   end
 
-  @spec info(name()) :: {:ok, map()} | {:error, DeliveryError.t()}
-  def info(name), do: with_agent(name, &on_its_node(&1, &2, :info))
+  @spec info(name(), timeout()) :: {:ok, map()} | {:error, DeliveryError.t()}
+  def info(name, timeout), do: with_agent(name, &on_its_node(&1, &2, {:info, timeout}))
+
+  @doc "Reads a durable agent's dead letters from the store, whether or not it is running."
+  @spec dead_letters(name(), %{after: String.t(), limit: pos_integer(), timeout: timeout()}) ::
+          {:ok, [Caxton.Agent.dead_letter()]} | {:error, Exception.t()}
+  def dead_letters(address, opts) do
+    {platform_name, name} = Address.one!(address)
+
+    with {:ok, platform} <- Config.running(platform_name) do
+      case Bounded.run(fn -> read_dead_letters(platform, name, opts) end, opts.timeout) do
+        {:ok, {:ok, nil}} -> with_agent(address, fn _platform, _not_durable -> {:ok, []} end)
+        {:ok, result} -> result
+        :timeout -> {:error, StoreHealth.silence()}
+      end
+    end
+  end
+
+  defp read_dead_letters(platform, name, opts) do
+    if match?({:ok, _name}, Names.validate(name)),
+      do: DeadLetters.list(platform.name, name, opts),
+      else: {:ok, nil}
+  end
 
   @spec migrate(name(), node(), map()) :: :ok | {:error, Exception.t()}
   def migrate(name, node, opts), do: move_or_clone(name, node, {:move, node, opts}, opts)
@@ -43,18 +67,40 @@ defmodule Caxton.Agent.Client do
   @spec stop(name(), map()) :: :ok | {:error, Exception.t()}
   def stop(name, opts) do
     case with_agent(name, &on_its_node(&1, &2, {:stop, opts})) do
-      # It may be stopped already, or too damaged to start.
-      {:error, %DeliveryError{reason: :unknown_receiver}} when opts.erase ->
-        {platform, name} = Address.one!(name)
-        Journal.erase(platform, name)
+      {:error, %DeliveryError{reason: :unknown_receiver}} = unknown ->
+        {platform_name, name} = Address.one!(name)
+        stop_absent(Config.get(platform_name), name, opts, unknown)
 
       result ->
         result
     end
   end
 
+  # The agent may be stopped already, or unable to come back.
+  defp stop_absent(platform, name, opts, unknown) do
+    result =
+      cond do
+        opts.erase -> Roster.erase(platform.name, name)
+        stranded?(platform, name) -> stop_stranded(platform, name)
+        true -> unknown
+      end
+
+    if result == :ok, do: Stranded.delete(platform, name)
+    result
+  end
+
+  # While the list of stored agents is unread, any name may be that of one.
+  defp stranded?(platform, name) do
+    Opened.durable?(platform.name) and
+      (Stranded.member?(platform, name) or not Children.alive?(platform, :all_recovered))
+  end
+
+  defp stop_stranded(platform, name) do
+    with :ok <- confirm_stop(platform, name), do: Roster.delist(platform.name, name)
+  end
+
   @doc "Runs on an agent's own node, for a caller on another."
-  @spec run_here(atom(), String.t(), pid(), :info | {:stop, map()}) :: term()
+  @spec run_here(atom(), String.t(), pid(), {:info, timeout()} | {:stop, map()}) :: term()
   def run_here(platform_name, name, pid, action) do
     platform = Config.get(platform_name)
 
@@ -91,7 +137,8 @@ defmodule Caxton.Agent.Client do
     end
   end
 
-  defp on_its_node(platform, entry(node: nil) = entry, :info), do: describe(platform, entry)
+  defp on_its_node(platform, entry(node: nil) = entry, {:info, timeout}),
+    do: describe(platform, entry, timeout)
 
   defp on_its_node(platform, entry(node: nil) = entry, {:stop, opts}) do
     with :ok <- stop_here(platform, entry, opts) do
@@ -140,8 +187,8 @@ defmodule Caxton.Agent.Client do
     end
   end
 
-  defp describe(platform, entry(name: name, pid: pid, tenant: tenant) = entry) do
-    with {:ok, details} <- details(entry) do
+  defp describe(platform, entry(name: name, pid: pid, tenant: tenant) = entry, timeout) do
+    with {:ok, details} <- details(platform, entry, timeout) do
       groups =
         Enum.filter(Ownership.groups(platform, pid), &Groups.member?(platform, &1, pid, name))
 
@@ -159,12 +206,33 @@ defmodule Caxton.Agent.Client do
     end
   end
 
-  defp details(entry(kind: :process)), do: {:ok, %{kind: :process, state: nil}}
+  defp details(_platform, entry(kind: :process), _timeout),
+    do: {:ok, %{kind: :process, state: nil}}
 
   # The state is decoded here, so that a large one does not hold up the agent.
-  defp details(entry) do
-    with {:ok, details} <- call(entry, {:get, :details}) do
-      {:ok, %{details | state: details.state && Codec.decode!(details.state)}}
+  defp details(platform, entry, timeout) do
+    with {:ok, details} <- fetch_details(platform, entry, timeout) do
+      state = details.state && Codec.decode!(details.state)
+
+      {:ok,
+       Map.merge(
+         %{details | state: state, timers: Enum.sort(details.timers)},
+         Mailbox.totals(entry)
+       )}
+    end
+  end
+
+  defp fetch_details(_platform, entry(inbox: nil) = entry, timeout),
+    do: call(entry, {:get, :details}, timeout)
+
+  # A durable agent does not answer while it waits for its store, and has left its details for that.
+  defp fetch_details(platform, entry(name: name, pid: pid) = entry, timeout) do
+    with {:error, %DeliveryError{reason: :timeout}} = error <-
+           call(entry, {:get, :details}, min(timeout, @durable_patience)) do
+      case Groups.lookup(platform, {:details, name, pid}) do
+        [{_key, _name, details}] -> {:ok, details}
+        [] -> error
+      end
     end
   end
 
@@ -181,22 +249,55 @@ defmodule Caxton.Agent.Client do
     end
 
     cond do
-      Mailbox.status(entry) == :moving -> gone(name)
-      not Entry.durable?(entry) -> :ok
-      opts.erase -> Journal.erase(platform.name, name)
-      true -> Journal.delist(platform.name, name)
+      Mailbox.status(entry) == :moving ->
+        gone(name)
+
+      not Entry.durable?(entry) ->
+        :ok
+
+      opts.erase ->
+        with {:error, _} = error <- Roster.erase(platform.name, name),
+             do: finish_stop_later(platform, name, error)
+
+      true ->
+        confirm_stop(platform, name)
     end
   end
 
-  defp call(entry(kind: :process, name: name), _request) do
+  # The agent records its own stop. This finds out whether it could, and tries again if not.
+  defp confirm_stop(platform, name) do
+    running? = fn -> Names.lookup(platform, name) != nil end
+
+    with {:error, _} = error <- Roster.finish_stop(platform.name, name, running?) do
+      finish_stop_later(platform, name, error)
+    end
+  end
+
+  defp finish_stop_later(platform, name, error) do
+    Children.notify(platform, :recovery, {:finish_stop, name})
+    error
+  end
+
+  defp call(entry, request, timeout \\ :infinity)
+
+  defp call(entry(kind: :process, name: name), _request, _timeout) do
     detail = "that is a process, and not a guest"
     {:error, %DeliveryError{reason: :invalid_message, receiver: name, detail: detail}}
   end
 
-  defp call(entry(pid: pid, name: name), request) do
-    :gen_statem.call(pid, request, :infinity)
+  defp call(entry(pid: pid, name: name), request, timeout) do
+    :gen_statem.call(pid, request, timeout)
   catch
-    :exit, _reason -> gone(name)
+    :exit, {:timeout, _call} ->
+      {:error,
+       %DeliveryError{
+         reason: :timeout,
+         receiver: name,
+         detail: "the agent did not answer in time"
+       }}
+
+    :exit, _reason ->
+      gone(name)
   end
 
   defp gone(name), do: {:error, %DeliveryError{reason: :noproc, receiver: name}}

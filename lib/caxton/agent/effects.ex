@@ -160,7 +160,7 @@ defmodule Caxton.Agent.Effects do
 
   defp apply_effect(turn, ["setTimer", name, times]) do
     with :ok <- check_label(name), {:ok, delay, every} <- parse_times(times) do
-      {:ok, put_in(turn.committed.timers[name], {turn.now + delay, every})}
+      {:ok, put_in(turn.committed.timers[name], {due(turn, name, delay), every})}
     end
   end
 
@@ -308,6 +308,13 @@ defmodule Caxton.Agent.Effects do
       {:error, "expected a string of at most 1024 bytes, got: #{Options.show(name)}"}
     end
   end
+
+  # Two rings of one timer never have the same due time, which is part of their idempotency keys.
+  defp due(%Turn{job: {:timer, name, rang_at}, now: now}, name, delay)
+       when now + delay == rang_at,
+       do: rang_at + 1
+
+  defp due(turn, _name, delay), do: turn.now + delay
 
   defp parse_times(times) do
     if valid_times?(times) do

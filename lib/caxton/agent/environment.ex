@@ -15,6 +15,14 @@ defmodule Caxton.Agent.Environment do
   @doc "Completes an execution that is about to run, with what serves its guest and observes it."
   @callback prepare(State.t(), Execution.t()) :: Execution.t()
 
+  @doc "Gets ready for a turn that must wait or call the host. An error calls the turn off."
+  @callback before_wait(State.t(), Execution.t()) ::
+              {:ok, State.t()} | {:error, Caxton.StoreError.t()}
+
+  @doc "Arranges another attempt at a turn that has failed, if it is to have one."
+  @callback postpone(State.t(), Execution.t(), Exception.t()) ::
+              {:ok, State.t()} | :give_up | {:error, Caxton.StoreError.t()}
+
   @doc """
   Makes a turn last, before anything of it can be seen. It returns what `c:publish/3` is to deliver.
 

@@ -23,7 +23,11 @@ defmodule Caxton.Agent.Execution do
           replica?: boolean(),
           span: Span.t() | nil,
           call: Call.t() | nil,
-          progress: {:running, worker :: pid()} | {:finished, Call.result()} | nil
+          progress:
+            {:running, worker :: pid()}
+            | {:finished, Call.result()}
+            | {:refused, Caxton.StoreError.t()}
+            | nil
         }
 
   @doc "Returns what a finished turn used."

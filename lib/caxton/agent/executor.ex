@@ -24,8 +24,11 @@ defmodule Caxton.Agent.Executor do
   """
   @type option :: {:new_code, Caxton.Module.t()} | {:replica, true} | {:max_timeout, timeout()}
 
-  @typedoc "`:stop` is a good turn in which the guest called `ctx.stop()`."
-  @type outcome :: :ok | :stop | {:error, Exception.t()}
+  @typedoc """
+  `:stop` is a good turn in which the guest called `ctx.stop()`. After `:retry`, the turn has failed
+  and its job is to be run again.
+  """
+  @type outcome :: :ok | :stop | :retry | {:error, Exception.t()}
 
   @doc "Runs a whole turn in the calling process. A turn that cannot be stored fails."
   @spec run(State.t(), Job.t(), [option()]) :: {outcome(), State.t()}
@@ -44,7 +47,8 @@ defmodule Caxton.Agent.Executor do
   @spec start(State.t(), Job.t(), [option()]) :: {Execution.t(), State.t()}
   def start(state, job, opts \\ []) do
     {execution, state} = prepare(state, job, opts)
-    {%{execution | progress: begin_call(execution)}, state}
+    {progress, state} = begin_call(state, execution)
+    {%{execution | progress: progress}, state}
   end
 
   @spec worker_exited(Execution.t(), term()) :: Execution.t()
@@ -74,6 +78,7 @@ defmodule Caxton.Agent.Executor do
     turn = Turn.new(state.spec, state.committed, execution.job, execution.started_at, now)
 
     case execution.progress do
+      {:refused, error} -> {{:unstored, error}, state}
       {:finished, {:ok, output, _usage}} -> commit_output(state, execution, turn, output)
       {:finished, {:error, error, _usage}} -> commit_failure(state, execution, turn, error)
     end
@@ -98,6 +103,7 @@ defmodule Caxton.Agent.Executor do
     case execution.progress do
       {:running, worker} -> Process.exit(worker, :kill)
       {:finished, _result} -> release_globals(execution)
+      {:refused, _error} -> :ok
     end
 
     Span.abort(execution.span, reason)
@@ -124,11 +130,13 @@ defmodule Caxton.Agent.Executor do
   defp choose_code(%State{canary: nil} = state, _job, nil), do: {:own, state.program, state}
 
   # A canary gets a share of the mail and the timers, and none of the events and hooks.
-  defp choose_code(state, job, nil) do
-    case Job.cause(job) in [:message, :timer] and Canary.draw(state.canary) do
+  defp choose_code(state, {:event, _event}, nil), do: {:own, state.program, state}
+  defp choose_code(state, {:hook, _name, _argument}, nil), do: {:own, state.program, state}
+
+  defp choose_code(state, _mail_or_timer, nil) do
+    case Canary.draw(state.canary) do
       {:canary, canary} -> {{:canary, canary.id}, canary.program, %{state | canary: canary}}
       {:own, canary} -> {:own, state.program, %{state | canary: canary}}
-      false -> {:own, state.program, state}
     end
   end
 
@@ -155,16 +163,23 @@ defmodule Caxton.Agent.Executor do
   defp limit_timeout(caps, nil), do: caps
   defp limit_timeout(caps, longest), do: %{caps | timeout: min(caps.timeout, longest)}
 
-  defp begin_call(%Execution{replica?: true, call: call}), do: start_worker(call, :run, call)
+  defp begin_call(state, %Execution{replica?: true, call: call}),
+    do: {start_worker(call, :run, call), state}
 
-  defp begin_call(%Execution{call: call} = execution) do
-    if nothing_to_run?(execution) do
-      {:finished, empty_result()}
-    else
-      case Call.start(call) do
-        {:done, result} -> {:finished, result}
-        {:pending, pending} -> start_worker(call, :await, pending)
-      end
+  defp begin_call(state, execution) do
+    case if(nothing_to_run?(execution),
+           do: {:done, empty_result()},
+           else: Call.start(execution.call)
+         ) do
+      {:done, result} -> {{:finished, result}, state}
+      {:pending, pending} -> hand_to_worker(state, execution, pending)
+    end
+  end
+
+  defp hand_to_worker(%State{environment: %module{}} = state, execution, pending) do
+    case module.before_wait(state, execution) do
+      {:ok, state} -> {start_worker(execution.call, :await, pending), state}
+      {:error, error} -> {{:refused, error}, state}
     end
   end
 
@@ -225,9 +240,21 @@ defmodule Caxton.Agent.Executor do
     {{:error, error}, report(state, execution, error)}
   end
 
-  defp commit_failure(state, execution, blank_turn, error) do
-    turn = Turn.fail(blank_turn, error)
+  defp commit_failure(%State{environment: %module{}} = state, execution, blank_turn, error) do
+    case module.postpone(state, execution, error) do
+      {:ok, state} ->
+        release_globals(execution)
+        {:retry, state |> report(execution, error) |> judge_canary(execution, :failed)}
 
+      :give_up ->
+        commit_last_failure(state, execution, Turn.fail(blank_turn, error))
+
+      {:error, error} ->
+        {{:unstored, error}, state}
+    end
+  end
+
+  defp commit_last_failure(state, execution, %Turn{error: error} = turn) do
     case save(state, execution, turn) do
       {:ok, state, deliveries} ->
         release_globals(execution)

@@ -16,6 +16,7 @@ defmodule Caxton.Agent.FailedTurn do
   @type replay :: %{
           name: String.t(),
           job: Job.t(),
+          attempt: pos_integer(),
           state: binary(),
           caps: keyword(),
           seed: integer() | binary(),
@@ -66,12 +67,15 @@ defmodule Caxton.Agent.FailedTurn do
     <<_, _::binary>> = name = record["agent"]
     state = Base.decode64!(wire["state"])
     {:ok, _value} = Codec.decode(state)
+    attempt = Map.get(record, "attempt", 1)
+    true = is_integer(attempt) and attempt >= 1
     true = length(wire["waits"]) == length(wire["answers"])
     answers = Enum.zip(wire["waits"], Enum.map(wire["answers"], &Base.decode64!/1))
 
     %{
       name: name,
       job: Job.from_input(Base.decode64!(wire["input"]), wire["asked"] == true),
+      attempt: attempt,
       state: state,
       caps: for(cap <- @caps, do: {cap, record["caps"][Atom.to_string(cap)] || :infinity}),
       seed: read_seed(record["seed"]),
@@ -103,6 +107,7 @@ defmodule Caxton.Agent.FailedTurn do
       "format" => @format,
       "id" => Native.uuid(),
       "agent" => call.metadata[:caxton_agent],
+      "attempt" => Map.get(Codec.decode!(call.context), "attempt", 1),
       "module" => Base.encode16(call.module.id, case: :lower),
       "error" => %{
         "kind" => Atom.to_string(Map.get(error, :kind, :trap)),

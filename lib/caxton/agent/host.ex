@@ -6,6 +6,7 @@ defmodule Caxton.Agent.Host do
 
   alias Caxton.{DeliveryError, Message, Native, Options, Protocols, Store, Telemetry}
   alias Caxton.Agent.{Job, Spec}
+  alias Caxton.Durable.Journal
   alias Caxton.Message.{Fields, Guest}
   alias Caxton.Platform.{Config, Peers}
   alias Caxton.Platform.Delivery.{Address, Ask, Mailbox}
@@ -13,17 +14,24 @@ defmodule Caxton.Agent.Host do
   alias Caxton.Sandbox.{HostCalls, Tools}
 
   @doc "Returns the function that serves the host calls of one turn."
-  @spec server(Spec.t(), Job.t()) :: HostCalls.serve()
-  def server(spec, job) do
-    turn_id = turn_id(job)
+  @spec server(Spec.t(), Job.t(), Journal.t() | nil) :: HostCalls.serve()
+  def server(spec, job, journal) do
+    turn_id = turn_id(job, journal && journal.head)
     &serve(spec, turn_id, &1, &2)
   end
 
-  # This is the same when a turn is repeated after a crash, and different for every other turn.
-  defp turn_id({:mail, envelope}), do: envelope.head.id
-  defp turn_id({:timer, name, due}), do: "#{due} #{name}"
-  defp turn_id({:event, :init}), do: "init"
-  defp turn_id(_never_repeated), do: Native.uuid()
+  # This is the same when a durable agent's turn is repeated, and different for every other turn of
+  # any agent. A timer that was due under format 1 may have been tried with that format's id.
+  defp turn_id({:mail, envelope}, _head), do: envelope.head.id
+
+  defp turn_id({:timer, name, due}, %{format_1_until: until})
+       when is_integer(until) and due <= until do
+    "#{due} #{name}"
+  end
+
+  defp turn_id({:timer, name, due}, %{stream: stream}), do: "#{stream} #{due} #{name}"
+  defp turn_id({:event, :init}, %{stream: stream}), do: "#{stream} init"
+  defp turn_id(_never_repeated, _head), do: Native.uuid()
 
   defp serve(spec, turn_id, request, host_call) do
     if spec.durable? and List.first(request) not in ["tool", "store"] do

@@ -9,7 +9,7 @@ defmodule Caxton.Agent.Mobility do
   alias Caxton.{Deadline, Message, MigrationError}
   alias Caxton.Agent.{Executor, Job, Spec, State, Turn}
   alias Caxton.Agent.Server.Data
-  alias Caxton.Durable.Journal
+  alias Caxton.Durable.{Opening, Upkeep}
   alias Caxton.Migration.{Snapshot, Source}
   alias Caxton.Platform.{Config, Peers}
   alias Caxton.Platform.Delivery.{Asks, Envelope, Mailbox, Router}
@@ -108,7 +108,7 @@ defmodule Caxton.Agent.Mobility do
   def upgraded(%State{journal: nil} = agent, :ok), do: agent
 
   def upgraded(agent, :ok) do
-    %{agent | journal: Journal.confirm_declaration(agent.journal, agent.spec)}
+    %{agent | journal: Opening.confirm_declaration(agent.journal, agent.spec)}
   end
 
   # It counts as declared with the code that it has, so the next node that it comes to tries again.
@@ -186,7 +186,7 @@ defmodule Caxton.Agent.Mobility do
   # The new process reads stored mail from the store, and sets its own alarm.
   defp carried?({:mail, %Envelope{sequence_key: key}}), do: key == nil
   defp carried?({:hook, _name, _argument}), do: true
-  defp carried?(:due_timer), do: false
+  defp carried?(_timer), do: false
 
   # A sender that is being refused counts as waiting for a moment, and one that was killed midway
   # counts for good. So this looks again each millisecond, and gives up at the deadline.
@@ -205,7 +205,7 @@ defmodule Caxton.Agent.Mobility do
   defp compact_journal(%State{journal: nil} = agent), do: agent
 
   defp compact_journal(agent) do
-    case Journal.compact(agent.journal, agent.committed) do
+    case Upkeep.compact(agent.journal) do
       {:ok, journal} -> %{agent | journal: journal}
       :fenced -> agent
     end

@@ -7,8 +7,8 @@ defmodule Caxton.Agent.PlatformEnvironment do
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{RuntimeError, StoreError, Telemetry}
-  alias Caxton.Agent.{Execution, FailedTurn, Host, Job, Memberships, Span, State, Turn}
-  alias Caxton.Durable.Journal
+  alias Caxton.Agent.{Execution, FailedTurn, Host, Job, Memberships, Span, Spec, State, Turn}
+  alias Caxton.Durable.{Commit, Courier, Journal, Sending}
   alias Caxton.Platform.{Children, Config, Recorder}
   alias Caxton.Platform.Delivery.{Address, DeadLetter, Mailbox, Outgoing, Router}
   alias Caxton.Platform.Registry.Groups
@@ -22,11 +22,51 @@ defmodule Caxton.Agent.PlatformEnvironment do
   def now(_environment), do: System.system_time(:millisecond)
 
   @impl true
-  def prepare(%State{spec: spec}, %Execution{job: job} = execution) do
+  def prepare(%State{spec: spec} = state, %Execution{job: job, call: call} = execution) do
     span = Span.start(spec, job)
-    call = %{execution.call | serve: Host.server(spec, job), traceparent: span.traceparent}
+
+    call = %{
+      call
+      | serve: Host.server(spec, job, state.journal),
+        context: Spec.context(spec, attempt(state, job)),
+        traceparent: span.traceparent
+    }
+
     call = if Config.get(spec.platform).history, do: Call.record(call), else: call
     %{execution | span: span, call: call}
+  end
+
+  # A turn that calls the host must run again after a crash, so its message is stored first.
+  @impl true
+  def before_wait(%State{journal: journal} = state, %Execution{job: {:mail, envelope} = job})
+      when journal != nil do
+    if Commit.stored?(journal, job) do
+      {:ok, state}
+    else
+      with {:ok, journal} <- Commit.hold(journal, envelope),
+           do: {:ok, %{state | journal: journal}}
+    end
+  end
+
+  def before_wait(state, _execution), do: {:ok, state}
+
+  @impl true
+  def postpone(%State{spec: %{retry: nil}}, _execution, _error), do: :give_up
+
+  def postpone(%State{journal: journal} = state, %Execution{job: job}, error) do
+    retry = state.spec.retry
+    attempt = Commit.attempt(journal, job)
+
+    if Job.stored?(job) and attempt < retry.attempts and Map.get(error, :retry?, true) do
+      with :ok <- check_platform_whole(state.spec, job, []),
+           {:ok, journal} <- Commit.postpone(journal, job, retry.backoff) do
+        why = Exception.message(error)
+        State.warn(state, "attempt #{attempt} of #{retry.attempts} failed: #{why}")
+        {:ok, %{state | journal: journal}}
+      end
+    else
+      :give_up
+    end
   end
 
   @impl true
@@ -44,7 +84,12 @@ defmodule Caxton.Agent.PlatformEnvironment do
     Mailbox.count_turn(entry(spec.entry, :mailbox), usage.fuel, if(error, do: :failed, else: :ok))
     Span.stop(execution.span, usage, error)
     record_history(Config.get(spec.platform), spec.entry, execution, error)
-    state
+
+    case {error, state.journal} do
+      # A write that seemed to fail may have happened, so the journal is written again without it.
+      {%StoreError{}, %Journal{} = journal} -> %{state | journal: %{journal | dirty?: true}}
+      _other -> state
+    end
   end
 
   @impl true
@@ -56,16 +101,30 @@ defmodule Caxton.Agent.PlatformEnvironment do
     log_failure(state, turn)
 
     if spec.durable? do
-      %{state | journal: Journal.deliver(state.journal, deliveries)}
-    else
-      Enum.each(
-        deliveries,
-        &Router.send_or_report(platform, spec.entry, &1.to, &1.message, &1.role)
-      )
+      State.post_details(%{state | committed: turn.committed})
 
+      # An asker that has its reply must find the agent idle, or its next ask would take two writes.
+      Mailbox.put_busy(entry(spec.entry, :mailbox), false)
+      %{state | journal: Courier.after_turn(state.journal, deliveries)}
+    else
+      Enum.each(deliveries, &send_now(platform, spec.entry, &1))
       state
     end
   end
+
+  defp send_now(platform, from, %Outgoing{to: addresses, message: message, role: role}) do
+    message = Router.stamp(message, from)
+
+    Router.report_all(
+      platform,
+      message,
+      role,
+      Sending.send(platform, from, addresses, message, role, %{})
+    )
+  end
+
+  defp attempt(%State{journal: nil}, _job), do: 1
+  defp attempt(%State{journal: journal}, job), do: Commit.attempt(journal, job)
 
   # Delivery happens outside the turn's caps, and topics and lists multiply what a guest wrote.
   defp check_fan_out(_spec, []), do: :ok
@@ -87,15 +146,17 @@ defmodule Caxton.Agent.PlatformEnvironment do
     program =
       if execution.code == :new and turn.error == nil, do: execution.program, else: state.program
 
-    change = %Journal.Change{
+    commit = %Commit{
+      job: turn.job,
       committed: turn.committed,
       module: program.module,
+      error: turn.error,
       sends: sends,
-      read: envelope(turn.job),
+      stop?: turn.stop?,
       check: fn -> check_platform_whole(spec, turn.job, sends) end
     }
 
-    case {Journal.commit(state.journal, spec, change), turn} do
+    case {Commit.store(state.journal, spec, commit), turn} do
       {{:ok, journal, deliveries}, _turn} ->
         {:ok, %{state | journal: journal}, deliveries}
 
@@ -112,9 +173,6 @@ defmodule Caxton.Agent.PlatformEnvironment do
         {:error, error}
     end
   end
-
-  defp envelope({:mail, envelope}), do: envelope
-  defp envelope(_job), do: nil
 
   # While a platform stops, its agents leave their names and groups one by one. A turn that may have
   # missed one of them is not stored, and so it runs again at the next start.
@@ -158,8 +216,16 @@ defmodule Caxton.Agent.PlatformEnvironment do
   defp log_failure(_state, %Turn{error: nil}), do: :ok
 
   defp log_failure(state, turn) do
-    if turn.sends == [] or state.spec.durable? do
-      State.warn(state, "a turn failed: #{Exception.message(turn.error)}")
+    cond do
+      state.spec.durable? and Job.stored?(turn.job) ->
+        why = Exception.message(turn.error)
+        State.warn(state, "a turn failed, and is kept as a dead letter: #{why}")
+
+      turn.sends == [] ->
+        State.warn(state, "a turn failed: #{Exception.message(turn.error)}")
+
+      true ->
+        :ok
     end
   end
 end

@@ -10,7 +10,7 @@ defmodule Caxton.Agent.Server do
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Codec, Processes, Telemetry}
-  alias Caxton.Agent.{Canary, Spec, Startup, State, Throttle}
+  alias Caxton.Agent.{Spec, Startup, State, Throttle}
   alias Caxton.Agent.Server.{Data, Scheduler, Shutdown}
   alias Caxton.Platform.Launch
   alias Caxton.Platform.Delivery.Mailbox
@@ -132,18 +132,10 @@ defmodule Caxton.Agent.Server do
   defp mailbox_status(:draining), do: :stopping
   defp mailbox_status(state), do: state
 
-  defp get(%Data{agent: agent} = data, :details) do
-    details = %{
-      kind: :guest,
-      # A durable agent does not know its state until it has read its journal.
-      state: if(agent.journal != nil or not agent.spec.durable?, do: agent.committed.state),
-      timers: agent.committed.timers |> Map.keys() |> Enum.sort(),
-      canary: Canary.summary(agent.canary),
-      replicas: if(data.throttle, do: data.throttle.size, else: 1)
-    }
+  defp get(%Data{agent: agent, throttle: nil}, :details), do: State.details(agent)
 
-    Map.merge(Mailbox.totals(agent.spec.entry), details)
-  end
+  defp get(%Data{agent: agent, throttle: throttle}, :details),
+    do: %{State.details(agent) | replicas: throttle.size}
 
   defp get(%Data{agent: agent}, :options), do: Spec.to_options(agent.spec)
   defp get(%Data{agent: agent}, :compile_caps), do: Spec.compile_caps(agent.spec)

@@ -9,7 +9,7 @@ defmodule Caxton.Agent.Spec do
   alias Caxton.{Codec, CompileError, Options, Runtime}
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.Policy
-  alias Caxton.Platform.Registry.{Capabilities, Entry, Names}
+  alias Caxton.Platform.Registry.{Capabilities, Entry, Names, Programs}
   alias Caxton.Sandbox.{Caps, Loader}
 
   defstruct [
@@ -27,6 +27,8 @@ defmodule Caxton.Agent.Spec do
     :durable?,
     :fuel_rate,
     :replicas,
+    :retry,
+    :dead_letters,
     owner: :caller
   ]
 
@@ -40,10 +42,15 @@ defmodule Caxton.Agent.Spec do
 
     * `{:declared, declaration}`: a supervision tree of the user's.
     * `{:platform, options}`: the platform, once the agent has stored these start options.
-    * `:recovered`: the platform, which has read the start options from the store.
+    * `{:recovered, options}`: the platform, which has read the start options from the store.
+      `options` is nil unless they are to be stored anew, in the present format.
     * `:caller`: nobody.
   """
-  @type owner :: {:declared, declaration()} | {:platform, keyword()} | :recovered | :caller
+  @type owner ::
+          {:declared, declaration()}
+          | {:platform, keyword()}
+          | {:recovered, keyword() | nil}
+          | :caller
 
   @typedoc "`context` and `state` are encoded. A running agent drops `module` and `state`."
   @type t :: %__MODULE__{
@@ -61,6 +68,8 @@ defmodule Caxton.Agent.Spec do
           durable?: boolean(),
           fuel_rate: pos_integer() | nil,
           replicas: replicas() | nil,
+          retry: %{attempts: pos_integer(), backoff: Caxton.Backoff.limits()} | nil,
+          dead_letters: %{max: pos_integer(), max_age: pos_integer()} | nil,
           owner: owner()
         }
 
@@ -69,6 +78,22 @@ defmodule Caxton.Agent.Spec do
     max: [type: :count, default: 10, doc: "The most."],
     target: [type: :count, default: 70, doc: "The percentage in use at which one is added."]
   ]
+
+  @retry_options [
+    attempts: [type: :count, default: 5],
+    backoff: [type: {:custom, __MODULE__, :validate_backoff}, default: {1_000, 60_000}]
+  ]
+
+  @dead_letter_defaults %{max: 1_000, max_age: 30 * 86_400_000}
+  @dead_letter_options [
+    max: [
+      type: {:custom, __MODULE__, :validate_dead_letter_count},
+      default: @dead_letter_defaults.max
+    ],
+    max_age: [type: :count, default: @dead_letter_defaults.max_age]
+  ]
+
+  @longest_backoff 366 * 86_400_000
 
   @own_options [
     name: [required: true, type: {:custom, Names, :validate}, doc: "Its address on its platform."],
@@ -108,6 +133,19 @@ defmodule Caxton.Agent.Spec do
       doc:
         "Whether to keep its mail, state, timers and subscriptions in the platform's store. " <>
           "See [State](state.md)."
+    ],
+    retry: [
+      type: {:options, @retry_options},
+      doc:
+        "Has a durable agent [try a failed message or timer again](state.md#retries). Any of " <>
+          "`attempts:` (5, the first included) and `backoff:` (`{1_000, 60_000}`, the first and " <>
+          "the longest delay in milliseconds)."
+    ],
+    dead_letters: [
+      type: {:options, @dead_letter_options},
+      doc:
+        "Bounds a durable agent's [dead letters](state.md#dead-letters). Any of `max:` (1,000, " <>
+          "and at most 10,000) and `max_age:` (30 days, in milliseconds)."
     ],
     policy: [
       type: {:options, Policy.options()},
@@ -166,6 +204,19 @@ defmodule Caxton.Agent.Spec do
   def validate_min(min) when is_integer(min) and min >= 0, do: {:ok, min}
   def validate_min(_other), do: {:error, "an integer from 0"}
 
+  @spec validate_backoff(term()) :: {:ok, Caxton.Backoff.limits()} | {:error, String.t()}
+  def validate_backoff({first, longest})
+      when is_integer(first) and first >= 0 and longest in first..@longest_backoff//1 do
+    {:ok, {first, longest}}
+  end
+
+  def validate_backoff(_other),
+    do: {:error, "{first, longest} in milliseconds, in that order and up to a year"}
+
+  @spec validate_dead_letter_count(term()) :: {:ok, pos_integer()} | {:error, String.t()}
+  def validate_dead_letter_count(count) when count in 1..10_000, do: {:ok, count}
+  def validate_dead_letter_count(_other), do: {:error, "an integer from 1 to 10000"}
+
   @doc "Builds the spec of an agent on a running platform. Raises for a wrong option."
   @spec new(keyword()) :: {:ok, t()} | {:error, Exception.t()}
   def new(given) do
@@ -173,8 +224,16 @@ defmodule Caxton.Agent.Spec do
     platform = Config.running!(opts.platform)
     check_known!(:tools, opts.tools, platform.tools)
     check_known!(:ontologies, opts.ontologies, platform.ontologies)
-    build(given, opts, Runtime.caps!(opts.runtime))
+
+    with {:ok, spec} <- build(given, opts, Runtime.caps!(opts.runtime)) do
+      {:ok, %{spec | module: share(platform, spec.module)}}
+    end
   end
+
+  @doc "Returns a large module with the copy of its source that the platform's agents share."
+  @spec share(Config.t(), Caxton.Module.t()) :: Caxton.Module.t()
+  def share(platform, module),
+    do: if(Programs.worth_sharing?(module), do: Programs.share(platform, module), else: module)
 
   @doc "Builds a spec that needs no platform and no runtime, for `Caxton.Testing`."
   @spec standalone(keyword()) :: {:ok, t()} | {:error, Exception.t()}
@@ -190,6 +249,13 @@ defmodule Caxton.Agent.Spec do
     check_known!(:ontologies, opts.ontologies, platform.ontologies)
     entry(common_entry(name, opts), kind: :process, pid: self(), tenant: opts.tenant || :host)
   end
+
+  @doc "Returns the encoded context of a turn, which names the attempt from the second on."
+  @spec context(t(), pos_integer()) :: binary()
+  def context(spec, 1), do: spec.context
+
+  def context(spec, attempt),
+    do: Codec.encode!(Map.put(Codec.decode!(spec.context), "attempt", attempt))
 
   @spec name(t()) :: String.t()
   def name(%__MODULE__{entry: entry(name: name)}), do: name
@@ -218,6 +284,8 @@ defmodule Caxton.Agent.Spec do
       policy: nested_options(entry(entry, :policy)),
       fuel_rate: spec.fuel_rate,
       replicas: nested_options(spec.replicas),
+      retry: nested_options(spec.retry),
+      dead_letters: nested_options(spec.dead_letters),
       mobility: spec.mobility,
       exported: entry(entry, :exported?),
       tenant: entry(entry, :tenant),
@@ -238,9 +306,19 @@ defmodule Caxton.Agent.Spec do
   @spec give_to_platform(t(), keyword()) :: t()
   def give_to_platform(%__MODULE__{durable?: false} = spec, _opts), do: spec
 
-  def give_to_platform(spec, opts) do
-    opts = Keyword.drop(opts, [:source, :path, :module, :state, :platform])
-    %{spec | owner: {:platform, [module: spec.module] ++ opts}}
+  def give_to_platform(spec, opts), do: %{spec | owner: {:platform, options_to_store(spec, opts)}}
+
+  @doc "Marks the spec as built from start options that are stored in this format."
+  @spec recovered(t(), keyword(), 1..2) :: t()
+  def recovered(spec, opts, 1), do: %{spec | owner: {:recovered, options_to_store(spec, opts)}}
+  def recovered(spec, _opts, _format), do: %{spec | owner: {:recovered, nil}}
+
+  @doc "Whether the platform has the agent's start options in its store, or is about to."
+  @spec listed?(t()) :: boolean()
+  def listed?(spec), do: match?({tag, _opts} when tag in [:platform, :recovered], spec.owner)
+
+  defp options_to_store(spec, opts) do
+    [module: spec.module] ++ Keyword.drop(opts, [:source, :path, :module, :state, :platform])
   end
 
   @doc "Compiles the code that is given by one of the options `:source`, `:path` and `:module`."
@@ -252,6 +330,7 @@ defmodule Caxton.Agent.Spec do
 
   defp build(given, opts, default_caps) do
     check_replicas!(opts)
+    check_durable!(opts)
     caps = Caps.override(default_caps, Map.take(opts, Keyword.keys(given)))
 
     entry =
@@ -278,7 +357,9 @@ defmodule Caxton.Agent.Spec do
          keep_globals?: opts.globals == :keep,
          durable?: opts.durable,
          fuel_rate: opts.fuel_rate,
-         replicas: opts.replicas
+         replicas: opts.replicas,
+         retry: opts.retry,
+         dead_letters: if(opts.durable, do: opts.dead_letters || @dead_letter_defaults)
        }}
     end
   end
@@ -340,6 +421,12 @@ defmodule Caxton.Agent.Spec do
 
       {:error, error} ->
         raise ArgumentError, "the option :state must be JSON data: #{error.message}"
+    end
+  end
+
+  defp check_durable!(opts) do
+    for option <- [:retry, :dead_letters], opts[option] != nil and not opts.durable do
+      raise ArgumentError, "the option #{inspect(option)} needs durable: true"
     end
   end
 

@@ -13,11 +13,11 @@ defmodule Caxton.Agent.Startup do
 
   alias Caxton.{Backoff, Log, StoreError, Telemetry}
   alias Caxton.Agent.{Committed, Executor, Job, Memberships, PlatformEnvironment, Spec, State}
-  alias Caxton.Durable.{Inbox, Journal}
+  alias Caxton.Durable.{Commit, Inbox, Journal, Opening, Roster}
   alias Caxton.Migration.{Snapshot, Target}
   alias Caxton.Platform.{Config, Launch}
   alias Caxton.Platform.Delivery.Mailbox
-  alias Caxton.Platform.Registry.{Entry, Names}
+  alias Caxton.Platform.Registry.{Entry, Names, Programs, Stranded}
   alias Caxton.Sandbox.Secrets
 
   # A store that comes back should be noticed soon. Other causes take a person to mend.
@@ -30,6 +30,7 @@ defmodule Caxton.Agent.Startup do
     :audience,
     :event,
     :upgrade,
+    restart?: false,
     first_state: :running,
     jobs: [],
     failures: 0
@@ -52,6 +53,7 @@ defmodule Caxton.Agent.Startup do
           step: step(),
           audience: :starter | :nobody,
           event: :started | :moved | :cloned,
+          restart?: boolean(),
           first_state: :running | :suspended | :stopping,
           jobs: [Job.t()],
           upgrade: Caxton.Module.t() | nil,
@@ -72,11 +74,14 @@ defmodule Caxton.Agent.Startup do
   def begin(spec, launch) do
     startup = plan(launch, Launch.first_use?(launch))
     platform = Config.get(spec.platform)
-    entry = entry(spec.entry, pid: self(), inbox: start_inbox(spec))
+    mailbox = Mailbox.new(if startup.event == :moved, do: :moving, else: :starting)
+    entry = entry(spec.entry, pid: self(), mailbox: mailbox, inbox: start_inbox(spec, mailbox))
 
     case claim_name(platform, entry, startup.event) do
       {:ok, entry} ->
-        {:ok, State.new(%{spec | entry: entry}, %PlatformEnvironment{}), startup}
+        agent = State.new(%{spec | entry: entry}, %PlatformEnvironment{})
+        State.post_details(agent)
+        {:ok, agent, startup}
 
       {:error, taken} ->
         if spec.durable?, do: Inbox.stop(entry(entry, :inbox))
@@ -105,14 +110,18 @@ defmodule Caxton.Agent.Startup do
 
   @doc "Emits the agent's first event, and lets the starter go on."
   @spec report_started(t(), State.t()) :: :ok
-  def report_started(startup, agent) do
+  def report_started(startup, %State{spec: spec, program: %{module: module}} = agent) do
+    platform = Config.get(spec.platform)
+    if Programs.worth_sharing?(module), do: Programs.retain(platform, Spec.name(spec), module)
+    State.post_details(agent)
+    Stranded.delete(platform, Spec.name(spec))
     if startup.failures > 0, do: Log.agent(:info, State.name(agent), "it has started after all")
     Telemetry.lifecycle(startup.event, agent.spec.platform, State.name(agent))
     if startup.audience == :starter, do: Launch.report(startup.launch, :ok), else: :ok
   end
 
   defp plan(launch, _first_use? = false) do
-    %__MODULE__{launch: launch, step: :open, audience: :nobody, event: :started}
+    %__MODULE__{launch: launch, step: :open, audience: :nobody, event: :started, restart?: true}
   end
 
   defp plan(launch, _first_use? = true) do
@@ -123,21 +132,20 @@ defmodule Caxton.Agent.Startup do
     end
   end
 
-  defp start_inbox(%Spec{durable?: false}), do: nil
+  defp start_inbox(%Spec{durable?: false}, _mailbox), do: nil
 
-  defp start_inbox(spec) do
-    {:ok, inbox} = Inbox.start_link(spec.platform, Spec.name(spec))
+  defp start_inbox(spec, mailbox) do
+    {:ok, inbox} = Inbox.start_link(spec.platform, Spec.name(spec), mailbox)
     inbox
   end
 
   # The agent's old process still holds the name on its own node, and keeps it until the handover.
   defp claim_name(platform, entry, :moved) do
-    entry = entry(entry, mailbox: Mailbox.new(:moving))
     with :ok <- Names.claim_locally(platform, entry), do: {:ok, entry}
   end
 
   defp claim_name(platform, entry, _event) do
-    entry = Entry.started_now(entry(entry, mailbox: Mailbox.new(:starting)))
+    entry = Entry.started_now(entry)
     with :ok <- Names.claim(platform, entry), do: {:ok, entry}
   end
 
@@ -156,19 +164,24 @@ defmodule Caxton.Agent.Startup do
   end
 
   defp take_step(:open, startup, %State{spec: spec, program: program} = agent) do
-    case Journal.open(
-           spec,
-           program.module,
-           if(spec.owner == :recovered, do: :existing, else: :any)
-         ) do
-      {:ok, journal, :new} ->
-        {:next, {:run, {:event, :init}}, startup, %{agent | journal: journal}}
+    mode = if match?({:recovered, _opts}, spec.owner), do: :recover, else: :start
+
+    case Opening.open(spec, program.module, mode) do
+      {:ok, journal, {:new, mail}} ->
+        {:next, {:run, {:event, :init}}, add_jobs(startup, journal, mail),
+         %{agent | journal: journal}}
 
       {:ok, journal, stored} ->
-        {code, journal} = Journal.declare(journal, program.module)
-        agent = restore(%{agent | program: %{program | module: stored.module}}, journal, stored)
-        step = if code == :changed, do: {:run, {:event, :migrate}}, else: :enlist
-        {:next, step, add_mail(startup, stored), agent}
+        agent = %{agent | journal: journal, program: %{program | module: stored.module}}
+
+        if Opening.stopped?(journal) and (mode == :recover or startup.restart?) do
+          # Its last process died while it was stopping, and this one only finishes that.
+          {:done, %{startup | first_state: :stopping}, %{agent | committed: stored.committed}}
+        else
+          {code, journal} = journal |> Opening.resume() |> Opening.declare(program.module)
+          step = if code == :changed, do: {:run, {:event, :migrate}}, else: :enlist
+          {:next, step, add_jobs(startup, journal, stored.mail), restore(agent, journal, stored)}
+        end
 
       {:error, error} ->
         {:error, error}
@@ -195,24 +208,34 @@ defmodule Caxton.Agent.Startup do
   end
 
   defp take_step({:reopen, _offered}, startup, agent) do
-    with {:ok, journal, stored} <- Journal.open(agent.spec, agent.program.module, :existing) do
+    with {:ok, journal, stored} <- Opening.open(agent.spec, agent.program.module, :recover) do
       # The pin and the metrics came with the snapshot, because they are not stored.
       committed =
         Map.merge(stored.committed, Map.take(agent.committed, [:pinned_until, :metrics]))
 
-      journal = Journal.confirm_declaration(journal, agent.spec)
+      journal = Opening.confirm_declaration(journal, agent.spec)
 
-      {:done, add_mail(startup, stored),
+      {:done, add_jobs(startup, journal, stored.mail),
        restore(agent, journal, %{stored | committed: committed})}
     end
   end
 
+  defp take_step(:enlist, startup, %State{journal: nil} = agent), do: {:done, startup, agent}
+
   # The agent stores its start options itself, so that its own `ctx.stop()` cannot come first.
-  defp take_step(:enlist, startup, %State{spec: %Spec{owner: {:platform, opts}} = spec} = agent) do
-    with :ok <- Journal.enlist(spec.platform, Spec.name(spec), opts), do: {:done, startup, agent}
+  defp take_step(:enlist, startup, agent) do
+    with {:ok, journal} <- Journal.sync(agent.journal),
+         :ok <- enlist(agent.spec) do
+      {:done, startup, %{agent | journal: journal}}
+    end
   end
 
-  defp take_step(:enlist, startup, agent), do: {:done, startup, agent}
+  defp enlist(%Spec{owner: {tag, opts}} = spec)
+       when tag in [:platform, :recovered] and opts != nil do
+    Roster.enlist(spec.platform, Spec.name(spec), opts)
+  end
+
+  defp enlist(_spec), do: :ok
 
   defp load_snapshot(agent, %Target.Arrival{snapshot: snapshot} = arrival) do
     Mailbox.put_totals(entry(agent.spec.entry, :mailbox), snapshot.totals)
@@ -248,9 +271,9 @@ defmodule Caxton.Agent.Startup do
   defp store_copy(%State{spec: %Spec{durable?: false}} = agent, _committed), do: {:ok, agent}
 
   defp store_copy(%State{spec: spec, program: %{module: module}} = agent, committed) do
-    with {:ok, journal, :new} <- Journal.open(spec, module, :absent),
-         change = %Journal.Change{committed: committed, module: module},
-         {:ok, journal, []} <- Journal.commit(journal, spec, change) do
+    with {:ok, journal, {:new, _mail}} <- Opening.open(spec, module, :copy),
+         commit = %Commit{job: {:event, :init}, committed: committed, module: module},
+         {:ok, journal, []} <- Commit.store(journal, spec, commit) do
       {:ok, %{agent | journal: journal}}
     end
   end
@@ -258,8 +281,12 @@ defmodule Caxton.Agent.Startup do
   defp restore(agent, journal, stored),
     do: put_committed(%{agent | journal: journal}, stored.committed)
 
-  defp add_mail(startup, stored) do
-    %{startup | jobs: startup.jobs ++ Enum.map(stored.mail, &{:mail, &1})}
+  # A job that was being tried when the journal was last written comes before all other mail.
+  defp add_jobs(startup, journal, mail) do
+    {hooks, carried} = Enum.split_with(startup.jobs, &match?({:hook, _name, _argument}, &1))
+    {held, inbox} = Enum.split_with(mail, &(&1.sequence_key == :held))
+    first = Commit.retried_timer(journal) ++ Enum.map(held, &{:mail, &1})
+    %{startup | jobs: hooks ++ first ++ carried ++ Enum.map(inbox, &{:mail, &1})}
   end
 
   defp put_committed(%State{spec: spec} = agent, committed) do
@@ -275,22 +302,18 @@ defmodule Caxton.Agent.Startup do
 
   ## Failures
 
-  defp failed(
-         %__MODULE__{audience: :starter, launch: %{on_failure: :stop}} = startup,
-         agent,
-         error
-       ) do
-    if match?(%StoreError{reason: :damaged}, error) do
-      State.warn(agent, "it cannot start: #{Exception.message(error)}")
+  defp failed(%__MODULE__{audience: :starter, launch: launch} = startup, agent, error) do
+    if launch.on_failure == :retry or (launch.on_failure == :retry_outage and store_down?(error)) do
+      Launch.report(launch, :ok)
+      failed(%{startup | audience: :nobody}, agent, error)
+    else
+      if match?(%StoreError{reason: :damaged}, error) do
+        State.warn(agent, "it cannot start: #{Exception.message(error)}")
+      end
+
+      Launch.report(launch, {:error, error})
+      {{:failed, :normal}, startup, agent}
     end
-
-    Launch.report(startup.launch, {:error, error})
-    {{:failed, :normal}, startup, agent}
-  end
-
-  defp failed(%__MODULE__{audience: :starter} = startup, agent, error) do
-    Launch.report(startup.launch, :ok)
-    failed(%{startup | audience: :nobody}, agent, error)
   end
 
   defp failed(startup, agent, %StoreError{reason: :fenced}) do
@@ -300,10 +323,13 @@ defmodule Caxton.Agent.Startup do
 
   defp failed(startup, %State{spec: spec} = agent, error) do
     startup = %{startup | failures: startup.failures + 1}
-    store_down? = match?(%StoreError{reason: :backend}, error)
+    Stranded.put(Config.get(spec.platform), Spec.name(spec), error)
 
     delay =
-      Backoff.delay(startup.failures, if(store_down?, do: @store_backoff, else: @other_backoff))
+      Backoff.delay(
+        startup.failures,
+        if(store_down?(error), do: @store_backoff, else: @other_backoff)
+      )
 
     # Attempts come every few seconds in an outage, so only some of them are logged.
     if startup.failures <= 3 or rem(startup.failures, 20) == 0 do
@@ -314,4 +340,6 @@ defmodule Caxton.Agent.Startup do
     if spec.durable? and agent.journal == nil, do: Inbox.refuse(entry(spec.entry, :inbox), error)
     {{:retry_after, delay}, startup, agent}
   end
+
+  defp store_down?(error), do: match?(%StoreError{reason: :backend}, error)
 end

@@ -7,6 +7,8 @@ defmodule Caxton.Agent.State do
   alias Caxton.Log
   alias Caxton.Agent.{Canary, Committed, Environment, Spec, Turn}
   alias Caxton.Durable.Journal
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Registry.Groups
   alias Caxton.Sandbox.Program
 
   defstruct [:spec, :environment, :program, :committed, :canary, :journal, requests: []]
@@ -54,14 +56,33 @@ defmodule Caxton.Agent.State do
     %{state | canary: canary}
   end
 
-  @doc "Makes sure that a durable agent whose guest has stopped it does not come back."
-  @spec delist(t()) :: :ok
-  def delist(%__MODULE__{journal: nil}), do: :ok
+  @doc "Returns what `Caxton.Agent.info/2` shows of this state. The guest's own is still encoded."
+  @spec details(t()) :: map()
+  def details(%__MODULE__{journal: journal, committed: committed} = state) do
+    %{
+      kind: :guest,
+      # A durable agent does not know its state until it has read its journal.
+      state: if(journal != nil or not state.spec.durable?, do: committed.state),
+      timers: Map.keys(committed.timers),
+      canary: Canary.summary(state.canary),
+      replicas: 1,
+      outbox: if(journal, do: journal.outbox.count, else: 0),
+      dead_letters: if(journal, do: length(journal.dead_letters), else: 0)
+    }
+  end
 
-  def delist(state) do
-    with {:error, error} <- Journal.delist(state.spec.platform, name(state)) do
-      warn(state, "it may come back, as its stop was not stored: #{Exception.message(error)}")
-    end
+  @doc "Leaves a durable agent's details where `info` finds them while the agent waits for its store."
+  @spec post_details(t()) :: :ok
+  def post_details(%__MODULE__{spec: %Spec{durable?: false}}), do: :ok
+
+  def post_details(state) do
+    Groups.join(
+      Config.get(state.spec.platform),
+      {:details, name(state)},
+      self(),
+      name(state),
+      details(state)
+    )
   end
 
   @doc "Logs a warning about the agent."

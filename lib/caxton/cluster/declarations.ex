@@ -7,6 +7,7 @@ defmodule Caxton.Cluster.Declarations do
 
   alias Caxton.Log
   alias Caxton.Agent.{Client, Manifest, Server, Spec}
+  alias Caxton.Durable.StoreHealth
   alias Caxton.Platform.{Config, Launch}
   alias Caxton.Platform.Registry.Declared
 
@@ -21,13 +22,10 @@ defmodule Caxton.Cluster.Declarations do
     end
   end
 
-  # An error from a restart would have the supervisor try again at once, until it gives up on all its
-  # children. So a restarted agent that fails keeps its process, and tries again with backoff.
   defp start_or_stand_by(spec) do
     platform = Config.get(spec.platform)
-    on_failure = if crashed_child(platform, Spec.name(spec)), do: :retry, else: :stop
 
-    case Launch.run(&Server.start_link(spec, &1), on_failure: on_failure) do
+    case Launch.run(&Server.start_link(spec, &1), launch_options(platform, spec)) do
       {:ok, pid} ->
         declare(platform, spec, pid)
         {:ok, pid}
@@ -37,6 +35,17 @@ defmodule Caxton.Cluster.Declarations do
 
       {:error, error} ->
         {:error, error}
+    end
+  end
+
+  # An error from a restart would have the supervisor try again at once, until it gives up on all its
+  # children. And an app must boot while its store is down. So in these cases an agent that fails
+  # keeps its process, and tries again with backoff.
+  defp launch_options(platform, spec) do
+    cond do
+      spec.durable? and StoreHealth.hangs?(platform) -> [on_failure: :retry, wait?: false]
+      crashed_child(platform, Spec.name(spec)) -> [on_failure: :retry]
+      true -> [on_failure: :retry_outage]
     end
   end
 

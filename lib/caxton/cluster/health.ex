@@ -2,7 +2,7 @@ defmodule Caxton.Cluster.Health do
   @moduledoc false
   # Says which side of a partition this node is on.
 
-  @spec of(Caxton.Platform.Peers.view()) :: Caxton.Platform.health()
+  @spec of(Caxton.Platform.Peers.view()) :: map()
   def of(%{nodes: peers, lost: lost, draining: draining}) do
     status =
       cond do

@@ -14,7 +14,7 @@ defmodule Caxton.Cluster.Mirror do
   alias Caxton.{Processes, Telemetry}
   alias Caxton.Cluster.{Conflict, Health, Recovery}
   alias Caxton.Platform.{Children, Config, Janitor, Peers}
-  alias Caxton.Platform.Registry.{Declared, Groups, Names}
+  alias Caxton.Platform.Registry.{Declared, Groups, Names, Subscribers}
 
   @scope Caxton.Cluster
   # The version of what mirrors and routers send each other. Nodes that differ in it stay apart.
@@ -127,6 +127,7 @@ defmodule Caxton.Cluster.Mirror do
     do: {:name, name, for_peers(Names.local(platform, name))}
 
   defp to_update(platform, {:group, key}), do: {:group, key, Groups.lookup(platform, key)}
+  defp to_update(_platform, {:subscription, _subscription} = change), do: change
   defp to_update(_platform, {:stopped, name, stopped?}), do: {:stopped, name, stopped?}
 
   # A mailbox's counters mean nothing on another node.
@@ -163,8 +164,17 @@ defmodule Caxton.Cluster.Mirror do
     entries = [entry(name: platform.prefix, kind: :node, pid: self()) | Names.shared(platform)]
     names = for entry(name: name) = entry <- entries, do: {:name, name, for_peers(entry)}
     draining = if node() in mirror.draining, do: [:draining], else: []
-    send(pid, {:hello, self(), draining ++ names ++ [{:groups, Groups.shared(platform)}]})
+    subscriptions = Enum.map(Subscribers.all(platform), &subscription_update(platform, &1))
+    groups = [{:groups, Groups.shared(platform)}]
+    send(pid, {:hello, self(), draining ++ names ++ subscriptions ++ groups})
     mirror
+  end
+
+  # Only an agent's own node knows for sure which topics it has left.
+  defp subscription_update(platform, {name, _tenant, _topics} = subscription) do
+    if Names.local(platform, name),
+      do: {:subscription, subscription},
+      else: {:hearsay, subscription}
   end
 
   defp drop_peer(%__MODULE__{platform: platform} = mirror, node, event) do
@@ -212,6 +222,18 @@ defmodule Caxton.Cluster.Mirror do
 
   defp apply_update(mirror, _node, {:stopped, name, stopped?}) do
     Declared.put_stopped(mirror.platform, name, stopped?)
+    mirror
+  end
+
+  defp apply_update(mirror, _node, {:subscription, subscription}) do
+    Subscribers.put_here(mirror.platform, subscription)
+    mirror
+  end
+
+  defp apply_update(mirror, _node, {:hearsay, {name, _tenant, _topics} = subscription}) do
+    if Names.lookup(mirror.platform, name) == nil,
+      do: Subscribers.merge_here(mirror.platform, subscription)
+
     mirror
   end
 

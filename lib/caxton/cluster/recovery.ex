@@ -14,9 +14,9 @@ defmodule Caxton.Cluster.Recovery do
 
   alias Caxton.{Backoff, Log, Processes, StoreError}
   alias Caxton.Agent.{Client, Spec}
-  alias Caxton.Durable.{Lease, Owner, Records}
-  alias Caxton.Platform.{Children, Config, Peers}
-  alias Caxton.Platform.Registry.{Declared, Entry, Names}
+  alias Caxton.Durable.{Lease, Owner, Roster, StoreHealth}
+  alias Caxton.Platform.{Children, Config, Flags, Peers}
+  alias Caxton.Platform.Registry.{Declared, Entry, Names, Stranded}
   alias Caxton.Store.Opened
 
   @tick 500
@@ -25,17 +25,20 @@ defmodule Caxton.Cluster.Recovery do
   @store_backoff {500, 3_000}
   @other_backoff {500, 60_000}
 
-  defstruct [:platform, :timer, listing: :done, pending: %{}]
+  defstruct [:platform, :timer, booting?: true, listing: :done, pending: %{}, stops: MapSet.new()]
 
   # Why an agent has not been started yet: another node holds its lease, or it is to be tried again
   # at a monotonic time after so many failures.
   @typep wait :: {:lease, node :: String.t()} | {:retry, failures :: non_neg_integer(), integer()}
 
-  # `listing` is a wait if the list of stored agents could not be read.
+  # `listing` is a wait if the list of stored agents could not be read. `booting?` lasts until
+  # every stored agent has been tried with the store up. `stops` are those not yet in the store.
   @typep t :: %__MODULE__{
            platform: Config.t(),
            timer: reference() | nil,
+           booting?: boolean(),
            listing: :done | wait(),
+           stops: MapSet.t(String.t()),
            pending: %{String.t() => wait()}
          }
 
@@ -50,16 +53,39 @@ defmodule Caxton.Cluster.Recovery do
   def init(platform) do
     Processes.label({:caxton_recovery, platform.name})
     watch_declared(platform)
-    recovery = start_missing(%__MODULE__{platform: platform}, :boot)
+    durable? = Opened.durable?(platform.name)
+    if durable?, do: Flags.put(platform, :subscribers, :unknown)
+    recovery = %__MODULE__{platform: platform}
 
-    # Durable agents take their mail only while this process is registered, so all are back by then.
+    recovery =
+      if durable? and StoreHealth.hangs?(platform),
+        do: listing_failed(recovery, StoreHealth.silence()),
+        else: boot(recovery)
+
+    # Durable agents take their mail only while this process is registered.
     Children.register(platform, :recovery, self())
+    wake_durable_agents(platform)
+    {:ok, plan_tick(recovery)}
+  end
 
+  # The boot is over unless the store has kept agents back.
+  defp boot(%__MODULE__{platform: platform} = recovery) do
+    recovery = start_missing(recovery, :boot)
+    errors = Map.values(Map.take(Stranded.all(platform), Map.keys(recovery.pending)))
+    outage? = Enum.any?(errors, &match?(%StoreError{reason: :backend}, &1))
+
+    if recovery.listing != :done or (outage? and StoreHealth.check(platform) != :ok) do
+      recovery
+    else
+      Children.register(platform, :all_recovered, self())
+      %{recovery | booting?: false}
+    end
+  end
+
+  defp wake_durable_agents(platform) do
     for entry(pid: pid) = entry <- Names.local_agents(platform), Entry.durable?(entry) do
       send(pid, :advance)
     end
-
-    {:ok, recovery}
   end
 
   @impl true
@@ -70,8 +96,20 @@ defmodule Caxton.Cluster.Recovery do
 
   def handle_info(:sweep, recovery), do: {:noreply, start_missing(recovery, :sweep)}
 
+  # While the store is down, one check stands in for an attempt at every agent.
+  def handle_info(:tick, %__MODULE__{booting?: true, platform: platform} = recovery) do
+    recovery = finish_stops(%{recovery | timer: nil})
+    recovery = if StoreHealth.check(platform) == :ok, do: boot(recovery), else: recovery
+    if not recovery.booting?, do: wake_durable_agents(platform)
+    {:noreply, plan_tick(recovery)}
+  end
+
+  def handle_info({:finish_stop, name}, recovery) do
+    {:noreply, plan_tick(%{recovery | stops: MapSet.put(recovery.stops, name)})}
+  end
+
   def handle_info(:tick, recovery) do
-    recovery = %{recovery | timer: nil}
+    recovery = finish_stops(%{recovery | timer: nil})
     recovery = if due?(recovery.listing, %{}), do: start_missing(recovery, :retry), else: recovery
     {:noreply, recovery |> start_due() |> plan_tick()}
   end
@@ -101,6 +139,19 @@ defmodule Caxton.Cluster.Recovery do
     for name <- names, entry(pid: pid) <- [Names.local(platform, name)], do: Process.monitor(pid)
   end
 
+  defp finish_stops(%__MODULE__{platform: platform} = recovery) do
+    unfinished? = fn name ->
+      Roster.finish_stop(platform.name, name, fn -> Names.lookup(platform, name) != nil end) !=
+        :ok
+    end
+
+    # After one has failed, the others would too.
+    %{
+      recovery
+      | stops: recovery.stops |> Enum.drop_while(&(not unfinished?.(&1))) |> MapSet.new()
+    }
+  end
+
   @spec start_missing(t(), :boot | :sweep | :retry) :: t()
   defp start_missing(recovery, occasion) do
     {stored, recovery} = list_stored(recovery)
@@ -110,24 +161,22 @@ defmodule Caxton.Cluster.Recovery do
   end
 
   defp list_stored(%__MODULE__{platform: platform} = recovery) do
-    case if(durable_store?(platform), do: Records.started(platform.name), else: {:ok, []}) do
-      {:ok, names} ->
-        {names, %{recovery | listing: :done}}
-
-      {:error, error} ->
-        if recovery.listing == :done do
-          Logger.error("Caxton: durable agents cannot come back yet: #{Exception.message(error)}")
-        end
-
-        {[], %{recovery | listing: back_off(recovery.listing, @store_backoff)}}
+    with true <- Opened.durable?(platform.name),
+         :ok <- Roster.ensure_subscribers(platform),
+         {:ok, names} <- Roster.started(platform.name) do
+      {names, %{recovery | listing: :done}}
+    else
+      false -> {[], recovery}
+      {:error, error} -> {[], listing_failed(recovery, error)}
     end
   end
 
-  defp durable_store?(platform) do
-    case Opened.get(platform.name) do
-      %{adapter: adapter, handle: handle} -> adapter.durable?(handle)
-      nil -> false
+  defp listing_failed(recovery, error) do
+    if recovery.listing == :done do
+      Logger.error("Caxton: durable agents cannot come back yet: #{Exception.message(error)}")
     end
+
+    %{recovery | listing: back_off(recovery.listing, @store_backoff)}
   end
 
   defp start_due(%__MODULE__{platform: platform} = recovery) do
@@ -150,7 +199,12 @@ defmodule Caxton.Cluster.Recovery do
   defp start_all(%__MODULE__{platform: platform, pending: pending} = recovery, names, occasion) do
     hosts = Enum.sort(Peers.hosts(platform))
     declared = if occasion == :boot, do: %{}, else: Declared.wanted(platform)
-    work = for name <- names, node() in hosts, do: {name, declared[name], pending[name]}
+
+    work =
+      for name <- names,
+          node() in hosts,
+          name not in recovery.stops,
+          do: {name, declared[name], pending[name]}
 
     attempt = fn {name, spec, last_wait} ->
       {name, attempt(platform, name, spec, last_wait, occasion, hosts)}
@@ -162,6 +216,11 @@ defmodule Caxton.Cluster.Recovery do
           wait != :done,
           into: %{},
           do: {name, wait}
+
+    for name <- names,
+        is_map_key(pending, name),
+        not is_map_key(still_pending, name),
+        do: Stranded.delete(platform, name)
 
     %{recovery | pending: pending |> Map.drop(names) |> Map.merge(still_pending)}
   end
@@ -181,7 +240,12 @@ defmodule Caxton.Cluster.Recovery do
         {:lease, node}
 
       true ->
-        after_start(start(platform, name, spec), name, last_wait, occasion)
+        result = start(platform, name, spec)
+
+        with {:error, error} when is_exception(error) <- result,
+             do: Stranded.put(platform, name, error)
+
+        after_start(result, name, last_wait, occasion)
     end
   end
 
@@ -205,10 +269,11 @@ defmodule Caxton.Cluster.Recovery do
     node not in connected and Lease.held?(platform.name, node)
   end
 
+  # The options are gone if the agent has been stopped since it was found to be missing.
   defp start(platform, name, nil) do
-    with {:ok, opts} <- stored_options(platform, name),
+    with {:ok, {opts, format}} <- Roster.start_options(platform.name, name),
          {:ok, spec} <- Spec.new([platform: platform.name] ++ opts) do
-      Client.start(%{spec | owner: :recovered})
+      Client.start(Spec.recovered(spec, opts, format))
     end
   rescue
     # Its runtime has not started yet, or the platform lacks one of its tools.
@@ -217,23 +282,12 @@ defmodule Caxton.Cluster.Recovery do
 
   defp start(_platform, _name, spec), do: Client.start(spec)
 
-  # The options are gone if the agent has been stopped since it was found to be missing.
-  defp stored_options(platform, name) do
-    key = Records.started_key(name)
-
-    case Records.read(platform.name, key) do
-      {:ok, nil} -> :stopped
-      {:ok, {record, _version}} -> {:ok, Records.to_term(record)}
-      {:error, error} -> {:error, error}
-    end
-  end
-
   defp after_start({:error, {:already_started, _pid}}, _name, _last_wait, :boot), do: soon()
 
   defp after_start({:error, error}, name, last_wait, _occasion) when is_exception(error) do
     wait = wait_after(error, last_wait)
 
-    if wait == :done or worth_logging?(wait) do
+    if worth_logging?(wait) do
       Log.agent(:error, name, "it did not come back: #{Exception.message(error)}")
     end
 
@@ -245,7 +299,6 @@ defmodule Caxton.Cluster.Recovery do
   defp wait_after(%StoreError{reason: :backend}, last_wait),
     do: back_off(last_wait, @store_backoff)
 
-  defp wait_after(%StoreError{reason: :fenced}, _last_wait), do: :done
   defp wait_after(_error, last_wait), do: back_off(last_wait, @other_backoff)
 
   defp worth_logging?({:retry, failures, _at}), do: failures == 1 or rem(failures, 20) == 0
@@ -259,9 +312,12 @@ defmodule Caxton.Cluster.Recovery do
   defp soon, do: {:retry, 0, now()}
   defp now, do: System.monotonic_time(:millisecond)
 
-  defp plan_tick(%__MODULE__{timer: nil} = recovery)
-       when recovery.pending != %{} or recovery.listing != :done do
-    %{recovery | timer: Process.send_after(self(), :tick, @tick)}
+  defp plan_tick(%__MODULE__{timer: nil} = recovery) do
+    idle? =
+      recovery.pending == %{} and recovery.listing == :done and Enum.empty?(recovery.stops) and
+        not recovery.booting?
+
+    if idle?, do: recovery, else: %{recovery | timer: Process.send_after(self(), :tick, @tick)}
   end
 
   defp plan_tick(recovery), do: recovery

@@ -8,27 +8,33 @@ defmodule Caxton.Durable.Inbox do
 
   alias Caxton.{Processes, Store, StoreError}
   alias Caxton.Codec.Bytes
-  alias Caxton.Durable.{Owner, Records}
-  alias Caxton.Platform.Delivery.Envelope
+  alias Caxton.Durable.{Keys, Owner, Records}
+  alias Caxton.Platform.Delivery.{Envelope, Mailbox}
   alias Caxton.Store.Binaries
 
   @max_batch 200
 
-  defstruct [:store, :name, :agent, status: :opening, count: 0, waiting: []]
+  defstruct [:store, :name, :agent, :mailbox, status: :opening, count: 0, waiting: []]
 
   @typep t :: %__MODULE__{
            store: Store.name(),
            name: String.t(),
            agent: pid(),
+           mailbox: Mailbox.t(),
            status: :opening | {:open, epoch :: pos_integer()} | {:refusing, Exception.t()},
            count: non_neg_integer(),
            waiting: [{GenServer.from(), Envelope.t()}]
          }
 
-  @doc "Starts the inbox of the calling agent. Senders wait until `open/2` or `refuse/2`."
-  @spec start_link(Store.name(), String.t()) :: GenServer.on_start()
-  def start_link(store, name) do
-    inbox = %__MODULE__{store: store, name: name, agent: self()}
+  @doc """
+  Starts the inbox of the calling agent. Senders wait until `open/2` or `refuse/2`.
+
+  A sender calls it with `{:accept, envelope}`, and gets `:ok`, `{:refused, error}` if the message is
+  not stored, or `{:unknown, error}` if it may be.
+  """
+  @spec start_link(Store.name(), String.t(), Mailbox.t()) :: GenServer.on_start()
+  def start_link(store, name, mailbox) do
+    inbox = %__MODULE__{store: store, name: name, agent: self(), mailbox: mailbox}
     opts = [hibernate_after: 1_000, spawn_opt: [min_heap_size: 1_500]]
     GenServer.start_link(__MODULE__, {inbox, Processes.callers()}, opts)
   end
@@ -40,9 +46,9 @@ defmodule Caxton.Durable.Inbox do
   @spec refuse(pid(), Exception.t()) :: :ok
   def refuse(inbox, error), do: GenServer.cast(inbox, {:status, {:refusing, error}})
 
-  @doc "Deletes mail whose turns are stored."
-  @spec delete(pid(), [String.t()]) :: :ok
-  def delete(inbox, sequence_keys), do: GenServer.cast(inbox, {:delete, sequence_keys})
+  @doc "Deletes keys that the agent is done with, so that the agent need not wait for that."
+  @spec delete(pid(), [Store.key()]) :: :ok
+  def delete(inbox, keys), do: GenServer.cast(inbox, {:delete, keys})
 
   @doc "Stops the inbox once it has done what it was given, or kills it if the store is too slow."
   @spec stop(pid()) :: :ok
@@ -56,19 +62,38 @@ defmodule Caxton.Durable.Inbox do
 
   @doc "Returns the stored mail after the sequence key `read`, and the keys of the mail up to it."
   @spec load(Store.name(), String.t(), String.t()) ::
-          {:ok, [Envelope.t()], [String.t()]} | {:error, StoreError.t()}
+          {:ok, [Envelope.t()], [Store.key()]} | {:error, StoreError.t()}
   def load(store, name, read) do
-    prefix = Records.key(name, "inbox/")
+    prefix = Keys.inbox(name, "")
 
     with {:ok, keys} <- Binaries.list_all(store, prefix),
-         sequence_keys = Enum.map(keys, &String.replace_prefix(&1, prefix, "")),
-         {spent, unread} = Enum.split_with(sequence_keys, &(&1 <= read)),
-         {:ok, records} <- Records.read_all(store, Enum.map(unread, &(prefix <> &1))) do
+         {spent, unread} = Enum.split_with(keys, &(&1 <= prefix <> read)),
+         {:ok, records} <- Records.read_all(store, unread) do
       mail =
-        for {key, {record, _version}} <- Enum.zip(unread, records), do: from_record(record, key)
+        for {key, %{value: data}} <- Enum.zip(unread, records) do
+          from_data(data, String.replace_prefix(key, prefix, ""))
+        end
 
       {:ok, mail, spent}
     end
+  end
+
+  @spec to_data(Envelope.t()) :: list()
+  def to_data(%Envelope{wire: wire, asked?: asked?, origin: origin, once: once}) do
+    [%Bytes{data: wire}, asked?, origin && Tuple.to_list(origin), once && Tuple.to_list(once)]
+  end
+
+  @doc "Undoes `to_data/1`. Format 1 lacks the last element."
+  @spec from_data(list(), String.t() | :held) :: Envelope.t()
+  def from_data([wire, asked?, origin], key), do: from_data([wire, asked?, origin, nil], key)
+
+  def from_data([%Bytes{data: wire}, asked?, origin, once], sequence_key) do
+    %{
+      Envelope.from_wire(wire, asked?)
+      | origin: origin && List.to_tuple(origin),
+        once: once && List.to_tuple(once),
+        sequence_key: sequence_key
+    }
   end
 
   @impl true
@@ -89,9 +114,9 @@ defmodule Caxton.Durable.Inbox do
   def handle_cast({:status, status}, inbox),
     do: {:noreply, write_waiting(%{inbox | status: status})}
 
-  # Mail that cannot be deleted now is found again at the agent's next start.
-  def handle_cast({:delete, sequence_keys}, inbox) do
-    Binaries.delete(inbox.store, Enum.map(sequence_keys, &key(inbox, &1)))
+  # What cannot be deleted now is found again at the agent's next start.
+  def handle_cast({:delete, keys}, inbox) do
+    Binaries.delete(inbox.store, keys)
     {:noreply, inbox}
   end
 
@@ -102,7 +127,7 @@ defmodule Caxton.Durable.Inbox do
   defp write_waiting(%__MODULE__{status: :opening} = inbox), do: inbox
 
   defp write_waiting(%__MODULE__{status: {:refusing, error}} = inbox) do
-    for {from, _envelope} <- inbox.waiting, do: GenServer.reply(from, {:error, error})
+    answer(inbox, inbox.waiting, {:refused, error})
     %{inbox | waiting: []}
   end
 
@@ -120,45 +145,42 @@ defmodule Caxton.Durable.Inbox do
       end
 
     items =
-      for {_from, envelope} <- batch, do: {key(inbox, envelope.sequence_key), to_record(envelope)}
+      for {_from, envelope} <- batch do
+        {Keys.inbox(inbox.name, envelope.sequence_key), Records.pack(to_data(envelope))}
+      end
 
-    result = with :ok <- Binaries.put(inbox.store, items), do: check_still_owner(inbox, epoch)
-    # A write that failed may yet have happened.
-    if result != :ok,
-      do: Binaries.delete(inbox.store, Enum.map(items, fn {key, _record} -> key end))
-
-    for {from, envelope} <- batch do
-      if result == :ok, do: send(inbox.agent, {:caxton_mail, envelope})
-      GenServer.reply(from, result)
-    end
-
+    answer(inbox, batch, store(inbox, items, epoch))
     %{inbox | count: inbox.count + length(batch)}
   end
 
-  # This comes after the write. A new owner takes its epoch before it lists the inbox, so it sees
-  # whatever passes here.
-  defp check_still_owner(inbox, epoch) do
-    case Owner.read(inbox.store, inbox.name) do
-      {:ok, %{epoch: ^epoch}} ->
-        :ok
-
-      {:ok, _another} ->
-        send(inbox.agent, :fenced)
-        {:error, %StoreError{reason: :fenced}}
-
-      {:error, error} ->
-        {:error, error}
+  # The owner is checked after the write. A new owner takes its epoch before it lists the inbox, so it
+  # sees whatever passes here.
+  defp store(inbox, items, epoch) do
+    with :ok <- Binaries.put(inbox.store, items),
+         :ok <- Owner.check(inbox.store, inbox.name, epoch) do
+      :ok
+    else
+      {:error, error} -> take_back(inbox, Enum.map(items, fn {key, _record} -> key end), error)
     end
   end
 
-  defp to_record(%Envelope{wire: wire, asked?: asked?, origin: origin}) do
-    Records.pack([%Bytes{data: wire}, asked?, origin && Tuple.to_list(origin)])
+  # A write that failed may yet have happened, and a new owner may have read it already.
+  defp take_back(inbox, keys, error) do
+    if error.reason == :fenced, do: send(inbox.agent, :fenced)
+    deleted? = Binaries.delete(inbox.store, keys) == :ok
+    if deleted? and error.reason != :fenced, do: {:refused, error}, else: {:unknown, error}
   end
 
-  defp from_record([%Bytes{data: wire}, asked?, origin], sequence_key) do
-    origin = origin && List.to_tuple(origin)
-    %{Envelope.from_wire(wire, asked?) | origin: origin, sequence_key: sequence_key}
-  end
+  # The inbox frees a refused message's room, because its sender may have stopped waiting.
+  defp answer(inbox, batch, result) do
+    for {from, envelope} <- batch do
+      if result == :ok do
+        send(inbox.agent, {:caxton_mail, envelope})
+      else
+        Mailbox.take(inbox.mailbox, Envelope.size(envelope))
+      end
 
-  defp key(inbox, sequence_key), do: Records.key(inbox.name, "inbox/" <> sequence_key)
+      GenServer.reply(from, result)
+    end
+  end
 end

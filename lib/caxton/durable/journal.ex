@@ -1,370 +1,238 @@
 defmodule Caxton.Durable.Journal do
   @moduledoc false
-  # A durable agent's journal.
+  # An open durable agent's journal, and the writes to it. It lives in the agent's process.
   #
-  # One conditional write stores a whole turn: what it commits, the messages that it sends, and the
-  # fact that its own message has been read. So a turn happens once, and only for the agent's owner.
+  # One conditional write of the head stores a whole turn: what it commits, the messages that it
+  # sends, and the fact that its own message has been read. So a turn happens once, and only for the
+  # agent's owner. The modules beside this one change a journal in memory, and `write/2` commits that.
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{Native, RuntimeError, Store, StoreError}
-  alias Caxton.Agent.{Committed, Spec}
-  alias Caxton.Codec.Bytes
-  alias Caxton.Durable.{Inbox, Lease, Outbox, Owner, Records}
+  alias Caxton.{Store, StoreError, Telemetry, UntilError}
+  alias Caxton.Durable.{Deferred, Head, Inbox, Keys, Outbox, Owner, Parts, Programs, Records}
   alias Caxton.Platform.Config
-  alias Caxton.Platform.Delivery.{Envelope, Outgoing, Router}
-  alias Caxton.Platform.Registry.Entry
-  alias Caxton.Store.{Binaries, Opened}
+  alias Caxton.Platform.Registry.{Entry, Subscribers}
+  alias Caxton.Store.Binaries
 
-  defmodule Change do
-    @moduledoc false
-    # What one turn stores.
+  # Deferred writes are carried along from head to head until they are this large.
+  @max_carried 4 * 1024
+  @delete_batch 64
 
-    defstruct [:committed, :module, :read, :check, sends: []]
-
-    @typedoc """
-    `module` is the code that the turn leaves the agent with, and `read` is the message that it
-    handled. `check` is called once its receivers have been found, and can refuse the commit.
-    """
-    @type t :: %__MODULE__{
-            committed: Committed.t(),
-            module: Caxton.Module.t(),
-            read: Envelope.t() | nil,
-            sends: [Outgoing.t()],
-            check: (() -> :ok | {:error, StoreError.t()}) | nil
-          }
-  end
-
-  defstruct [:platform, :entry, :epoch, :version, :outbox, :declared, :code, :offered] ++
-              [read: "", marks: %{}, spent: [], dirty?: false]
+  defstruct store: nil,
+            entry: nil,
+            head: nil,
+            written: nil,
+            version: nil,
+            outbox: %Outbox{},
+            dead_letter_limits: nil,
+            values: %{},
+            writes: 0,
+            copied_through: 0,
+            marks: %{},
+            dead_letters: [],
+            trash: [],
+            events: [],
+            dirty?: false,
+            active?: false
 
   @typedoc """
-    * `declared` is the id of the code that it was last started with, and `code` of what it runs.
-    * `offered` is its option `:capabilities`.
-    * `read` is the sequence key of the last message that it has read.
-    * `marks` has the stream and number of the last message from each durable sender.
-    * `spent` has the sequence keys of read mail that is still in the store.
-    * `dirty?` says that the stored journal is behind this one.
+    * `head` is the head as it is to be, and `written` as it was last stored, under `version`.
+    * `values` are those of the parts, and `writes` counts this owner's writes.
+    * `copied_through` is the last number of the outbox that may have been copied to its own key.
+    * `marks` caches some of the senders' marks, and `dead_letters` has the ids, the oldest first.
+    * `trash` has the keys to delete, and `events` those to emit, once the head is stored.
+    * `dirty?` says that the stored head is behind. `active?` says that a turn has committed since the
+      last compaction.
   """
   @type t :: %__MODULE__{
-          platform: atom(),
+          store: Store.name(),
           entry: Entry.t(),
-          epoch: pos_integer(),
+          head: Head.t(),
+          written: Head.t(),
           version: Store.version() | nil,
           outbox: Outbox.t(),
-          declared: String.t(),
-          code: String.t(),
-          offered: list(),
-          read: String.t(),
-          marks: %{String.t() => list()},
-          spent: [String.t()],
-          dirty?: boolean()
+          dead_letter_limits: %{max: pos_integer(), max_age: pos_integer()},
+          values: Parts.values(),
+          writes: non_neg_integer(),
+          copied_through: non_neg_integer(),
+          marks: %{String.t() => list() | nil},
+          dead_letters: [String.t()],
+          trash: [Store.key()],
+          events: [{:kept | :dropped, map()}],
+          dirty?: boolean(),
+          active?: boolean()
         }
 
-  @type stored :: %{committed: Committed.t(), module: Caxton.Module.t(), mail: [Envelope.t()]}
+  @spec name(t()) :: String.t()
+  def name(%__MODULE__{entry: entry(name: name)}), do: name
 
-  @delete_batch 64
-  @group_kinds %{
-    "topic" => :topic,
-    "watch" => :watch,
-    "capability" => :capability,
-    "clone" => :clone
-  }
+  @spec update_head(t(), keyword()) :: t()
+  def update_head(journal, fields),
+    do: %{journal | head: Map.merge(journal.head, Map.new(fields)), dirty?: true}
 
-  @doc """
-  Takes the agent over from any other owner, and returns what was stored for it.
-
-  `expected` says whether a journal must be there already, must not be, or may be.
-  """
-  @spec open(Spec.t(), Caxton.Module.t(), :existing | :absent | :any) ::
-          {:ok, t(), stored() | :new} | {:error, StoreError.t()}
-  def open(
-        %Spec{platform: store, entry: entry(name: name, tenant: tenant)} = spec,
-        module,
-        expected
-      ) do
-    # The journal is read first, so that a damaged agent is left just as it was found.
-    with :ok <- check_store(store),
-         :ok <- check_presence(store, name, expected),
-         :ok <- Lease.hold(store),
-         {:ok, epoch} <- Owner.claim(store, name, tenant),
-         {:ok, journal, record} <- fence(new(spec, module, epoch)),
-         {:ok, mail, spent} <- Inbox.load(store, name, journal.read),
-         {:ok, module} <- load_code(journal, module) do
-      Inbox.open(entry(spec.entry, :inbox), epoch)
-      {:ok, %{journal | spent: spent}, stored(record, spec, module, mail)}
-    end
+  @doc "Sets another key when the head is next written."
+  @spec put(t(), Store.key(), term(), pos_integer() | nil) :: t()
+  def put(journal, key, value, ttl \\ nil) do
+    update_head(journal, deferred: Deferred.put(journal.head.deferred, key, value, ttl))
   end
 
-  @doc "Returns the id that tells this journal from any other that has had its name."
-  @spec stream(t()) :: String.t()
-  def stream(journal), do: journal.outbox.stream
+  @doc "Deletes another key when the head is next written."
+  @spec delete(t(), Store.key()) :: t()
+  def delete(journal, key),
+    do: update_head(journal, deferred: Deferred.delete(journal.head.deferred, key))
 
-  @spec stored_stream(Store.name(), String.t()) :: Store.result(String.t() | nil)
-  def stored_stream(store, name) do
-    case Records.read(store, Records.key(name, "journal")) do
-      {:ok, {record, _version}} -> {:ok, record["outbox"]["stream"]}
-      absent_or_error -> absent_or_error
-    end
-  end
+  @doc "Takes back the put of a key that has never been carried out."
+  @spec cancel(t(), Store.key()) :: t()
+  def cancel(journal, key),
+    do: update_head(journal, deferred: Map.delete(journal.head.deferred, key))
 
-  @doc "Whether a message from an outbox has been handled before."
-  @spec repeat?(t(), Envelope.t()) :: boolean()
-  def repeat?(journal, %Envelope{origin: {sender, stream, number}}) do
-    match?(%{^sender => [^stream, latest]} when number <= latest, journal.marks)
-  end
+  @doc "Returns the values of other keys, with this journal's writes taken into account."
+  @spec read(t(), [Store.key()]) :: Store.result([term()])
+  def read(journal, keys), do: Deferred.read(journal.head.deferred, journal.store, keys)
 
-  def repeat?(_journal, %Envelope{origin: nil}), do: false
+  @doc "Makes the agent a user of a stored program."
+  @spec retain_program(t(), Caxton.Module.t()) :: Store.result(t())
+  def retain_program(journal, module) do
+    id = Programs.id(module)
 
-  @doc "Marks a message as read without a turn. The next write stores that."
-  @spec skip(t(), Envelope.t()) :: t()
-  def skip(journal, %Envelope{sequence_key: key}) do
-    %{journal | read: key, spent: [key | journal.spent], dirty?: true}
-  end
-
-  @doc """
-  Stores a turn. The caller must then pass the returned deliveries to `deliver/2`.
-
-  A `Caxton.RuntimeError` says that the outbox has no room for the turn's mail.
-  """
-  @spec commit(t(), Spec.t(), Change.t()) ::
-          {:ok, t(), [Outbox.delivery()]} | {:error, StoreError.t() | RuntimeError.t()}
-  def commit(journal, spec, %Change{} = change) do
-    with {:ok, outbox, deliveries} <- Outbox.add(journal.outbox, spec, change.sends),
-         :ok <- if(change.check, do: change.check.(), else: :ok),
-         :ok <- store_code(journal, change.module),
-         next = %{mark_read(journal, change.read) | outbox: outbox, code: id(change.module)},
-         {:ok, next} <- write(next, change.committed) do
-      if next.code != journal.code, do: Binaries.delete(journal.platform, [code_key(journal)])
-
-      {:ok, if(length(next.spent) >= @delete_batch, do: delete_spent(next), else: next),
-       deliveries}
-    end
-  end
-
-  @doc "Sends what has been committed: the outbox, and the deliveries that bypass it."
-  @spec deliver(t(), [Outbox.delivery()]) :: t()
-  def deliver(journal, deliveries) do
-    platform = Config.get(journal.platform)
-    outbox = Outbox.deliver(journal.outbox, platform, journal.entry)
-
-    for {target, message, role} <- deliveries do
-      Router.deliver_or_report(platform, journal.entry, [target], message, role)
-    end
-
-    %{journal | outbox: outbox, dirty?: journal.dirty? or outbox.items != journal.outbox.items}
-  end
-
-  @spec unsent(t()) :: non_neg_integer()
-  def unsent(journal), do: length(journal.outbox.items)
-
-  @spec needs_compaction?(t()) :: boolean()
-  def needs_compaction?(journal) do
-    journal.dirty? or journal.spent != [] or journal.outbox.items != []
-  end
-
-  @doc "Tries the outbox again, and clears the store of what is done with. It is best effort."
-  @spec compact(t(), Committed.t()) :: {:ok, t()} | :fenced
-  def compact(journal, committed) do
-    journal = deliver(journal, [])
-
-    case if(journal.dirty?, do: write(journal, committed), else: {:ok, journal}) do
-      {:ok, journal} -> {:ok, delete_spent(journal)}
-      {:error, %StoreError{reason: :fenced}} -> :fenced
-      {:error, _try_later} -> {:ok, journal}
-    end
-  end
-
-  @doc """
-  Notes the code that the agent was started with, and says whether that is other code than last time.
-
-  If it is, the next commit takes that code as the agent's own.
-  """
-  @spec declare(t(), Caxton.Module.t()) :: {:changed | :same, t()}
-  def declare(journal, module) do
-    cond do
-      moved?(journal) and journal.code != journal.declared -> {:same, journal}
-      id(module) in [journal.declared, journal.code] -> {:same, %{journal | declared: id(module)}}
-      true -> {:changed, %{journal | declared: id(module)}}
-    end
-  end
-
-  @doc "Notes that a moved agent runs the very code that this node declares, if it does."
-  @spec confirm_declaration(t(), Spec.t()) :: t()
-  def confirm_declaration(journal, %Spec{owner: {:declared, %{module_id: module_id}}}) do
-    if :binary.encode_hex(module_id) == journal.code and journal.declared != journal.code do
-      %{journal | declared: journal.code, dirty?: true}
+    if id in journal.head.programs do
+      {:ok, journal}
     else
-      journal
+      with :ok <- Programs.retain(journal.store, name(journal), module) do
+        {:ok, update_head(journal, programs: [id | journal.head.programs])}
+      end
     end
   end
 
-  def confirm_declaration(journal, _spec), do: journal
-
-  @doc "Notes that the agent is stopped. Its next start runs the code that it gives."
-  @spec retire(t()) :: t()
-  def retire(%__MODULE__{declared: code, code: code} = journal), do: journal
-  def retire(journal), do: %{journal | declared: "", dirty?: true}
-
-  @doc "Has the platform bring the agent back with these options."
-  @spec enlist(Store.name(), String.t(), keyword()) :: :ok | {:error, StoreError.t()}
-  def enlist(store, name, opts) do
-    Binaries.put(store, [{Records.started_key(name), Records.pack_term(opts)}])
+  @doc "Carries out the deferred writes if they have grown too large to be written again."
+  @spec lighten(t()) :: Store.result(t())
+  def lighten(journal) do
+    if Deferred.size(due(journal)) > @max_carried, do: flush(journal), else: {:ok, journal}
   end
 
-  @spec delist(Store.name(), String.t()) :: :ok | {:error, StoreError.t()}
-  def delist(store, name), do: Binaries.delete(store, [Records.started_key(name)])
-
-  @spec erase(Store.name(), String.t()) :: :ok | {:error, StoreError.t()}
-  def erase(store, name) do
-    journal_key = Records.key(name, "journal")
-
-    # The journal goes last, because without it the mail that it has read would be read again.
-    with :ok <- delist(store, name),
-         {:ok, keys} <- Binaries.list_all(store, Records.key(name, "")),
-         :ok <- Binaries.delete(store, keys -- [journal_key]) do
-      Binaries.delete(store, [journal_key])
+  @doc "Carries out the deferred writes that are committed."
+  @spec flush(t()) :: Store.result(t())
+  def flush(journal) do
+    with {:ok, %__MODULE__{written: written} = journal} <- carry_out(journal, due(journal)) do
+      {:ok, %{journal | written: %{written | deferred: %{}}, copied_through: written.sent}}
     end
   end
 
-  defp new(spec, module, epoch) do
-    %__MODULE__{
-      platform: spec.platform,
-      entry: spec.entry,
-      epoch: epoch,
-      declared: id(module),
-      code: id(module),
-      offered: spec.capabilities,
-      outbox: %Outbox{stream: Native.uuid()}
-    }
+  @doc "Commits the journal with these values for its parts. After an error, keep the old journal."
+  @spec write(t(), Parts.values()) :: Store.result(t())
+  def write(%__MODULE__{store: store, head: head} = journal, values) do
+    tag = "#{head.epoch}-#{journal.writes}"
+
+    with {:ok, journal} <- index_topics(journal, values),
+         {:ok, parts} <- Parts.store(store, name(journal), head, journal.values, values, tag),
+         head = %{journal.head | parts: parts},
+         {:ok, version} <- put_head(journal, Head.pack(head), journal.version) do
+      {:ok, written(journal, head, version, values)}
+    end
   end
 
-  defp check_store(store) do
-    case Opened.get(store) do
-      nil ->
-        {:error,
-         %StoreError{reason: :backend, detail: "the store #{inspect(store)} is not running"}}
+  @doc "Writes the head if the stored one is behind."
+  @spec sync(t()) :: Store.result(t())
+  def sync(%__MODULE__{dirty?: false} = journal), do: {:ok, journal}
+  def sync(journal), do: write(journal, journal.values)
 
-      %{adapter: adapter, handle: handle} ->
-        if adapter.durable?(handle) do
-          :ok
-        else
-          advice = "give the platform a store such as Caxton.Stores.SQLite"
-          Owner.unsuitable("#{inspect(adapter)} is not durable; #{advice}")
+  @doc "Has the inbox delete what is done with. The head must have been stored."
+  @spec empty_trash(t()) :: t()
+  def empty_trash(%__MODULE__{trash: []} = journal), do: journal
+
+  def empty_trash(%__MODULE__{entry: entry(inbox: inbox)} = journal) do
+    Inbox.delete(inbox, journal.trash)
+    %{journal | trash: []}
+  end
+
+  @doc "Returns the ids of the stored programs that the agent no longer needs."
+  @spec unused_programs(t()) :: [String.t()]
+  def unused_programs(%__MODULE__{written: head}) do
+    head.programs -- [head.listed, head.reloaded && head.code]
+  end
+
+  @spec release_programs(t()) :: Store.result(t())
+  def release_programs(journal) do
+    case unused_programs(journal) do
+      [] ->
+        {:ok, journal}
+
+      unused ->
+        # The head forgets them first, since a head that names a program vouches that it is stored.
+        with {:ok, journal} <-
+               sync(update_head(journal, programs: journal.head.programs -- unused)) do
+          UntilError.each(unused, &Programs.release(journal.store, name(journal), &1))
+          {:ok, journal}
         end
     end
   end
 
-  defp check_presence(store, name, expected) do
-    key = Records.key(name, "journal")
+  @doc "Returns the topics that the store's index has for an agent with this head and these parts."
+  @spec indexed_topics(Head.t(), Parts.values()) :: [String.t()]
+  def indexed_topics(head, values),
+    do: if(head.status == :running, do: Parts.topics(values), else: [])
 
-    case {Records.read(store, key), expected} do
-      {{:ok, nil}, :existing} ->
-        Records.damaged(key, "is missing")
+  # These are the deferred writes that are committed, and that nothing has replaced since.
+  defp due(%__MODULE__{head: head, written: written}) do
+    Map.filter(written.deferred, fn {key, write} -> head.deferred[key] == write end)
+  end
 
-      {{:ok, {_record, _version}}, :absent} ->
-        {:error,
-         %StoreError{reason: :invalid, detail: "a durable agent is stored under that name"}}
+  defp carry_out(journal, due) when due == %{}, do: {:ok, journal}
 
-      {{:ok, _found}, _expected} ->
-        :ok
-
-      {{:error, error}, _expected} ->
-        {:error, error}
+  # An owner that has been replaced must not overwrite what its successor has written since.
+  defp carry_out(%__MODULE__{head: head} = journal, due) do
+    with :ok <- Owner.check(journal.store, name(journal), head.epoch),
+         :ok <- Deferred.carry_out(due, journal.store) do
+      {:ok, update_head(journal, deferred: Map.drop(head.deferred, Map.keys(due)))}
     end
   end
 
-  # Writing the journal anew is what makes the old owner's next commit fail.
-  defp fence(%__MODULE__{platform: store, epoch: epoch} = journal) do
-    with {:ok, {%{"epoch" => last} = record, version}} when last < epoch <-
-           Records.read(store, key(journal)),
-         fenced = Records.pack(%{record | "epoch" => epoch}),
-         {:ok, version} <- Binaries.put_if(store, key(journal), fenced, version) do
-      {:ok, load(%{journal | version: version}, record), record}
+  defp topics_unchanged?(journal, values) do
+    journal.head.status == journal.written.status and
+      journal.values["groups"] === values["groups"]
+  end
+
+  # A new subscription is in the index before it commits, so the index never lacks one.
+  defp index_topics(journal, values) do
+    if topics_unchanged?(journal, values) do
+      {:ok, journal}
     else
-      {:ok, nil} -> {:ok, journal, nil}
-      {:ok, _newer_owner} -> {:error, %StoreError{reason: :fenced}}
-      {:error, %StoreError{reason: :conflict}} -> fence(journal)
-      {:error, error} -> {:error, error}
+      old = indexed_topics(journal.written, journal.values)
+      new = indexed_topics(journal.head, values)
+
+      rows =
+        for topic <- new -- old,
+            do: {Keys.topic(topic, name(journal)), [topic, journal.head.tenant]}
+
+      journal = Enum.reduce(old -- new, journal, &delete(&2, Keys.topic(&1, name(journal))))
+
+      with :ok <- put_all(journal.store, rows) do
+        {:ok, Enum.reduce(rows, journal, fn {key, row}, journal -> put(journal, key, row) end)}
+      end
     end
   end
 
-  defp load(journal, record) do
-    %{
-      journal
-      | declared: record["declared"],
-        code: record["code"],
-        read: record["read"],
-        marks: record["seen"],
-        outbox: Outbox.load(record["outbox"])
-    }
-  end
+  defp put_all(_store, []), do: :ok
 
-  defp stored(nil, _spec, _module, _mail), do: :new
+  defp put_all(store, rows),
+    do: Binaries.put(store, for({key, row} <- rows, do: {key, Records.pack(row)}))
 
-  defp stored(
-         %{"state" => state, "timers" => timers, "groups" => groups} = record,
-         spec,
-         module,
-         mail
-       ) do
-    committed = %Committed{
-      state: state.data,
-      timers: Map.new(timers, fn {name, [due, every]} -> {name, {due, every}} end),
-      groups: Map.new(groups, fn [kind, id, data] -> {{@group_kinds[kind], id || :all}, data} end)
-    }
-
-    offered = record["offered"] || spec.capabilities
-    committed = Committed.replace_offered(committed, offered, spec.capabilities)
-    %{committed: committed, module: module, mail: mail}
-  end
-
-  # An agent that is started as it was last time goes on with the code that it was reloaded with.
-  defp load_code(journal, module) do
-    started_as_before? = journal.declared == id(module) or moved?(journal)
-
-    if started_as_before? and journal.code not in [journal.declared, id(module)] do
-      Records.read_term(journal.platform, code_key(journal))
-    else
-      {:ok, module}
-    end
-  end
-
-  # A moved agent restarts from the code that it came with, which nobody declared.
-  defp moved?(journal), do: entry(journal.entry, :moves) > 0
-
-  defp store_code(journal, module) do
-    if id(module) in [journal.code, journal.declared] do
-      :ok
-    else
-      key = code_key(%{journal | code: id(module)})
-      Binaries.put(journal.platform, [{key, Records.pack_term(module)}])
-    end
-  end
-
-  defp mark_read(journal, nil), do: journal
-  defp mark_read(journal, %Envelope{origin: nil} = envelope), do: skip(journal, envelope)
-
-  defp mark_read(journal, %Envelope{origin: {sender, stream, number}} = envelope) do
-    skip(%{journal | marks: Map.put(journal.marks, sender, [stream, number])}, envelope)
-  end
-
-  defp write(journal, committed) do
-    record = Records.pack(to_record(journal, committed))
-
-    case Binaries.put_if(journal.platform, key(journal), record, journal.version) do
-      {:ok, version} -> {:ok, %{journal | version: version, dirty?: false}}
-      {:error, %StoreError{reason: :conflict}} -> resolve_conflict(journal, committed)
-      {:error, error} -> {:error, error}
+  defp put_head(journal, record, version) do
+    case Binaries.put_if(journal.store, Keys.journal(name(journal)), record, version) do
+      {:error, %StoreError{reason: :conflict}} -> resolve_conflict(journal, record, version)
+      result -> result
     end
   end
 
   # Either there is a new owner, or a write of ours that seemed to fail did not. Nothing of that
-  # write's turn has left the agent, so it can be overwritten.
-  defp resolve_conflict(%__MODULE__{epoch: epoch} = journal, committed) do
-    case Records.read(journal.platform, key(journal)) do
-      {:ok, {%{"epoch" => ^epoch}, version}} when version != journal.version ->
-        write(%{journal | version: version}, committed)
+  # write has left the agent, so it can be overwritten.
+  defp resolve_conflict(journal, record, tried) do
+    %Head{epoch: epoch, stream: stream} = journal.head
+
+    case Records.read(journal.store, Keys.journal(name(journal))) do
+      {:ok, %{value: %{"epoch" => ^epoch, "stream" => ^stream}, version: version}}
+      when version != tried ->
+        put_head(journal, record, version)
 
       {:ok, _another_owners} ->
         {:error, %StoreError{reason: :fenced}}
@@ -374,33 +242,31 @@ defmodule Caxton.Durable.Journal do
     end
   end
 
-  defp to_record(journal, committed) do
-    %{
-      epoch: journal.epoch,
-      declared: journal.declared,
-      code: journal.code,
-      offered: journal.offered,
-      read: journal.read,
-      seen: journal.marks,
-      outbox: Outbox.dump(journal.outbox),
-      state: %Bytes{data: committed.state},
-      timers: Map.new(committed.timers, fn {name, {due, every}} -> {name, [due, every]} end),
-      groups:
-        for({{kind, id}, data} <- committed.groups, do: [kind, if(id != :all, do: id), data])
+  defp written(journal, head, version, values) do
+    if not topics_unchanged?(journal, values) do
+      topics = indexed_topics(head, values)
+      Subscribers.put(Config.get(journal.store), name(journal), head.tenant, topics)
+    end
+
+    for {event, metadata} <- Enum.reverse(journal.events) do
+      Telemetry.kept_dead_letter(event, journal.store, Map.put(metadata, :agent, name(journal)))
+    end
+
+    replaced_parts = Parts.keys(journal.written) -- Parts.keys(head)
+
+    journal = %{
+      journal
+      | head: head,
+        written: head,
+        version: version,
+        values: values,
+        writes: journal.writes + 1,
+        trash: replaced_parts ++ journal.trash,
+        events: [],
+        dirty?: false
     }
+
+    worth_a_delete? = replaced_parts != [] or length(journal.trash) >= @delete_batch
+    if worth_a_delete?, do: empty_trash(journal), else: journal
   end
-
-  defp delete_spent(%__MODULE__{spent: []} = journal), do: journal
-
-  defp delete_spent(journal) do
-    Inbox.delete(entry(journal.entry, :inbox), journal.spent)
-    %{journal | spent: []}
-  end
-
-  defp key(%__MODULE__{entry: entry(name: name)}), do: Records.key(name, "journal")
-
-  defp code_key(%__MODULE__{entry: entry(name: name), code: code}),
-    do: Records.key(name, "code/" <> code)
-
-  defp id(module), do: :binary.encode_hex(module.id)
 end

@@ -10,7 +10,7 @@ defmodule Caxton.Durable.Lease do
   require Logger
 
   alias Caxton.Processes
-  alias Caxton.Durable.Records
+  alias Caxton.Durable.{Keys, Records}
   alias Caxton.Platform.{Children, Config}
   alias Caxton.Store.Binaries
 
@@ -37,7 +37,7 @@ defmodule Caxton.Durable.Lease do
 
   @doc "Whether a node holds its lease. If the store cannot say, the answer is yes."
   @spec held?(atom(), String.t()) :: boolean()
-  def held?(platform, node), do: Binaries.get(platform, [Records.lease_key(node)]) != {:ok, [nil]}
+  def held?(platform, node), do: Binaries.get(platform, [Keys.lease(node)]) != {:ok, [nil]}
 
   @impl true
   def init(platform) do
@@ -48,7 +48,7 @@ defmodule Caxton.Durable.Lease do
 
   @impl true
   def handle_call(:hold, _from, %__MODULE__{key: nil} = lease) do
-    {:reply, :ok, renew(%{lease | key: Records.lease_key(Atom.to_string(node()))})}
+    {:reply, :ok, renew(%{lease | key: Keys.lease(Atom.to_string(node()))})}
   end
 
   def handle_call(:hold, _from, lease), do: {:reply, :ok, lease}

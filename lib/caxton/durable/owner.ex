@@ -2,10 +2,11 @@ defmodule Caxton.Durable.Owner do
   @moduledoc false
   # The record that says which process may write for a durable agent.
   #
-  # Each process that starts the agent takes the next epoch, which fences off the one before it.
+  # Each process that starts the agent takes the next epoch, which fences off the one before it. The
+  # journal has the epoch too, but this record is small enough to check after every write of mail.
 
   alias Caxton.{Store, StoreError}
-  alias Caxton.Durable.Records
+  alias Caxton.Durable.{Keys, Records}
   alias Caxton.Store.Binaries
 
   @type t :: %{epoch: pos_integer(), tenant: String.t() | nil, node: String.t()}
@@ -13,45 +14,57 @@ defmodule Caxton.Durable.Owner do
   @doc "Returns nil if no durable agent is stored under this name."
   @spec read(Store.name(), String.t()) :: Store.result(t() | nil)
   def read(store, name) do
-    case Records.read(store, key(name)) do
-      {:ok, {record, _version}} ->
-        {:ok, %{epoch: record["epoch"], tenant: record["tenant"], node: record["node"]}}
+    case Records.read(store, Keys.owner(name)) do
+      {:ok, %{value: owner}} ->
+        {:ok, %{epoch: owner["epoch"], tenant: owner["tenant"], node: owner["node"]}}
 
       absent_or_error ->
         absent_or_error
     end
   end
 
-  @doc "Makes the calling process the owner, and returns its epoch."
-  @spec claim(Store.name(), String.t(), String.t() | nil) :: Store.result(pos_integer())
-  def claim(store, name, tenant) do
-    with {:ok, found} <- Records.read(store, key(name)),
-         {:ok, epoch, version} <- next_epoch(found, tenant) do
-      record = Records.pack(%{epoch: epoch, tenant: tenant, node: Atom.to_string(node())})
+  @spec check(Store.name(), String.t(), pos_integer()) :: :ok | {:error, StoreError.t()}
+  def check(store, name, epoch) do
+    case read(store, name) do
+      {:ok, %{epoch: ^epoch}} -> :ok
+      {:ok, _another} -> {:error, %StoreError{reason: :fenced}}
+      {:error, error} -> {:error, error}
+    end
+  end
 
-      case Binaries.put_if(store, key(name), record, version) do
-        {:ok, _version} -> check_conditions_hold(store, key(name), record, version, epoch)
-        {:error, %StoreError{reason: :conflict}} -> claim(store, name, tenant)
+  @doc "Makes the calling process the owner, and returns its epoch, which is above `past_epoch`."
+  @spec claim(Store.name(), String.t(), String.t() | nil, non_neg_integer()) ::
+          Store.result(pos_integer())
+  def claim(store, name, tenant, past_epoch) do
+    key = Keys.owner(name)
+
+    with {:ok, found} <- Records.read(store, key),
+         :ok <- check_tenant(found, tenant) do
+      epoch = max(past_epoch, if(found, do: found.value["epoch"], else: 0)) + 1
+      record = Records.pack(%{epoch: epoch, tenant: tenant, node: Atom.to_string(node())})
+      version = found && found.version
+
+      case Binaries.put_if(store, key, record, version) do
+        {:ok, _version} -> check_conditions_hold(store, key, record, version, epoch)
+        {:error, %StoreError{reason: :conflict}} -> claim(store, name, tenant, past_epoch)
         {:error, error} -> {:error, error}
       end
     end
   end
 
+  @doc "Checks that an owner record, or a journal of format 2, is this tenant's."
+  @spec check_tenant(Records.record() | nil, String.t() | nil) :: :ok | {:error, StoreError.t()}
+  def check_tenant(%{value: %{"tenant" => stored}}, tenant) when stored != tenant do
+    detail = "the stored agent of that name is another tenant's"
+    {:error, %StoreError{reason: :invalid, detail: detail}}
+  end
+
+  def check_tenant(_record, _tenant), do: :ok
+
   @doc "Returns the error for a store that durable agents cannot rely on."
   @spec unsuitable(String.t()) :: {:error, StoreError.t()}
   def unsuitable(why) do
     {:error, %StoreError{reason: :unsupported, detail: "durable: true is refused: #{why}"}}
-  end
-
-  defp next_epoch(nil, _tenant), do: {:ok, 1, nil}
-
-  defp next_epoch({%{"epoch" => epoch, "tenant" => tenant}, version}, tenant) do
-    {:ok, epoch + 1, version}
-  end
-
-  defp next_epoch(_found, _tenant) do
-    detail = "the stored agent of that name is another tenant's"
-    {:error, %StoreError{reason: :invalid, detail: detail}}
   end
 
   # Only a store that ignores conditions lets the same conditional write through a second time.
@@ -62,6 +75,4 @@ defmodule Caxton.Durable.Owner do
       {:error, error} -> {:error, error}
     end
   end
-
-  defp key(name), do: Records.key(name, "owner")
 end

@@ -3,9 +3,12 @@ defmodule Caxton.DeliveryError do
   A message was not delivered, or was not answered.
 
   Match on `reason`. `detail` is further explanation, or `nil`.
+
+  `outcome` is `:unknown` when a durable receiver may have the message all the same, as after its
+  store has not answered. Send it again with the same `idempotency_key:` to be sure of it.
   """
 
-  defexception [:reason, :receiver, :detail]
+  defexception [:reason, :receiver, :detail, :outcome]
 
   @type reason ::
           :unknown_receiver
@@ -17,12 +20,22 @@ defmodule Caxton.DeliveryError do
           | :deadlock
           | :noproc
 
-  @type t :: %__MODULE__{reason: reason(), receiver: term(), detail: String.t() | nil}
+  @type t :: %__MODULE__{
+          reason: reason(),
+          receiver: term(),
+          detail: String.t() | nil,
+          outcome: :unknown | nil
+        }
 
   @impl true
-  def message(%{reason: reason, receiver: receiver, detail: detail}) do
-    "#{reason}: #{detail || explain(reason)}#{describe_receiver(receiver)}"
+  def message(%{reason: reason, receiver: receiver, detail: detail, outcome: outcome}) do
+    "#{reason}: #{detail || explain(reason)}#{describe_outcome(outcome)}#{describe_receiver(receiver)}"
   end
+
+  defp describe_outcome(nil), do: ""
+
+  defp describe_outcome(:unknown),
+    do: "; the outcome is unknown, and the message may still take effect"
 
   defp describe_receiver(nil), do: ""
 

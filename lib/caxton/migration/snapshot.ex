@@ -94,7 +94,7 @@ defmodule Caxton.Migration.Snapshot do
         _other -> nil
       end
 
-    stream = journal && Journal.stream(journal)
+    stream = journal && journal.head.stream
     %{started_at: started_at, moves: moves + 1, stream: stream, declaration: declaration}
   end
 

@@ -6,7 +6,7 @@ defmodule Caxton.Migration.Target do
 
   alias Caxton.{Log, MigrationError}
   alias Caxton.Agent.Spec
-  alias Caxton.Durable.Journal
+  alias Caxton.Durable.Roster
   alias Caxton.Migration.Snapshot
   alias Caxton.Platform.{AgentSupervisor, Config}
   alias Caxton.Platform.Registry.Declared
@@ -163,7 +163,7 @@ defmodule Caxton.Migration.Target do
   end
 
   defp check_store(spec, %{stream: stream}) when stream != nil do
-    case Journal.stored_stream(spec.platform, Spec.name(spec)) do
+    case Roster.stream(spec.platform, Spec.name(spec)) do
       {:ok, ^stream} -> :ok
       {:ok, _other} -> {:error, "a durable agent moves only between nodes that share its store"}
       {:error, error} -> {:error, error}

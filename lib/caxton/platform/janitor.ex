@@ -7,7 +7,7 @@ defmodule Caxton.Platform.Janitor do
   alias Caxton.Processes
   alias Caxton.Platform.{Advertisements, Children, Config, Recorder}
   alias Caxton.Platform.Delivery.{Asks, Policy}
-  alias Caxton.Platform.Registry.{Groups, Names, Ownership}
+  alias Caxton.Platform.Registry.{Groups, Names, Ownership, Programs}
 
   @sweep_every 30_000
 
@@ -83,6 +83,7 @@ defmodule Caxton.Platform.Janitor do
     Asks.sweep(platform)
     Policy.sweep(platform)
     Recorder.sweep(platform)
+    Programs.sweep(platform)
     {:noreply, platform}
   end
 

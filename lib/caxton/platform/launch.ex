@@ -12,18 +12,23 @@ defmodule Caxton.Platform.Launch do
 
   @typedoc """
   `arrival` is set when the agent comes from a snapshot. With `on_failure: :retry`, an agent that
-  fails to start keeps its name and tries again.
+  fails to start keeps its name and tries again. With `:retry_outage` it does so only if its store
+  is down.
   """
   @type t :: %__MODULE__{
           reply_to: reference(),
           callers: [pid(), ...],
           used: :atomics.atomics_ref(),
           arrival: :move | :clone | nil,
-          on_failure: :stop | :retry
+          on_failure: on_failure()
         }
 
+  @type on_failure :: :stop | :retry | :retry_outage
   @type result :: {:ok, pid()} | {:error, term()}
-  @type option :: {:on_failure, :stop | :retry} | {:arrival, {:move | :clone, payload :: term()}}
+  @type option ::
+          {:on_failure, on_failure()}
+          | {:wait?, boolean()}
+          | {:arrival, {:move | :clone, payload :: term()}}
 
   @doc """
   Starts a process by calling `start` with a launch, and waits until that process reports.
@@ -47,7 +52,10 @@ defmodule Caxton.Platform.Launch do
       case start.(launch) do
         {:ok, pid} ->
           if arrival, do: send(pid, {:caxton_arrival, payload})
-          await_report(reply_to, pid, Process.monitor(pid))
+
+          if Keyword.get(opts, :wait?, true),
+            do: await_report(reply_to, pid, Process.monitor(pid)),
+            else: {:ok, pid}
 
         :ignore ->
           receive do
@@ -59,6 +67,7 @@ defmodule Caxton.Platform.Launch do
       end
     after
       :erlang.unalias(reply_to)
+      flush(reply_to)
     end
   end
 
@@ -85,6 +94,14 @@ defmodule Caxton.Platform.Launch do
 
       {:DOWN, ^monitor, :process, _starter, _reason} ->
         :error
+    end
+  end
+
+  defp flush(reply_to) do
+    receive do
+      {^reply_to, _unawaited_report} -> :ok
+    after
+      0 -> :ok
     end
   end
 

@@ -24,6 +24,13 @@ defmodule Caxton.Platform.Tables do
     groups: [:ordered_set] ++ @reads ++ @writes,
     ownership: [:ordered_set] ++ @writes,
     declared: [],
+    subscribers: [:ordered_set] ++ @reads,
+    subscriptions: @reads,
+    expected_mail: @reads,
+    programs: @reads,
+    uploads: [],
+    stranded: [],
+    flags: @reads,
     asks: [:ordered_set, keypos: 2] ++ @writes,
     expired_asks: @reads,
     rate_limits: @reads ++ @writes,
@@ -64,12 +71,16 @@ defmodule Caxton.Platform.Tables do
         %{} -> new_config(name)
       end
 
-    lease = %{config: config, status: {:running, :erlang.monitor(:process, platform, tag: name)}}
+    lease = %{
+      config: config,
+      status: {:running, :erlang.monitor(:process, platform, tag: {:platform_exited, name})}
+    }
+
     {:reply, config, Map.put(leases, name, lease)}
   end
 
   @impl true
-  def handle_info({name, _monitor, :process, _platform, reason}, leases) do
+  def handle_info({{:platform_exited, name}, _monitor, :process, _platform, reason}, leases) do
     {:noreply, platform_exited(leases, name, reason)}
   end
 
@@ -92,7 +103,8 @@ defmodule Caxton.Platform.Tables do
     case leases do
       %{^name => %{status: {:running, monitor}}} ->
         receive do
-          {^name, ^monitor, :process, _platform, reason} -> platform_exited(leases, name, reason)
+          {{:platform_exited, ^name}, ^monitor, :process, _platform, reason} ->
+            platform_exited(leases, name, reason)
         end
 
       %{} ->
@@ -100,31 +112,27 @@ defmodule Caxton.Platform.Tables do
     end
   end
 
+  # A supervisor exits with `:shutdown` when it is told to, and also when its children have crashed
+  # too often. So only after `:normal` is it certain that nothing is about to restart it.
   @spec platform_exited(leases(), atom(), term()) :: leases()
-  defp platform_exited(leases, name, :normal) do
-    Recorder.clear(leases[name].config)
-    free_unless_in_use(leases, name)
-  end
-
-  # A supervisor exits so when it is told to, and also when its children have crashed too often.
-  defp platform_exited(leases, name, :shutdown) do
+  defp platform_exited(leases, name, reason) do
     config = leases[name].config
-    Recorder.clear(config)
+    if reason in [:normal, :shutdown], do: Recorder.clear(config)
+    unused? = Names.shared(config) == [] and :ets.info(config.tables.groups, :size) == 0
 
-    if Names.local_agents(config) == [] and :ets.info(config.tables.groups, :size) == 0 do
+    if reason == :normal or (reason == :shutdown and unused?) do
       free_unless_in_use(leases, name)
     else
       check_later(leases, name)
     end
   end
 
-  defp platform_exited(leases, name, _crash), do: check_later(leases, name)
-
-  # Declared agents and FIPA transports run beside their platform, and cannot do without it.
+  # Declared agents, registered processes and FIPA transports run beside their platform. They keep
+  # their names for as long as they live, in case it starts again.
   defp free_unless_in_use(leases, name) do
     config = leases[name].config
 
-    if Enum.any?(Names.shared(config), &depends_on_tables?/1) do
+    if Enum.any?(Names.shared(config), &Process.alive?(entry(&1, :pid))) do
       check_later(leases, name)
     else
       Config.erase(name)
@@ -132,9 +140,6 @@ defmodule Caxton.Platform.Tables do
       Map.delete(leases, name)
     end
   end
-
-  defp depends_on_tables?(entry(kind: kind, pid: pid)),
-    do: kind != :process and Process.alive?(pid)
 
   defp check_later(leases, name) do
     put_in(leases[name].status, {:stopped, :erlang.start_timer(@grace, self(), name)})

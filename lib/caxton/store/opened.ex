@@ -79,6 +79,36 @@ defmodule Caxton.Store.Opened do
   @spec get(atom()) :: t() | nil
   def get(name), do: :persistent_term.get({__MODULE__, name}, nil)
 
+  @doc "Whether a store is running, and can keep durable agents."
+  @spec durable?(atom()) :: boolean()
+  def durable?(name) do
+    case get(name) do
+      nil -> false
+      store -> store.adapter.durable?(store.handle)
+    end
+  end
+
+  @doc "Whether a store can take part in its caller's transactions."
+  @spec transactions?(atom()) :: boolean()
+  def transactions?(name) do
+    case get(name) do
+      nil -> false
+      store -> function_exported?(store.adapter, :in_transaction?, 1)
+    end
+  end
+
+  @doc "Whether the calling process is inside a transaction that the store would take part in."
+  @spec in_transaction?(atom()) :: boolean()
+  def in_transaction?(name) do
+    case get(name) do
+      nil ->
+        false
+
+      %{adapter: adapter} = store ->
+        function_exported?(adapter, :in_transaction?, 1) and adapter.in_transaction?(store.handle)
+    end
+  end
+
   @doc "Publishes a store's settings, with the calling process as their owner."
   @spec publish(atom(), t()) :: :ok
   def publish(name, store) do

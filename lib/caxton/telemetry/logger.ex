@@ -9,11 +9,17 @@ defmodule Caxton.Telemetry.Logger do
   @compile {:no_warn_undefined, :telemetry}
 
   @options [level: [type: {:in, [:debug, :info, :warning]}, default: :info]]
-  @warnings [[:dead_letter], [:refusal], [:cluster, :lost], [:cluster, :conflict]]
+  @warnings [
+    [:dead_letter],
+    [:dead_letter, :dropped],
+    [:refusal],
+    [:cluster, :lost],
+    [:cluster, :conflict]
+  ]
 
   # Other metadata may hold a message's content or an agent's state.
   @shown_metadata ~w(platform runtime agent tenant cause tool store operation name door status
-                     peer node receiver reason)a
+                     peer node receiver id reason)a
   @shown_measurements [:fuel, :memory, :value]
   @shown_times [:duration, :queue_time]
 

@@ -6,7 +6,7 @@ defmodule Caxton.Testing.Environment do
   @behaviour Caxton.Agent.Environment
 
   alias Caxton.{Message, Native, Options}
-  alias Caxton.Agent.{Execution, FailedTurn, State}
+  alias Caxton.Agent.{Execution, FailedTurn, Spec, State}
   alias Caxton.Message.{Fields, Guest}
   alias Caxton.Platform.Delivery.{Address, Outgoing}
   alias Caxton.Sandbox.Tools
@@ -64,11 +64,18 @@ defmodule Caxton.Testing.Environment do
     %{execution | call: %{call | caps: %{call.caps | now: environment.now}, serve: serve}}
   end
 
-  def prepare(%State{environment: %{replay: replay}}, %Execution{call: call} = execution) do
+  def prepare(%State{environment: %{replay: replay}} = state, %Execution{call: call} = execution) do
     clock = if replay.clock == [], do: replay.now, else: replay.clock
     caps = %{call.caps | seed: replay.seed, now: clock}
-    %{execution | call: %{call | caps: caps, serve: replay.playback}}
+    context = Spec.context(state.spec, replay.attempt)
+    %{execution | call: %{call | caps: caps, context: context, serve: replay.playback}}
   end
+
+  @impl true
+  def before_wait(state, _execution), do: {:ok, state}
+
+  @impl true
+  def postpone(_state, _execution, _error), do: :give_up
 
   @impl true
   def save(state, _execution, turn), do: {:ok, state, turn.sends}

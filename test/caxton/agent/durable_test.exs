@@ -258,13 +258,13 @@ defmodule Caxton.Agent.DurableTest do
     start_supervised!({Caxton.Store, name: raw = unique_atom("store"), store: store})
     key = &"caxton/agents/#{&1}/journal"
 
-    {:ok, [{<<"CAXD", 1, rest::binary>> = record, _version}]} =
+    {:ok, [{<<"CAXD", 2, rest::binary>> = record, _version}]} =
       Binaries.get(raw, [key.("flipped")])
 
     :ok =
       Binaries.put(raw, [
         {key.("flipped"), String.replace(record, "flipped", "flopped")},
-        {key.("future"), <<"CAXD", 2, rest::binary>>}
+        {key.("future"), <<"CAXD", 3, rest::binary>>}
       ])
 
     :ok = Binaries.delete(raw, [key.("gone")])
@@ -279,7 +279,7 @@ defmodule Caxton.Agent.DurableTest do
     assert {:error, %StoreError{reason: :damaged} = error} =
              Agent.start(name: "future", platform: platform, durable: true, source: @log)
 
-    assert Exception.message(error) =~ "format version 2"
+    assert Exception.message(error) =~ "format version 3"
   end
 
   test "a store that cannot keep the promises is refused", %{store: store, switch: switch} do

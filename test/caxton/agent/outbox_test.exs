@@ -43,48 +43,57 @@ defmodule Caxton.Agent.OutboxTest do
     with %{"error" => "overloaded", "message" => why} <- reply.content, do: {:overloaded, why}
   end
 
-  test "it holds so many messages, and a durable sender hears that it is full", %{
-    platform: platform
-  } do
+  test "it holds so many messages for a receiver, and a durable sender hears of that", context do
+    %{platform: platform} = context
     stuck!(platform, ~w(a b))
     [sender, boss] = for name <- ~w(sender boss), do: start!(platform, name)
 
-    assert run(sender, "for (let i = 0; i < 5_000; i++) ctx.send(['a', 'b'])") == "done"
-    assert run(sender, "ctx.send(['a', 'b'])") == "done"
+    assert run(sender, "for (let i = 0; i < 9_999; i++) ctx.send('a')") == "done"
+    assert run(sender, "ctx.send('a'); ctx.send('a')") == "done"
     assert {:overloaded, why} = run(sender, "ctx.state.lost = true; ctx.send('a')")
-    assert why =~ "outbox"
-    assert run(sender, "1") == "done"
+    assert why =~ ~s(outbox has no room for this turn's mail to "a")
     assert state!(sender) == %{}
+    assert run(sender, "ctx.send('b'); ctx.send('b')") == "done"
+    assert {:ok, %{outbox: 10_001}} = Agent.info(sender)
 
-    run(boss, "ctx.send('sender', {content: 1})")
+    run(boss, "ctx.send('sender', {content: {run: `ctx.send('a')`}})")
     eventually(fn -> match?(%{"heard" => %{"error" => "overloaded"}}, state!(boss)) end)
   end
 
-  test "it holds so many bytes, counting each receiver's copy", %{platform: platform} do
+  test "it holds so many bytes for a receiver, and so many in all", %{platform: platform} do
     for name <- ~w(a b c d e), do: :ok = Agent.stop(start!(platform, name))
     sender = start!(platform, "sender")
-    large = "ctx.send([...'abcde'], {content: 'x'.repeat(7e6)})"
+    large = &run(sender, "ctx.send('#{&1}', {content: 'x'.repeat(7e6)})")
 
-    assert run(sender, large) == "done"
-    assert {:overloaded, _why} = run(sender, large)
+    for _ <- 1..9, do: assert(large.("a") == "done")
+    assert {:overloaded, why} = large.("a")
+    assert why =~ ~s(to "a")
     assert run(sender, "ctx.send('a')") == "done"
+
+    for name <- ~w(b c d), _ <- 1..9, do: assert(large.(name) == "done")
+    for _ <- 1..2, do: assert(large.("e") == "done")
+    assert {:overloaded, "the agent's outbox has no room for this turn's mail"} = large.("e")
   end
 
   test "a failure that finds no room either is a dead letter", %{platform: platform} do
+    :ok = Agent.stop(start!(platform, "boss"))
+    sender = start!(platform, "sender")
+    :ok = Agent.suspend(sender)
+
+    # A turn that sends nothing but a failure has twice the room. Ever smaller ones fill that up.
+    for size <- List.duplicate(7_000_000, 19) ++ Enum.map(21..0//-1, &(2 ** &1)) do
+      code = "ctx.send('boss', {performative: 'failure', content: 'x'.repeat(#{size})})"
+      :ok = Agent.send(sender, performative: :inform, content: %{run: code})
+    end
+
+    migrate = "export const migrate = (state, ctx) => (ctx.send('sender', {content: 1}), state)"
+    :ok = Agent.stop(start!(platform, "boss", source: @source <> migrate))
     listen()
-    stuck!(platform, Enum.map(0..199, &"stuck-#{&1}"))
-    [sender, boss] = for name <- ~w(sender boss), do: start!(platform, name)
-
-    fill =
-      "ctx.send(Array.from({length: 200}, (_, n) => `stuck-${n}`), {performative: 'failure'})"
-
-    for _ <- 0..100, do: :ok = Agent.send(sender, performative: :inform, content: %{run: fill})
-    assert run(sender, "1") == "done"
-
-    run(boss, "ctx.send('sender', {content: 1})")
+    :ok = Agent.resume(sender)
 
     assert_receive {:event, [:caxton, :dead_letter], _,
-                    %{receiver: "boss", reason: :mailbox_full}}
+                    %{receiver: "boss", reason: :mailbox_full}},
+                   120_000
 
     assert run(sender, "1") == "done"
   end

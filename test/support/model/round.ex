@@ -114,7 +114,6 @@ defmodule Caxton.Model.Round do
   defp take_step(:restart_platform, round) do
     running = for {name, %Expected{pid: pid}} <- round.model.agents, pid != nil, do: name
     round = Enum.reduce(running, round, &doom(&2, &1, :shutdown))
-    round = Enum.reduce(running, round, &excuse_late_return(&2, &1))
     :ok = Supervisor.terminate_child(round.supervisor, round.platform)
     {:ok, _pid} = Supervisor.restart_child(round.supervisor, round.platform)
     # The name is still this process's if the platform's tables outlived the restart.
@@ -296,13 +295,6 @@ defmodule Caxton.Model.Round do
     agent = agent(round, name)
     round = put_in(round.doomed[agent.pid], reason)
     put(round, name, pid: nil, canary: nil, resets: agent.resets + 1)
-  end
-
-  # A platform that starts in an outage brings its agents back one by one, and those that come
-  # first do not wait for the rest. So a late one can miss what is published.
-  defp excuse_late_return(round, name) do
-    outage? = round.outage != nil and Process.alive?(round.outage.pid)
-    if outage?, do: put(round, name, interrupted?: true), else: round
   end
 
   defp await_return(round, name, deadline \\ deadline()) do

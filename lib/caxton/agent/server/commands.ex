@@ -3,9 +3,12 @@ defmodule Caxton.Agent.Server.Commands do
   # Carries out the changes that are asked of an agent between two turns, and answers who asked.
 
   alias Caxton.DeliveryError
-  alias Caxton.Agent.{Canary, Executor, Mobility, Server, State}
+  alias Caxton.Agent.{Canary, Executor, Mobility, Server, Spec, State}
   alias Caxton.Agent.Server.Data
+  alias Caxton.Durable.{Courier, Redelivery}
+  alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.Mailbox
+  alias Caxton.Platform.Registry.Programs
 
   @typedoc "After `:reload`, the caller runs the turn `migrate` and then calls `reloaded/3`."
   @type result ::
@@ -24,7 +27,10 @@ defmodule Caxton.Agent.Server.Commands do
 
   def run(state, data, :suspend, requester), do: change_state(state, :suspended, data, requester)
   def run(state, data, :resume, requester), do: change_state(state, :running, data, requester)
-  def run(_state, data, {:reload, module}, _requester), do: {:reload, module, data}
+
+  def run(_state, data, {:reload, module}, _requester) do
+    {:reload, Spec.share(Config.get(data.agent.spec.platform), module), data}
+  end
 
   def run(state, data, {:canary, module, opts}, requester) do
     agent = State.put_canary(data.agent, Canary.new(module, opts))
@@ -69,11 +75,41 @@ defmodule Caxton.Agent.Server.Commands do
     mobility_ended(state, %{data | agent: agent}, requester, result)
   end
 
+  def run(state, %Data{agent: %State{journal: nil}} = data, {action, which}, requester)
+      when action in [:redeliver, :discard] do
+    {:done, state, reply(data, requester, if(which == :all, do: :ok, else: {:error, :not_found}))}
+  end
+
+  def run(state, %Data{agent: agent} = data, {:redeliver, which}, requester) do
+    case Redelivery.redeliver(agent.journal, agent.spec, agent.committed, which) do
+      {:ok, journal, committed} ->
+        agent = %{agent | journal: Courier.send_backlog(journal), committed: committed}
+        {:done, state, reply(%{data | agent: agent}, requester, :ok)}
+
+      {:error, error} ->
+        {:done, state, dead_letters_unchanged(data, requester, error)}
+    end
+  end
+
+  def run(state, data, {:discard, which}, requester) do
+    case Redelivery.discard(data.agent.journal, which) do
+      {:ok, journal} -> {:done, state, reply(put_in(data.agent.journal, journal), requester, :ok)}
+      {:error, error} -> {:done, state, dead_letters_unchanged(data, requester, error)}
+    end
+  end
+
+  # A write that seemed to fail may have happened, so the journal is written again without it.
+  defp dead_letters_unchanged(data, requester, error) do
+    data = if is_exception(error), do: put_in(data.agent.journal.dirty?, true), else: data
+    reply(data, requester, {:error, error})
+  end
+
   @doc "Finishes a reload whose turn has ended."
   @spec reloaded(Data.t(), Data.requester(), Executor.outcome()) :: Data.t()
   def reloaded(data, requester, {:error, error}), do: reply(data, requester, {:error, error})
 
-  def reloaded(data, requester, _committed) do
+  def reloaded(%Data{agent: agent} = data, requester, _committed) do
+    Programs.retain(Config.get(agent.spec.platform), State.name(agent), agent.program.module)
     Data.announce(data, :reloaded)
     reply(data, requester, :ok)
   end
@@ -109,7 +145,6 @@ defmodule Caxton.Agent.Server.Commands do
   end
 
   defp mobility_ended(_state, data, requester, {:stopped, error}) do
-    State.delist(data.agent)
     {:done, :stopping, reply(data, requester, {:error, error})}
   end
 

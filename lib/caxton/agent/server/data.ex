@@ -32,6 +32,7 @@ defmodule Caxton.Agent.Server.Data do
           | :roll_back
           | {:move, node(), map()}
           | {:clone, name :: String.t(), node() | nil, map()}
+          | {:redeliver | :discard, String.t() | :all}
 
   @typedoc "What a turn was begun for, and so what happens when it ends."
   @type purpose :: :job | :startup | {:reload, requester()}
@@ -49,11 +50,13 @@ defmodule Caxton.Agent.Server.Data do
   The process's own timers.
 
     * `:alarm` rings for the guest's next timer, and is `:queued` while that waits for its turn.
-    * `:compaction` retries a durable agent's writes and deliveries.
+    * `:compaction` tidies a durable agent's journal, and sends its outbox.
+    * `:commit` tries again to store a turn that the store has refused.
+    * `:job` ends the wait of the first job in the queue, which holds up all behind it.
     * `:throttle` ends a wait for fuel, and `:review` lets idle replicas go.
-    * `:retry` ends the state `:backoff`.
+    * `:restart` ends the state `:backoff`.
   """
-  @type timer :: :alarm | :compaction | :throttle | :review | :retry
+  @type timer :: :alarm | :compaction | :commit | :job | :throttle | :review | :restart
 
   @typedoc "`startup` is nil once the agent has started."
   @type t :: %__MODULE__{
@@ -70,6 +73,24 @@ defmodule Caxton.Agent.Server.Data do
   @spec enqueue(t(), queued()) :: t()
   def enqueue(data, job), do: %{data | queue: :queue.in(job, data.queue)}
 
+  @doc "Notes in the mailbox's counters that a job has left the queue for a turn."
+  @spec take(t(), Job.t()) :: :ok
+  def take(data, job) do
+    Mailbox.put_busy(mailbox(data), true)
+
+    case job do
+      {:mail, envelope} -> Mailbox.take(mailbox(data), Envelope.size(envelope))
+      _other -> :ok
+    end
+  end
+
+  @doc "Undoes `take/2`, and puts the job at the front of the queue."
+  @spec put_back(t(), Job.t()) :: t()
+  def put_back(data, job) do
+    with {:mail, envelope} <- job, do: Mailbox.restore(mailbox(data), Envelope.size(envelope))
+    %{data | queue: :queue.in_r(job, data.queue)}
+  end
+
   @doc "Queues jobs that were accepted before this process began, ahead of any that came since."
   @spec restore(t(), [Job.t()]) :: t()
   def restore(data, jobs) do
@@ -84,6 +105,17 @@ defmodule Caxton.Agent.Server.Data do
 
   def start_timer(data, name, milliseconds, due) do
     put_in(data.timers[name], {:erlang.start_timer(milliseconds, self(), name), due})
+  end
+
+  @doc "Makes one of the process's timers ring within so many milliseconds, if it would not already."
+  @spec start_timer_by(t(), timer(), non_neg_integer()) :: t()
+  def start_timer_by(data, name, milliseconds) do
+    due = System.monotonic_time(:millisecond) + milliseconds
+
+    case data.timers do
+      %{^name => {_reference, set_for}} when set_for <= due -> data
+      %{} -> data |> cancel_timer(name) |> start_timer(name, milliseconds, due)
+    end
   end
 
   @spec cancel_timer(t(), timer()) :: t()

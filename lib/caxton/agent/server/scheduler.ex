@@ -7,15 +7,15 @@ defmodule Caxton.Agent.Server.Scheduler do
 
   alias Caxton.{DeliveryError, StoreError}
   alias Caxton.Agent.{Committed, Execution, Executor, Mobility, Server, Startup, State, Throttle}
-  alias Caxton.Agent.Server.{Commands, Data}
-  alias Caxton.Durable.Journal
+  alias Caxton.Agent.Server.{Commands, Data, Screening}
+  alias Caxton.Durable.{Commit, Upkeep}
   alias Caxton.Platform.{Children, Config}
-  alias Caxton.Platform.Delivery.{Asks, Envelope, Mailbox}
+  alias Caxton.Platform.Delivery.{Asks, Mailbox}
 
-  @compact_every 250
+  @store_retry 250
   @review_every 1_000
-  # A debt of fuel can be longer than any timer.
-  @longest_throttle 60_000
+  # A debt of fuel, or the life of a dead letter, can be longer than any timer.
+  @longest_timer 3_600_000
 
   @type result ::
           {:next_state, Server.state(), Data.t()}
@@ -60,14 +60,21 @@ defmodule Caxton.Agent.Server.Scheduler do
   def advance(:suspended, data), do: wait(:suspended, data)
 
   def advance(state, data) do
-    if may_take_jobs?(data.agent), do: take_job(state, data), else: wait(state, data)
+    if is_map_key(data.timers, :job) or not may_take_jobs?(data.agent) do
+      wait(state, data)
+    else
+      take_job(state, data)
+    end
   end
 
-  # While its platform starts or stops, a durable agent would find other agents missing.
+  # While its platform starts or stops, a durable agent would find other agents missing. One that the
+  # platform has recovered waits longer, for those that an outage has kept back.
   defp may_take_jobs?(%State{spec: %{durable?: false}}), do: true
 
-  defp may_take_jobs?(%State{spec: spec}),
-    do: Children.alive?(Config.get(spec.platform), :recovery)
+  defp may_take_jobs?(%State{spec: spec}) do
+    stage = if match?({:recovered, _opts}, spec.owner), do: :all_recovered, else: :recovery
+    Children.alive?(Config.get(spec.platform), stage)
+  end
 
   defp take_job(state, data) do
     case :queue.out(data.queue) do
@@ -97,25 +104,7 @@ defmodule Caxton.Agent.Server.Scheduler do
     case verdict do
       :go -> {:go, data}
       :full -> {:wait, data}
-      {:wait, time} -> {:wait, Data.start_timer(data, :throttle, min(time, @longest_throttle))}
-    end
-  end
-
-  defp begin_job(state, %Data{agent: agent} = data, {:mail, envelope} = job) do
-    mailbox = Data.mailbox(data)
-    Mailbox.put_busy(mailbox, true)
-    Mailbox.take(mailbox, Envelope.size(envelope))
-
-    cond do
-      agent.spec.replicas != nil ->
-        begin_replica(state, data, job)
-
-      agent.spec.durable? and Journal.repeat?(agent.journal, envelope) ->
-        Mailbox.put_busy(mailbox, false)
-        continue(state, update_in(data.agent.journal, &Journal.skip(&1, envelope)))
-
-      true ->
-        begin_turn(state, data, job, :job, [])
+      {:wait, time} -> {:wait, Data.start_timer(data, :throttle, min(time, @longest_timer))}
     end
   end
 
@@ -125,14 +114,33 @@ defmodule Caxton.Agent.Server.Scheduler do
 
     case Committed.next_timer(data.agent.committed) do
       {name, due} when due <= now and state == :running ->
-        begin_turn(state, data, {:timer, name, due}, :job, [])
+        begin_job(state, data, {:timer, name, due})
 
       _none_due ->
         continue(state, data)
     end
   end
 
-  defp begin_job(state, data, hook), do: begin_turn(state, data, hook, :job, [])
+  defp begin_job(state, %Data{agent: agent} = data, job) do
+    Data.take(data, job)
+
+    case Screening.screen(agent, job) do
+      {:run, agent} when agent.spec.replicas != nil -> begin_beside_others(state, data, job)
+      {:run, agent} -> begin_turn(state, %{data | agent: agent}, job, :job, [])
+      {:skip, agent} -> job_over(state, %{data | agent: agent})
+      {:wait, milliseconds} -> put_back(state, data, job, milliseconds)
+    end
+  end
+
+  # Only mail goes to replicas. A timer's turn keeps its changes to the state.
+  defp begin_beside_others(state, data, {:mail, _envelope} = job),
+    do: begin_replica(state, data, job)
+
+  defp begin_beside_others(state, data, job), do: begin_turn(state, data, job, :job, [])
+
+  defp put_back(state, data, job, milliseconds) do
+    continue(state, data |> Data.put_back(job) |> Data.start_timer(:job, milliseconds))
+  end
 
   defp stop_when_idle(_state, %Data{replicas: replicas} = data) when replicas == %{} do
     {:stop, :normal, data}
@@ -156,8 +164,8 @@ defmodule Caxton.Agent.Server.Scheduler do
     data = %{data | agent: agent}
 
     case execution.progress do
-      {:finished, _result} -> commit(state, data, execution, purpose)
       {:running, _worker} -> wait(state, %{data | turn: {:running, execution, purpose}})
+      _finished_or_refused -> commit(state, data, execution, purpose)
     end
   end
 
@@ -216,29 +224,48 @@ defmodule Caxton.Agent.Server.Scheduler do
     stop_fenced(%{data | turn: {:unstored, execution, :job}})
   end
 
-  defp hold_turn(state, data, execution, error) do
-    if data.turn == :none do
-      State.warn(data.agent, "it waits until its turn can be stored: #{Exception.message(error)}")
-    end
+  defp hold_turn(state, %Data{agent: agent} = data, execution, error) do
+    cond do
+      not Commit.stored?(agent.journal, execution.job) ->
+        Executor.abort(execution, error)
+        job_over(state, %{data | agent: Screening.refuse(agent, execution.job, error)})
 
-    data = %{data | turn: {:unstored, execution, :job}}
-    wait(state, Data.start_timer(data, :compaction, @compact_every))
+      match?({:unstored, _execution, :job}, data.turn) ->
+        wait(state, Data.start_timer(data, :commit, @store_retry))
+
+      true ->
+        State.warn(agent, "it waits until its turn can be stored: #{Exception.message(error)}")
+        data = %{data | turn: {:unstored, execution, :job}}
+        wait(state, Data.start_timer(data, :commit, @store_retry))
+    end
   end
 
   defp job_ended(state, data, execution, outcome) do
-    data = %{
-      data
-      | turn: if(execution.replica?, do: data.turn, else: :none),
-        throttle: Throttle.charge(data.throttle, Execution.usage(execution).fuel)
-    }
+    # The agent's own turn is still there if it had to wait for the store.
+    turn = if execution.replica?, do: data.turn, else: :none
+    throttle = Throttle.charge(data.throttle, Execution.usage(execution).fuel)
+    data = %{data | turn: turn, throttle: throttle}
 
+    case outcome do
+      :stop ->
+        guest_stopped(data)
+
+      :retry ->
+        delay = Commit.delay(data.agent.journal, execution.job)
+        put_back(state, data, Screening.as_stored(execution.job), delay)
+
+      _committed ->
+        job_over(state, data)
+    end
+  end
+
+  defp job_over(state, data) do
     Mailbox.put_busy(Data.mailbox(data), data.replicas != %{})
-    if outcome == :stop, do: guest_stopped(data), else: continue(state, data)
+    continue(state, data)
   end
 
   defp guest_stopped(data) do
     Mailbox.put_status(Data.mailbox(data), :stopping)
-    State.delist(data.agent)
     advance(:stopping, data)
   end
 
@@ -264,7 +291,7 @@ defmodule Caxton.Agent.Server.Scheduler do
         begin_turn(state, data, job, :startup, [])
 
       {:retry_after, time} when state == :starting ->
-        advance(:backoff, Data.start_timer(data, :retry, time))
+        advance(:backoff, Data.start_timer(data, :restart, time))
 
       {:retry_after, _time} ->
         {:stop, :normal, data}
@@ -277,22 +304,22 @@ defmodule Caxton.Agent.Server.Scheduler do
     end
   end
 
+  defp started(_state, %Data{startup: startup} = data, :stopping) do
+    Startup.report_started(startup, data.agent)
+    guest_stopped(%{data | startup: nil})
+  end
+
   defp started(state, %Data{startup: startup} = data, first_state) do
     upgrade = for module <- List.wrap(startup.upgrade), do: {{:reload, module}, :declaration}
     data = Data.restore(%{data | startup: nil, commands: upgrade ++ data.commands}, startup.jobs)
-    # `stop/2` may have been called meanwhile.
-    state = if state == :starting, do: first_state, else: state
 
-    if state in [:running, :suspended], do: Mailbox.put_status(Data.mailbox(data), state)
-    if first_state == :stopping, do: State.delist(data.agent)
+    # If `stop/2` was called meanwhile, the agent is draining or stopping already.
+    state = if state == :starting, do: first_state, else: state
+    if state == first_state, do: Mailbox.put_status(Data.mailbox(data), state)
     Startup.report_started(startup, data.agent)
 
-    if first_state == :stopping do
-      advance(:stopping, data)
-    else
-      {:next_state, state, data} = continue(state, data)
-      {:next_state, state, data, :hibernate}
-    end
+    {:next_state, state, data} = continue(state, data)
+    {:next_state, state, data, :hibernate}
   end
 
   ## The process's own timers
@@ -302,24 +329,29 @@ defmodule Caxton.Agent.Server.Scheduler do
     advance(state, Data.enqueue(put_in(data.timers[:alarm], :queued), :due_timer))
   end
 
-  def timer_rang(state, data, :throttle), do: advance(state, data)
+  def timer_rang(state, data, timer) when timer in [:throttle, :job], do: advance(state, data)
 
   def timer_rang(state, data, :review) do
     throttle = Throttle.review(data.throttle, map_size(data.replicas))
     wait(state, plan_review(%{data | throttle: throttle}))
   end
 
-  def timer_rang(:backoff, data, :retry), do: start_up(:starting, data)
+  def timer_rang(:backoff, data, :restart), do: start_up(:starting, data)
 
-  def timer_rang(state, %Data{turn: {:unstored, execution, :job}} = data, :compaction) do
+  def timer_rang(state, %Data{turn: {:unstored, execution, :job}} = data, :commit) do
     commit(state, data, execution, :job)
   end
 
-  # Nothing of a turn is in the journal before it commits, so this is safe while one is running.
-  def timer_rang(state, %Data{agent: agent} = data, :compaction) do
-    case Journal.compact(agent.journal, agent.committed) do
-      {:ok, journal} -> wait(state, plan_compaction(put_in(data.agent.journal, journal)))
-      :fenced -> stop_fenced(data)
+  # Nothing of a turn is in the journal before it commits, so this is safe while one is under way.
+  def timer_rang(state, data, :compaction) do
+    case Upkeep.compact(data.agent.journal) do
+      {:ok, journal} ->
+        data = put_in(data.agent.journal, journal)
+        State.post_details(data.agent)
+        wait(state, plan_compaction(data))
+
+      :fenced ->
+        stop_fenced(data)
     end
   end
 
@@ -347,7 +379,7 @@ defmodule Caxton.Agent.Server.Scheduler do
       {:queued, _next} ->
         data
 
-      {{_reference, due}, {_name, due}} ->
+      {{_reference, set_for}, {_name, due}} when set_for == due ->
         data
 
       {_stale, {_name, due}} when state in [:running, :suspended] ->
@@ -362,10 +394,9 @@ defmodule Caxton.Agent.Server.Scheduler do
   defp plan_compaction(%Data{agent: %State{journal: nil}} = data), do: data
 
   defp plan_compaction(data) do
-    if Journal.needs_compaction?(data.agent.journal) do
-      Data.start_timer(data, :compaction, @compact_every)
-    else
-      data
+    case Upkeep.next_compaction(data.agent.journal) do
+      nil -> data
+      milliseconds -> Data.start_timer_by(data, :compaction, min(milliseconds, @longest_timer))
     end
   end
 

@@ -7,11 +7,11 @@ defmodule Caxton.Agent.Server.Shutdown do
   alias Caxton.Deadline
   alias Caxton.Agent.{Execution, Executor, Mobility, State}
   alias Caxton.Agent.Server.Data
-  alias Caxton.Durable.{Inbox, Journal}
+  alias Caxton.Durable.{Head, Inbox, Upkeep}
   alias Caxton.Message.Guest
   alias Caxton.Platform.{Children, Config, Janitor}
   alias Caxton.Platform.Delivery.{Asks, DeadLetter, Envelope, Mailbox, Router}
-  alias Caxton.Platform.Registry.Declared
+  alias Caxton.Platform.Registry.{Declared, Stranded}
 
   # When a supervisor ends the agent, the turns under way and then `shutdown` each get this long.
   @grace 2_000
@@ -41,6 +41,8 @@ defmodule Caxton.Agent.Server.Shutdown do
     waiting = for {:mail, envelope} <- :queue.to_list(data.queue), do: envelope
     close_mailbox(platform, spec.entry, unhandled ++ waiting, @straggler_wait)
 
+    if not started?, do: Stranded.delete(platform, name)
+    # A first start that fails says nothing about an earlier declaration of the name.
     if started? or data.startup.audience == :nobody,
       do: Declared.agent_exiting(platform, name, reason)
 
@@ -78,10 +80,6 @@ defmodule Caxton.Agent.Server.Shutdown do
           {{:unstored, _error}, agent} ->
             give_up(execution, agent, reason)
 
-          {:stop, agent} ->
-            State.delist(agent)
-            {[], agent}
-
           {_outcome, agent} ->
             {[], agent}
         end
@@ -111,7 +109,10 @@ defmodule Caxton.Agent.Server.Shutdown do
   end
 
   defp run_shutdown(agent, timeout) do
-    if State.exports?(agent, "shutdown") do
+    # An agent that was recovered only to finish its stop may have run `shutdown` already.
+    done? = agent.journal != nil and Head.closed?(agent.journal.head)
+
+    if State.exports?(agent, "shutdown") and not done? do
       {_outcome, agent} = Executor.run(agent, {:event, :shutdown}, max_timeout: timeout)
       agent
     else
@@ -122,13 +123,21 @@ defmodule Caxton.Agent.Server.Shutdown do
   defp leave_journal(%State{journal: nil}, _reason), do: :ok
 
   defp leave_journal(agent, :normal) do
-    with {:ok, journal} <- Journal.compact(Journal.retire(agent.journal), agent.committed),
-         unsent when unsent > 0 <- Journal.unsent(journal) do
-      State.warn(agent, "it stops with #{unsent} messages unsent, which wait for its next start")
+    {result, journal} = Upkeep.close(agent.journal)
+
+    with {:error, error} <- result do
+      State.warn(agent, "its stop is not stored yet: #{Exception.message(error)}")
+    end
+
+    if journal.outbox.count > 0 do
+      State.warn(
+        agent,
+        "it stops with #{journal.outbox.count} messages unsent, which wait for its next start"
+      )
     end
   end
 
-  defp leave_journal(agent, _reason), do: Journal.compact(agent.journal, agent.committed)
+  defp leave_journal(agent, _reason), do: Upkeep.compact(agent.journal)
 
   # A durable agent's mail stays in the store. Any other agent's goes back to its senders.
   defp close_mailbox(platform, entry(inbox: nil) = entry, envelopes, patience) do

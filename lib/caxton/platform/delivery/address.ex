@@ -7,11 +7,14 @@ defmodule Caxton.Platform.Delivery.Address do
   alias Caxton.{DeliveryError, Options}
   alias Caxton.Message.Fields
   alias Caxton.Platform.Config
-  alias Caxton.Platform.Registry.{Capabilities, Entry, Groups, Names}
+  alias Caxton.Platform.Registry.{Capabilities, Entry, Groups, Names, Subscribers}
 
   @typedoc "An address within one platform."
   @type local :: String.t() | {:capability | :topic, String.t()}
   @type target :: {:ok, Entry.t(), topic :: String.t() | nil} | {:unknown, local()}
+
+  @typedoc "A durable subscriber of a topic that is not running, or has yet to rejoin its groups."
+  @type absent :: {:absent, name :: String.t(), topic :: String.t()}
 
   @max_receivers 10_000
 
@@ -78,6 +81,25 @@ defmodule Caxton.Platform.Delivery.Address do
   def resolve(platform, from, addresses) do
     addresses |> Enum.uniq() |> Enum.flat_map(&targets(platform, from, &1))
   end
+
+  @doc "Does as `resolve/3`, and also finds the durable subscribers that are not in their topics."
+  @spec resolve_with_absent(Config.t(), Entry.t(), [local()]) :: [target() | absent()]
+  def resolve_with_absent(platform, from, addresses) do
+    Enum.flat_map(Enum.uniq(addresses), fn address ->
+      present = targets(platform, from, address)
+      present ++ absent(platform, from, address, present)
+    end)
+  end
+
+  defp absent(platform, entry(tenant: tenant), {:topic, topic}, present) do
+    present_names = MapSet.new(present, fn {:ok, entry(name: name), _topic} -> name end)
+
+    for name <- Subscribers.names(platform, tenant, topic),
+        name not in present_names,
+        do: {:absent, name, topic}
+  end
+
+  defp absent(_platform, _from, _address, _present), do: []
 
   @doc "Whether these addresses have more than `limit` receivers, counting each time one is named."
   @spec exceed?(Config.t(), Entry.t(), [local()], pos_integer()) :: boolean()

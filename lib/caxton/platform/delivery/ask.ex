@@ -23,6 +23,7 @@ defmodule Caxton.Platform.Delivery.Ask do
     :mode,
     :reply_to,
     :deadline,
+    :once,
     :on_sent
   ]
 
@@ -36,12 +37,14 @@ defmodule Caxton.Platform.Delivery.Ask do
            mode: Asks.mode(),
            reply_to: reference(),
            deadline: Deadline.t(),
+           once: Caxton.Platform.Delivery.Envelope.once() | nil,
            on_sent: (() -> term()) | nil
          }
 
   @typedoc "`sent` is called once the message has been delivered."
   @type opts :: %{
           optional(:mode) => Asks.mode(),
+          optional(:once) => Caxton.Platform.Delivery.Envelope.once(),
           optional(:sent) => (() -> term()),
           timeout: timeout()
         }
@@ -79,6 +82,7 @@ defmodule Caxton.Platform.Delivery.Ask do
       mode: mode,
       reply_to: :erlang.alias(),
       deadline: Deadline.new(opts.timeout),
+      once: opts[:once],
       on_sent: opts[:sent]
     }
   end
@@ -123,14 +127,11 @@ defmodule Caxton.Platform.Delivery.Ask do
 
   defp cast_and_await(ask, entry(name: name) = to, topic, row) do
     message = Router.address(ask.message, name, topic)
-    Remote.cast_ask(ask.platform, ask.from, to, message, row, ask.reply_to)
+    Remote.cast_ask(ask.platform, ask.from, to, message, delivery_options(ask, row), ask.reply_to)
 
     case await_quick_reply(ask, [to]) do
       {:refused, :moving, _detail} ->
         deliver_and_await(ask, row)
-
-      {:refused, reason, detail} ->
-        {:error, DeadLetter.record(ask.platform, message, name, reason, detail)}
 
       outcome ->
         outcome
@@ -139,11 +140,11 @@ defmodule Caxton.Platform.Delivery.Ask do
 
   defp deliver_and_await(ask, row) do
     role = if ask.mode == :reply, do: :ask, else: :plain
-    asker = %{row: row, deadline: ask.deadline}
+    opts = delivery_options(ask, row)
 
     results =
       for target <- ask.targets do
-        {target, Router.deliver(ask.platform, ask.from, target, ask.message, role, asker)}
+        {target, Router.deliver(ask.platform, ask.from, target, ask.message, role, opts)}
       end
 
     reached = for {{:ok, to, _topic}, :ok} <- results, do: to
@@ -160,6 +161,9 @@ defmodule Caxton.Platform.Delivery.Ask do
         await_quick_reply(ask, reached)
     end
   end
+
+  defp delivery_options(%{once: nil} = ask, row), do: %{row: row, deadline: ask.deadline}
+  defp delivery_options(ask, row), do: %{row: row, deadline: ask.deadline, once: ask.once}
 
   defp await_quick_reply(%{reply_to: reply_to, mode: mode} = ask, receivers) do
     receive do
@@ -227,6 +231,13 @@ defmodule Caxton.Platform.Delivery.Ask do
     {:error, error}
   end
 
+  defp close(ask, {:refused, reason, detail}) do
+    close(
+      ask,
+      {:error, DeadLetter.record(ask.platform, ask.message, receiver(ask), reason, detail)}
+    )
+  end
+
   # The row is another ask's, so it stays.
   defp close(ask, {:error, :token_in_use}) do
     detail = "another ask has this reply_with"
@@ -251,7 +262,15 @@ defmodule Caxton.Platform.Delivery.Ask do
       DeadLetter.record(platform, ask.message, receiver(ask), reason)
     end
 
-    {:error, %DeliveryError{reason: reason, receiver: receiver(ask)}}
+    {:error, DeadLetter.error(receiver(ask), reason, detail(ask, reason))}
+  end
+
+  # A durable receiver may have stored the message, and then handles it whatever becomes of the ask.
+  defp detail(ask, reason) do
+    durable? =
+      Enum.any?(ask.targets, &match?({:ok, entry(inbox: inbox), _} when inbox != nil, &1))
+
+    if durable? and reason in [:timeout, :noproc], do: {:unknown, nil}
   end
 
   defp key(%{from: entry(name: asker), message: message}), do: {asker, message.reply_with}

@@ -86,6 +86,17 @@ defmodule Caxton.Platform.Delivery.Asks do
   @spec close(Config.t(), key()) :: true
   def close(platform, key), do: :ets.delete(platform.tables.asks, key)
 
+  @doc "Ends the wait for the reply to a message, because its receiver cannot take it after all."
+  @spec refuse(Config.t(), Message.t(), Caxton.Platform.Delivery.Router.verdict()) :: :ok
+  def refuse(platform, message, verdict) do
+    for row(reply_to: reply_to) <-
+          :ets.take(platform.tables.asks, {message.sender, message.reply_with}) do
+      send(reply_to, {reply_to, verdict})
+    end
+
+    :ok
+  end
+
   @doc "Does as `close/2`, when called from another node."
   @spec close_by_name(atom(), key()) :: true
   def close_by_name(platform, key), do: close(Config.get(platform), key)

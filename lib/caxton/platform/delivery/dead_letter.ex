@@ -6,14 +6,24 @@ defmodule Caxton.Platform.Delivery.DeadLetter do
   alias Caxton.Platform.Config
   alias Caxton.Platform.Registry.Names
 
+  @typedoc "More about an error. `:unknown` marks one after which the message may still take effect."
+  @type detail :: String.t() | {:unknown, String.t() | nil} | nil
+
   @doc "Counts an undelivered message, emits its event, and returns the error for its sender."
-  @spec record(Config.t(), Message.t(), term(), DeliveryError.reason(), String.t() | nil) ::
+  @spec record(Config.t(), Message.t(), term(), DeliveryError.reason(), detail()) ::
           DeliveryError.t()
   def record(platform, message, receiver, reason, detail \\ nil) do
     :ets.update_counter(platform.tables.dead_letter_counts, reason, 1, {reason, 0})
     Telemetry.dead_letter(platform.name, message, receiver, reason)
-    %DeliveryError{reason: reason, receiver: receiver, detail: detail}
+    error(receiver, reason, detail)
   end
+
+  @spec error(term(), DeliveryError.reason(), detail()) :: DeliveryError.t()
+  def error(receiver, reason, {:unknown, detail}),
+    do: %{error(receiver, reason, detail) | outcome: :unknown}
+
+  def error(receiver, reason, detail),
+    do: %DeliveryError{reason: reason, receiver: receiver, detail: detail}
 
   @doc "Returns how many messages were not delivered on this node, by reason."
   @spec counts(Config.t()) :: [{DeliveryError.reason(), pos_integer()}]

@@ -6,38 +6,49 @@ defmodule Caxton.Platform.Delivery.Local do
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{Message, Ontology}
+  alias Caxton.{Deadline, Message, Ontology}
   alias Caxton.Message.{Complaint, Guest}
   alias Caxton.Platform.{Config, Recorder}
   alias Caxton.Platform.Delivery.{Asks, DeadLetter, Envelope, Followers, Mailbox, Policy}
   alias Caxton.Platform.Registry.Entry
 
+  @store_timeout 5_000
+
   @typedoc "After `{:rejected, reply}`, the caller sends that reply in the receiver's name."
   @type result :: Caxton.Platform.Delivery.Router.verdict() | {:rejected, Message.t()}
+
+  @spec store_timeout() :: timeout()
+  def store_timeout, do: @store_timeout
+
+  @doc "Returns how long a sender with these options waits for a durable receiver's store."
+  @spec store_timeout(Caxton.Platform.Delivery.Router.options()) :: timeout()
+  def store_timeout(%{deadline: deadline}), do: Deadline.left(deadline)
+  def store_timeout(opts), do: Map.get(opts, :timeout, @store_timeout)
 
   @spec deliver(
           Config.t(),
           Entry.t(),
           Entry.t(),
           Message.t(),
-          Caxton.Platform.Delivery.Router.role()
+          Caxton.Platform.Delivery.Router.role(),
+          Caxton.Platform.Delivery.Router.options()
         ) :: result()
-  def deliver(%Config{history: nil} = platform, from, to, message, role) do
-    dispatch(platform, from, to, message, role)
+  def deliver(%Config{history: nil} = platform, from, to, message, role, opts) do
+    dispatch(platform, from, to, message, role, opts)
   end
 
-  def deliver(platform, from, to, message, role) do
+  def deliver(platform, from, to, message, role, opts) do
     if Mailbox.status(to) == :moving do
-      dispatch_then_record(platform, from, to, message, role)
+      dispatch_then_record(platform, from, to, message, role, opts)
     else
-      record_then_dispatch(platform, from, to, message, role)
+      record_then_dispatch(platform, from, to, message, role, opts)
     end
   end
 
   # The record comes first, so that whoever has the message also finds it in the history.
-  defp record_then_dispatch(platform, from, to, message, role) do
+  defp record_then_dispatch(platform, from, to, message, role, opts) do
     key = Recorder.message(platform, from, to, message, nil)
-    verdict = dispatch(platform, from, to, message, role)
+    verdict = dispatch(platform, from, to, message, role, opts)
 
     case verdict do
       {:error, :moving, _detail} -> Recorder.delete(platform, key)
@@ -49,8 +60,8 @@ defmodule Caxton.Platform.Delivery.Local do
   end
 
   # A sender that waits for a move tries again and again, and must not fill the history meanwhile.
-  defp dispatch_then_record(platform, from, to, message, role) do
-    verdict = dispatch(platform, from, to, message, role)
+  defp dispatch_then_record(platform, from, to, message, role, opts) do
+    verdict = dispatch(platform, from, to, message, role, opts)
 
     case verdict do
       {:error, :moving, _detail} -> :ok
@@ -61,13 +72,13 @@ defmodule Caxton.Platform.Delivery.Local do
     verdict
   end
 
-  defp dispatch(platform, from, entry(name: name) = to, message, role) do
+  defp dispatch(platform, from, entry(name: name) = to, message, role, opts) do
     case Asks.classify(platform, name, message) do
       :unawaited when role != :answer ->
-        apply_policy(platform, from, to, message, role)
+        apply_policy(platform, from, to, message, role, opts)
 
       {:waiting, reply_to, mode} ->
-        answer_ask(platform, to, message, role, reply_to, mode)
+        answer_ask(platform, to, message, role, opts, reply_to, mode)
 
       :late_bid ->
         {:rejected, Message.reply(message, :reject_proposal, %{"reason" => "late"})}
@@ -78,34 +89,34 @@ defmodule Caxton.Platform.Delivery.Local do
     end
   end
 
-  defp apply_policy(platform, _from, entry(policy: nil) = to, message, role) do
-    post_if_understood(platform, to, message, role)
+  defp apply_policy(platform, _from, entry(policy: nil) = to, message, role, opts) do
+    post_if_understood(platform, to, message, role, opts)
   end
 
-  defp apply_policy(platform, from, to, message, role) do
+  defp apply_policy(platform, from, to, message, role, opts) do
     # A sender that must try again after the move is not to use up its rate.
     if Mailbox.status(to) == :moving do
       {:error, :moving, nil}
     else
-      post = fn -> post_if_understood(platform, to, message, role) end
+      post = fn -> post_if_understood(platform, to, message, role, opts) end
       Policy.guard(platform, from, to, message, post)
     end
   end
 
-  defp post_if_understood(platform, to, message, role) do
+  defp post_if_understood(platform, to, message, role, opts) do
     case check_ontology(platform, to, message) do
-      :ok -> post(platform, to, message, role)
+      :ok -> post(platform, to, message, role, opts)
       {:error, fault} -> not_understood(message, fault)
     end
   end
 
-  defp answer_ask(platform, to, message, role, reply_to, mode) do
+  defp answer_ask(platform, to, message, role, opts, reply_to, mode) do
     case check_ontology(platform, to, message) do
       :ok ->
         wake_asker(platform, message, reply_to, mode)
 
         if mode == :start and message.performative == :inform do
-          post(platform, to, message, role)
+          post(platform, to, message, role, opts)
         else
           :ok
         end
@@ -144,7 +155,7 @@ defmodule Caxton.Platform.Delivery.Local do
     end
   end
 
-  defp post(platform, entry(kind: :process, pid: pid, max_mailbox: limit), message, _role) do
+  defp post(platform, entry(kind: :process, pid: pid, max_mailbox: limit), message, _role, _opts) do
     case Process.info(pid, :message_queue_len) do
       nil ->
         {:error, :unknown_receiver, nil}
@@ -159,41 +170,53 @@ defmodule Caxton.Platform.Delivery.Local do
     end
   end
 
-  defp post(platform, entry(max_input: limit) = to, message, role) do
+  defp post(platform, entry(max_input: limit) = to, message, role, opts) do
     with {:ok, wire} <- Guest.encode(message, limit),
          :ok <- Mailbox.admit(to, byte_size(wire)) do
       Followers.tell(platform, message)
-      enqueue(to, envelope(message, wire, role))
+
+      envelope = %Envelope{
+        head: Guest.head(message),
+        wire: wire,
+        asked?: role == :ask,
+        origin: opts[:origin],
+        once: opts[:once]
+      }
+
+      enqueue(to, envelope, opts)
     else
       {:error, %Caxton.RuntimeError{message: detail}} -> {:error, :invalid_message, detail}
       {:error, reason} -> {:error, reason, nil}
     end
   end
 
-  defp envelope(message, wire, {:outbox, origin}) do
-    %Envelope{head: Guest.head(message), wire: wire, origin: origin}
+  defp enqueue(entry(inbox: nil, pid: pid), envelope, _opts), do: hand_over(pid, envelope)
+
+  # An ask counts as accepted only by its reply. So one for an idle durable agent skips the inbox,
+  # and shares a single write with its turn.
+  defp enqueue(entry(pid: pid, mailbox: mailbox, inbox: inbox), envelope, opts) do
+    if envelope.asked? and envelope.origin == nil and Mailbox.idle?(mailbox) do
+      hand_over(pid, envelope)
+    else
+      store(inbox, envelope, store_timeout(opts))
+    end
   end
 
-  defp envelope(message, wire, role) do
-    %Envelope{head: Guest.head(message), wire: wire, asked?: role == :ask}
-  end
-
-  defp enqueue(entry(inbox: nil, pid: pid), envelope) do
+  defp hand_over(pid, envelope) do
     send(pid, {:caxton_mail, envelope})
     :ok
   end
 
-  # A durable agent's inbox stores the message, and then passes it on to the agent.
-  defp enqueue(entry(inbox: inbox, mailbox: mailbox), envelope) do
-    case GenServer.call(inbox, {:accept, envelope}, :infinity) do
-      :ok ->
-        :ok
-
-      {:error, error} ->
-        Mailbox.take(mailbox, Envelope.size(envelope))
-        {:error, :noproc, Exception.message(error)}
+  # The inbox stores the message, and then passes it on to the agent.
+  defp store(inbox, envelope, timeout) do
+    case GenServer.call(inbox, {:accept, envelope}, timeout) do
+      :ok -> :ok
+      {:refused, error} -> {:error, :noproc, Exception.message(error)}
+      {:unknown, error} -> {:error, :noproc, {:unknown, Exception.message(error)}}
     end
   catch
-    :exit, _inbox_stopped -> {:error, :noproc, nil}
+    :exit, {:timeout, _call} -> {:error, :timeout, {:unknown, "the store did not answer in time"}}
+    :exit, {:noproc, _call} -> {:error, :noproc, nil}
+    :exit, _stopped_midway -> {:error, :noproc, {:unknown, nil}}
   end
 end

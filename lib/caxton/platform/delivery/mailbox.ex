@@ -86,6 +86,13 @@ defmodule Caxton.Platform.Delivery.Mailbox do
   def load(entry(kind: :process) = entry), do: waiting(entry)
   def load(entry(mailbox: mailbox) = entry), do: waiting(entry) + :atomics.get(mailbox, @busy)
 
+  @doc "Whether a running guest has nothing to do but the one message that has just been admitted."
+  @spec idle?(t()) :: boolean()
+  def idle?(mailbox) do
+    :atomics.get(mailbox, @waiting) == 1 and :atomics.get(mailbox, @busy) == 0 and
+      decode_status(:atomics.get(mailbox, @status)) == :running
+  end
+
   @spec put_busy(t(), boolean()) :: :ok
   def put_busy(mailbox, true), do: :atomics.put(mailbox, @busy, 1)
   def put_busy(mailbox, false), do: :atomics.put(mailbox, @busy, 0)

@@ -55,12 +55,15 @@ defmodule Caxton.Platform.Delivery.Policy do
     deliver.()
   end
 
-  def guard(platform, entry(name: sender), entry(policy: policy, pid: pid), message, deliver) do
+  def guard(
+        platform,
+        entry(name: sender) = from,
+        entry(policy: policy, pid: pid) = to,
+        message,
+        deliver
+      ) do
     cond do
-      policy.senders != nil and Names.known_as(sender) not in policy.senders ->
-        {:error, :unauthorized, nil}
-
-      policy.performatives != nil and message.performative not in policy.performatives ->
+      not allows?(from, to, message) ->
         {:error, :unauthorized, nil}
 
       policy.rate != nil and not within_rate?(platform, {pid, sender}, policy.rate) ->
@@ -72,6 +75,15 @@ defmodule Caxton.Platform.Delivery.Policy do
       true ->
         deliver.()
     end
+  end
+
+  @doc "Whether the receiver's policy allows this sender and this performative at all."
+  @spec allows?(Entry.t(), Entry.t(), Message.t()) :: boolean()
+  def allows?(_from, entry(policy: nil), _message), do: true
+
+  def allows?(entry(name: sender), entry(policy: policy), message) do
+    (policy.senders == nil or Names.known_as(sender) in policy.senders) and
+      (policy.performatives == nil or message.performative in policy.performatives)
   end
 
   @doc "Takes one message from the bucket of `key`, and says whether there was one."

@@ -9,20 +9,14 @@ defmodule Caxton.Platform.Delivery.Remote do
 
   alias Caxton.{Deadline, Message}
   alias Caxton.Platform.{Config, Peers}
-  alias Caxton.Platform.Delivery.{Asks, Router}
+  alias Caxton.Platform.Delivery.{Asks, Local, Router}
   alias Caxton.Platform.Registry.{Entry, Names}
 
-  @typedoc """
-  A sender that waits for a reply until `deadline`. If it has a `row`, the receiver's node inserts
-  that, so that the reply goes straight back.
-  """
-  @type asker :: %{row: Asks.row() | nil, deadline: Deadline.t()}
-
-  @spec deliver(Config.t(), Entry.t(), Entry.t(), Message.t(), Router.role(), asker() | nil) ::
+  @spec deliver(Config.t(), Entry.t(), Entry.t(), Message.t(), Router.role(), Router.options()) ::
           Router.verdict()
-  def deliver(platform, from, entry(node: node), message, role, asker) do
-    %{row: row, deadline: deadline} = asker || %{row: nil, deadline: :infinity}
-    arguments = accept_arguments(platform, from, message, role, row)
+  def deliver(platform, from, entry(node: node) = to, message, role, opts) do
+    deadline = Map.get(opts, :deadline, :infinity)
+    arguments = accept_arguments(platform, from, message, role, opts)
     timeout = min(Deadline.left(deadline), Peers.call_timeout())
 
     case Peers.call(node, __MODULE__, :accept, arguments, timeout) do
@@ -30,7 +24,8 @@ defmodule Caxton.Platform.Delivery.Remote do
         verdict
 
       {:error, why} ->
-        if Deadline.passed?(deadline), do: {:error, :timeout, nil}, else: {:error, :noproc, why}
+        detail = if Entry.durable?(to), do: {:unknown, why}, else: why
+        {:error, if(Deadline.passed?(deadline), do: :timeout, else: :noproc), detail}
     end
   end
 
@@ -39,9 +34,10 @@ defmodule Caxton.Platform.Delivery.Remote do
 
   This saves a round trip, and suits a sender that sends nothing more until it has the reply.
   """
-  @spec cast_ask(Config.t(), Entry.t(), Entry.t(), Message.t(), Asks.row(), reference()) :: :ok
-  def cast_ask(platform, from, entry(node: node), message, row, reply_to) do
-    arguments = accept_arguments(platform, from, message, :ask, row)
+  @spec cast_ask(Config.t(), Entry.t(), Entry.t(), Message.t(), Router.options(), reference()) ::
+          :ok
+  def cast_ask(platform, from, entry(node: node), message, opts, reply_to) do
+    arguments = accept_arguments(platform, from, message, :ask, opts)
     :erpc.cast(node, __MODULE__, :accept_or_refuse, [reply_to, arguments])
   end
 
@@ -55,16 +51,17 @@ defmodule Caxton.Platform.Delivery.Remote do
   end
 
   @doc "Runs on the receiver's node, for `deliver/6`."
-  @spec accept(atom(), {String.t(), Entry.tenant()}, Message.t(), Router.role(), Asks.row() | nil) ::
+  @spec accept(atom(), {String.t(), Entry.tenant()}, Message.t(), Router.role(), Router.options()) ::
           Router.verdict()
-  def accept(platform_name, {sender, tenant}, message, role, row) do
+  def accept(platform_name, {sender, tenant}, message, role, opts) do
     platform = Config.get(platform_name)
     from = entry(name: sender, kind: :sender, tenant: tenant)
+    row = opts[:row]
 
     case Names.lookup(platform, message.receiver) do
       entry(node: nil) = to ->
         if row, do: Asks.insert(platform, row)
-        verdict = deliver_here(platform, from, to, message, role)
+        verdict = deliver_here(platform, from, to, message, role, opts)
         if row != nil and verdict != :ok, do: Asks.close(platform, {sender, message.reply_with})
         verdict
 
@@ -74,13 +71,15 @@ defmodule Caxton.Platform.Delivery.Remote do
     end
   end
 
-  defp accept_arguments(platform, entry(name: name, tenant: tenant), message, role, row) do
-    [platform.name, {name, tenant}, message, role, row]
+  # A deadline is on this node's clock, so the other node gets the time that is left.
+  defp accept_arguments(platform, entry(name: name, tenant: tenant), message, role, opts) do
+    opts = opts |> Map.put(:timeout, Local.store_timeout(opts)) |> Map.delete(:deadline)
+    [platform.name, {name, tenant}, message, role, opts]
   end
 
-  defp deliver_here(platform, from, to, message, role) do
+  defp deliver_here(platform, from, to, message, role, opts) do
     if Entry.sees?(from, to) do
-      Router.deliver_locally(platform, from, to, message, role)
+      Router.deliver_locally(platform, from, to, message, role, opts)
     else
       {:error, :unknown_receiver, nil}
     end

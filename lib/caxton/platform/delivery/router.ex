@@ -13,16 +13,33 @@ defmodule Caxton.Platform.Delivery.Router do
   alias Caxton.Platform.Delivery.{Address, Asks, DeadLetter, Envelope, Local, Mailbox, Remote}
   alias Caxton.Platform.Registry.{Entry, Names}
 
+  @typedoc "`:ask` marks a message whose sender waits for the reply, and `:answer` a reply to one."
+  @type role :: :plain | :ask | :answer
+
   @typedoc """
-  `:ask` marks a message whose sender waits for the reply, and `:answer` a guest's reply to one.
-  `{:outbox, origin}` marks one that a durable agent sends again until it is accepted.
+    * `deadline` is when the sender gives up altogether. Without one, `timeout` is how long it waits
+      for a durable receiver's store.
+    * `row` is an asker's. The receiver's node inserts it, so that the reply goes straight back.
+    * `origin` and `once` let a durable receiver know a repeat.
+    * `retries?` says that the sender will try again after an error that may pass.
   """
-  @type role :: :plain | :ask | :answer | {:outbox, Envelope.origin()}
+  @type options :: %{
+          optional(:deadline) => Deadline.t(),
+          optional(:timeout) => timeout(),
+          optional(:row) => Asks.row() | nil,
+          optional(:origin) => Envelope.origin(),
+          optional(:once) => Envelope.once(),
+          optional(:retries?) => boolean()
+        }
 
   @typedoc "How one attempt to deliver went. `:moving` tells the sender to wait and try again."
-  @type verdict :: :ok | {:error, DeliveryError.reason() | :moving, detail :: String.t() | nil}
+  @type verdict :: :ok | {:error, DeliveryError.reason() | :moving, DeadLetter.detail()}
 
-  @transient_reasons [:mailbox_full, :rate_limited, :noproc, :unknown_receiver]
+  @transient_reasons [:mailbox_full, :rate_limited, :noproc, :unknown_receiver, :timeout]
+
+  @doc "The milliseconds for which a sender waits for a durable receiver's store, unless it says."
+  @spec store_timeout() :: timeout()
+  defdelegate store_timeout, to: Local
 
   @doc "Stamps a message and sends it to each receiver. Returns the errors."
   @spec send(Config.t(), Entry.t(), [Address.local()], Message.t(), role()) :: [DeliveryError.t()]
@@ -31,42 +48,29 @@ defmodule Caxton.Platform.Delivery.Router do
     deliver_all(platform, from, targets, stamp(message, from), role)
   end
 
-  @doc "Sends a guest's message. The guest learns of each error by a `failure` from `ams`."
-  @spec send_or_report(Config.t(), Entry.t(), [Address.local()], Message.t(), role()) :: :ok
-  def send_or_report(platform, from, addresses, message, role) do
-    targets = Address.resolve(platform, from, addresses)
-    deliver_or_report(platform, from, targets, stamp(message, from), role)
-  end
-
-  @doc "Does as `send_or_report/5`, for a stamped message whose receivers have been found."
+  @doc "Delivers a guest's stamped message. The guest learns of each error from `ams`."
   @spec deliver_or_report(Config.t(), Entry.t(), [Address.target()], Message.t(), role()) :: :ok
   def deliver_or_report(platform, from, targets, message, role) do
+    report_all(platform, message, role, deliver_all(platform, from, targets, message, role))
+  end
+
+  @doc "Tells a guest of the errors that its message met, each by a `failure` from `ams`."
+  @spec report_all(Config.t(), Message.t(), role(), [DeliveryError.t()]) :: :ok
+  def report_all(platform, message, role, errors) do
     # An asker that has stopped waiting is no fault of the guest that answers.
-    for error <- deliver_all(platform, from, targets, message, role),
-        role != :answer or error.reason == :invalid_message do
+    for error <- errors, role != :answer or error.reason == :invalid_message do
       report(platform, message, error)
     end
 
     :ok
   end
 
-  @doc """
-  Delivers a stamped message to one receiver.
+  @doc "Delivers a stamped message to one receiver. Only a sender that retries gets `:later`."
+  @spec deliver(Config.t(), Entry.t(), Address.target(), Message.t(), role(), options()) ::
+          :ok | {:later | :error, DeliveryError.t()}
+  def deliver(platform, from, target, message, role, opts \\ %{})
 
-  An outbox gets `:later` for an error that may pass, since it will try again.
-  """
-  @spec deliver(
-          Config.t(),
-          Entry.t(),
-          Address.target(),
-          Message.t(),
-          role(),
-          Remote.asker() | nil
-        ) ::
-          :ok | :later | {:error, DeliveryError.t()}
-  def deliver(platform, from, target, message, role, asker \\ nil)
-
-  def deliver(platform, from, {:unknown, address}, message, _role, _asker) do
+  def deliver(platform, from, {:unknown, address}, message, _role, _opts) do
     Recorder.message(
       platform,
       from,
@@ -78,30 +82,31 @@ defmodule Caxton.Platform.Delivery.Router do
     {:error, DeadLetter.record(platform, message, address, :unknown_receiver)}
   end
 
-  def deliver(platform, from, {:ok, entry(name: name) = to, topic}, message, role, asker) do
+  def deliver(platform, from, {:ok, entry(name: name) = to, topic}, message, role, opts) do
     message = address(message, name, topic)
 
     verdict =
       with :ok <- check_reply_to(platform, from, to, message) do
-        reach(platform, from, to, message, role, asker)
+        reach(platform, from, to, message, role, opts)
       end
 
-    case {verdict, role} do
-      {:ok, _role} ->
+    case {verdict, opts} do
+      {:ok, _opts} ->
         :ok
 
-      {{:error, reason, _detail}, {:outbox, _origin}} when reason in @transient_reasons ->
-        :later
+      {{:error, reason, detail}, %{retries?: true}} when reason in @transient_reasons ->
+        {:later, DeadLetter.error(name, reason, detail)}
 
-      {{:error, reason, detail}, _role} ->
+      {{:error, reason, detail}, _opts} ->
         {:error, DeadLetter.record(platform, message, name, reason, detail)}
     end
   end
 
   @doc "Delivers to an agent of this node, or to an asker that waits for this very message."
-  @spec deliver_locally(Config.t(), Entry.t(), Entry.t(), Message.t(), role()) :: verdict()
-  def deliver_locally(platform, from, to, message, role) do
-    case Local.deliver(platform, from, to, message, role) do
+  @spec deliver_locally(Config.t(), Entry.t(), Entry.t(), Message.t(), role(), options()) ::
+          verdict()
+  def deliver_locally(platform, from, to, message, role, opts) do
+    case Local.deliver(platform, from, to, message, role, opts) do
       {:rejected, reply} ->
         send(platform, to, [message.sender], reply)
         :ok
@@ -187,33 +192,34 @@ defmodule Caxton.Platform.Delivery.Router do
     end
   end
 
-  defp reach(platform, from, to, message, role, asker) do
-    case attempt(platform, from, to, message, role, asker) do
+  defp reach(platform, from, to, message, role, opts) do
+    case attempt(platform, from, to, message, role, opts) do
       {:error, :moving, _detail} ->
-        follow_move(platform, from, message, role, asker, move_deadline(asker))
+        follow_move(platform, from, message, role, opts, move_deadline(opts))
 
       verdict ->
         verdict
     end
   end
 
-  defp attempt(platform, from, entry(node: nil) = to, message, role, _asker) do
-    deliver_locally(platform, from, to, message, role)
+  defp attempt(platform, from, entry(node: nil) = to, message, role, opts) do
+    deliver_locally(platform, from, to, message, role, opts)
   end
 
-  defp attempt(platform, from, entry(name: name) = to, message, role, asker) do
+  defp attempt(platform, from, entry(name: name) = to, message, role, opts) do
     # An asker on another node has left a row here, by which the reply goes straight to it.
     case Asks.classify(platform, name, message) do
-      {:waiting, _reply_to, :reply} -> deliver_locally(platform, from, to, message, role)
-      _other -> Remote.deliver(platform, from, to, message, role, asker)
+      {:waiting, _reply_to, :reply} -> deliver_locally(platform, from, to, message, role, opts)
+      _other -> Remote.deliver(platform, from, to, message, role, opts)
     end
   end
 
-  defp move_deadline(nil), do: Deadline.new(Mailbox.longest_move() + 2_000)
-  defp move_deadline(asker), do: min(move_deadline(nil), asker.deadline)
+  defp move_deadline(opts) do
+    min(Deadline.new(Mailbox.longest_move() + 2_000), Map.get(opts, :deadline, :infinity))
+  end
 
   # While the receiver moves, the sender waits, and then looks it up again.
-  defp follow_move(platform, from, message, role, asker, deadline) do
+  defp follow_move(platform, from, message, role, opts, deadline) do
     Process.sleep(1)
     to = Names.lookup(platform, message.receiver)
 
@@ -222,12 +228,13 @@ defmodule Caxton.Platform.Delivery.Router do
         {:error, :unknown_receiver, nil}
 
       Deadline.passed?(deadline) ->
-        {:error, if(asker, do: :timeout, else: :noproc), "the receiver is still moving"}
+        {:error, if(is_map_key(opts, :deadline), do: :timeout, else: :noproc),
+         "the receiver is still moving"}
 
       true ->
-        case attempt(platform, from, to, message, role, asker) do
+        case attempt(platform, from, to, message, role, opts) do
           {:error, :moving, _detail} ->
-            follow_move(platform, from, message, role, asker, deadline)
+            follow_move(platform, from, message, role, opts, deadline)
 
           verdict ->
             verdict

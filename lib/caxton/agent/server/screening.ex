@@ -1,0 +1,72 @@
+defmodule Caxton.Agent.Server.Screening do
+  @moduledoc false
+  # Decides whether a durable agent's next job runs now, runs later, or has been done already.
+
+  alias Caxton.Agent.{Job, State}
+  alias Caxton.Durable.{Commit, Receipts}
+  alias Caxton.{Message, StoreError}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.{Asks, Envelope, Router}
+
+  @store_retry 250
+
+  @spec screen(State.t(), Job.t()) ::
+          {:run | :skip, State.t()} | {:wait, milliseconds :: pos_integer()}
+  def screen(%State{journal: nil} = agent, _job), do: {:run, agent}
+
+  def screen(agent, job) do
+    case Commit.delay(agent.journal, job) do
+      0 -> check_still_due(agent, job)
+      milliseconds -> {:wait, milliseconds}
+    end
+  end
+
+  @doc "Gives up an ask that came past the inbox, because the store has refused its turn."
+  @spec refuse(State.t(), Job.t(), StoreError.t()) :: State.t()
+  def refuse(agent, {:mail, envelope}, error) do
+    verdict = {:error, :noproc, {:unknown, Exception.message(error)}}
+    Asks.refuse(Config.get(agent.spec.platform), envelope.head, verdict)
+    # The write may have happened all the same, so the journal is written again without it.
+    put_in(agent.journal.dirty?, true)
+  end
+
+  @doc "Returns a job that is to be tried again, as the journal now has it."
+  @spec as_stored(Job.t()) :: Job.t()
+  def as_stored({:mail, %Envelope{sequence_key: nil} = envelope}),
+    do: {:mail, %{envelope | sequence_key: :held}}
+
+  def as_stored(job), do: job
+
+  defp check_still_due(agent, {:mail, envelope} = job) do
+    case Receipts.check(agent.journal, envelope) do
+      {:new, journal} ->
+        {:run, %{agent | journal: journal}}
+
+      {{:repeat, first_reply}, journal} ->
+        answer_again(agent, envelope, first_reply)
+        {:skip, %{agent | journal: Receipts.skip(journal, envelope)}}
+
+      {:error, error} ->
+        if Commit.stored?(agent.journal, job),
+          do: {:wait, @store_retry},
+          else: {:skip, refuse(agent, job, error)}
+    end
+  end
+
+  # New code may have cancelled a timer between two of its attempts.
+  defp check_still_due(agent, {:timer, name, due}) do
+    if match?(%{^name => {^due, _every}}, agent.committed.timers),
+      do: {:run, agent},
+      else: {:skip, agent}
+  end
+
+  defp check_still_due(agent, _hook), do: {:run, agent}
+
+  defp answer_again(%State{spec: spec}, %Envelope{asked?: true, head: head}, %Message{} = first) do
+    reply = Message.reply(head, first.performative, first.content)
+    reply = %{reply | encoding: first.encoding, params: Map.merge(first.params, reply.params)}
+    Router.send(Config.get(spec.platform), spec.entry, [head.sender], reply, :answer)
+  end
+
+  defp answer_again(_agent, _envelope, _first_reply), do: :ok
+end

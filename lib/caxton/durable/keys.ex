@@ -1,0 +1,86 @@
+defmodule Caxton.Durable.Keys do
+  @moduledoc false
+  # Where durable agents keep what in the store. docs/formats.md says what each record holds.
+
+  alias Caxton.Store
+  alias Caxton.Store.Guests
+
+  @doc "Returns the prefix of all that is an agent's own."
+  @spec agent(String.t()) :: Store.key()
+  def agent(name), do: "caxton/agents/#{Guests.step(name)}/"
+
+  @spec owner(String.t()) :: Store.key()
+  def owner(name), do: agent(name) <> "owner"
+
+  @spec journal(String.t()) :: Store.key()
+  def journal(name), do: agent(name) <> "journal"
+
+  @spec inbox(String.t(), String.t()) :: Store.key()
+  def inbox(name, sequence_key), do: agent(name) <> "inbox/" <> sequence_key
+
+  @spec drop_box(String.t(), String.t()) :: Store.key()
+  def drop_box(name, id), do: agent(name) <> "drop/" <> id
+
+  @doc "Returns the prefix of the parts, the outbox and the dead letters, which one listing finds."
+  @spec work(String.t()) :: Store.key()
+  def work(name), do: agent(name) <> "work/"
+
+  @spec part(String.t(), String.t()) :: Store.key()
+  def part(name, id), do: work(name) <> "part/" <> id
+
+  @spec outbox(String.t()) :: Store.key()
+  def outbox(name), do: work(name) <> "outbox/"
+
+  @spec outbox(String.t(), pos_integer()) :: Store.key()
+  def outbox(name, number), do: outbox(name) <> Base.encode16(<<number::48>>)
+
+  @spec dead_letter(String.t(), String.t()) :: Store.key()
+  def dead_letter(name, id), do: work(name) <> "dead/" <> id
+
+  @spec mark(String.t(), String.t()) :: Store.key()
+  def mark(name, sender), do: agent(name) <> "marks/" <> digest(sender)
+
+  @spec receipt(String.t(), String.t()) :: Store.key()
+  def receipt(name, key), do: agent(name) <> "receipts/" <> digest(key)
+
+  @doc "Returns where format 1 kept the code that an agent was reloaded with."
+  @spec reloaded_code(String.t(), String.t()) :: Store.key()
+  def reloaded_code(name, id), do: agent(name) <> "code/" <> id
+
+  @spec started() :: Store.key()
+  def started, do: "caxton/started/"
+
+  @spec started(String.t()) :: Store.key()
+  def started(name), do: started() <> Guests.step(name)
+
+  @spec program(String.t(), String.t()) :: Store.key()
+  def program(id, part), do: "caxton/programs/#{id}/#{part}"
+
+  @spec program_user(String.t(), String.t()) :: Store.key()
+  def program_user(id, name), do: program(id, "users/" <> Guests.step(name))
+
+  @spec topics() :: Store.key()
+  def topics, do: "caxton/topics/"
+
+  @spec topic(String.t(), String.t()) :: Store.key()
+  def topic(topic, name), do: "#{topics()}#{digest(topic)}/#{Guests.step(name)}"
+
+  @spec notices() :: Store.key()
+  def notices, do: "caxton/notices/"
+
+  @spec notice(String.t(), String.t()) :: Store.key()
+  def notice(id, name), do: "#{notices()}#{id}/#{Guests.step(name)}"
+
+  @spec lease(String.t()) :: Store.key()
+  def lease(node), do: "caxton/nodes/" <> Guests.step(node)
+
+  @doc "Returns the agent's name from a key that ends in one."
+  @spec last_name(Store.key()) :: String.t()
+  def last_name(key), do: key |> String.split("/") |> List.last() |> URI.decode()
+
+  # Text that may be long is hashed, so that every key fits the store's limit.
+  defp digest(text) do
+    <<hash::binary-20, _rest::binary>> = :crypto.hash(:sha256, text)
+    Base.encode16(hash, case: :lower)
+  end
+end

@@ -1,0 +1,266 @@
+defmodule Caxton.Durable.Sending do
+  @moduledoc false
+  # Sends for those who have no outbox: Elixir processes, the HTTP API, and guests that are not durable.
+  #
+  # It adds to the router what only durable receivers need: idempotency keys, the caller's
+  # transaction, and publishes that reach a subscriber which is not running.
+
+  require Logger
+
+  import Caxton.Platform.Registry.Entry
+
+  alias Caxton.{Bounded, DeliveryError, Message}
+  alias Caxton.Durable.{DropBox, Publishing, Roster}
+  alias Caxton.Message.Guest
+  alias Caxton.Platform.{Config, Flags}
+  alias Caxton.Platform.Delivery.{Address, DeadLetter, Envelope, Policy, Router}
+  alias Caxton.Platform.Registry.Entry
+  alias Caxton.Store.Opened
+
+  @key_lifetime 24 * 3_600_000
+
+  @type options :: %{
+          optional(:timeout) => timeout(),
+          optional(:idempotency_key) => String.t(),
+          optional(:transactional) => boolean(),
+          optional(atom()) => term()
+        }
+
+  @doc "Checks the option `:idempotency_key`."
+  @spec validate_key(term()) :: {:ok, String.t()} | {:error, String.t()}
+  def validate_key(key) do
+    if key != "" and Message.Fields.label?(key, 255),
+      do: {:ok, key},
+      else: {:error, "a string of 1 to 255 bytes"}
+  end
+
+  @doc "Sends a stamped message to each receiver, and returns the errors."
+  @spec send(Config.t(), Entry.t(), [Address.local()], Message.t(), Router.role(), options()) ::
+          [DeliveryError.t()]
+  def send(platform, from, addresses, message, _role, %{transactional: true} = opts) do
+    Enum.flat_map(
+      Enum.uniq(addresses),
+      &errors(send_in_transaction(platform, from, &1, message, opts))
+    )
+  end
+
+  # Most messages are for one agent by name, and need none of the rest.
+  def send(platform, from, [name], message, role, opts) when is_binary(name) and opts == %{} do
+    [target] = Address.resolve(platform, from, [name])
+    errors(deliver(platform, from, target, message, role, opts))
+  end
+
+  def send(platform, from, addresses, message, role, opts) do
+    unknown_topics = check_topics(platform, addresses)
+    targets = Address.resolve_with_absent(platform, from, addresses)
+
+    case delivery_options(addresses, targets, opts) do
+      {:ok, delivery} ->
+        {subscribers, others} = Enum.split_with(targets, &durable_subscriber?/1)
+
+        direct =
+          Enum.flat_map(others, &errors(deliver(platform, from, &1, message, role, delivery)))
+
+        direct ++ publish(platform, from, subscribers, message, opts) ++ unknown_topics
+
+      {:error, error} ->
+        [error]
+    end
+  end
+
+  @doc "Gets an ask's receivers ready, and returns the options for `Ask.ask/5`."
+  @spec prepare_ask(Config.t(), Entry.t(), [Address.local()], options()) ::
+          {:ok, map()} | {:error, DeliveryError.t()}
+  def prepare_ask(platform, from, addresses, %{timeout: timeout} = opts) do
+    if is_map_key(opts, :idempotency_key) or Flags.get(platform, :has_durable_agents?) do
+      targets = Address.resolve(platform, from, addresses)
+      deadline = Caxton.Deadline.new(timeout)
+
+      with {:ok, delivery} <- delivery_options(addresses, targets, opts) do
+        for {:ok, to, _topic} <- targets, Entry.durable?(to), do: get_ready(platform, to, timeout)
+        {:ok, Map.put(delivery, :timeout, Caxton.Deadline.left(deadline))}
+      end
+    else
+      {:ok, %{timeout: timeout}}
+    end
+  end
+
+  defp errors(:ok), do: []
+  defp errors({:error, error}), do: [error]
+
+  defp durable_subscriber?({:ok, to, topic}), do: topic != nil and Entry.durable?(to)
+  defp durable_subscriber?({:absent, _name, _topic}), do: true
+  defp durable_subscriber?({:unknown, _address}), do: false
+
+  defp delivery_options(addresses, targets, %{idempotency_key: key} = opts) do
+    if Enum.all?(addresses, &is_binary/1) and Enum.all?(targets, &may_deduplicate?/1) do
+      {:ok, opts |> Map.take([:timeout]) |> Map.put(:once, caller_once(key))}
+    else
+      invalid(
+        addresses,
+        "an idempotency key needs a durable agent as its receiver, given by name"
+      )
+    end
+  end
+
+  defp delivery_options(_addresses, _targets, opts), do: {:ok, Map.take(opts, [:timeout])}
+
+  defp may_deduplicate?({:ok, to, _topic}), do: Entry.durable?(to)
+  defp may_deduplicate?(_not_running), do: true
+
+  @spec caller_once(String.t()) :: Envelope.once()
+  defp caller_once(key), do: {"caller " <> key, @key_lifetime}
+
+  defp deliver(platform, from, target, message, role, delivery) do
+    with {:ok, entry(inbox: inbox) = to, _topic} when inbox != nil <- target do
+      get_ready(platform, to, Map.get(delivery, :timeout, Router.store_timeout()))
+    end
+
+    Router.deliver(platform, from, target, message, role, delivery)
+  end
+
+  defp publish(_platform, _from, [], _message, _opts), do: []
+
+  defp publish(platform, from, subscribers, message, opts) do
+    if Opened.in_transaction?(platform.name), do: warn_of_transaction()
+
+    Publishing.publish(
+      platform,
+      from,
+      subscribers,
+      message,
+      Map.get(opts, :timeout, Router.store_timeout())
+    )
+  end
+
+  # A platform that boots while its store is down does not know the durable subscribers yet.
+  defp check_topics(platform, addresses) do
+    for {:topic, _name} = topic <- addresses, not subscribers_known?(platform) do
+      detail = "the store is down, so the topic's durable subscribers have not got the message"
+      %DeliveryError{reason: :noproc, receiver: topic, detail: detail}
+    end
+  end
+
+  defp subscribers_known?(platform) do
+    Flags.get(platform, :subscribers) != :unknown or
+      Bounded.run(fn -> Roster.ensure_subscribers(platform) end, 1_000) == {:ok, :ok}
+  end
+
+  # Mail that this node has dropped for the agent was sent earlier, so it goes first.
+  defp get_ready(platform, entry(name: name), timeout) do
+    cond do
+      Opened.in_transaction?(platform.name) ->
+        warn_of_transaction()
+
+      DropBox.expected(platform, name) ->
+        Bounded.run(fn -> DropBox.collect(platform, name) end, half(timeout))
+
+      true ->
+        :ok
+    end
+  end
+
+  defp half(:infinity), do: :infinity
+  defp half(timeout), do: div(timeout, 2)
+
+  # Once for each process, so that a loop does not flood the log.
+  defp warn_of_transaction do
+    if Process.put({__MODULE__, :warned?}, true) == nil do
+      Logger.warning(
+        "Caxton: a message to a durable agent was sent inside a transaction of the store's own " <>
+          "repo. It is stored on a second connection, which can starve the pool, and it stays " <>
+          "even if the transaction rolls back. Use Caxton.Agent.send/3 with transactional: true."
+      )
+    end
+  end
+
+  defp send_in_transaction(platform, from, name, message, opts) when is_binary(name) do
+    once =
+      if key = opts[:idempotency_key],
+        do: caller_once(key),
+        else: {"sent " <> message.id, @key_lifetime}
+
+    message = Router.address(message, name, nil)
+
+    with :ok <- check_transactions(platform, name),
+         {:ok, max_input} <- check_receiver(platform, from, name, message),
+         {:ok, wire} <- encode(platform, message, max_input),
+         :ok <- write(platform, from, wire, name, once) do
+      DropBox.expect(platform, name, :in_transaction)
+    end
+  end
+
+  defp send_in_transaction(_platform, _from, group, _message, _opts) do
+    invalid([group], "transactional: true needs a durable agent as its receiver, given by name")
+  end
+
+  defp check_transactions(platform, name) do
+    if Opened.transactions?(platform.name) do
+      :ok
+    else
+      invalid(
+        [name],
+        "transactional: true needs the platform's store to be Caxton.Stores.Postgres, on your repo"
+      )
+    end
+  end
+
+  # The receiver's whole policy applies when the message is collected. What can be known now is
+  # checked now too, while the caller can still roll back.
+  defp check_receiver(platform, from, name, message) do
+    case Address.resolve(platform, from, [name]) do
+      [{:ok, entry(inbox: nil), _topic}] ->
+        invalid([name], "transactional: true needs a durable agent as its receiver")
+
+      [{:ok, to, _topic}] ->
+        if Policy.allows?(from, to, message),
+          do: {:ok, entry(to, :max_input)},
+          else: refuse(platform, message, :unauthorized, nil)
+
+      [{:unknown, _name}] ->
+        check_stored(platform, from, name, message)
+    end
+  end
+
+  defp check_stored(platform, entry(tenant: tenant), name, message) do
+    names = if byte_size(name) <= 255 and String.valid?(name), do: [name], else: []
+
+    case Roster.statuses(platform.name, tenant, names) do
+      {:ok, %{^name => status}} when status in [:away, :stopped] ->
+        {:ok, %Caxton.Sandbox.Caps{}.max_input}
+
+      {:ok, _ended_or_unknown} ->
+        refuse(platform, message, :unknown_receiver, nil)
+
+      {:error, error} ->
+        refuse(platform, message, :noproc, Exception.message(error))
+    end
+  end
+
+  defp encode(platform, message, max_input) do
+    case Guest.encode(message, max_input) do
+      {:ok, wire} -> {:ok, wire}
+      {:error, error} -> refuse(platform, message, :invalid_message, error.message)
+    end
+  end
+
+  defp write(platform, from, wire, name, once) do
+    case DropBox.put(platform, from, wire, name, once, true) do
+      :ok ->
+        :ok
+
+      {:error, error} ->
+        {:error,
+         %DeliveryError{reason: :noproc, receiver: name, detail: Exception.message(error)}}
+    end
+  end
+
+  defp refuse(platform, message, reason, detail) do
+    {:error, DeadLetter.record(platform, message, message.receiver, reason, detail)}
+  end
+
+  defp invalid(addresses, detail) do
+    {:error,
+     %DeliveryError{reason: :invalid_message, receiver: List.first(addresses), detail: detail}}
+  end
+end
