@@ -19,7 +19,7 @@ defmodule Caxton.LayersTest do
     sandbox: ~w(Caxton.Sandbox Caxton.Runtime),
     messages: ~w(Caxton.Message Caxton.Template Caxton.Ontology Caxton.Schema),
     base: ~w(Caxton.Native Caxton.Codec Caxton.Options Caxton.Module Caxton.Telemetry Caxton.Log
-             Caxton.Deadline Caxton.Backoff Caxton.Processes Caxton.UntilError Caxton.CompileError
+             Caxton.Deadline Caxton.Backoff Caxton.Bounded Caxton.Processes Caxton.UntilError Caxton.CompileError
              Caxton.RuntimeError Caxton.IncompatibleProviderError Caxton.DeliveryError
              Caxton.ProtocolError Caxton.StoreError Caxton.MigrationError Caxton.DecodeError
              Caxton.ManifestError)

@@ -17,7 +17,7 @@ defmodule Caxton.Platform.TablesTest do
   test "a platform that is stopped frees its tables and its settings" do
     {name, config} = start_platform()
     {:ok, _} = Agent.start(name: "a", source: @echo, platform: name)
-    :ok = Agent.register({name, "me"})
+    content!({name, "a"})
     Supervisor.stop(name)
 
     eventually(fn -> freed?(config) end)
@@ -46,11 +46,26 @@ defmodule Caxton.Platform.TablesTest do
     eventually(fn -> freed?(config) end)
   end
 
+  test "a registered process keeps its name through a stop and a start, and the tables until it exits" do
+    {name, config} = start_platform()
+    process!(nil, fn _message, nil -> nil end, platform: name)
+    [registered] = Agent.list(platform: name)
+
+    Supervisor.stop(name)
+    start_platform(name: name)
+    assert Agent.list(platform: name) == [registered]
+
+    stop_supervised!(registered)
+    Supervisor.stop(name)
+    eventually(fn -> freed?(config) end)
+  end
+
   test "an ask that is waiting when its platform stops gets an error" do
     {name, config} = start_platform()
-    :ok = Agent.register({name, "me"})
-    asking = Task.async(fn -> Agent.ask({name, "me"}, [], timeout: 1_000) end)
-    assert_receive {:caxton, _question}
+    source = "export const onMessage = () => {}"
+    {:ok, _} = Agent.start(name: "silent", source: source, platform: name)
+    asking = Task.async(fn -> Agent.ask({name, "silent"}, [], timeout: 1_000) end)
+    eventually(fn -> match?({:ok, %{turns: 2}}, Agent.info({name, "silent"})) end)
 
     Supervisor.stop(name)
     eventually(fn -> freed?(config) end)
