@@ -14,7 +14,7 @@ defmodule Caxton.Stores.Postgres.Batcher do
   @enforce_keys [:repo, :table]
   defstruct [:repo, :table, queues: %{}, workers: %{}]
 
-  @type lane :: {Repo.dynamic(), Write.kind()}
+  @type lane :: {Repo.dynamic_repo(), Write.kind()}
   @type request :: %{from: GenServer.from(), callers: [pid()], write: Write.t()}
   @type worker :: %{lane: lane(), requests: [request()], timer: reference(), slow?: boolean()}
   @type t :: %__MODULE__{
@@ -35,7 +35,7 @@ defmodule Caxton.Stores.Postgres.Batcher do
   def start_link(store), do: GenServer.start_link(__MODULE__, store, name: store.batcher)
 
   @doc "Makes a write. If the repo raises or exits, so does this function."
-  @spec write(GenServer.name(), Repo.dynamic(), Write.t()) :: Write.result()
+  @spec write(GenServer.name(), Repo.dynamic_repo(), Write.t()) :: Write.result()
   def write(batcher, dynamic_repo, write) do
     case GenServer.whereis(batcher) do
       nil -> :not_written

@@ -3,7 +3,7 @@ defmodule Caxton.Stores.Postgres.Repo do
   # Calls the user's repo, which is Ecto's or any module that has at least `query/3`.
 
   @typedoc "What `get_dynamic_repo/0` returns, or `nil` for a repo that does not have it."
-  @type dynamic :: atom() | pid()
+  @type dynamic_repo :: atom() | pid()
 
   @doc "Runs a statement and returns its rows. It is not logged, because it holds stored values."
   @spec query(module(), {String.t(), list()}) :: {:ok, [list()]} | {:error, term()}
@@ -61,10 +61,10 @@ defmodule Caxton.Stores.Postgres.Repo do
     Map.fetch(apply(Ecto.Adapter, :lookup_meta, [repo.get_dynamic_repo()]), :opts)
   end
 
-  @spec dynamic(module()) :: dynamic()
+  @spec dynamic(module()) :: dynamic_repo()
   def dynamic(repo), do: if(exports?(repo, :get_dynamic_repo), do: repo.get_dynamic_repo())
 
-  @spec put_dynamic(module(), dynamic()) :: term()
+  @spec put_dynamic(module(), dynamic_repo()) :: term()
   def put_dynamic(_repo, nil), do: nil
   def put_dynamic(repo, dynamic), do: repo.put_dynamic_repo(dynamic)
 
