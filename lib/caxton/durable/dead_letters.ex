@@ -140,10 +140,10 @@ defmodule Caxton.Durable.DeadLetters do
   defp error_to_data(%DeliveryError{} = error), do: Map.take(error, [:reason, :receiver, :detail])
 
   defp error_to_data(%RuntimeError{} = error),
-    do: Map.take(error, [:kind, :message, :stack, :logs])
+    do: Map.take(error, [:kind, :message, :stack, :logs, :retry?])
 
   defp error_to_data(error),
-    do: %{kind: :trap, message: Exception.message(error), stack: nil, logs: []}
+    do: error_to_data(%RuntimeError{kind: :trap, message: Exception.message(error)})
 
   # The atoms are this library's own, so their number is bounded.
   defp error_from_data(%{"reason" => reason} = data) do
@@ -159,7 +159,8 @@ defmodule Caxton.Durable.DeadLetters do
       kind: String.to_atom(kind),
       message: data["message"],
       stack: data["stack"],
-      logs: data["logs"]
+      logs: data["logs"],
+      retry?: data["retry?"]
     }
   end
 end
