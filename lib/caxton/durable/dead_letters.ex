@@ -18,7 +18,7 @@ defmodule Caxton.Durable.DeadLetters do
   @spec keep(Journal.t(), subject(), Exception.t(), pos_integer()) :: Journal.t()
   def keep(journal, subject, error, attempts) do
     number = journal.head.buried + 1
-    id = "#{pad(System.system_time(:millisecond), 13)}-#{pad(number, 6)}"
+    id = "#{pad(now(), 13)}-#{pad(number, 6)}"
     data = %{subject: subject_to_data(subject), error: error_to_data(error), attempts: attempts}
 
     journal =
@@ -27,25 +27,28 @@ defmodule Caxton.Durable.DeadLetters do
       |> Journal.put(key(journal, id), data)
       |> add_event(:kept, %{id: id, error: error})
 
-    ids = journal.dead_letters ++ [id]
-    {excess, kept} = Enum.split(ids, max(length(ids) - journal.dead_letter_limits.max, 0))
-    drop(%{journal | dead_letters: kept}, excess, :too_many)
+    drop_excess(%{journal | dead_letters: journal.dead_letters ++ [id]})
   end
 
-  @doc "Drops the dead letters that are past their age."
+  @doc "Drops the dead letters that are past their age, or beyond a bound that has been lowered."
   @spec expire(Journal.t()) :: Journal.t()
   def expire(journal) do
-    oldest_kept = System.system_time(:millisecond) - journal.dead_letter_limits.max_age
+    oldest_kept = now() - journal.dead_letter_limits.max_age
     {expired, kept} = Enum.split_while(journal.dead_letters, &(failed_at(&1) <= oldest_kept))
-    drop(%{journal | dead_letters: kept}, expired, :too_old)
+    %{journal | dead_letters: kept} |> drop(expired, :too_old) |> drop_excess()
   end
 
-  @doc "Returns the Unix milliseconds at which the oldest expires, if there is one."
+  @doc "Returns the Unix milliseconds from which `expire/1` has something to drop, or nil."
   @spec next_expiry(Journal.t()) :: integer() | nil
   def next_expiry(%Journal{dead_letters: []}), do: nil
 
-  def next_expiry(%Journal{dead_letters: [id | _]} = journal),
-    do: failed_at(id) + journal.dead_letter_limits.max_age
+  def next_expiry(%Journal{dead_letters: [oldest | _]} = journal) do
+    if excess(journal) > 0 do
+      now()
+    else
+      failed_at(oldest) + journal.dead_letter_limits.max_age
+    end
+  end
 
   @doc "Returns the ids that a caller means."
   @spec select(Journal.t(), String.t() | :all) :: {:ok, [String.t()]} | {:error, :not_found}
@@ -114,6 +117,13 @@ defmodule Caxton.Durable.DeadLetters do
     }
   end
 
+  defp drop_excess(journal) do
+    {oldest, kept} = Enum.split(journal.dead_letters, excess(journal))
+    drop(%{journal | dead_letters: kept}, oldest, :too_many)
+  end
+
+  defp excess(journal), do: max(length(journal.dead_letters) - journal.dead_letter_limits.max, 0)
+
   defp drop(journal, ids, reason) do
     Enum.reduce(ids, journal, fn id, journal ->
       journal
@@ -126,6 +136,7 @@ defmodule Caxton.Durable.DeadLetters do
     do: %{journal | events: [{event, metadata} | journal.events]}
 
   defp key(journal, id), do: Keys.dead_letter(Journal.name(journal), id)
+  defp now, do: System.system_time(:millisecond)
   defp pad(number, digits), do: String.pad_leading(Integer.to_string(number), digits, "0")
   defp failed_at(<<milliseconds::binary-13, _::binary>>), do: String.to_integer(milliseconds)
 
