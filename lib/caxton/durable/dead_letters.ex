@@ -63,10 +63,11 @@ defmodule Caxton.Durable.DeadLetters do
     %{journal | dead_letters: journal.dead_letters -- ids}
   end
 
-  @spec subjects(Journal.t(), [String.t()]) :: Store.result([subject()])
+  @doc "Returns what each dead letter is of, or nil for one that the store has lost."
+  @spec subjects(Journal.t(), [String.t()]) :: Store.result([subject() | nil])
   def subjects(journal, ids) do
     with {:ok, found} <- Journal.read(journal, Enum.map(ids, &key(journal, &1))) do
-      {:ok, for(%{"subject" => subject} <- found, do: subject_from_data(subject))}
+      {:ok, for(data <- found, do: if(data, do: subject_from_data(data["subject"])))}
     end
   end
 
