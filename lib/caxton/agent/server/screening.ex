@@ -2,9 +2,9 @@ defmodule Caxton.Agent.Server.Screening do
   @moduledoc false
   # Decides whether a durable agent's next job runs now, runs later, or has been done already.
 
+  alias Caxton.{Message, StoreError}
   alias Caxton.Agent.{Job, State}
   alias Caxton.Durable.{Commit, Receipts}
-  alias Caxton.{Message, StoreError}
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.{Asks, Envelope, Router}
 
@@ -15,9 +15,12 @@ defmodule Caxton.Agent.Server.Screening do
   def screen(%State{journal: nil} = agent, _job), do: {:run, agent}
 
   def screen(agent, job) do
-    case Commit.delay(agent.journal, job) do
-      0 -> check_still_due(agent, job)
-      milliseconds -> {:wait, milliseconds}
+    delay = Commit.delay(agent.journal, job)
+
+    cond do
+      cancelled?(agent, job) -> {:skip, agent}
+      delay > 0 -> {:wait, delay}
+      true -> skip_if_repeat(agent, job)
     end
   end
 
@@ -37,7 +40,7 @@ defmodule Caxton.Agent.Server.Screening do
 
   def as_stored(job), do: job
 
-  defp check_still_due(agent, {:mail, envelope} = job) do
+  defp skip_if_repeat(agent, {:mail, envelope} = job) do
     case Receipts.check(agent.journal, envelope) do
       {:new, journal} ->
         {:run, %{agent | journal: journal}}
@@ -47,20 +50,22 @@ defmodule Caxton.Agent.Server.Screening do
         {:skip, %{agent | journal: Receipts.skip(journal, envelope)}}
 
       {:error, error} ->
-        if Commit.stored?(agent.journal, job),
-          do: {:wait, @store_retry},
-          else: {:skip, refuse(agent, job, error)}
+        if Commit.stored?(agent.journal, job) do
+          {:wait, @store_retry}
+        else
+          {:skip, refuse(agent, job, error)}
+        end
     end
   end
 
-  # New code may have cancelled a timer between two of its attempts.
-  defp check_still_due(agent, {:timer, name, due}) do
-    if match?(%{^name => {^due, _every}}, agent.committed.timers),
-      do: {:run, agent},
-      else: {:skip, agent}
+  defp skip_if_repeat(agent, _timer_or_hook), do: {:run, agent}
+
+  # New code may have cancelled a timer, or set it anew, between two of its attempts.
+  defp cancelled?(agent, {:timer, name, due}) do
+    not match?(%{^name => {^due, _every}}, agent.committed.timers)
   end
 
-  defp check_still_due(agent, _hook), do: {:run, agent}
+  defp cancelled?(_agent, _job), do: false
 
   defp answer_again(%State{spec: spec}, %Envelope{asked?: true, head: head}, %Message{} = first) do
     reply = Message.reply(head, first.performative, first.content)
