@@ -73,5 +73,15 @@ defmodule Caxton.Agent.Server.Screening do
     Router.send(Config.get(spec.platform), spec.entry, [head.sender], reply, :answer)
   end
 
+  # A reply from a later turn is not kept, so the asker would only wait for its timeout.
+  defp answer_again(
+         %State{spec: spec},
+         %Envelope{asked?: true, origin: nil, head: head},
+         :unanswered
+       ) do
+    detail = "the first ask with this idempotency key was handled, and its turn gave no reply"
+    Asks.refuse(Config.get(spec.platform), head, {:error, :timeout, detail})
+  end
+
   defp answer_again(_agent, _envelope, _first_reply), do: :ok
 end
