@@ -18,6 +18,7 @@ defmodule Caxton.Durable.Sending do
   alias Caxton.Store.Opened
 
   @key_lifetime 24 * 3_600_000
+  @max_uncollected 100
 
   @type options :: %{
           optional(:timeout) => timeout(),
@@ -152,12 +153,32 @@ defmodule Caxton.Durable.Sending do
       Opened.in_transaction?(platform.name) ->
         warn_of_transaction()
 
-      DropBox.expected(platform, name) ->
-        Bounded.run(fn -> DropBox.collect(platform, name) end, half(timeout))
+      DropBox.expected(platform, name) != nil or {platform.name, name} in uncollected() ->
+        collect(platform, name, half(timeout))
 
       true ->
         :ok
     end
+  end
+
+  defp collect(platform, name, timeout) do
+    case Bounded.run(fn -> DropBox.collect(platform, name) end, timeout) do
+      {:ok, :ok} -> put_uncollected(List.delete(uncollected(), {platform.name, name}))
+      _left_for_the_collector -> :ok
+    end
+  end
+
+  # The node stops expecting a transaction's mail after a few seconds, and the transaction may last
+  # longer. So the sending process itself remembers the latest receivers of such mail.
+  defp uncollected, do: Process.get({__MODULE__, :uncollected}, [])
+
+  defp put_uncollected(receivers) do
+    Process.put(
+      {__MODULE__, :uncollected},
+      receivers |> Enum.uniq() |> Enum.take(@max_uncollected)
+    )
+
+    :ok
   end
 
   defp half(:infinity), do: :infinity
@@ -186,6 +207,7 @@ defmodule Caxton.Durable.Sending do
          {:ok, max_input} <- check_receiver(platform, from, name, message),
          {:ok, wire} <- encode(platform, message, max_input),
          :ok <- write(platform, from, wire, name, once) do
+      put_uncollected([{platform.name, name} | uncollected()])
       DropBox.expect(platform, name, :in_transaction)
     end
   end
