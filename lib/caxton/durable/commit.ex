@@ -11,7 +11,7 @@ defmodule Caxton.Durable.Commit do
 
   @typedoc """
   `module` is the code that the turn leaves the agent with, and `error` is set if it failed for
-  good. `check` is called once its receivers have been found, and can refuse the commit.
+  good. `check` is called once the receivers of `sends` are known, and can refuse the commit.
   """
   @type t :: %__MODULE__{
           job: Caxton.Agent.Job.t(),
@@ -33,10 +33,9 @@ defmodule Caxton.Durable.Commit do
   def store(journal, spec, %__MODULE__{} = commit) do
     with {:ok, journal} <- Journal.lighten(journal),
          {:ok, journal, deliveries} <- Posting.post(journal, spec, commit.sends),
-         :ok <- if(commit.check, do: commit.check.(), else: :ok),
+         :ok <- run_check(commit),
          {:ok, journal} <- put_code(journal, commit.module),
-         journal = journal |> use_up(commit) |> put_status(commit),
-         {:ok, journal} <- Journal.write(journal, values(journal, spec, commit)) do
+         {:ok, journal} <- write_turn(journal, spec, commit) do
       {:ok, %{journal | active?: true}, deliveries}
     end
   end
@@ -68,15 +67,13 @@ defmodule Caxton.Durable.Commit do
     retry = %{job: job_id(job), attempts: attempts, at: now() + Backoff.delay(attempts, backoff)}
 
     with {:ok, journal} <- Journal.lighten(journal) do
-      Journal.write(
-        Journal.update_head(journal, retry: retry),
-        hold_if_unstored(journal.values, job)
-      )
+      values = hold_if_unstored(journal.values, job)
+      Journal.write(Journal.update_head(journal, retry: retry), values)
     end
   end
 
   @doc """
-  Stores an ask that came past the inbox, because its turn is about to call the host.
+  Stores an ask that has bypassed the inbox, because its turn is about to call the host.
 
   The head holds it until that turn commits, and it comes before all the mail in the inbox.
   """
@@ -94,6 +91,14 @@ defmodule Caxton.Durable.Commit do
 
   def stored?(_journal, _job), do: true
 
+  defp run_check(%__MODULE__{check: nil}), do: :ok
+  defp run_check(%__MODULE__{check: check}), do: check.()
+
+  defp write_turn(journal, spec, commit) do
+    values = values(journal, spec, commit)
+    journal |> use_up(commit) |> put_status(commit) |> Journal.write(values)
+  end
+
   defp held?(journal, %Envelope{head: %{id: id}}),
     do: match?(%{"held" => %{head: %{id: ^id}}}, journal.values)
 
@@ -103,6 +108,7 @@ defmodule Caxton.Durable.Commit do
 
   defp hold_if_unstored(values, _job), do: values
 
+  # A held ask stays in the head until its own turn commits.
   defp values(journal, spec, commit) do
     values = Parts.from_committed(commit.committed, spec.capabilities)
 

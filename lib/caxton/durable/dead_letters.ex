@@ -50,13 +50,15 @@ defmodule Caxton.Durable.DeadLetters do
     end
   end
 
-  @doc "Returns the ids that a caller means."
+  @doc "Returns all the ids, or the given one if the agent has it."
   @spec select(Journal.t(), String.t() | :all) :: {:ok, [String.t()]} | {:error, :not_found}
   def select(journal, :all), do: {:ok, journal.dead_letters}
 
-  def select(journal, id),
-    do: if(id in journal.dead_letters, do: {:ok, [id]}, else: {:error, :not_found})
+  def select(journal, id) do
+    if id in journal.dead_letters, do: {:ok, [id]}, else: {:error, :not_found}
+  end
 
+  @doc "Removes dead letters with the next write of the head, and emits no event."
   @spec remove(Journal.t(), [String.t()]) :: Journal.t()
   def remove(journal, ids) do
     journal = Enum.reduce(ids, journal, &Journal.delete(&2, key(journal, &1)))
@@ -90,13 +92,21 @@ defmodule Caxton.Durable.DeadLetters do
   defp list(store, name, deferred, opts) do
     prefix = Keys.dead_letter(name, "")
 
-    with {:ok, keys} <- Deferred.list(deferred, store, prefix),
-         keys = keys |> Enum.drop_while(&(&1 <= prefix <> opts.after)) |> Enum.take(opts.limit),
-         {:ok, found} <- Deferred.read(deferred, store, keys) do
-      {:ok,
-       for {key, data} <- Enum.zip(keys, found), data != nil do
-         describe(String.replace_prefix(key, prefix, ""), data)
-       end}
+    with {:ok, all_keys} <- Deferred.list(deferred, store, prefix) do
+      all_keys
+      |> Enum.map(&String.replace_prefix(&1, prefix, ""))
+      |> Enum.drop_while(&(&1 <= opts.after))
+      |> Enum.take(opts.limit)
+      |> read_page(store, name, deferred)
+    end
+  end
+
+  # A dead letter is nil if it has been removed since it was listed.
+  defp read_page(ids, store, name, deferred) do
+    keys = Enum.map(ids, &Keys.dead_letter(name, &1))
+
+    with {:ok, found} <- Deferred.read(deferred, store, keys) do
+      {:ok, for({id, data} <- Enum.zip(ids, found), data != nil, do: describe(id, data))}
     end
   end
 

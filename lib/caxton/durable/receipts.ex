@@ -14,10 +14,10 @@ defmodule Caxton.Durable.Receipts do
 
   @max_cached_marks 1_000
 
-  @typedoc "The first message was not answered, although its sender asked, or else had this reply."
+  @typedoc "The reply to the first message, or `:unanswered` if there is none to give again."
   @type first_reply :: :unanswered | Message.t()
 
-  @doc "Says whether a message is new."
+  @doc "Says whether a message is new, or repeats one that has been handled."
   @spec check(Journal.t(), Envelope.t()) ::
           {:new | {:repeat, first_reply()}, Journal.t()} | {:error, StoreError.t()}
   def check(journal, %Envelope{origin: {sender, stream, number}}) do
@@ -65,18 +65,17 @@ defmodule Caxton.Durable.Receipts do
 
   # Only a caller's own key can come again with an ask, so only then is the reply kept.
   defp receipt(%Envelope{once: {"caller " <> _, _ttl}, head: head} = envelope, sends) do
-    token = head.reply_with || head.id
-
-    case Enum.find(
-           sends,
-           &(&1.message.in_reply_to == token and &1.message.performative != :agree)
-         ) do
+    case Enum.find(sends, &final_reply?(&1.message, head)) do
       nil -> if envelope.asked?, do: "unanswered", else: "done"
       %Outgoing{message: reply} -> encode_reply(%{reply | timestamp: head.timestamp})
     end
   end
 
   defp receipt(_envelope, _sends), do: "done"
+
+  defp final_reply?(message, question) do
+    message.in_reply_to == (question.reply_with || question.id) and message.performative != :agree
+  end
 
   defp encode_reply(reply) do
     case Guest.encode(%{reply | receiver: nil}, 2 ** 62) do

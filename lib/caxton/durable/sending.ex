@@ -1,6 +1,7 @@
 defmodule Caxton.Durable.Sending do
   @moduledoc false
-  # Sends for those who have no outbox: Elixir processes, the HTTP API, and guests that are not durable.
+  # Sends for those who have no outbox: Elixir processes, the HTTP API, and guests that are not
+  # durable.
   #
   # It adds to the router what only durable receivers need: idempotency keys, the caller's
   # transaction, and publishes that reach a subscriber which is not running.
@@ -9,7 +10,7 @@ defmodule Caxton.Durable.Sending do
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{Bounded, DeliveryError, Message}
+  alias Caxton.{Bounded, Deadline, DeliveryError, Message}
   alias Caxton.Durable.{DropBox, Publishing, Roster}
   alias Caxton.Message.Guest
   alias Caxton.Platform.{Config, Flags}
@@ -30,19 +31,20 @@ defmodule Caxton.Durable.Sending do
   @doc "Checks the option `:idempotency_key`."
   @spec validate_key(term()) :: {:ok, String.t()} | {:error, String.t()}
   def validate_key(key) do
-    if key != "" and Message.Fields.label?(key, 255),
-      do: {:ok, key},
-      else: {:error, "a string of 1 to 255 bytes"}
+    if key != "" and Message.Fields.label?(key, 255) do
+      {:ok, key}
+    else
+      {:error, "a string of 1 to 255 bytes"}
+    end
   end
 
   @doc "Sends a stamped message to each receiver, and returns the errors."
   @spec send(Config.t(), Entry.t(), [Address.local()], Message.t(), Router.role(), options()) ::
           [DeliveryError.t()]
   def send(platform, from, addresses, message, _role, %{transactional: true} = opts) do
-    Enum.flat_map(
-      Enum.uniq(addresses),
-      &errors(send_in_transaction(platform, from, &1, message, opts))
-    )
+    addresses
+    |> Enum.uniq()
+    |> Enum.flat_map(&errors(send_in_transaction(platform, from, &1, message, opts)))
   end
 
   # Most messages are for one agent by name, and need none of the rest.
@@ -75,11 +77,11 @@ defmodule Caxton.Durable.Sending do
   def prepare_ask(platform, from, addresses, %{timeout: timeout} = opts) do
     if is_map_key(opts, :idempotency_key) or Flags.get(platform, :has_durable_agents?) do
       targets = Address.resolve(platform, from, addresses)
-      deadline = Caxton.Deadline.new(timeout)
+      deadline = Deadline.new(timeout)
 
       with {:ok, delivery} <- delivery_options(addresses, targets, opts) do
-        for {:ok, to, _topic} <- targets, Entry.durable?(to), do: get_ready(platform, to, timeout)
-        {:ok, Map.put(delivery, :timeout, Caxton.Deadline.left(deadline))}
+        Enum.each(targets, &get_ready(platform, &1, timeout))
+        {:ok, Map.put(delivery, :timeout, Deadline.left(deadline))}
       end
     else
       {:ok, %{timeout: timeout}}
@@ -97,10 +99,8 @@ defmodule Caxton.Durable.Sending do
     if Enum.all?(addresses, &is_binary/1) and Enum.all?(targets, &may_deduplicate?/1) do
       {:ok, opts |> Map.take([:timeout]) |> Map.put(:once, caller_once(key))}
     else
-      invalid(
-        addresses,
-        "an idempotency key needs a durable agent as its receiver, given by name"
-      )
+      detail = "an idempotency key needs a durable agent as its receiver, given by name"
+      invalid(List.first(addresses), detail)
     end
   end
 
@@ -113,10 +113,7 @@ defmodule Caxton.Durable.Sending do
   defp caller_once(key), do: {"caller " <> key, @key_lifetime}
 
   defp deliver(platform, from, target, message, role, delivery) do
-    with {:ok, entry(inbox: inbox) = to, _topic} when inbox != nil <- target do
-      get_ready(platform, to, Map.get(delivery, :timeout, Router.store_timeout()))
-    end
-
+    get_ready(platform, target, store_timeout(delivery))
     Router.deliver(platform, from, target, message, role, delivery)
   end
 
@@ -124,15 +121,10 @@ defmodule Caxton.Durable.Sending do
 
   defp publish(platform, from, subscribers, message, opts) do
     if Opened.in_transaction?(platform.name), do: warn_of_transaction()
-
-    Publishing.publish(
-      platform,
-      from,
-      subscribers,
-      message,
-      Map.get(opts, :timeout, Router.store_timeout())
-    )
+    Publishing.publish(platform, from, subscribers, message, store_timeout(opts))
   end
+
+  defp store_timeout(opts), do: Map.get(opts, :timeout, Router.store_timeout())
 
   # A platform that boots while its store is down does not know the durable subscribers yet.
   defp check_topics(platform, addresses) do
@@ -147,8 +139,9 @@ defmodule Caxton.Durable.Sending do
       Bounded.run(fn -> Roster.ensure_subscribers(platform) end, 1_000) == {:ok, :ok}
   end
 
-  # Mail that this node has dropped for the agent was sent earlier, so it goes first.
-  defp get_ready(platform, entry(name: name), timeout) do
+  # Mail that this node has put in a durable receiver's drop box was sent earlier, so it goes first.
+  defp get_ready(platform, {:ok, entry(name: name, inbox: inbox), _topic}, timeout)
+       when inbox != nil do
     cond do
       Opened.in_transaction?(platform.name) ->
         warn_of_transaction()
@@ -160,6 +153,8 @@ defmodule Caxton.Durable.Sending do
         :ok
     end
   end
+
+  defp get_ready(_platform, _not_durable, _timeout), do: :ok
 
   defp collect(platform, name, timeout) do
     case Bounded.run(fn -> DropBox.collect(platform, name) end, timeout) do
@@ -186,7 +181,9 @@ defmodule Caxton.Durable.Sending do
 
   # Once for each process, so that a loop does not flood the log.
   defp warn_of_transaction do
-    if Process.put({__MODULE__, :warned?}, true) == nil do
+    if not Process.get({__MODULE__, :warned?}, false) do
+      Process.put({__MODULE__, :warned?}, true)
+
       Logger.warning(
         "Caxton: a message to a durable agent was sent inside a transaction of the store's own " <>
           "repo. It is stored on a second connection, which can starve the pool, and it stays " <>
@@ -196,32 +193,31 @@ defmodule Caxton.Durable.Sending do
   end
 
   defp send_in_transaction(platform, from, name, message, opts) when is_binary(name) do
-    once =
-      if key = opts[:idempotency_key],
-        do: caller_once(key),
-        else: {"sent " <> message.id, @key_lifetime}
-
     message = Router.address(message, name, nil)
 
     with :ok <- check_transactions(platform, name),
          {:ok, max_input} <- check_receiver(platform, from, name, message),
          {:ok, wire} <- encode(platform, message, max_input),
-         :ok <- write(platform, from, wire, name, once) do
+         :ok <- write(platform, from, wire, name, transaction_once(message, opts)) do
       put_uncollected([{platform.name, name} | uncollected()])
       DropBox.expect(platform, name, :in_transaction)
     end
   end
 
   defp send_in_transaction(_platform, _from, group, _message, _opts) do
-    invalid([group], "transactional: true needs a durable agent as its receiver, given by name")
+    invalid(group, "transactional: true needs a durable agent as its receiver, given by name")
   end
+
+  # Mail in a drop box may be collected twice, so it always has a receipt key.
+  defp transaction_once(_message, %{idempotency_key: key}), do: caller_once(key)
+  defp transaction_once(message, _opts), do: {"sent " <> message.id, @key_lifetime}
 
   defp check_transactions(platform, name) do
     if Opened.transactions?(platform.name) do
       :ok
     else
       invalid(
-        [name],
+        name,
         "transactional: true needs the platform's store to be Caxton.Stores.Postgres, on your repo"
       )
     end
@@ -232,12 +228,14 @@ defmodule Caxton.Durable.Sending do
   defp check_receiver(platform, from, name, message) do
     case Address.resolve(platform, from, [name]) do
       [{:ok, entry(inbox: nil), _topic}] ->
-        invalid([name], "transactional: true needs a durable agent as its receiver")
+        invalid(name, "transactional: true needs a durable agent as its receiver")
 
       [{:ok, to, _topic}] ->
-        if Policy.allows?(from, to, message),
-          do: {:ok, entry(to, :max_input)},
-          else: refuse(platform, message, :unauthorized, nil)
+        if Policy.allows?(from, to, message) do
+          {:ok, entry(to, :max_input)}
+        else
+          refuse(platform, message, :unauthorized, nil)
+        end
 
       [{:unknown, _name}] ->
         check_stored(platform, from, name, message)
@@ -272,8 +270,7 @@ defmodule Caxton.Durable.Sending do
         :ok
 
       {:error, error} ->
-        {:error,
-         %DeliveryError{reason: :noproc, receiver: name, detail: Exception.message(error)}}
+        {:error, DeadLetter.error(name, :noproc, Exception.message(error))}
     end
   end
 
@@ -281,8 +278,5 @@ defmodule Caxton.Durable.Sending do
     {:error, DeadLetter.record(platform, message, message.receiver, reason, detail)}
   end
 
-  defp invalid(addresses, detail) do
-    {:error,
-     %DeliveryError{reason: :invalid_message, receiver: List.first(addresses), detail: detail}}
-  end
+  defp invalid(address, detail), do: {:error, DeadLetter.error(address, :invalid_message, detail)}
 end

@@ -24,7 +24,7 @@ defmodule Caxton.Agent.Server.Screening do
     end
   end
 
-  @doc "Gives up an ask that came past the inbox, because the store has refused its turn."
+  @doc "Gives up an ask that has bypassed the inbox, because the store has refused its turn."
   @spec refuse(State.t(), Job.t(), StoreError.t()) :: State.t()
   def refuse(agent, {:mail, envelope}, error) do
     verdict = {:error, :noproc, {:unknown, Exception.message(error)}}
