@@ -320,7 +320,9 @@ defmodule Caxton.Agent do
   Gives one of a running agent's dead letters, or `:all` of them, another round of attempts.
 
   A message goes to the back of its receiver's mail, and a timer rings at once. The error
-  `:timer_in_use` says that the agent has set a timer of that name again, which would be lost.
+  `:timer_in_use` says that the agent has set a timer of that name again or is retrying it, and
+  that ring would be lost. With `:all`, such a timer stays a dead letter and the others are
+  redelivered. After a store's error, the dead letters that are still listed were not redelivered.
   """
   @spec redeliver(name(), String.t() | :all) ::
           :ok | {:error, :not_found | :timer_in_use | DeliveryError.t() | Caxton.StoreError.t()}

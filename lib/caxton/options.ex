@@ -199,7 +199,8 @@ defmodule Caxton.Options do
   def cast({:struct, module}, value) when is_struct(value, module), do: {:ok, value}
   def cast({:struct, module}, _value), do: {:error, "a %#{inspect(module)}{}"}
 
-  def cast({:options, schema}, value), do: {:ok, complete!(value, schema)}
+  def cast({:options, schema}, value) when is_list(value), do: {:ok, complete!(value, schema)}
+  def cast({:options, _schema}, _value), do: {:error, "a keyword list"}
   def cast({:custom, module, function}, value), do: apply(module, function, [value])
 
   def cast({:list, type}, values) when is_list(values) do

@@ -24,6 +24,7 @@ defmodule Caxton.Durable.Courier do
   @spec after_turn(Journal.t(), [Posting.delivery()]) :: Journal.t()
   def after_turn(journal, deliveries) do
     journal = journal |> send_fresh(Deadline.new(@before_reply)) |> move_out_of_head()
+    journal = store_dead_letters(journal)
     platform = Config.get(journal.store)
 
     for {target, message, role} <- deliveries do
@@ -56,6 +57,16 @@ defmodule Caxton.Durable.Courier do
       outbox.busy != [] -> 250
       # Looking each name up costs no store call, but there may be very many.
       true -> max(250, div(map_size(outbox.queues), 20))
+    end
+  end
+
+  # `info` counts a dead letter at once, so whoever then reads the store must find it.
+  defp store_dead_letters(%Journal{events: []} = journal), do: journal
+
+  defp store_dead_letters(journal) do
+    case Journal.sync(journal) do
+      {:ok, journal} -> journal
+      {:error, _the_next_commit_tries_again} -> journal
     end
   end
 

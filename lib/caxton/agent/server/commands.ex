@@ -81,25 +81,28 @@ defmodule Caxton.Agent.Server.Commands do
   end
 
   def run(state, %Data{agent: agent} = data, {:redeliver, which}, requester) do
-    case Redelivery.redeliver(agent.journal, agent.spec, agent.committed, which) do
-      {:ok, journal, committed} ->
-        agent = %{agent | journal: Courier.send_backlog(journal), committed: committed}
-        {:done, state, reply(%{data | agent: agent}, requester, :ok)}
+    {result, journal, committed} =
+      Redelivery.redeliver(agent.journal, agent.spec, agent.committed, which)
 
-      {:error, error} ->
-        {:done, state, dead_letters_unchanged(data, requester, error)}
+    data = %{data | agent: %{agent | journal: journal, committed: committed}}
+
+    case result do
+      :ok -> {:done, state, reply(send_backlog(data), requester, :ok)}
+      {:error, error} -> {:done, state, dead_letters_failed(data, requester, error)}
     end
   end
 
   def run(state, data, {:discard, which}, requester) do
     case Redelivery.discard(data.agent.journal, which) do
       {:ok, journal} -> {:done, state, reply(put_in(data.agent.journal, journal), requester, :ok)}
-      {:error, error} -> {:done, state, dead_letters_unchanged(data, requester, error)}
+      {:error, error} -> {:done, state, dead_letters_failed(data, requester, error)}
     end
   end
 
+  defp send_backlog(data), do: update_in(data.agent.journal, &Courier.send_backlog/1)
+
   # A write that seemed to fail may have happened, so the journal is written again without it.
-  defp dead_letters_unchanged(data, requester, error) do
+  defp dead_letters_failed(data, requester, error) do
     data = if is_exception(error), do: put_in(data.agent.journal.dirty?, true), else: data
     reply(data, requester, {:error, error})
   end

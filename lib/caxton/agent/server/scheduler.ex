@@ -217,6 +217,8 @@ defmodule Caxton.Agent.Server.Scheduler do
   defp commit(state, data, execution, {:reload, requester}) do
     {outcome, agent} = Executor.commit_or_fail(data.agent, execution)
     data = Commands.reloaded(%{data | agent: agent}, requester, outcome)
+    # The new code may have cancelled the timer whose backoff holds up the queue.
+    data = Data.cancel_timer(data, :job)
     if outcome == :stop, do: guest_stopped(data), else: continue(state, data)
   end
 
