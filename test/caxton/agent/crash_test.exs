@@ -1,68 +1,120 @@
 defmodule Caxton.Agent.CrashTest do
+  # A bank runs in a node of its own, which is killed again and again.
+
   use Caxton.Case
+
+  alias Caxton.Store.Binaries
 
   @moduletag :tmp_dir
   @moduletag timeout: 300_000
 
-  # ExUnit seeds `:rand`, so `mix test --seed` kills after the same numbers of deposits.
-  test "through kill -9, the total holds and each accepted message takes effect exactly once", %{
-    tmp_dir: folder
-  } do
+  @accounts for n <- 0..7, do: "account-#{n}"
+
+  test "through kill -9, the total holds and each accepted message takes effect exactly once",
+       %{tmp_dir: folder} do
+    assert Map.keys(run_bank(folder, "none", 8)) == ["accepted"]
+  end
+
+  test "that holds with more agents than instances", %{tmp_dir: folder} do
+    assert Map.keys(run_bank(folder, "few_instances", 4)) == ["accepted"]
+  end
+
+  test "that holds with tools that fail, and turns that are retried", %{tmp_dir: folder} do
+    assert Map.keys(run_bank(folder, "failing_tools", 4)) == ["accepted"]
+  end
+
+  test "that holds with a store that hangs now and then", %{tmp_dir: folder} do
+    assert %{"accepted" => _, "unknown" => _} = run_bank(folder, "hanging_store", 4)
+  end
+
+  # Returns the ids of the deposits by what `send` said of them. ExUnit seeds `:rand`, so
+  # `mix test --seed` kills after the same numbers of deposits.
+  defp run_bank(folder, trouble, kills) do
     path = Path.join(folder, "bank.db")
-    accepted = Enum.flat_map(1..8, &run_and_kill(path, &1, :rand.uniform(150)))
 
-    platform = platform!(store: {Caxton.Stores.SQLite, path: path})
-    states = fn -> for n <- 0..7, do: state!({platform, "account-#{n}"}) end
+    outcomes =
+      1..kills
+      |> Enum.flat_map(&run_and_kill([path, "#{&1}", trouble], 40 + :rand.uniform(110)))
+      |> Enum.group_by(fn {outcome, _id} -> outcome end, fn {_outcome, id} -> id end)
 
+    platform = platform!(store: {Caxton.Stores.SQLite, path: path}, tools: [clear: &{:ok, &1}])
+    states = await_settled(platform)
+
+    deposits =
+      for(state <- states, step <- state["seen"], do: String.split(step, "/"))
+      |> Enum.group_by(&hd/1, &List.last/1)
+
+    for {id, hops} <- deposits, do: assert({id, Enum.sort(hops)} == {id, ~w(0 1 2 3)})
+    assert outcomes["accepted"] -- Map.keys(deposits) == []
+    assert Map.take(deposits, Map.get(outcomes, "refused", [])) == %{}
+    assert states |> Enum.map(& &1["balance"]) |> Enum.sum() == 10 * map_size(deposits)
+    for name <- @accounts, do: assert(Agent.dead_letters({platform, name}) == {:ok, []})
+    outcomes
+  end
+
+  # Returns the accounts' states once no mail is left, in memory or in the store. The accounts are
+  # read one by one, so they are read twice to see that nothing moved in between.
+  defp await_settled(platform) do
     eventually(
       fn ->
-        Caxton.Store.Binaries.list_all(platform, "caxton/agents/") |> elem(1) |> length() == 16
+        infos = infos(platform)
+        idle? = Enum.all?(infos, &(&1.mailbox == 0 and &1.outbox == 0))
+
+        if idle? and Enum.all?(@accounts, &tidy?(platform, &1)) and infos(platform) == infos do
+          Enum.map(infos, & &1.state)
+        end
       end,
       6_000
     )
-
-    steps =
-      eventually(fn ->
-        with steps = Enum.flat_map(states.(), & &1["seen"]),
-             true <- rem(length(steps), 4) == 0,
-             do: steps
-      end)
-
-    deposits = steps |> Enum.map(&String.split(&1, "/")) |> Enum.group_by(&hd/1, &List.last/1)
-    for {id, hops} <- deposits, do: assert({id, Enum.sort(hops)} == {id, ~w(0 1 2 3)})
-    assert accepted -- Map.keys(deposits) == []
-    assert states.() |> Enum.map(& &1["balance"]) |> Enum.sum() == 10 * map_size(deposits)
   end
 
-  defp run_and_kill(path, run, deposits) do
-    arguments = [
-      "-pa",
-      Application.app_dir(:caxton_ex, "ebin"),
-      "test/fixtures/bank.exs",
-      path,
-      "#{run}"
-    ]
+  defp infos(platform) do
+    for name <- @accounts do
+      {:ok, info} = Agent.info({platform, name})
+      Map.take(info, [:state, :mailbox, :outbox])
+    end
+  end
 
-    port =
-      Port.open({:spawn_executable, System.find_executable("elixir")}, [
-        :binary,
-        :exit_status,
-        line: 999,
-        args: arguments
-      ])
+  # An account keeps its owner, its journal, a mark for each sender, and its state if that is large.
+  defp tidy?(platform, name) do
+    prefix = "caxton/agents/#{name}/"
+    {:ok, keys} = Binaries.list_all(platform, prefix)
+    keys = Enum.map(keys, &String.replace_prefix(&1, prefix, ""))
 
+    case Enum.reject(keys, &String.starts_with?(&1, "marks/")) do
+      ["journal", "owner"] -> true
+      ["journal", "owner", "work/part/state-" <> _tag] -> true
+      _more -> false
+    end
+  end
+
+  defp run_and_kill(arguments, deposits) do
+    script = ["-pa", Application.app_dir(:caxton_ex, "ebin"), "test/fixtures/bank.exs"]
+    options = [:binary, :exit_status, line: 999, args: script ++ arguments]
+    port = Port.open({:spawn_executable, System.find_executable("elixir")}, options)
     {:os_pid, pid} = Port.info(port, :os_pid)
+    read_outcomes(port, pid, deposits)
+  end
 
-    lines =
-      Stream.repeatedly(fn -> receive do: ({^port, event} -> event) end)
-      |> Stream.take_while(&match?({:data, _}, &1))
+  # Kills the node once it has accepted `left` more deposits, and reads on until it is gone.
+  defp read_outcomes(port, pid, left) do
+    receive do
+      {^port, {:data, {:eol, "accepted " <> id}}} ->
+        if left == 1, do: {_, 0} = System.cmd("sh", ["-c", "kill -9 #{pid}"])
+        [{"accepted", id} | read_outcomes(port, pid, left - 1)]
 
-    ids =
-      Stream.flat_map(lines, fn {:data, {_, line}} -> for "accepted " <> id <- [line], do: id end)
+      {^port, {:data, {:eol, "unknown " <> id}}} ->
+        [{"unknown", id} | read_outcomes(port, pid, left)]
 
-    before = Enum.take(ids, deposits)
-    assert length(before) == deposits
-    {_, 0} = System.cmd("sh", ["-c", "kill -9 #{pid}"])
-    before ++ Enum.to_list(ids)
+      {^port, {:data, {:eol, "refused " <> id}}} ->
+        [{"refused", id} | read_outcomes(port, pid, left)]
+
+      {^port, {:data, _log_line}} ->
+        read_outcomes(port, pid, left)
+
+      {^port, {:exit_status, status}} ->
+        assert status == 128 + 9
+        []
+    end
   end
 end
