@@ -2,9 +2,9 @@ defmodule Caxton.Durable.Format1 do
   @moduledoc false
   # Upgrades a journal of format 1, whose one record also held the outbox and every sender's mark.
   #
-  # This changes nothing that format 1 reads. The new head has the outbox and the marks as deferred
-  # writes, so the one conditional write of that head is the whole upgrade, and a crash leaves the
-  # agent in one format or the other. Mail in the inbox is read as it is.
+  # The new head has the outbox and the marks as deferred writes. So the one conditional write of
+  # that head is the whole upgrade, and a crash leaves the journal in one format or the other. Mail
+  # in the inbox is read as it is.
 
   alias Caxton.Codec.Bytes
   alias Caxton.Durable.{Journal, Keys, Outbox, Parts, Programs, Records}
@@ -52,6 +52,7 @@ defmodule Caxton.Durable.Format1 do
     end)
   end
 
+  # Format 1 stored code with an agent only if a reload had made it differ from the declared code.
   defp move_code(%Journal{head: %{code: code, declared: code}} = journal), do: {:ok, journal}
 
   # A stopped agent's next start runs the code that it gives, so its reloaded code is not needed.
@@ -64,9 +65,8 @@ defmodule Caxton.Durable.Format1 do
          module = Records.to_term(value),
          {:ok, journal} <- Journal.retain_program(journal, module) do
       reloaded = Records.from_term(Programs.without_source(module))
-
-      {:ok,
-       journal |> Journal.update_head(reloaded: reloaded) |> Journal.delete(code_key(journal))}
+      journal = Journal.update_head(journal, reloaded: reloaded)
+      {:ok, Journal.delete(journal, code_key(journal))}
     end
   end
 
