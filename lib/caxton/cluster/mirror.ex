@@ -14,6 +14,7 @@ defmodule Caxton.Cluster.Mirror do
   alias Caxton.{Processes, Telemetry}
   alias Caxton.Cluster.{Conflict, Health, Recovery}
   alias Caxton.Platform.{Children, Config, Janitor, Peers}
+  alias Caxton.Platform.Delivery.Mailbox
   alias Caxton.Platform.Registry.{Declared, Groups, Names, Subscribers}
 
   @scope Caxton.Cluster
@@ -128,6 +129,7 @@ defmodule Caxton.Cluster.Mirror do
 
   defp to_update(platform, {:group, key}), do: {:group, key, Groups.lookup(platform, key)}
   defp to_update(_platform, {:subscription, _subscription} = change), do: change
+  defp to_update(_platform, {:hearsay, _subscription} = change), do: change
   defp to_update(_platform, {:stopped, name, stopped?}), do: {:stopped, name, stopped?}
 
   # A mailbox's counters mean nothing on another node.
@@ -230,9 +232,12 @@ defmodule Caxton.Cluster.Mirror do
     mirror
   end
 
-  defp apply_update(mirror, _node, {:hearsay, {name, _tenant, _topics} = subscription}) do
-    if Names.lookup(mirror.platform, name) == nil,
-      do: Subscribers.merge_here(mirror.platform, subscription)
+  defp apply_update(mirror, node, {:hearsay, {name, _tenant, _topics} = subscription}) do
+    case Names.lookup(mirror.platform, name) do
+      nil -> Subscribers.merge_here(mirror.platform, subscription)
+      entry(node: nil) = own -> correct_hearsay(mirror, node, own, subscription)
+      _on_another_node -> :ok
+    end
 
     mirror
   end
@@ -250,6 +255,19 @@ defmodule Caxton.Cluster.Mirror do
     case mirror.syncs do
       %{^from => nodes} -> await_pongs(mirror, from, nodes -- [node])
       %{} -> mirror
+    end
+  end
+
+  # An agent that is still starting may not have read its journal. It publishes its topics then.
+  defp correct_hearsay(mirror, node, own, {name, tenant, _topics} = subscription) do
+    if Mailbox.status(own) == :starting do
+      Subscribers.merge_here(mirror.platform, subscription)
+    else
+      tell(
+        mirror,
+        node,
+        {:subscription, {name, tenant, Subscribers.topics(mirror.platform, name)}}
+      )
     end
   end
 

@@ -8,8 +8,10 @@ defmodule Caxton.Platform.Registry.Subscribers do
   # A row of the table `subscribers` is `{{topic, name}, tenant}`, and one of `subscriptions` is
   # `{name, tenant, topics}`.
 
+  import Caxton.Platform.Registry.Entry
+
   alias Caxton.Platform.{Config, Peers}
-  alias Caxton.Platform.Registry.Entry
+  alias Caxton.Platform.Registry.{Entry, Names}
 
   @type subscription :: {name :: String.t(), Entry.tenant(), topics :: [String.t()]}
 
@@ -24,6 +26,7 @@ defmodule Caxton.Platform.Registry.Subscribers do
     end
   end
 
+  @doc "Replaces an agent's topics on this node."
   @spec put_here(Config.t(), subscription()) :: :ok
   def put_here(%Config{tables: tables} = platform, {name, tenant, topics} = subscription) do
     dropped = topics(platform, name) -- topics
@@ -38,10 +41,30 @@ defmodule Caxton.Platform.Registry.Subscribers do
     Enum.each(dropped, &:ets.delete(tables.subscribers, {&1, name}))
   end
 
-  @doc "Adds topics that were learned at second hand, from the store or from another node."
+  @doc "Removes the topics of an agent that was found to be stopped, unless it has started since."
+  @spec forget_here(Config.t(), String.t()) :: :ok
+  def forget_here(platform, name) do
+    if Names.lookup(platform, name) == nil, do: put_here(platform, {name, nil, []}), else: :ok
+  end
+
+  @doc """
+  Adds topics that were learned at second hand, from the store or from another node.
+
+  The agent may have left them since. If it runs on another node, that node is asked to correct them.
+  """
   @spec merge_here(Config.t(), subscription()) :: :ok
-  def merge_here(platform, {name, tenant, topics}) do
-    put_here(platform, {name, tenant, Enum.uniq(topics ++ topics(platform, name))})
+  def merge_here(platform, {name, tenant, topics} = subscription) do
+    known = topics(platform, name)
+    added = topics -- known
+    put_here(platform, {name, tenant, added ++ known})
+
+    case Names.lookup(platform, name) do
+      entry(node: node) when node != nil and added != [] ->
+        Peers.publish(platform, {:hearsay, subscription})
+
+      _nothing_to_ask ->
+        :ok
+    end
   end
 
   @spec all(Config.t()) :: [subscription()]
