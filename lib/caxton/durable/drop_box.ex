@@ -3,15 +3,15 @@ defmodule Caxton.Durable.DropBox do
   # Mail that a sender writes straight into the store, for a durable agent to get later.
   #
   # That is a message in the sender's own transaction, or a publish to an agent that is not running.
-  # Collecting delivers it like any other message and then deletes it. Each has a receipt key, so any
-  # process may collect, and collecting twice does no harm.
+  # Collecting delivers it like any other message and then deletes it. Each message has a receipt
+  # key, so any process may collect, and collecting twice does no harm.
   #
   # A row of the table `expected_mail` says that this node knows of such mail. A notice in the store
   # says so to the other nodes.
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{DeliveryError, Log, Message, Processes, StoreError, UntilError}
+  alias Caxton.{Deadline, DeliveryError, Log, Processes, StoreError, UntilError}
   alias Caxton.Codec.Bytes
   alias Caxton.Durable.{Keys, Records}
   alias Caxton.Message.Guest
@@ -21,8 +21,10 @@ defmodule Caxton.Durable.DropBox do
   alias Caxton.Store.Binaries
 
   @typedoc """
-  `count` is how many publishes this node has dropped. Mail may still appear until the monotonic
-  milliseconds `until`, because its transaction is open. `callers` are for whoever collects.
+    * `count` is how many publishes this node has dropped.
+    * `until` is the monotonic millisecond up to which an open transaction may still add mail.
+    * `callers` are the sender's `$callers`, for the process that collects.
+    * `tag` differs each time that the row is written.
   """
   @type expected :: %{
           count: non_neg_integer(),
@@ -31,7 +33,7 @@ defmodule Caxton.Durable.DropBox do
           tag: reference()
         }
 
-  # After this many milliseconds, only its notice leads to a transaction's mail.
+  # The mail of a transaction that takes more milliseconds than this is found by its notice.
   @transaction_watch 5_000
 
   @doc """
@@ -43,26 +45,25 @@ defmodule Caxton.Durable.DropBox do
           :ok | {:error, StoreError.t()}
   def put(platform, entry(tenant: tenant), wire, name, {key, ttl}, notice?) do
     id = next_id()
-    sender_tenant = if tenant == :host, do: true, else: tenant
-    mail = {Keys.drop_box(name, id), Records.pack([%Bytes{data: wire}, sender_tenant, key, ttl])}
+    record = Records.pack([%Bytes{data: wire}, tenant_to_data(tenant), key, ttl])
     notices = if notice?, do: [{Keys.notice(id, name), Records.pack(true)}], else: []
-    Binaries.put(platform.name, [mail | notices])
+    Binaries.put(platform.name, [{Keys.drop_box(name, id), record} | notices])
   end
 
   @doc "Notes that an agent has mail to collect, or will once the caller's transaction commits."
   @spec expect(Config.t(), String.t(), :found | :published | :in_transaction) :: :ok
-  def expect(platform, name, how) do
-    old = expected(platform, name) || %{count: 0, until: now() - 1}
+  def expect(platform, name, :published) do
+    update_expected(platform, name, &%{&1 | count: &1.count + 1})
+  end
 
-    row = %{
-      count: old.count + if(how == :published, do: 1, else: 0),
-      until: if(how == :in_transaction, do: now() + @transaction_watch, else: old.until),
-      callers: Processes.callers(),
-      tag: make_ref()
-    }
+  def expect(platform, name, :in_transaction) do
+    update_expected(platform, name, &%{&1 | until: now() + @transaction_watch})
+    Children.notify(platform, :collector, :wake)
+  end
 
-    :ets.insert(platform.tables.expected_mail, {name, row})
-    if how == :published, do: :ok, else: Children.notify(platform, :collector, :wake)
+  def expect(platform, name, :found) do
+    update_expected(platform, name, &Function.identity/1)
+    Children.notify(platform, :collector, :wake)
   end
 
   @spec expected(Config.t(), String.t()) :: expected() | nil
@@ -76,16 +77,17 @@ defmodule Caxton.Durable.DropBox do
   @spec all_expected(Config.t()) :: [{String.t(), expected()}]
   def all_expected(platform), do: :ets.tab2list(platform.tables.expected_mail)
 
-  @doc "Forgets a row, unless it has changed or more mail may still appear."
+  @doc "Forgets a row, unless it has changed or more mail could still appear at the time `as_of`."
   @spec forget(Config.t(), String.t(), expected() | nil, integer()) :: :ok
   def forget(platform, name, row, as_of) do
-    if row != nil and row.until < as_of,
-      do: :ets.delete_object(platform.tables.expected_mail, {name, row})
+    if row != nil and row.until < as_of do
+      :ets.delete_object(platform.tables.expected_mail, {name, row})
+    end
 
     :ok
   end
 
-  @doc "Has the mail collected that was left for an agent which is starting."
+  @doc "Looks into the drop box of an agent that is starting, and has any mail there collected."
   @spec check(Config.t(), String.t()) :: :ok | {:error, StoreError.t()}
   def check(platform, name) do
     case Binaries.list_all(platform.name, Keys.drop_box(name, "")) do
@@ -96,28 +98,45 @@ defmodule Caxton.Durable.DropBox do
   end
 
   @doc """
-  Delivers an agent's dropped mail in order. After an error, some is left.
+  Delivers an agent's dropped mail in order, until the deadline. After an error, some is left.
 
   It must not run inside a transaction, where it would see mail that has not committed.
   """
-  @spec collect(Config.t(), String.t()) :: :ok | {:error, StoreError.t() | DeliveryError.t()}
-  def collect(platform, name) do
+  @spec collect(Config.t(), String.t(), Deadline.t()) ::
+          :ok | {:error, StoreError.t() | DeliveryError.t()}
+  def collect(platform, name, deadline \\ :infinity) do
     row = expected(platform, name)
     started_at = now()
 
     with {:ok, keys} <- Binaries.list_all(platform.name, Keys.drop_box(name, "")),
-         :ok <- UntilError.each(keys, &collect_one(platform, name, &1)) do
+         :ok <- UntilError.each(keys, &collect_in_time(platform, name, &1, deadline)) do
       forget(platform, name, row, started_at)
     end
   end
 
-  defp collect_one(platform, name, key) do
+  defp update_expected(platform, name, update) do
+    row = update.(expected(platform, name) || %{count: 0, until: now() - 1})
+    row = Map.merge(row, %{callers: Processes.callers(), tag: make_ref()})
+    :ets.insert(platform.tables.expected_mail, {name, row})
+    :ok
+  end
+
+  defp collect_in_time(platform, name, key, deadline) do
+    if Deadline.passed?(deadline) do
+      {:error, %DeliveryError{reason: :timeout, receiver: name}}
+    else
+      collect_one(platform, name, key, min(deadline, Deadline.new(Router.store_timeout())))
+    end
+  end
+
+  defp collect_one(platform, name, key, deadline) do
     case Records.read(platform.name, key) do
       {:ok, %{value: [%Bytes{data: wire}, tenant, once_key, ttl]}} ->
         message = Guest.decode(wire)
-        from = entry(name: message.sender, tenant: if(tenant == true, do: :host, else: tenant))
+        from = entry(name: message.sender, tenant: tenant_from_data(tenant))
+        opts = %{once: {once_key, ttl}, retries?: true, deadline: deadline}
 
-        with :ok <- deliver(platform, from, name, message, {once_key, ttl}) do
+        with :ok <- deliver(platform, from, name, message, opts) do
           Binaries.delete(platform.name, [key])
         end
 
@@ -130,33 +149,37 @@ defmodule Caxton.Durable.DropBox do
     end
   end
 
-  @spec deliver(Config.t(), Entry.t(), String.t(), Message.t(), Envelope.once()) ::
-          :ok | {:error, DeliveryError.t()}
-  defp deliver(platform, from, name, message, once) do
-    with [{:ok, to, nil} = target] <- Address.resolve(platform, from, [name]),
-         true <- Entry.durable?(to) do
-      case Router.deliver(platform, from, target, message, :plain, %{once: once, retries?: true}) do
-        :ok -> :ok
-        {:later, error} -> {:error, error}
-        {:error, error} -> refused(platform, name, message, error)
-      end
-    else
-      _not_running -> {:error, %DeliveryError{reason: :unknown_receiver, receiver: name}}
+  defp deliver(platform, from, name, message, opts) do
+    case Address.resolve(platform, from, [name]) do
+      [{:ok, entry(inbox: inbox), nil} = target] when inbox != nil ->
+        case Router.deliver(platform, from, target, message, :plain, opts) do
+          :ok -> :ok
+          {:later, error} -> {:error, error}
+          {:error, error} -> report_refusal(platform, name, message, error)
+        end
+
+      _not_running ->
+        {:error, %DeliveryError{reason: :unknown_receiver, receiver: name}}
     end
   end
 
-  defp refused(platform, name, message, error) do
+  defp report_refusal(platform, name, message, error) do
     Log.agent(:warning, name, "it refuses a stored message: #{Exception.message(error)}")
     Router.report(platform, message, error)
   end
 
+  # A record cannot hold the atom `:host`, and any string could be a tenant's name.
+  defp tenant_to_data(:host), do: true
+  defp tenant_to_data(tenant), do: tenant
+
+  defp tenant_from_data(true), do: :host
+  defp tenant_from_data(tenant), do: tenant
+
   # Erlang's system time never goes back, so one sender's ids are in the order of its messages.
   defp next_id do
+    time = System.system_time(:microsecond)
     count = System.unique_integer([:positive, :monotonic])
-
-    Base.encode16(
-      <<System.system_time(:microsecond)::56, count::48, :erlang.phash2(node(), 65_536)::16>>
-    )
+    Base.encode16(<<time::56, count::48, :erlang.phash2(node(), 65_536)::16>>)
   end
 
   defp now, do: System.monotonic_time(:millisecond)

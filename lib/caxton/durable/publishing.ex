@@ -2,33 +2,30 @@ defmodule Caxton.Durable.Publishing do
   @moduledoc false
   # Gives a publish to each durable subscriber exactly once, for a sender that has no outbox.
   #
-  # A subscriber that is running gets it as usual. If it is not, or its node fails midway, the message
-  # goes into its drop box. Both copies have one receipt key, so only the first has an effect.
+  # A subscriber that is running gets it as usual. If it is not, or its node fails midway, the
+  # message goes into its drop box. Both copies have one receipt key, so only the first takes effect.
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{Bounded, DeliveryError, Message}
+  alias Caxton.{Bounded, Deadline, DeliveryError, Message}
   alias Caxton.Durable.{DropBox, Roster}
   alias Caxton.Message.Guest
-  alias Caxton.Platform.{Config, Peers}
+  alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.{Address, DeadLetter, Router}
   alias Caxton.Platform.Registry.{Entry, Subscribers}
   alias Caxton.Sandbox.Caps
 
   # So many subscribers are served at once, so that their writes share the store's syncs.
   @wave 250
-  # The second copy follows within seconds. A receipt that a crash caught gets this long anew.
+  # A receipt must outlast the wait for the second copy, which is usually a few seconds.
   @receipt_lifetime 3_600_000
+  # A node puts at most so many publishes into the drop box of one subscriber.
   @max_dropped 10_000
 
-  @doc "Returns the errors. `timeout` is for each wave of subscribers."
-  @spec publish(
-          Config.t(),
-          Entry.t(),
-          [Address.target() | Address.absent()],
-          Message.t(),
-          timeout()
-        ) ::
+  @type subscriber :: Address.target() | Address.absent()
+
+  @doc "Publishes a stamped message, and returns the errors. Each wave has `timeout` anew."
+  @spec publish(Config.t(), Entry.t(), [subscriber()], Message.t(), timeout()) ::
           [DeliveryError.t()]
   def publish(platform, from, subscribers, message, timeout) do
     subscribers
@@ -44,103 +41,120 @@ defmodule Caxton.Durable.Publishing do
 
   defp publish_waves([wave | rest], platform, from, message, timeout) do
     results = Bounded.map(wave, &publish_one(platform, from, &1, message, timeout), timeout)
-
-    errors =
-      for {{name, _topic}, result} <- Enum.zip(wave, results), result != {:ok, :ok} do
-        case result do
-          {:ok, {:error, error}} ->
-            error
-
-          :timeout ->
-            DeadLetter.record(
-              platform,
-              message,
-              name,
-              :timeout,
-              {:unknown, "the store did not answer in time"}
-            )
-        end
-      end
+    errors = Enum.concat(Enum.zip_with(wave, results, &errors(platform, message, &1, &2)))
 
     # When the store hangs, each further wave would only wait as long again.
     if :timeout in results do
-      errors ++ for({name, _topic} <- Enum.concat(rest), do: not_tried(platform, message, name))
+      errors ++ Enum.map(Enum.concat(rest), &not_tried(platform, message, &1))
     else
       errors ++ publish_waves(rest, platform, from, message, timeout)
     end
   end
 
-  defp not_tried(platform, message, name) do
-    DeadLetter.record(
-      platform,
-      message,
-      name,
-      :timeout,
-      "the store did not answer, so the message was not sent"
-    )
+  defp errors(_platform, _message, _subscriber, {:ok, :ok}), do: []
+  defp errors(_platform, _message, _subscriber, {:ok, {:error, error}}), do: [error]
+
+  defp errors(platform, message, {name, _topic}, :timeout) do
+    detail = {:unknown, "the store did not answer in time"}
+    [DeadLetter.record(platform, message, name, :timeout, detail)]
+  end
+
+  defp not_tried(platform, message, {name, _topic}) do
+    detail = "the store did not answer, so the message was not sent"
+    DeadLetter.record(platform, message, name, :timeout, detail)
   end
 
   defp publish_one(platform, from, {name, topic}, message, timeout) do
     once = {"published #{message.id} #{topic}", @receipt_lifetime}
     message = Router.address(message, name, topic)
-    # Half of the time is left for the drop box.
-    patience = if timeout == :infinity, do: Router.store_timeout(), else: div(timeout, 2)
+    opts = %{once: once, retries?: true, deadline: Deadline.new(delivery_timeout(timeout))}
 
-    case deliver(platform, from, message, %{
-           once: once,
-           retries?: true,
-           deadline: Caxton.Deadline.new(patience)
-         }) do
+    case deliver(platform, from, message, opts) do
+      :ok ->
+        :ok
+
+      {:error, error} ->
+        {:error, error}
+
       {:later, %{reason: reason}} when reason in [:mailbox_full, :rate_limited] ->
-        {:error, DeadLetter.record(platform, message, name, reason)}
+        refuse(platform, message, reason, nil)
 
-      {:later, _absent_or_failing} ->
+      {:later, _failure} ->
         drop(platform, from, message, once)
 
-      result ->
-        result
+      :unavailable ->
+        drop(platform, from, message, once)
     end
   end
 
-  # Mail that was dropped earlier goes first. If it cannot, this message joins it.
+  # Half of the time is left for the drop box.
+  defp delivery_timeout(:infinity), do: Router.store_timeout()
+  defp delivery_timeout(timeout), do: div(timeout, 2)
+
   defp deliver(platform, from, %Message{receiver: name} = message, opts) do
-    with [{:ok, entry(inbox: inbox), nil} = target] when inbox != nil <-
-           Address.resolve(platform, from, [name]),
-         :ok <-
-           if(DropBox.expected(platform, name), do: DropBox.collect(platform, name), else: :ok) do
-      Router.deliver(platform, from, target, message, :plain, opts)
-    else
-      _not_running_or_behind -> {:later, nil}
+    case Address.resolve(platform, from, [name]) do
+      [{:ok, entry(inbox: inbox), nil} = target] when inbox != nil ->
+        if catch_up(platform, name, opts.deadline) == :ok do
+          Router.deliver(platform, from, target, message, :plain, opts)
+        else
+          :unavailable
+        end
+
+      _not_running ->
+        :unavailable
     end
+  end
+
+  # Mail that this node dropped earlier goes first. If some of it is left, this message joins it.
+  defp catch_up(platform, name, deadline) do
+    if DropBox.expected(platform, name), do: DropBox.collect(platform, name, deadline), else: :ok
   end
 
   defp drop(platform, entry(tenant: tenant) = from, %Message{receiver: name} = message, once) do
-    with {:ok, %{^name => :away}} <- Roster.statuses(platform.name, tenant, [name]),
-         :ok <- check_room(platform, name),
-         {:ok, wire} <- Guest.encode(message, %Caps{}.max_input),
-         :ok <- DropBox.put(platform, from, wire, name, once, Peers.view(platform).lost != []) do
-      DropBox.expect(platform, name, :published)
-    else
-      # It was stopped or erased, and this node had not heard.
-      {:ok, _statuses} ->
-        Subscribers.put_here(platform, {name, nil, []})
+    case Roster.statuses(platform.name, tenant, [name]) do
+      {:ok, %{^name => :away}} ->
+        with :ok <- check_room(platform, message),
+             {:ok, wire} <- encode(platform, message) do
+          write(platform, from, message, wire, once)
+        end
 
-      :full ->
-        {:error, DeadLetter.record(platform, message, name, :mailbox_full)}
-
-      {:error, %Caxton.RuntimeError{message: why}} ->
-        {:error, DeadLetter.record(platform, message, name, :invalid_message, why)}
+      # It has been stopped or erased, and this node had not heard of that.
+      {:ok, _stopped_or_unknown} ->
+        Subscribers.forget_here(platform, name)
 
       {:error, error} ->
-        {:error,
-         DeadLetter.record(platform, message, name, :noproc, {:unknown, Exception.message(error)})}
+        store_failed(platform, message, error)
     end
   end
 
-  defp check_room(platform, name) do
-    case DropBox.expected(platform, name) do
-      %{count: count} when count >= @max_dropped -> :full
+  defp check_room(platform, message) do
+    case DropBox.expected(platform, message.receiver) do
+      %{count: count} when count >= @max_dropped -> refuse(platform, message, :mailbox_full, nil)
       _room -> :ok
     end
+  end
+
+  defp encode(platform, message) do
+    case Guest.encode(message, %Caps{}.max_input) do
+      {:ok, wire} -> {:ok, wire}
+      {:error, error} -> refuse(platform, message, :invalid_message, error.message)
+    end
+  end
+
+  # This node may go before it has collected the mail, so in a cluster it leaves a notice.
+  defp write(platform, from, %Message{receiver: name} = message, wire, once) do
+    case DropBox.put(platform, from, wire, name, once, Node.alive?()) do
+      :ok -> DropBox.expect(platform, name, :published)
+      {:error, error} -> store_failed(platform, message, error)
+    end
+  end
+
+  # The first copy may have been stored before the store failed.
+  defp store_failed(platform, message, error) do
+    refuse(platform, message, :noproc, {:unknown, Exception.message(error)})
+  end
+
+  defp refuse(platform, message, reason, detail) do
+    {:error, DeadLetter.record(platform, message, message.receiver, reason, detail)}
   end
 end
