@@ -69,7 +69,7 @@ defmodule Caxton.Durable.AbsentReceivers do
     items = items_by_number |> Map.values() |> Enum.sort_by(& &1.number)
 
     if Enum.any?(items, & &1.topic) do
-      Subscribers.put_here(Config.get(journal.store), {receiver, nil, []})
+      Subscribers.forget_here(Config.get(journal.store), receiver)
     end
 
     why = if status == :ended, do: "has stopped itself", else: "does not exist"

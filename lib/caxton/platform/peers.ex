@@ -15,7 +15,7 @@ defmodule Caxton.Platform.Peers do
   @type change ::
           {:name, String.t()}
           | {:group, Caxton.Platform.Registry.Groups.key()}
-          | {:subscription, Caxton.Platform.Registry.Subscribers.subscription()}
+          | {:subscription | :hearsay, Caxton.Platform.Registry.Subscribers.subscription()}
           | {:stopped, String.t(), boolean()}
 
   # A peer that hangs is not yet known to be lost, and must not hold anyone up for long.
