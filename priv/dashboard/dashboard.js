@@ -102,6 +102,8 @@ async function showAgent() {
   const [info, logs] = await Promise.allSettled([api(path), api(`${path}/logs`)]);
   if (name !== picked) return;
   say("agent", name);
+  const { outbox = 0, dead_letters: dead = 0 } = info.status === "fulfilled" ? info.value : {};
+  say("agent-note", outbox || dead ? `Outbox: ${outbox}. Dead letters: ${dead}.` : "");
   say("state", info.status === "fulfilled" ? JSON.stringify(info.value.state, null, 2) : info.reason.message);
   if (logs.status === "rejected") return say("logs", logs.reason.message);
 
@@ -190,9 +192,11 @@ async function showConversation() {
 
 async function refresh() {
   try {
-    const { status } = await api("health");
-    say("health", status);
-    $("health").classList.toggle("bad", status !== "healthy");
+    const { status, store, stranded } = await api("health");
+    const troubles = [store === "down" && "store down", stranded > 0 && `${stranded} stranded`].filter(Boolean);
+    const shownStatus = status === "healthy" && troubles.length > 0 ? [] : [status];
+    say("health", [...shownStatus, ...troubles].join(", "));
+    $("health").classList.toggle("bad", status !== "healthy" || troubles.length > 0);
     await showAgents();
     [$("login").hidden, $("main").hidden] = [true, false];
     say("notice", "");

@@ -211,6 +211,97 @@ defmodule Mix.Caxton.CLITest do
         do: assert(elem(mix([task, "--help"]), 1) =~ "mix caxton.#{task}")
   end
 
+  @tag :capture_log
+  test "dead letters are listed as text, redelivered and discarded", %{tmp_dir: dir} do
+    connect(
+      api!([durable: true], store: {Caxton.Stores.SQLite, path: "#{dir}/db"}).url,
+      "deployer"
+    )
+
+    File.write!(
+      file = "#{dir}/broken.js",
+      "export const onMessage = (msg) => { throw new Error(msg.content) }"
+    )
+
+    bounds = ~w(--retry 2 --max-dead-letters 3 --max-dead-letter-age 1d)
+
+    assert {0, _} =
+             mix([
+               "deploy",
+               file,
+               "--name",
+               "a",
+               "--options",
+               ~s({"retry": {"backoff": [1, 1]}}) | bounds
+             ])
+
+    assert {0, "There are no dead letters.\n"} = mix(~w(dead_letters a))
+
+    for content <- ["1", "2", "3", ~S("\u001b[2J\u009b\nx")] do
+      assert {1, _failure} = mix(~w(send --to a --wait-reply --content) ++ [content])
+    end
+
+    assert %{"dead_letters" => [%{"id" => first, "attempts" => 2}, %{"id" => second}, _]} =
+             json!(~w(dead_letters a))
+
+    assert {0, table} = mix(~w(dead_letters a))
+    assert table =~ ~r/Error: \\u001b\[2J\\u009b\\nx/i
+    assert length(String.split(table, "\n", trim: true)) == 4
+    refute table =~ "\e"
+
+    assert {0, page} = mix(~w(dead_letters a --limit 1 --after #{first}))
+    assert page =~ "with --after #{second}"
+    assert {0, shown} = mix(~w(agents a))
+    assert shown =~ ~r/OUTBOX +DEAD_LETTERS\n.* 0 +3\n/
+
+    assert mix(~w(dead_letters a --discard #{first})) ==
+             {0, "Discarded dead letter #{first} of a\n"}
+
+    assert {1, "the agent has no dead letter" <> _} = mix(~w(dead_letters a --redeliver #{first}))
+    File.write!(file, @counter)
+    assert {0, _} = mix(["deploy", file | ~w(--name a --reload)])
+    assert {0, "Redelivered all dead letters of a\n"} = mix(~w(dead_letters a --redeliver all))
+    eventually(fn -> json!(~w(agents a))["state"] == %{"n" => 2} end)
+
+    for {args, cause} <- [
+          {~w(dead_letters a --discard 1 --redeliver 2), "only one"},
+          {~w(dead_letters a --discard all --limit 1), "--limit"},
+          {["dead_letters", "a", "--discard", ""], "cannot be a name"},
+          {["deploy", file | ~w(--name b --backoff 1s)], "such as 1s,1m"},
+          {["deploy", file | ~w(--name b --backoff 2s,1s)], "in that order"},
+          {["deploy", file | ~w(--name b --max-dead-letter-age 3)], "--max-dead-letter-age must"},
+          {["send", "--to", "a", "--idempotency-key", "k\r\nx: y"], "control characters"}
+        ] do
+      assert {2, said} = mix(args)
+      assert said =~ cause
+    end
+  end
+
+  @tag :capture_log
+  test "an outage shows in health, and a send with a key can be repeated after it", %{
+    tmp_dir: dir,
+    file_: file
+  } do
+    {store, switches} = Caxton.OutageStore.new(dir)
+    connect(api!([durable: true], store: store).url, "admin")
+    assert {0, _} = mix(["deploy", file, "--name", "a"])
+    assert mix(~w(health)) == {0, "status: healthy\nstore: up\nstranded: 0\n"}
+
+    Caxton.OutageStore.set(switches, :hang)
+    send = ~w(send --to a --content {} --idempotency-key order-17)
+    assert {1, output} = mix(send ++ ~w(--timeout 200ms --json))
+    assert %{"code" => "timeout", "outcome" => "unknown"} = data(output)["error"]
+    assert {1, health} = mix(~w(health --details))
+    assert health =~ "store: down\nstranded: 0\nthe store failed: it does not answer\n"
+
+    Caxton.OutageStore.set(switches, :up)
+    assert {0, "Sent in " <> _} = mix(send)
+    assert %{"content" => 2} = json!(~w(send --to a --content {} --wait-reply))
+
+    Mix.Caxton.Client.request!(:post, ["cluster", "drain"], body: %{})
+    assert {1, "status: draining\n" <> _} = mix(~w(health))
+  end
+
   test "a signed deployment and a signed message pass", %{tmp_dir: dir, file_: file} do
     %{"public_key" => public} = json!(["sign", "--generate", key = "#{dir}/key"])
     assert {2, _} = mix(["sign", "--generate", key])

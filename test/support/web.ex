@@ -3,6 +3,7 @@ defmodule Caxton.WebClient do
   # Starts an HTTP API for a test, and makes requests to it.
 
   import Caxton.Case
+  import ExUnit.Assertions
 
   alias Caxton.{Codec, HTTPClient}
 
@@ -43,6 +44,17 @@ defmodule Caxton.WebClient do
     status
   end
 
+  @doc """
+  Makes a request as the admin, and checks the answer against its schema in the OpenAPI description.
+
+  `id` is the route's `{id}`, or a pair of that and its `{letter}`.
+  """
+  def described(api, method, route, id, body \\ nil) do
+    {status, data} = http(api, "admin", method, fill(route, id), body)
+    assert Caxton.Schema.check(response_schema(method, route, status), data) == :ok
+    {status, data}
+  end
+
   def json(data) do
     {:ok, text} = Codec.to_json(data)
     text
@@ -51,6 +63,20 @@ defmodule Caxton.WebClient do
   def data(text) do
     {:ok, data} = Codec.from_json(text)
     data
+  end
+
+  defp fill(route, {id, letter}), do: route |> String.replace("{letter}", letter) |> fill(id)
+  defp fill(route, id), do: String.replace(route, "{id}", URI.encode(id, &URI.char_unreserved?/1))
+
+  defp response_schema(method, route, status) do
+    %{"paths" => paths, "components" => components} = data(File.read!("priv/openapi.json"))
+    [path | _query] = String.split(route, "?")
+    fallback = if status >= 400, do: components["responses"]["Error"]
+    response = Map.get(paths["/" <> path]["#{method}"]["responses"], "#{status}", fallback)
+    schema = response["content"]["application/json"]["schema"]
+
+    {:ok, compiled} = Caxton.Schema.compile(Map.put(schema, "components", components))
+    compiled
   end
 
   defp keys do

@@ -8,6 +8,7 @@ defmodule Caxton.FIPA.Inbound do
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Message, Telemetry, UntilError}
+  alias Caxton.Durable.Sending
   alias Caxton.FIPA.{Envelope, Gateway, Link, Services, Translation}
   alias Caxton.Message.Fields
   alias Caxton.Platform.Delivery.{DeadLetter, Policy, Router}
@@ -142,8 +143,8 @@ defmodule Caxton.FIPA.Inbound do
     case {resolve(platform, link, peer, receiver, message), Translation.inward(link, message)} do
       {{:agent, to, in_reply_to}, {:ok, translated}} ->
         case post(platform, peer, to, %{translated | in_reply_to: in_reply_to}) do
-          {:error, error} -> Router.report(platform, translated, %{error | receiver: receiver})
-          _delivered -> :ok
+          [] -> :ok
+          [error] -> Router.report(platform, translated, %{error | receiver: receiver})
         end
 
       {{:agent, to, in_reply_to}, {:error, error}} ->
@@ -161,8 +162,9 @@ defmodule Caxton.FIPA.Inbound do
     end
   end
 
-  defp post(platform, peer, to, message) do
-    Router.deliver(platform, Link.sender(peer, message.sender), {:ok, to, nil}, message, :plain)
+  # Returns the errors.
+  defp post(platform, peer, entry(name: name), message) do
+    Sending.send(platform, Link.sender(peer, message.sender), [name], message, :plain, %{})
   end
 
   # The detail has the words that JADE's AMS uses for the same failure.

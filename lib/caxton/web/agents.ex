@@ -9,7 +9,7 @@ defmodule Caxton.Web.Agents do
   alias Caxton.Durable.Owner
   alias Caxton.Message.Fields
   alias Caxton.Platform.Peers
-  alias Caxton.Platform.Registry.Names
+  alias Caxton.Platform.Registry.{Entry, Names}
   alias Caxton.Web.{Call, Error, Identity, Response, Stats}
 
   @migrate_options [
@@ -80,6 +80,26 @@ defmodule Caxton.Web.Agents do
     end
   end
 
+  @doc "Finds the running agent that the path names, if the caller may see it."
+  @spec find(Call.t()) :: {:ok, Entry.t()} | {:error, Error.t()}
+  def find(%Call{id: name} = call) do
+    found = if not Names.anonymous?(name), do: Names.lookup(call.platform, name)
+
+    if agent_named?(found, name) and Identity.sees?(call.identity, entry(found, :tenant)) do
+      {:ok, found}
+    else
+      {:error, Error.new(404, :unknown_agent, "no agent is called #{Options.show(name)}")}
+    end
+  end
+
+  @doc "Says whether the store has a durable agent of the path's name that the caller may see."
+  @spec stored?(Call.t()) :: Caxton.Store.result(boolean())
+  def stored?(call) do
+    with {:ok, owner} <- read_owner(call) do
+      {:ok, owner != nil and Identity.sees?(call.identity, owner.tenant)}
+    end
+  end
+
   @doc "Finds the guest that the path names. The API may not change the app's own processes."
   @spec find_guest(Call.t()) :: {:ok, Agent.name()} | {:error, Error.t()}
   def find_guest(call) do
@@ -114,30 +134,19 @@ defmodule Caxton.Web.Agents do
 
   # What a durable agent stored can be erased after the agent has stopped.
   defp find_to_stop(call, erase?) do
-    if erase? and name_free?(call) and owns_stored_agent?(call) do
+    if erase? and name_free?(call) and stored?(call) == {:ok, true} do
       {:ok, address(call)}
     else
       find_guest(call)
     end
   end
 
-  defp name_free?(%Call{id: name} = call),
-    do: match?({:ok, _name}, Names.validate(name)) and Names.lookup(call.platform, name) == nil
+  defp name_free?(call), do: Names.lookup(call.platform, call.id) == nil
 
-  defp owns_stored_agent?(call) do
-    case Owner.read(call.platform.name, call.id) do
-      {:ok, %{tenant: tenant}} -> Identity.sees?(call.identity, tenant)
-      _none -> false
-    end
-  end
-
-  defp find(%Call{id: name} = call) do
-    found = if not Names.anonymous?(name), do: Names.lookup(call.platform, name)
-
-    if agent_named?(found, name) and Identity.sees?(call.identity, entry(found, :tenant)) do
-      {:ok, found}
-    else
-      {:error, Error.new(404, :unknown_agent, "no agent is called #{Options.show(name)}")}
+  defp read_owner(call) do
+    case Names.validate(call.id) do
+      {:ok, name} -> Owner.read(call.platform.name, name)
+      {:error, _not_a_name} -> {:ok, nil}
     end
   end
 

@@ -5,17 +5,22 @@ defmodule Caxton.Web.Call do
   alias Caxton.Platform.Config
   alias Caxton.Web.{Error, Identity, Response, Settings}
 
-  @enforce_keys [:settings, :platform, :identity, :id, :query, :body]
+  @enforce_keys [:settings, :platform, :identity, :id, :letter, :query, :body, :idempotency_key]
   defstruct @enforce_keys
 
-  @typedoc "`id` is the path's `{id}`, if the route has one. `body` is the decoded JSON object."
+  @typedoc """
+  `id` and `letter` are the path's `{id}` and `{letter}`, if the route has them. `body` is the
+  decoded JSON object. `idempotency_key` is that header, which has not been checked yet.
+  """
   @type t :: %__MODULE__{
           settings: Settings.t(),
           platform: Config.t(),
           identity: Identity.t(),
           id: String.t() | nil,
+          letter: String.t() | nil,
           query: %{optional(String.t()) => String.t()},
-          body: map()
+          body: map(),
+          idempotency_key: binary() | nil
         }
 
   @typedoc """
@@ -26,6 +31,8 @@ defmodule Caxton.Web.Call do
           {:ok, Response.t()} | {:ok, Response.t(), audit :: map()} | {:error, Exception.t()}
 
   @max_limit 10_000
+  @default_timeout 5_000
+  @max_timeout 300_000
 
   @doc "Returns the query's `limit`."
   @spec limit!(t(), pos_integer()) :: pos_integer()
@@ -36,6 +43,22 @@ defmodule Caxton.Web.Call do
     end
   end
 
+  @doc "Returns the query's `timeout`, in milliseconds."
+  @spec timeout!(t()) :: non_neg_integer()
+  def timeout!(call) do
+    case Integer.parse(Map.get(call.query, "timeout", "#{@default_timeout}")) do
+      {timeout, ""} -> check_timeout!(timeout)
+      _other -> check_timeout!(nil)
+    end
+  end
+
+  @doc "Returns the body's `timeout`, in milliseconds, and the rest of the body."
+  @spec pop_timeout!(t()) :: {non_neg_integer(), map()}
+  def pop_timeout!(call) do
+    {timeout, body} = Map.pop(call.body, "timeout", @default_timeout)
+    {check_timeout!(timeout), body}
+  end
+
   @doc "Returns the options that limit `Caxton.History` to what the caller may see."
   @spec history_options(t()) :: {:ok, keyword()} | {:error, Error.t()}
   def history_options(%__MODULE__{platform: %{history: nil}}) do
@@ -44,4 +67,9 @@ defmodule Caxton.Web.Call do
   end
 
   def history_options(call), do: {:ok, platform: call.platform.name, tenant: call.identity.tenant}
+
+  defp check_timeout!(timeout) when timeout in 0..@max_timeout, do: timeout
+
+  defp check_timeout!(_other),
+    do: raise(ArgumentError, "timeout must be from 0 to #{@max_timeout} milliseconds")
 end

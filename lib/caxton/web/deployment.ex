@@ -21,8 +21,16 @@ defmodule Caxton.Web.Deployment do
     mobility: [type: {:list, {:in, ~w(move clone)}}, default: []],
     durable: [type: :boolean],
     runtime: [type: :string],
-    policy: [type: :any]
+    policy: [type: :any],
+    retry: [type: :any],
+    dead_letters: [type: :any]
   ]
+
+  @retry_fields [
+    attempts: [type: :count],
+    backoff: [type: {:custom, __MODULE__, :validate_backoff}]
+  ]
+  @dead_letter_fields [max: [type: :count], max_age: [type: :count]]
 
   @cap_fields for cap <- @caps, do: {cap, [type: :count]}
   @code_fields [source: [type: :string], code: [type: :string], signature: [type: :string]]
@@ -61,6 +69,19 @@ defmodule Caxton.Web.Deployment do
          :ok <- Agent.reload(agent, module: module) do
       hash = sha256(code)
       {:ok, Response.json(200, %{name: call.id, sha256: hash}), audit(opts, hash)}
+    end
+  end
+
+  @spec validate_backoff(term()) :: {:ok, Caxton.Backoff.limits()} | {:error, String.t()}
+  def validate_backoff(json) do
+    pair = if match?([_first, _longest], json), do: List.to_tuple(json)
+
+    case Spec.validate_backoff(pair) do
+      {:ok, limits} ->
+        {:ok, limits}
+
+      {:error, _in_elixir_terms} ->
+        {:error, "[first, longest] in milliseconds, in that order and up to a year"}
     end
   end
 
@@ -109,7 +130,9 @@ defmodule Caxton.Web.Deployment do
       durable: if(fields.durable == nil, do: settings.durable, else: fields.durable),
       globals: String.to_existing_atom(fields.globals),
       mobility: Enum.map(fields.mobility, &String.to_existing_atom/1),
-      policy: if(fields.policy, do: policy!(fields.policy))
+      policy: nested!(fields, :policy, Policy.options()),
+      retry: nested!(fields, :retry, @retry_fields),
+      dead_letters: nested!(fields, :dead_letters, @dead_letter_fields)
     }
 
     fields |> Map.take(@plain ++ @caps) |> Map.merge(converted) |> to_options()
@@ -125,7 +148,13 @@ defmodule Caxton.Web.Deployment do
     end
   end
 
-  defp policy!(policy), do: policy |> Options.from_guest!(Policy.options()) |> to_options()
+  defp nested!(fields, name, schema) do
+    case Map.fetch!(fields, name) do
+      none when none in [nil, false] -> nil
+      %{} = object -> object |> Options.from_guest!(schema) |> to_options()
+      other -> raise ArgumentError, "#{name} must be an object, got: #{Options.show(other)}"
+    end
+  end
 
   defp to_options(map), do: Enum.reject(map, fn {_name, value} -> value == nil end)
 

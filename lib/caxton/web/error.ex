@@ -4,9 +4,15 @@ defmodule Caxton.Web.Error do
 
   alias Caxton.{DeliveryError, MigrationError, StoreError}
 
-  defexception [:status, :code, :message]
+  defexception [:status, :code, :message, :outcome]
 
-  @type t :: %__MODULE__{status: pos_integer(), code: atom(), message: String.t()}
+  @typedoc "`outcome` is `:unknown` if the request may take effect in spite of the error."
+  @type t :: %__MODULE__{
+          status: pos_integer(),
+          code: atom(),
+          message: String.t(),
+          outcome: :unknown | nil
+        }
 
   @delivery_statuses %{
     unknown_receiver: 404,
@@ -26,8 +32,13 @@ defmodule Caxton.Web.Error do
   @spec from_exception(Exception.t()) :: t()
   def from_exception(error) do
     {status, code} = classify(error)
-    new(status, code, Exception.message(error))
+    %{new(status, code, Exception.message(error)) | outcome: Map.get(error, :outcome)}
   end
+
+  @doc "Returns the fields that a response's body has."
+  @spec fields(t()) :: map()
+  def fields(%__MODULE__{outcome: nil} = error), do: Map.take(error, [:code, :message])
+  def fields(error), do: Map.take(error, [:code, :message, :outcome])
 
   defp classify(%__MODULE__{status: status, code: code}), do: {status, code}
   defp classify(%DeliveryError{reason: reason}), do: {@delivery_statuses[reason], reason}

@@ -42,11 +42,11 @@ defmodule Caxton.Web.Handler do
   @refusals [401, 403, 413, 415, 429]
 
   @spec handle(atom(), Request.t()) :: Response.t()
-  def handle(api, %Request{method: "GET", path: @health}), do: health(api)
+  def handle(api, %Request{method: "GET", path: @health} = request), do: health(api, request)
 
   # Some load balancers check health with HEAD.
-  def handle(api, %Request{method: "HEAD", path: @health}) do
-    {status, headers, _body} = health(api)
+  def handle(api, %Request{method: "HEAD", path: @health} = request) do
+    {status, headers, _body} = health(api, request)
     {status, headers, ""}
   end
 
@@ -66,7 +66,8 @@ defmodule Caxton.Web.Handler do
     end
   end
 
-  defp health(api) do
+  # Anybody may ask, so the answer has no names and no errors. The route `cluster` has those.
+  defp health(api, request) do
     platform =
       case Settings.get(api) do
         nil -> Platform
@@ -75,16 +76,20 @@ defmodule Caxton.Web.Handler do
 
     case Availability.if_running(platform, &Platform.health(&1.name)) do
       {:ok, health} ->
-        if node() in health.draining do
-          Response.json(503, %{status: :draining})
-        else
-          Response.json(200, %{status: health.status})
-        end
+        status = if node() in health.draining, do: :draining, else: health.status
+        summary = %{status: status, store: health.store, stranded: map_size(health.stranded)}
+        Response.json(health_code(summary, request.query), summary)
 
       {:error, _stopped} ->
         Response.json(503, %{status: :stopped})
     end
   end
+
+  # Nodes share their store. If its outage were a 503 by default, a load balancer would drop every
+  # node, and with them the agents that need no store.
+  defp health_code(%{status: :draining}, _query), do: 503
+  defp health_code(%{store: :down}, %{"store" => "required"}), do: 503
+  defp health_code(_summary, _query), do: 200
 
   defp serve(settings, platform, request, route) do
     context = %__MODULE__{settings: settings, platform: platform, request: request, route: route}
@@ -103,7 +108,8 @@ defmodule Caxton.Web.Handler do
     with :ok <- throttle(context),
          {:ok, route} <- fetch_route(context.route),
          :ok <- check_permission(context.identity, route.permission),
-         :ok <- check_id(route.id) do
+         :ok <- check_id(route.id),
+         :ok <- check_id(route.letter) do
       run_action(context, route)
     end
   end
@@ -168,8 +174,10 @@ defmodule Caxton.Web.Handler do
         platform: context.platform,
         identity: context.identity,
         id: route.id,
+        letter: route.letter,
         query: request.query,
-        body: body
+        body: body,
+        idempotency_key: request.headers["idempotency-key"]
       }
 
       Telemetry.put_traceparent(request.headers["traceparent"])
@@ -218,7 +226,7 @@ defmodule Caxton.Web.Handler do
   defp error_response(%Error{status: 401}, {:ok, %{action: :dashboard}}), do: Dashboard.page(401)
 
   defp error_response(error, _route),
-    do: Response.json(error.status, %{error: %{code: error.code, message: error.message}})
+    do: Response.json(error.status, %{error: Error.fields(error)})
 
   defp report(context, %Error{status: status} = error) when status in @refusals do
     reason = if status in [401, 403], do: error.message, else: error.code
@@ -231,7 +239,8 @@ defmodule Caxton.Web.Handler do
     end
   end
 
-  defp report(context, error), do: audit(context, :failed, error.status, %{reason: error.code})
+  defp report(context, error),
+    do: audit(context, :failed, error.status, %{reason: error.code, outcome: error.outcome})
 
   defp audit(context, event, status, details) do
     fields =

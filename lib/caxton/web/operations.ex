@@ -36,7 +36,14 @@ defmodule Caxton.Web.Operations do
   @spec cluster(Call.t()) :: Call.result()
   def cluster(call) do
     health = Platform.health(call.platform.name)
-    {:ok, Response.json(200, Map.put(health, :node, node()))}
+
+    described = %{
+      node: node(),
+      store_error: if(health.store_error, do: Exception.message(health.store_error)),
+      stranded: Map.new(health.stranded, fn {name, error} -> {name, Exception.message(error)} end)
+    }
+
+    {:ok, Response.json(200, Map.merge(health, described))}
   end
 
   @spec drain(Call.t()) :: Call.result()

@@ -3,7 +3,7 @@ defmodule Caxton.Web.Routes do
   # Every route under /api/v1 except `health`, with its permission and its action. An action takes
   # a `Caxton.Web.Call`. priv/openapi.json describes the same routes.
 
-  alias Caxton.Web.{Agents, Deployment, Messages, Operations}
+  alias Caxton.Web.{Agents, DeadLetters, Deployment, Messages, Operations}
 
   @routes [
     {"GET", "agents", :view_metrics, Agents, :list},
@@ -13,6 +13,10 @@ defmodule Caxton.Web.Routes do
     {"DELETE", "agents/{id}", :remove_agent, Agents, :stop},
     {"GET", "agents/{id}/logs", :read_messages, Agents, :logs},
     {"GET", "agents/{id}/failures", :trace_messages, Agents, :failures},
+    {"GET", "agents/{id}/dead-letters", :read_messages, DeadLetters, :dead_letters},
+    {"POST", "agents/{id}/dead-letters/{letter}/redeliver", :update_agent, DeadLetters,
+     :redeliver},
+    {"DELETE", "agents/{id}/dead-letters/{letter}", :remove_agent, DeadLetters, :discard},
     {"POST", "agents/{id}/migrate", :manage_cluster, Agents, :migrate},
     {"POST", "messages", :send_message, Messages, :send},
     {"POST", "messages/ask", :send_message, Messages, :ask},
@@ -24,7 +28,13 @@ defmodule Caxton.Web.Routes do
     {"GET", "openapi.json", :any, Operations, :openapi}
   ]
 
-  @type route :: %{permission: atom(), module: module(), action: atom(), id: String.t() | nil}
+  @type route :: %{
+          permission: atom(),
+          module: module(),
+          action: atom(),
+          id: String.t() | nil,
+          letter: String.t() | nil
+        }
 
   @type match :: {:ok, route()} | {:error, :not_found | {:wrong_method, allowed :: [String.t()]}}
 
@@ -33,7 +43,7 @@ defmodule Caxton.Web.Routes do
 
   @spec find(String.t(), [String.t()]) :: match()
   def find("GET", path) when path in [[], ["dashboard"]],
-    do: {:ok, %{permission: :any, module: Operations, action: :dashboard, id: nil}}
+    do: {:ok, %{permission: :any, module: Operations, action: :dashboard, id: nil, letter: nil}}
 
   def find(method, ["api", "v1" | path]) do
     by_method = @routes |> Enum.flat_map(&match_route(&1, path)) |> Map.new()
@@ -48,14 +58,22 @@ defmodule Caxton.Web.Routes do
   def find(_method, _path), do: {:error, :not_found}
 
   defp match_route({method, pattern, permission, module, action}, path) do
-    case match_path(String.split(pattern, "/"), path, nil) do
-      {:ok, id} -> [{method, %{permission: permission, module: module, action: action, id: id}}]
+    route = %{permission: permission, module: module, action: action, id: nil, letter: nil}
+
+    case match_path(String.split(pattern, "/"), path, route) do
+      {:ok, route} -> [{method, route}]
       :error -> []
     end
   end
 
-  defp match_path([], [], id), do: {:ok, id}
-  defp match_path(["{id}" | pattern], [id | path], _id), do: match_path(pattern, path, id)
-  defp match_path([same | pattern], [same | path], id), do: match_path(pattern, path, id)
-  defp match_path(_pattern, _path, _id), do: :error
+  defp match_path([], [], route), do: {:ok, route}
+
+  defp match_path(["{id}" | pattern], [id | path], route),
+    do: match_path(pattern, path, %{route | id: id})
+
+  defp match_path(["{letter}" | pattern], [letter | path], route),
+    do: match_path(pattern, path, %{route | letter: letter})
+
+  defp match_path([same | pattern], [same | path], route), do: match_path(pattern, path, route)
+  defp match_path(_pattern, _path, _route), do: :error
 end

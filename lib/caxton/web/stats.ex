@@ -88,7 +88,9 @@ defmodule Caxton.Web.Stats do
       {"caxton_programs", :gauge, [], programs},
       {"caxton_program_bytes", :gauge, [], program_bytes},
       {"caxton_cluster_nodes", :gauge, [], length(health.nodes)},
-      {"caxton_cluster_lost_nodes", :gauge, [], length(health.lost)}
+      {"caxton_cluster_lost_nodes", :gauge, [], length(health.lost)},
+      {"caxton_store_up", :gauge, [], if(health.store == :up, do: 1, else: 0)},
+      {"caxton_stranded_agents", :gauge, [], map_size(health.stranded)}
       | dead_letter_samples(platform)
     ]
   end

@@ -103,20 +103,22 @@ defmodule Mix.Caxton.CLI do
     end
   end
 
-  @doc "Ends the task with an error. With `--json`, the error is printed as JSON too."
+  @doc "Ends the task with an error. With `--json`, the error is printed too, with `fields`."
   @spec fail!(failure(), String.t()) :: no_return()
   @spec fail!(failure(), String.t(), term()) :: no_return()
-  def fail!(failure, message, code \\ nil) do
+  @spec fail!(failure(), String.t(), term(), map()) :: no_return()
+  def fail!(failure, message, code \\ nil, fields \\ %{}) do
     message = if String.valid?(message), do: message, else: inspect(message)
 
     if Process.get(@json_key) do
-      print([json: true], %{error: %{code: code || failure, message: message}}, [])
+      error = Map.merge(fields, %{"code" => code || failure, "message" => message})
+      print([json: true], %{error: error}, [])
     end
 
     quit!(failure, message)
   end
 
-  @doc "Like `fail!/3`, for a task that has already printed its JSON."
+  @doc "Like `fail!/4`, for a task that has already printed its JSON."
   @spec quit!(failure(), String.t()) :: no_return()
   def quit!(failure, message) do
     Mix.raise(Log.escape(message), exit_status: Map.fetch!(@exit_statuses, failure))
@@ -135,16 +137,21 @@ defmodule Mix.Caxton.CLI do
 
   @doc "Reads an option such as `5s`, and returns milliseconds."
   @spec duration!(opts(), atom(), String.t()) :: non_neg_integer()
-  def duration!(opts, name, default) do
-    # `Float.parse/1` raises on hundreds of digits, so the text is cut first.
-    text = String.slice(opts[name] || default, 0, 20)
+  def duration!(opts, name, default), do: milliseconds!(opts[name] || default, name)
 
-    case Float.parse(text) do
+  @doc "Like `duration!/3`, for text that was given in the option `name`."
+  @spec milliseconds!(String.t(), atom()) :: non_neg_integer()
+  def milliseconds!(text, name) do
+    # `Float.parse/1` raises on hundreds of digits, so the text is cut first.
+    case Float.parse(String.slice(text, 0, 20)) do
       {number, unit} when number >= 0 and number < 1.0e9 and is_map_key(@milliseconds, unit) ->
         ceil(number * @milliseconds[unit])
 
       _invalid ->
-        fail!(:usage, "--#{name} must be a time with its unit, such as 500ms, 5s, 2m, 1h or 7d")
+        fail!(
+          :usage,
+          "#{flag_for(name)} must be a time with its unit, such as 500ms, 5s, 2m, 1h or 7d"
+        )
     end
   end
 

@@ -30,11 +30,13 @@ defmodule Mix.Caxton.Client do
     * `:body` is sent as JSON.
     * `:timeout` is how many milliseconds longer than usual the server may take.
     * `:absent` is returned for a 404, which is otherwise a failure.
+    * `:unavailable` says that a 503 with a `status` is an answer too, as it is for `health`.
+    * `:headers` are sent as well.
   """
   @spec request!(atom(), [String.t()], keyword()) :: term()
   def request!(method, path, opts \\ []) do
     uri = uri!(path, opts[:query] || [])
-    headers = authorization!()
+    headers = authorization!() ++ Keyword.get(opts, :headers, [])
     body = if opts[:body], do: {"application/json", CLI.json(opts[:body])}
     absent = opts[:absent]
 
@@ -46,7 +48,7 @@ defmodule Mix.Caxton.Client do
 
     case HTTPClient.request(method, uri, headers, body, settings) do
       {:ok, %{status: 404}} when absent != nil -> absent
-      {:ok, response} -> read_response!(response)
+      {:ok, response} -> read_response!(response, opts[:unavailable] == true)
       {:error, error} -> CLI.fail!(:unreachable, "#{error.message}; #{advice(error.reason)}")
     end
   end
@@ -92,17 +94,20 @@ defmodule Mix.Caxton.Client do
   defp advice(:tls), do: "see CAXTON_CACERTFILE and CAXTON_CERTFILE"
   defp advice(_reason), do: "is CAXTON_URL right, and the server running?"
 
-  defp read_response!(%{status: status} = response) do
+  defp read_response!(%{status: status} = response, unavailable?) do
     case Codec.from_json(response.body) do
       {:ok, data} when status in 200..299 ->
+        data
+
+      {:ok, %{"status" => _status} = data} when status == 503 and unavailable? ->
         data
 
       {:ok, %{"error" => %{"message" => why}}} when status == 401 ->
         CLI.fail!(:unreachable, "#{why}; see CAXTON_API_KEY", :unauthenticated)
 
-      {:ok, %{"error" => %{"code" => code, "message" => why}}} ->
+      {:ok, %{"error" => %{"code" => code, "message" => why} = error}} ->
         failure = if code == "invalid_request", do: :usage, else: :failed
-        CLI.fail!(failure, to_string(why), code)
+        CLI.fail!(failure, to_string(why), code, Map.take(error, ["outcome"]))
 
       _other ->
         read_other!(response)

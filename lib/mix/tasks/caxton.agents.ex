@@ -2,7 +2,8 @@ defmodule Mix.Tasks.Caxton.Agents do
   @shortdoc "Lists, shows or stops a server's agents"
 
   @moduledoc """
-  Lists a server's agents. Given a name, it shows that agent and its state.
+  Lists a server's agents. Given a name, it shows that agent, the size of its outbox, how many
+  dead letters it keeps, and its state.
 
       mix caxton.agents
       mix caxton.agents echo
@@ -21,6 +22,7 @@ defmodule Mix.Tasks.Caxton.Agents do
   @switches [stop: :boolean, erase: :boolean, failures: :boolean]
   @usage {0..1, "[NAME [--stop | --failures]]"}
   @columns ~w(name status tenant mailbox turns failures fuel node)
+  @detail_columns @columns ++ ~w(outbox dead_letters)
 
   @impl true
   @spec run([String.t()]) :: :ok
@@ -32,7 +34,7 @@ defmodule Mix.Tasks.Caxton.Agents do
     end
 
     agents = fetch_agents(nil)
-    lines = if agents == [], do: "There are no agents.", else: table(agents)
+    lines = if agents == [], do: "There are no agents.", else: table(agents, @columns)
     CLI.print(opts, %{agents: agents}, lines)
   end
 
@@ -57,7 +59,7 @@ defmodule Mix.Tasks.Caxton.Agents do
 
   defp show(opts, name) do
     agent = Client.request!(:get, ["agents", name])
-    CLI.print(opts, agent, table([agent]) ++ ["", CLI.json(agent["state"])])
+    CLI.print(opts, agent, table([agent], @detail_columns) ++ ["", CLI.json(agent["state"])])
   end
 
   defp fetch_agents(cursor) do
@@ -67,9 +69,9 @@ defmodule Mix.Tasks.Caxton.Agents do
     if next, do: agents ++ fetch_agents(next), else: agents
   end
 
-  defp table(agents) do
-    headings = Enum.map(@columns, &String.upcase/1)
-    rows = for agent <- agents, do: Enum.map(@columns, &(agent[&1] || "-"))
+  defp table(agents, columns) do
+    headings = Enum.map(columns, &String.upcase/1)
+    rows = for agent <- agents, do: Enum.map(columns, &(agent[&1] || "-"))
     CLI.table([headings | rows])
   end
 end

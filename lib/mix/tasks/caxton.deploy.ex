@@ -10,6 +10,9 @@ defmodule Mix.Tasks.Caxton.Deploy do
       Of the options below, it takes only `--signature`.
     * `--tenant T`, `--tool NAME`, `--capability NAME`, `--env NAME=VALUE`,
       `--mobility move|clone` and `--exported`.
+    * `--retry ATTEMPTS` has a durable agent [try a failed message again](state.md#retries), and
+      `--backoff 1s,1m` gives the first and the longest delay.
+    * `--max-dead-letters N` and `--max-dead-letter-age 30d` bound its dead letters.
     * `--options JSON`, or `--options @FILE`, sets any other field of the
       [request](http-api.md), such as `fuel`.
     * `--signature` is from `mix caxton.sign`.
@@ -30,6 +33,10 @@ defmodule Mix.Tasks.Caxton.Deploy do
     env: :keep,
     mobility: :keep,
     exported: :boolean,
+    retry: :integer,
+    backoff: :string,
+    max_dead_letters: :integer,
+    max_dead_letter_age: :string,
     options: :string,
     signature: :string
   ]
@@ -77,10 +84,37 @@ defmodule Mix.Tasks.Caxton.Deploy do
       "mobility" => Keyword.get_values(opts, :mobility),
       "tenant" => opts[:tenant],
       "exported" => opts[:exported],
+      "retry" => given(%{"attempts" => opts[:retry], "backoff" => backoff!(opts[:backoff])}),
+      "dead_letters" =>
+        given(%{
+          "max" => opts[:max_dead_letters],
+          "max_age" => max_age!(opts[:max_dead_letter_age])
+        }),
       "signature" => opts[:signature]
     }
 
-    given = Map.reject(fields, fn {_field, value} -> value in [nil, [], %{}] end)
-    Map.merge(other_fields, given)
+    Map.merge(other_fields, given(fields), &merge_field/3)
   end
+
+  defp given(fields), do: Map.reject(fields, fn {_field, value} -> value in [nil, [], %{}] end)
+
+  defp merge_field(field, %{} = from_options, from_flags) when field in ~w(retry dead_letters),
+    do: Map.merge(from_options, from_flags)
+
+  defp merge_field(_field, _from_options, from_flags), do: from_flags
+
+  defp backoff!(nil), do: nil
+
+  defp backoff!(text) do
+    case String.split(text, ",") do
+      [_first, _longest] = delays ->
+        Enum.map(delays, &CLI.milliseconds!(&1, :backoff))
+
+      _other ->
+        CLI.fail!(:usage, "--backoff takes the first and the longest delay, such as 1s,1m")
+    end
+  end
+
+  defp max_age!(nil), do: nil
+  defp max_age!(text), do: CLI.milliseconds!(text, :max_dead_letter_age)
 end

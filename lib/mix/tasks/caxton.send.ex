@@ -8,8 +8,10 @@ defmodule Mix.Tasks.Caxton.Send do
 
     * `--content JSON`, or `--content @FILE`.
     * `--performative` is `request` by default, and `--conversation` gives the conversation's id.
-    * `--wait-reply` prints the reply, and `--timeout 5s` is how long to wait. A `failure`,
-      `refuse` or `not-understood` is printed too, and the exit status is then 1.
+    * `--wait-reply` prints the reply. A `failure`, `refuse` or `not-understood` is printed too,
+      and the exit status is then 1.
+    * `--timeout 5s` is how long to wait for the reply, or for a durable receiver's store.
+    * `--idempotency-key KEY` makes it [safe to send again](http-api.md#idempotency-keys).
     * `--key FILE` signs the message, with a key from `mix caxton.sign --generate`.
 
   #{Mix.Caxton.Client.docs()}
@@ -27,6 +29,7 @@ defmodule Mix.Tasks.Caxton.Send do
     conversation: :string,
     wait_reply: :boolean,
     timeout: :string,
+    idempotency_key: :string,
     key: :string
   ]
   @usage {0..0, "--to NAME --content JSON [--wait-reply]"}
@@ -42,23 +45,45 @@ defmodule Mix.Tasks.Caxton.Send do
     fields = %{
       content: CLI.data!(opts, :content),
       performative: opts[:performative],
-      conversation_id: opts[:conversation] || Caxton.Native.uuid()
+      conversation_id: conversation_id(opts)
     }
 
-    body = fields |> sign(to, opts[:key]) |> Map.put(:to, to)
-    if opts[:wait_reply], do: ask(opts, body, timeout), else: post(opts, body)
+    body = fields |> sign(to, opts[:key]) |> Map.merge(%{to: to, timeout: timeout})
+    request = [body: body, timeout: timeout, headers: headers!(opts[:idempotency_key])]
+    if opts[:wait_reply], do: ask(opts, request), else: post(opts, request)
   end
 
-  defp post(opts, body) do
-    result = Client.request!(:post, ["messages"], body: body)
-    CLI.print(opts, result, "Sent in #{body.conversation_id}")
+  # The server chooses an id that stays the same for a repeat, but cannot add one to a signed message.
+  defp conversation_id(opts) do
+    cond do
+      opts[:conversation] -> opts[:conversation]
+      opts[:key] -> Caxton.Native.uuid()
+      true -> nil
+    end
   end
 
-  defp ask(opts, body, timeout) do
-    body = Map.put(body, :timeout, timeout)
-    reply = Client.request!(:post, ["messages", "ask"], body: body, timeout: timeout)
+  defp headers!(nil), do: []
+
+  defp headers!(key) do
+    if key =~ ~r/\A[!-~]{1,255}\z/ do
+      [{"idempotency-key", key}]
+    else
+      CLI.fail!(
+        :usage,
+        "--idempotency-key takes 1 to 255 ASCII characters, with no spaces or control characters"
+      )
+    end
+  end
+
+  defp post(opts, request) do
+    result = Client.request!(:post, ["messages"], request)
+    CLI.print(opts, result, "Sent in #{result["conversation_id"]}")
+  end
+
+  defp ask(opts, request) do
+    reply = Client.request!(:post, ["messages", "ask"], request)
     performative = reply["performative"]
-    heading = "#{performative} from #{reply["sender"]} in #{body.conversation_id}"
+    heading = "#{performative} from #{reply["sender"]} in #{reply["conversation_id"]}"
     CLI.print(opts, reply, [heading, CLI.json(reply["content"])])
 
     if performative in ~w(failure refuse not-understood) do

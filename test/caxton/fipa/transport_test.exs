@@ -101,6 +101,43 @@ defmodule Caxton.FIPA.TransportTest do
     refute_received {:caxton, _}
   end
 
+  @tag :tmp_dir
+  @tag :capture_log
+  test "a peer's message is stored for a durable agent, or the peer is told why not", %{
+    tmp_dir: dir
+  } do
+    {store, switches} = Caxton.OutageStore.new(dir)
+    here = platform!(store: store)
+    there = platform!()
+    port = Servers.free_port()
+    their_port = Servers.free_port()
+
+    transport!(
+      platform: here,
+      name: "caxton",
+      port: port,
+      peers: [jadeplat: [url: url(their_port, [])]]
+    )
+
+    transport!(
+      platform: there,
+      name: "jadeplat",
+      port: their_port,
+      peers: [caxton: [url: url(port, [])]]
+    )
+
+    agent!(@echo, name: "bob", platform: here, exported: true, durable: true)
+    :ok = Agent.register("alice", platform: there, exported: true)
+
+    assert post(port, content: "first") == 200
+    assert_receive {:caxton, %{performative: :inform, content: "first"}}
+
+    Caxton.OutageStore.set(switches, :down)
+    assert post(port, content: "second") == 200
+    assert_receive {:caxton, %{sender: "ams@caxton", performative: :failure}}
+    Caxton.OutageStore.set(switches, :up)
+  end
+
   test "df answers JADE's recorded requests, and ams describes the platform" do
     %{here: here, there: there, port: port} = pair()
     :ok = Agent.register("alice", platform: there, exported: true)

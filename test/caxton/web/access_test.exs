@@ -16,6 +16,9 @@ defmodule Caxton.Web.AccessTest do
     {:put, "agents/{id}", %{source: @echo}, ~w(admin deployer)},
     {:get, "agents/{id}/logs", nil, ~w(admin deployer operator)},
     {:get, "agents/{id}/failures", nil, ~w(admin deployer operator)},
+    {:get, "agents/{id}/dead-letters", nil, ~w(admin deployer operator)},
+    {:post, "agents/{id}/dead-letters/{letter}/redeliver", nil, ~w(admin deployer)},
+    {:delete, "agents/{id}/dead-letters/{letter}", nil, ~w(admin deployer)},
     {:post, "agents/{id}/migrate", %{node: "nonode@nohost"}, ~w(admin)},
     {:post, "messages", :message, ~w(admin deployer operator)},
     {:post, "messages/ask", :message, ~w(admin deployer operator)},
@@ -36,7 +39,8 @@ defmodule Caxton.Web.AccessTest do
         body -> body
       end
 
-    status(api, key, method, String.replace(path, "{id}", name), body)
+    path = path |> String.replace("{id}", name) |> String.replace("{letter}", "all")
+    status(api, key, method, path, body)
   end
 
   # Starts an agent of the tenant "red", with a conversation whose id is the agent's name.

@@ -5,25 +5,6 @@ defmodule Caxton.Web.RoutesTest do
 
   @counter "export const onMessage = (msg, ctx) => (console.log('got', msg.content), ctx.state.n = (ctx.state.n ?? 0) + msg.content.n)"
 
-  # Makes a request, and checks the answer against its schema in the OpenAPI description.
-  defp described(api, method, route, id, body \\ nil) do
-    path = String.replace(route, "{id}", URI.encode(id, &URI.char_unreserved?/1))
-    {status, data} = http(api, "admin", method, path, body)
-    assert Caxton.Schema.check(response_schema(method, route, status), data) == :ok
-    {status, data}
-  end
-
-  defp response_schema(method, route, status) do
-    %{"paths" => paths, "components" => components} = data(File.read!("priv/openapi.json"))
-    [path | _query] = String.split(route, "?")
-    fallback = if status >= 400, do: components["responses"]["Error"]
-    response = Map.get(paths["/" <> path]["#{method}"]["responses"], "#{status}", fallback)
-    schema = response["content"]["application/json"]["schema"]
-
-    {:ok, compiled} = Caxton.Schema.compile(Map.put(schema, "components", components))
-    compiled
-  end
-
   test "an agent is deployed, asked, read, reloaded and stopped" do
     api = api!()
     name = "a/b ?é%41"
