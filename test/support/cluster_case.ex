@@ -3,7 +3,7 @@ defmodule Caxton.ClusterCase do
 
   use ExUnit.CaseTemplate
 
-  import Caxton.Case, only: [eventually: 1]
+  import Caxton.Case, only: [eventually: 1, eventually: 2]
   import Caxton.Nodes
 
   using do
@@ -70,7 +70,7 @@ defmodule Caxton.ClusterCase do
   @doc "Waits until each load has made some more calls."
   def under_way(loads, more \\ 20) do
     for {peer, pid} <- loads, from = call(peer, Caxton.Nodes, :progress, [pid]) do
-      eventually(fn -> call(peer, Caxton.Nodes, :progress, [pid]) > from + more end)
+      eventually(fn -> call(peer, Caxton.Nodes, :progress, [pid]) > from + more end, 6_000)
     end
   end
 

@@ -35,6 +35,7 @@ defmodule Caxton.Durable.DropBox do
 
   # The mail of a transaction that takes more milliseconds than this is found by its notice.
   @transaction_watch 5_000
+  @batch_size 50
 
   @doc """
   Writes a stamped message with its receiver set, in the calling process.
@@ -109,7 +110,8 @@ defmodule Caxton.Durable.DropBox do
     started_at = now()
 
     with {:ok, keys} <- Binaries.list_all(platform.name, Keys.drop_box(name, "")),
-         :ok <- UntilError.each(keys, &collect_in_time(platform, name, &1, deadline)) do
+         batches = Enum.chunk_every(keys, @batch_size),
+         :ok <- UntilError.each(batches, &collect_batch(platform, name, &1, deadline)) do
       forget(platform, name, row, started_at)
     end
   end
@@ -121,31 +123,40 @@ defmodule Caxton.Durable.DropBox do
     :ok
   end
 
-  defp collect_in_time(platform, name, key, deadline) do
-    if Deadline.passed?(deadline) do
-      {:error, %DeliveryError{reason: :timeout, receiver: name}}
-    else
-      collect_one(platform, name, key, min(deadline, Deadline.new(Router.store_timeout())))
+  defp collect_batch(platform, name, keys, deadline) do
+    with {:ok, records} <- Records.read_all(platform.name, keys) do
+      {delivered, outcome} = deliver_in_order(platform, name, Enum.zip(keys, records), deadline)
+      with :ok <- delete(platform, delivered), do: outcome
     end
   end
 
-  defp collect_one(platform, name, key, deadline) do
-    case Records.read(platform.name, key) do
-      {:ok, %{value: [%Bytes{data: wire}, tenant, once_key, ttl]}} ->
-        message = Guest.decode(wire)
-        from = entry(name: message.sender, tenant: tenant_from_data(tenant))
-        opts = %{once: {once_key, ttl}, retries?: true, deadline: deadline}
+  # Returns the keys of what was delivered before the first error, and that error or `:ok`.
+  defp deliver_in_order(platform, name, records, deadline) do
+    Enum.reduce_while(records, {[], :ok}, fn {key, record}, {delivered, :ok} ->
+      case deliver_record(platform, name, record, deadline) do
+        :ok -> {:cont, {[key | delivered], :ok}}
+        {:error, error} -> {:halt, {delivered, {:error, error}}}
+      end
+    end)
+  end
 
-        with :ok <- deliver(platform, from, name, message, opts) do
-          Binaries.delete(platform.name, [key])
-        end
+  defp delete(_platform, []), do: :ok
+  defp delete(platform, keys), do: Binaries.delete(platform.name, keys)
 
-      # Another process has collected it.
-      {:ok, nil} ->
-        :ok
+  # Another process has collected it.
+  defp deliver_record(_platform, _name, nil, _deadline), do: :ok
 
-      {:error, error} ->
-        {:error, error}
+  defp deliver_record(platform, name, record, deadline) do
+    [%Bytes{data: wire}, tenant, once_key, ttl] = record.value
+
+    if Deadline.passed?(deadline) do
+      {:error, %DeliveryError{reason: :timeout, receiver: name}}
+    else
+      message = Guest.decode(wire)
+      from = entry(name: message.sender, tenant: tenant_from_data(tenant))
+      deadline = min(deadline, Deadline.new(Router.store_timeout()))
+      opts = %{once: {once_key, ttl}, retries?: true, deadline: deadline}
+      deliver(platform, from, name, message, opts)
     end
   end
 
