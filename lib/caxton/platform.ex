@@ -99,7 +99,7 @@ defmodule Caxton.Platform do
   @spec start_link(keyword()) :: Supervisor.on_start()
   def start_link(opts \\ []) do
     opts = Options.complete!(opts, @options)
-    Supervisor.start_link(__MODULE__, opts, name: opts.name)
+    Supervisor.start_link(__MODULE__, {opts, Processes.callers()}, name: opts.name)
   end
 
   @doc """
@@ -136,7 +136,7 @@ defmodule Caxton.Platform do
   end
 
   @impl true
-  def init(%{name: name} = opts) do
+  def init({%{name: name} = opts, callers}) do
     Processes.label({:caxton_platform, name})
     ontologies = Map.new(opts.ontologies, &{&1.name, &1})
 
@@ -144,12 +144,14 @@ defmodule Caxton.Platform do
       Tables.claim(name)
       | tools: opts.tools,
         history: opts.history,
-        ontologies: ontologies
+        ontologies: ontologies,
+        callers: callers
     }
 
     platform = Config.put(config)
 
     children = [
+      {Tables.Guard, name},
       {Caxton.Store, name: name, store: opts.store},
       Children.child_spec(platform, :mirror, {Mirror, :start_link, [platform]}, :worker),
       Children.child_spec(platform, :lease, {Lease, :start_link, [name]}, :worker),

@@ -52,6 +52,22 @@ defmodule Caxton.PlatformTest do
     assert {:error, %{reason: :noproc}} = Agent.send({:nowhere, "same"}, [])
   end
 
+  test "the processes that use its store work for whoever started it" do
+    name = unique_atom("platform")
+    {:ok, supervisor} = Caxton.Platform.start_link(name: name)
+
+    for {id, pid, _type, _modules} <- Supervisor.which_children(supervisor),
+        id in [:recovery, :collector] do
+      {:dictionary, dictionary} = Process.info(pid, :dictionary)
+      send(self(), {id, dictionary[:"$callers"]})
+    end
+
+    test = self()
+    assert_received {:recovery, [^test | _]}
+    assert_received {:collector, [^test | _]}
+    Supervisor.stop(supervisor)
+  end
+
   test "a process that exits leaves nothing in the tables" do
     platform = platform!()
     %{tables: tables} = Caxton.Platform.Config.get(platform)

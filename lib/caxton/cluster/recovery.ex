@@ -52,6 +52,7 @@ defmodule Caxton.Cluster.Recovery do
   @impl true
   def init(platform) do
     Processes.label({:caxton_recovery, platform.name})
+    Processes.put_callers(platform.callers)
     watch_declared(platform)
     durable? = Opened.durable?(platform.name)
     if durable?, do: Flags.put(platform, :subscribers, :unknown)

@@ -39,6 +39,7 @@ defmodule Caxton.Durable.Collector do
   @impl true
   def init(platform) do
     Processes.label({:caxton_collector, platform.name})
+    Processes.put_callers(platform.callers)
     {:ok, plan_round(%__MODULE__{platform: platform, notices_due: Deadline.new(0)})}
   end
 

@@ -7,16 +7,20 @@ defmodule Caxton.Platform.Config do
   # Spelled as an atom, because this module lies below the supervisor of that name.
   @default_name :"Elixir.Caxton.Platform"
 
-  defstruct [:name, :prefix, :tables, :history, tools: %{}, ontologies: %{}]
+  defstruct [:name, :prefix, :tables, :history, tools: %{}, ontologies: %{}, callers: []]
 
-  @typedoc "`prefix` begins the address of each process on this node that has no name."
+  @typedoc """
+  `prefix` begins the address of each process on this node that has no name. `callers` are the
+  `$callers` of those of the platform's processes that use its store.
+  """
   @type t :: %__MODULE__{
           name: atom(),
           prefix: String.t(),
           tables: %{atom() => :ets.table()},
           history: Caxton.Platform.Recorder.sizes() | nil,
           tools: Caxton.Sandbox.Tools.t(),
-          ontologies: %{optional(String.t()) => Caxton.Ontology.t()}
+          ontologies: %{optional(String.t()) => Caxton.Ontology.t()},
+          callers: [pid()]
         }
 
   @spec default_name() :: atom()

@@ -57,6 +57,10 @@ defmodule Caxton.Platform.Tables do
   @spec claim(atom()) :: Config.t()
   def claim(name), do: GenServer.call(__MODULE__, {:claim, name}, :infinity)
 
+  @doc "Frees the tables of a platform that is about to stop, unless they have names or groups."
+  @spec free_if_unused(atom()) :: :ok
+  def free_if_unused(name), do: GenServer.call(__MODULE__, {:free_if_unused, name}, :infinity)
+
   @impl true
   def init(leases) do
     Processes.label(:caxton_tables)
@@ -77,6 +81,16 @@ defmodule Caxton.Platform.Tables do
     }
 
     {:reply, config, Map.put(leases, name, lease)}
+  end
+
+  def handle_call({:free_if_unused, name}, _from, leases) do
+    with %{^name => %{config: config, status: {:running, monitor}}} <- leases,
+         true <- unused?(config) do
+      Process.demonitor(monitor, [:flush])
+      {:reply, :ok, free_unless_in_use(leases, name)}
+    else
+      _in_use -> {:reply, :ok, leases}
+    end
   end
 
   @impl true
@@ -118,13 +132,16 @@ defmodule Caxton.Platform.Tables do
   defp platform_exited(leases, name, reason) do
     config = leases[name].config
     if reason in [:normal, :shutdown], do: Recorder.clear(config)
-    unused? = Names.shared(config) == [] and :ets.info(config.tables.groups, :size) == 0
 
-    if reason == :normal or (reason == :shutdown and unused?) do
+    if reason == :normal or (reason == :shutdown and unused?(config)) do
       free_unless_in_use(leases, name)
     else
       check_later(leases, name)
     end
+  end
+
+  defp unused?(config) do
+    Names.shared(config) == [] and :ets.info(config.tables.groups, :size) == 0
   end
 
   # Declared agents, registered processes and FIPA transports run beside their platform. They keep

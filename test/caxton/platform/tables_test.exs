@@ -24,7 +24,13 @@ defmodule Caxton.Platform.TablesTest do
     assert_raise ArgumentError, fn -> Config.get(name) end
   end
 
-  test "so does one that its supervisor shuts down" do
+  test "one with no agents has freed them by the time that it has stopped" do
+    {name, config} = start_platform()
+    Supervisor.stop(name)
+    assert freed?(config)
+  end
+
+  test "a platform that its supervisor shuts down frees its tables" do
     name = platform!()
     config = Config.get(name)
     stop_supervised!(name)
