@@ -11,8 +11,8 @@ defmodule Caxton.MixProject do
   @source_url __DIR__ |> Path.join("SOURCE_URL") |> File.read!() |> String.trim()
 
   @crates ~w(caxton_fipa caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite
-             caxton_wire)
-  @guides ~w(phoenix javascript agents protocols state cluster jade tools languages abi plugins
+             caxton_tenants caxton_wire)
+  @guides ~w(phoenix javascript agents protocols state tenants cluster jade tools languages abi plugins
              testing operations http-api security performance architecture formats releasing)
 
   def project do
@@ -103,7 +103,7 @@ defmodule Caxton.MixProject do
       assets: %{"docs/images" => "images", "./docs/images" => "docs/images"},
       groups_for_modules: [
         Errors: ~r/Error$/,
-        Sandbox: [Caxton, Caxton.Module, Caxton.Runtime],
+        Sandbox: [Caxton, Caxton.Module, Caxton.Result, Caxton.Runtime, Caxton.Tenant],
         Stores: ~r/^Caxton\.Store/,
         Toolchains: [Caxton.Toolchain],
         Tools: ~r/^Caxton\.Tool/,

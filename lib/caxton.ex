@@ -19,7 +19,7 @@ defmodule Caxton do
   For guests that keep state and talk to each other, see `Caxton.Agent`.
   """
 
-  alias Caxton.{Codec, Options, Runtime, Telemetry}
+  alias Caxton.{Codec, Options, Result, Runtime, Telemetry}
   alias Caxton.Sandbox.{Call, Caps, Loader, Plugin, Tools}
 
   @typedoc "JSON data. On the way in, atoms, dates and times become strings."
@@ -41,8 +41,16 @@ defmodule Caxton do
     ]
   ]
 
+  @tenant_option [
+    tenant: [
+      type: :tenant,
+      doc: "The [tenant](tenants.md) whose share, quotas and usage apply. An integer is its text."
+    ]
+  ]
+
   @compile_caps [:timeout, :fuel, :max_memory, :max_input, :max_log_level]
-  @compile_options @engine_options ++ Keyword.take(Caps.options(), @compile_caps)
+  @compile_options @engine_options ++
+                     @tenant_option ++ Keyword.take(Caps.options(), @compile_caps)
   @load_options Keyword.delete(@compile_options, :max_input)
 
   @runtime_option [
@@ -59,7 +67,16 @@ defmodule Caxton do
       default: :json,
       doc: "With `:raw`, input and output are binaries, and a default export gets a `Uint8Array`."
     ],
-    env: [type: :env, default: [], doc: "Names and strings, which the guest reads as `ctx.env`."],
+    env: [
+      type: :env,
+      default: [],
+      doc: "Names with strings or integers, which the guest reads as strings in `ctx.env`."
+    ],
+    details: [
+      type: :boolean,
+      default: false,
+      doc: "Whether to return a `Caxton.Result`, with the call's logs and usage beside its value."
+    ],
     tools: [
       type: {:custom, Tools, :validate},
       default: [],
@@ -69,7 +86,7 @@ defmodule Caxton do
     ]
   ]
 
-  @run_options @runtime_option ++ Caps.options() ++ @guest_options
+  @run_options @runtime_option ++ @tenant_option ++ Caps.options() ++ @guest_options
 
   @doc """
   Compiles JavaScript. This needs no running process.
@@ -130,13 +147,15 @@ defmodule Caxton do
 
   #{Options.docs(@run_options)}
   """
-  @spec run(Caxton.Module.t(), value(), keyword()) :: {:ok, value()} | {:error, error()}
+  @spec run(Caxton.Module.t(), value(), keyword()) ::
+          {:ok, value() | Result.t()} | {:error, error()}
   def run(module, input, opts \\ [])
 
   def run(%Caxton.Module{} = module, input, opts) do
     opts = Options.validate!(opts, @run_options)
     runtime = Map.get(opts, :runtime, Runtime)
-    caps = runtime |> Runtime.caps!() |> Caps.override(opts)
+    tenant = Map.get(opts, :tenant)
+    caps = runtime |> Runtime.caps!() |> Caps.override(opts) |> Caps.for_tenant(tenant)
     tools = Map.get(opts, :tools, %{})
 
     call = %Call{
@@ -146,15 +165,16 @@ defmodule Caxton do
       context: context(opts),
       caps: caps,
       traceparent: Telemetry.traceparent(),
-      serve: &Tools.serve(tools, &1, &2)
+      details?: Map.get(opts, :details, false),
+      serve: &Tools.serve(tools, &1, &2, %{agent: nil, tenant: tenant, idempotency_key: nil})
     }
 
-    span = Telemetry.start(:run, fn -> %{runtime: runtime, module: module} end)
+    span = Telemetry.start(:run, fn -> %{runtime: runtime, module: module, tenant: tenant} end)
 
     case Telemetry.guard(span, fn -> Call.run(call) end) do
       {:ok, value, usage} ->
         stop_span(span, usage, nil)
-        {:ok, value}
+        {:ok, if(call.details?, do: details(value, usage), else: value)}
 
       {:error, error, usage} ->
         stop_span(span, usage, error)
@@ -167,19 +187,30 @@ defmodule Caxton do
           "expected a %Caxton.Module{} from Caxton.compile/2, got: #{Options.show(module)}"
   end
 
+  defp details(value, usage) do
+    %Result{
+      value: value,
+      logs: for({_level, line} <- usage.logs, do: line),
+      calls: usage.calls,
+      fuel: usage.fuel,
+      memory: usage.memory,
+      cpu_time: usage.cpu_time
+    }
+  end
+
   defp context(%{env: env}), do: Codec.encode!(%{env: env})
   defp context(_opts), do: ""
 
   defp stop_span(nil, _usage, _error), do: :ok
 
   defp stop_span(span, usage, error) do
-    Telemetry.stop(span, %{fuel: usage.fuel, memory: usage.memory}, error)
+    Telemetry.stop(span, Call.measurements(usage), error)
   end
 
   defp top_level_caps!(opts, schema) do
     opts = Options.validate!(opts, schema)
     defaults = if opts[:runtime], do: Runtime.caps!(opts.runtime), else: %Caps{}
-    caps = Caps.override(defaults, opts)
+    caps = defaults |> Caps.override(opts) |> Caps.for_tenant(opts[:tenant])
     %{caps | plugin: Map.get(opts, :plugin, caps.plugin)}
   end
 end

@@ -173,7 +173,7 @@ defmodule CaxtonTest do
       Caxton.run(module, 1, fuel: -1)
     end
 
-    assert_raise ArgumentError, ~r/:env must be/, fn -> Caxton.run(module, 1, env: [a: 1]) end
+    assert_raise ArgumentError, ~r/:env must be/, fn -> Caxton.run(module, 1, env: [a: 1.5]) end
 
     assert_raise ArgumentError, ~r/runtime :nowhere is not running/, fn ->
       Caxton.run(module, 1, runtime: :nowhere)

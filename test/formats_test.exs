@@ -79,7 +79,7 @@ defmodule Caxton.FormatsTest do
       waiting = [1, %{"two" => 2 ** 70}, "three"]
       assert Enum.drop(log.("hub"), 2) == handled ++ waiting ++ ["again"]
 
-      eventually(fn -> log.("clock") == ["overdue", "often"] end)
+      eventually(fn -> log.("clock") -- ["far"] == ["overdue", "often"] end)
 
       assert {:ok, %{timers: ["far", "often"], subscriptions: ["news"], capabilities: ["time"]}} =
                Agent.info({platform, "clock"})

@@ -5,7 +5,7 @@ defmodule Caxton.LayersTest do
   # module belongs to the layer that has the longest name for it.
   @layers [
     tasks: ~w(Mix Caxton.Toolchain Caxton.Toolchains),
-    edges: ~w(Caxton.Web Caxton.API Caxton.Plug Caxton.Audit Caxton.Signature Caxton.FIPA),
+    edges: ~w(Caxton.Web Caxton.API Caxton.Plug Caxton.Signature Caxton.FIPA),
     facades:
       ~w(Caxton.Application Caxton.Testing Caxton.History Caxton.Directory Caxton.Responder),
     cluster: ~w(Caxton.Cluster),
@@ -15,10 +15,12 @@ defmodule Caxton.LayersTest do
     agent_data: ~w(Caxton.Agent.Spec Caxton.Agent.Committed),
     platform: ~w(Caxton.Platform),
     adapters: ~w(Caxton.Stores Caxton.Store.Conformance),
-    services: ~w(Caxton.Store Caxton.Tool Caxton.Tools Caxton.HTTPClient),
+    services: ~w(Caxton.Store Caxton.Tool Caxton.Tools Caxton.HTTPClient Caxton.Audit),
     sandbox: ~w(Caxton.Sandbox Caxton.Runtime),
+    tenants: ~w(Caxton.Tenant),
     messages: ~w(Caxton.Message Caxton.Template Caxton.Ontology Caxton.Schema),
-    base: ~w(Caxton.Native Caxton.Codec Caxton.Options Caxton.Module Caxton.Telemetry Caxton.Log
+    base:
+      ~w(Caxton.Native Caxton.Codec Caxton.Options Caxton.Module Caxton.Result Caxton.Telemetry Caxton.Log
              Caxton.Deadline Caxton.Backoff Caxton.Bounded Caxton.Processes Caxton.UntilError Caxton.CompileError
              Caxton.RuntimeError Caxton.IncompatibleProviderError Caxton.DeliveryError
              Caxton.ProtocolError Caxton.StoreError Caxton.MigrationError Caxton.DecodeError
@@ -26,7 +28,7 @@ defmodule Caxton.LayersTest do
   ]
 
   # The public faces of folders that lie lower.
-  @facades [Caxton, Caxton.Agent, Caxton.Platform]
+  @facades [Caxton, Caxton.Agent, Caxton.Platform, Caxton.Tenant]
 
   # This one holds the atom as the default name of a platform, and never calls it.
   @default_name Caxton.Platform

@@ -166,6 +166,18 @@ defmodule Measure do
     end
   end
 
+  @doc "Resident bytes of this node. Linux only."
+  @spec resident() :: pos_integer()
+  def resident, do: 1024 * status_field(File.read!("/proc/self/status"), "VmRSS")
+
+  @doc "Returns the most resident bytes that the kernel saw while `fun` ran, and the result."
+  @spec with_peak_resident((() -> result)) :: {pos_integer(), result} when result: term()
+  def with_peak_resident(fun) do
+    File.write!("/proc/self/clear_refs", "5")
+    result = fun.()
+    {1024 * status_field(File.read!("/proc/self/status"), "VmHWM"), result}
+  end
+
   defp status_field(status, name) do
     [_line, digits] = Regex.run(~r/^#{name}:\s*(\d+)/m, status)
     String.to_integer(digits)

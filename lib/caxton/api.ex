@@ -3,7 +3,7 @@ defmodule Caxton.API do
   alias Caxton.Message.Signed
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.Policy
-  alias Caxton.Web.{Auditor, Handler, Httpd, Identity, Provider, Sender, Settings, TokenRules}
+  alias Caxton.Web.{Handler, Httpd, Identity, Provider, Sender, Settings, TokenRules}
 
   @options [
     name: [
@@ -41,7 +41,7 @@ defmodule Caxton.API do
       doc: "Whether agents are deployed as durable unless the request says otherwise."
     ],
     audit: [
-      type: {:custom, Auditor, :validate},
+      type: {:custom, Audit.Writer, :validate},
       default: {Audit.Logger, []},
       doc: "A `Caxton.Audit` sink, or `{sink, options}`."
     ],
@@ -129,8 +129,11 @@ defmodule Caxton.API do
     Config.running!(settings.platform)
     Settings.put(settings)
 
+    {:ok, sink} = Audit.Writer.validate(settings.audit)
+    audit = {Audit.Writer, {Settings.via(name, :auditor), sink}}
+
     # The owner of the settings is first, so that it stops after everything that reads them.
-    children = [Settings.owner(name), {Auditor, name}, {Sender, name}, {Provider, name}]
+    children = [Settings.owner(name), audit, {Sender, name}, {Provider, name}]
     Supervisor.init(children ++ server(settings), strategy: :one_for_one)
   end
 

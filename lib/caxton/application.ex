@@ -11,6 +11,7 @@ defmodule Caxton.Application do
     children = [
       {Registry, keys: :unique, name: Caxton.Registry},
       Caxton.Sandbox.Secrets,
+      Caxton.Sandbox.Ticker,
       Caxton.Platform.Tables,
       Caxton.Cluster.Mirror.scope()
     ]

@@ -37,9 +37,10 @@ defmodule Caxton.Bounded do
     end
   end
 
-  # The process has itself killed, so that it ends in time even if its caller has died.
+  @doc "Starts such a process, and does not wait. It ends in time even if its caller has died."
+  @spec start((() -> term()), timeout()) :: {pid(), monitor :: reference()}
   @dialyzer {:no_return, start: 2}
-  defp start(fun, timeout) do
+  def start(fun, timeout) do
     callers = Processes.callers()
 
     spawn_monitor(fn ->

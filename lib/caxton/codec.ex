@@ -35,6 +35,13 @@ defmodule Caxton.Codec do
   @spec list([binary()]) :: binary()
   def list(wires), do: IO.iodata_to_binary([0x9F, wires, 0xFF])
 
+  @doc "Makes a list on the wire in three parts, of which the second is `wire` itself, uncopied."
+  @spec list_around(list(), binary(), list()) :: [binary()]
+  def list_around(first, wire, last) do
+    opening = IO.iodata_to_binary([0x9F | Enum.map(first, &encode!/1)])
+    [opening, wire, IO.iodata_to_binary([Enum.map(last, &encode!/1), 0xFF])]
+  end
+
   @doc "Makes a map on the wire from keys and values that are encoded already, in their order."
   @spec pairs(iodata()) :: binary()
   def pairs(wires), do: IO.iodata_to_binary([0xBF, wires, 0xFF])

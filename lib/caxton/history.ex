@@ -91,7 +91,7 @@ defmodule Caxton.History do
   @doc false
   @spec validate_tenant(term()) :: {:ok, String.t() | :host | nil} | {:error, String.t()}
   def validate_tenant(tenant) when tenant in [nil, :host], do: {:ok, tenant}
-  def validate_tenant(tenant), do: Options.cast(:label, tenant)
+  def validate_tenant(tenant), do: Options.cast(:tenant, tenant)
 
   defp gather(opts, ring, subject) do
     platform = Config.running!(opts.platform)

@@ -9,10 +9,25 @@ defmodule Caxton.Native do
   @type fault ::
           {Caxton.RuntimeError.kind() | :syntax | :final_js_error, message :: String.t(),
            stack :: String.t() | nil}
-  @type semaphore :: non_neg_integer()
+  @type tenant :: String.t() | nil
+  @type semaphore :: {name :: String.t(), permits :: pos_integer()}
+  @typedoc "A slice on a normal scheduler, one of a call's first on a dirty one, or a later one."
+  @type slice :: :quick | :young | :old
+  @type refusal ::
+          {:max_concurrency | :max_memory | :max_instances | :pool_size | :max_total_memory,
+           limit :: non_neg_integer()}
+          | {:fuel_rate, limit :: pos_integer(), milliseconds :: pos_integer()}
+  @typedoc """
+  A running call was refused more memory. It could run again with `memory` bytes, unless that is
+  `nil`. `passing?` says that the end of other calls would free enough.
+  """
+  @type shortage :: {:refused, refusal(), memory :: pos_integer() | nil, passing? :: boolean()}
+  @typedoc "A tenant's weight and quotas, by their names. Each is `nil` if it is not set."
+  @type tenant_limits :: %{atom() => pos_integer() | nil}
   @type logs :: [{Logger.level(), String.t()}]
   @type usage ::
-          {logs(), fuel :: non_neg_integer(), memory :: non_neg_integer(), clock :: [integer()]}
+          {logs(), fuel :: non_neg_integer(), memory :: non_neg_integer(),
+           cpu_microseconds :: non_neg_integer(), clock :: [integer()]}
   @type mode :: :load | :json | :raw | :turn | :kept_turn
   @type limits ::
           {fuel :: pos_integer() | :infinity, max_memory :: pos_integer(),
@@ -24,13 +39,16 @@ defmodule Caxton.Native do
           | (globals :: reference())
           | {id :: binary(), compiled_or_plugin_id :: reference() | binary() | nil}
   @type request ::
-          {mode(), program(), input :: term(), state :: binary(), context :: binary(), limits()}
+          {mode(), program(), input :: term(), state :: binary(), context :: binary(), limits(),
+           {tenant(), runtime_id :: non_neg_integer(), least_memory :: non_neg_integer()}}
   @type step ::
           {:ok, term(), usage()}
-          | {:error, fault(), usage()}
+          | {:error, fault() | shortage(), usage()}
           | {:more, reference()}
           | {:wait, reference(), [{size :: pos_integer(), request :: term()}],
              milliseconds :: non_neg_integer() | nil}
+  @typedoc "After `:no_cpu`, the caller must get a permit. A refused call can join the queue."
+  @type first_step :: step() | {:refused, refusal(), reference()} | :missing | :no_cpu | :slow
   @type read :: {:ok, json :: binary()} | {:error, {position :: non_neg_integer(), String.t()}}
   @type written :: {:ok, binary()} | {:error, String.t()}
   @type answers :: [{request_size :: pos_integer(), binary()}]
@@ -70,14 +88,14 @@ defmodule Caxton.Native do
           {:ok, binary()} | {:error, fault()}
   def precompile(_wasm, _max_memory, _pooled?, _budget), do: :erlang.nif_error(:not_loaded)
 
-  @spec start(request(), semaphore() | nil) :: step() | :missing | :busy | :slow
-  def start(_request, _semaphore), do: :erlang.nif_error(:not_loaded)
+  @spec start(request(), reference() | nil, boolean()) :: first_step()
+  def start(_request, _admission, _has_cpu?), do: :erlang.nif_error(:not_loaded)
 
-  @spec start_slow(request(), semaphore() | nil) :: step() | :missing | :busy
-  def start_slow(_request, _semaphore), do: :erlang.nif_error(:not_loaded)
+  @spec start_slow(request(), reference() | nil) :: first_step()
+  def start_slow(_request, _admission), do: :erlang.nif_error(:not_loaded)
 
-  @spec resume(reference(), answers()) :: step() | :slow
-  def resume(_call, _answers), do: :erlang.nif_error(:not_loaded)
+  @spec resume(reference(), answers(), boolean()) :: step() | :no_cpu | :slow
+  def resume(_call, _answers, _has_cpu?), do: :erlang.nif_error(:not_loaded)
 
   @spec resume_slow(reference(), answers()) :: step()
   def resume_slow(_call, _answers), do: :erlang.nif_error(:not_loaded)
@@ -91,20 +109,94 @@ defmodule Caxton.Native do
   @spec export_globals(reference()) :: {:ok, binary()} | {:error, String.t()}
   def export_globals(_globals), do: :erlang.nif_error(:not_loaded)
 
-  @spec import_globals(binary(), binary()) :: {:ok, reference()} | {:error, String.t()}
-  def import_globals(_program, _bytes), do: :erlang.nif_error(:not_loaded)
+  @spec import_globals(binary(), binary(), tenant()) :: {:ok, reference()} | {:error, String.t()}
+  def import_globals(_program, _bytes, _tenant), do: :erlang.nif_error(:not_loaded)
 
-  @spec semaphore(pos_integer()) :: semaphore()
-  def semaphore(_permits), do: :erlang.nif_error(:not_loaded)
+  @spec set_capacity(pos_integer(), pos_integer(), pos_integer(), pos_integer()) :: :ok
+  def set_capacity(_schedulers, _dirty_schedulers, _instances, _memory),
+    do: :erlang.nif_error(:not_loaded)
 
-  @spec shared_semaphore(String.t(), pos_integer()) :: semaphore()
-  def shared_semaphore(_name, _permits), do: :erlang.nif_error(:not_loaded)
+  @spec add_runtime(pos_integer()) :: runtime_id :: pos_integer()
+  def add_runtime(_max_instances), do: :erlang.nif_error(:not_loaded)
 
-  @spec acquire_permit(semaphore(), integer()) :: {acquired? :: boolean(), permit :: reference()}
-  def acquire_permit(_semaphore, _tag), do: :erlang.nif_error(:not_loaded)
+  @spec tick() :: anyone_waits? :: boolean()
+  def tick, do: :erlang.nif_error(:not_loaded)
+
+  @spec total_memory() :: {used :: non_neg_integer(), bound :: non_neg_integer()}
+  def total_memory, do: :erlang.nif_error(:not_loaded)
+
+  @spec acquire_cpu(tenant(), slice(), reference()) :: {granted? :: boolean(), reference()}
+  def acquire_cpu(_tenant, _slice, _tag), do: :erlang.nif_error(:not_loaded)
+
+  @spec renew_cpu(reference(), slice(), reference()) :: granted? :: boolean()
+  def renew_cpu(_permit, _slice, _tag), do: :erlang.nif_error(:not_loaded)
+
+  @spec await_admission(tenant(), reference(), reference()) ::
+          {granted? :: boolean(), reference()}
+  def await_admission(_tenant, _refused, _tag), do: :erlang.nif_error(:not_loaded)
 
   @spec release_permit(reference()) :: :ok
   def release_permit(_permit), do: :erlang.nif_error(:not_loaded)
+
+  @spec acquire_permits(semaphore(), tenant(), pos_integer(), reference()) ::
+          {granted? :: boolean(), reference()}
+  def acquire_permits(_semaphore, _tenant, _count, _tag), do: :erlang.nif_error(:not_loaded)
+
+  @spec release_permits(reference()) :: :ok
+  def release_permits(_permits), do: :erlang.nif_error(:not_loaded)
+
+  @spec put_tenant(String.t(), tenant_limits(), String.t() | nil) ::
+          {:ok, :ok} | {:error, overlapping_prefix :: String.t()}
+  def put_tenant(_name, _limits, _prefix), do: :erlang.nif_error(:not_loaded)
+
+  @spec put_tenant_defaults(tenant_limits()) :: :ok
+  def put_tenant_defaults(_limits), do: :erlang.nif_error(:not_loaded)
+
+  @spec delete_tenant(String.t()) :: :ok
+  def delete_tenant(_name), do: :erlang.nif_error(:not_loaded)
+
+  @spec tenant_settings(String.t()) :: {tenant_limits(), prefix :: String.t() | nil}
+  def tenant_settings(_name), do: :erlang.nif_error(:not_loaded)
+
+  @spec tenant_defaults() :: tenant_limits()
+  def tenant_defaults, do: :erlang.nif_error(:not_loaded)
+
+  @spec tenant_limits(tenant()) :: tenant_limits()
+  def tenant_limits(_tenant), do: :erlang.nif_error(:not_loaded)
+
+  @spec tenant_names() :: [String.t()]
+  def tenant_names, do: :erlang.nif_error(:not_loaded)
+
+  @spec tenant_usage(tenant()) :: %{atom() => non_neg_integer()}
+  def tenant_usage(_tenant), do: :erlang.nif_error(:not_loaded)
+
+  @spec count_usage(
+          tenant(),
+          :compiles | :failed_compiles | :refusals | :cpu_time,
+          non_neg_integer()
+        ) :: :ok
+  def count_usage(_tenant, _counter, _amount), do: :erlang.nif_error(:not_loaded)
+
+  @spec may_use_name(tenant(), String.t()) :: boolean()
+  def may_use_name(_tenant, _name), do: :erlang.nif_error(:not_loaded)
+
+  @spec add_agent(tenant(), boolean()) :: nil | (max_agents :: pos_integer())
+  def add_agent(_tenant, _enforce?), do: :erlang.nif_error(:not_loaded)
+
+  @spec remove_agent(tenant()) :: :ok
+  def remove_agent(_tenant), do: :erlang.nif_error(:not_loaded)
+
+  @spec try_hold_mail(tenant(), non_neg_integer()) :: nil | refusal()
+  def try_hold_mail(_tenant, _bytes), do: :erlang.nif_error(:not_loaded)
+
+  @spec adjust_mail(tenant(), integer()) :: :ok
+  def adjust_mail(_tenant, _bytes), do: :erlang.nif_error(:not_loaded)
+
+  @spec share_mail(tenant(), binary()) :: {:ok, binary()} | {:error, refusal()}
+  def share_mail(_tenant, _bytes), do: :erlang.nif_error(:not_loaded)
+
+  @spec share_mail_slow(tenant(), binary()) :: {:ok, binary()} | {:error, refusal()}
+  def share_mail_slow(_tenant, _bytes), do: :erlang.nif_error(:not_loaded)
 
   @spec encode(term(), String.t(), non_neg_integer(), pos_integer()) ::
           {:ok, binary()} | {:error, fault()} | :slow

@@ -169,6 +169,11 @@ defmodule Caxton.Options do
   def cast(:label, value) when is_atom(value) and value != nil, do: {:ok, Atom.to_string(value)}
   def cast(:label, value), do: check(string?(value), value, "a string or an atom")
 
+  def cast(:tenant, nil), do: {:ok, nil}
+  def cast(:tenant, id) when is_integer(id), do: {:ok, Integer.to_string(id)}
+  def cast(:tenant, id) when is_atom(id), do: {:ok, Atom.to_string(id)}
+  def cast(:tenant, id), do: check(string?(id), id, "a string, an atom or an integer")
+
   def cast(:count, value) when is_integer(value) and value > 0, do: {:ok, min(value, @max_count)}
   def cast(:count, _value), do: {:error, "a positive integer"}
 
@@ -187,7 +192,9 @@ defmodule Caxton.Options do
   def cast(:moment, value) when value in 0..18_000_000_000_000, do: {:ok, value}
   def cast(:moment, _value), do: {:error, "a DateTime or Unix milliseconds, from 1970 to 2540"}
 
-  def cast(:env, value), do: cast({:named, :string}, value)
+  def cast(:env, value), do: cast({:named, :env_value}, value)
+  def cast(:env_value, value) when is_integer(value), do: {:ok, Integer.to_string(value)}
+  def cast(:env_value, value), do: check(string?(value), value, "a string or an integer")
 
   def cast({:in, values}, value) do
     if value in values, do: {:ok, value}, else: {:error, "one of #{inspect(values)}"}

@@ -4,7 +4,18 @@ defmodule Caxton.Platform do
   alias Caxton.Cluster.{Drain, Health, Mirror, Recovery}
   alias Caxton.Durable.{Collector, Lease, StoreHealth}
   alias Caxton.Migration.Source
-  alias Caxton.Platform.{AgentSupervisor, Children, Config, Janitor, Peers, Recorder, Tables}
+
+  alias Caxton.Platform.{
+    AgentSupervisor,
+    Audit,
+    Children,
+    Config,
+    Janitor,
+    Peers,
+    Recorder,
+    Tables
+  }
+
   alias Caxton.Platform.Registry.Stranded
   alias Caxton.Sandbox.Tools
   alias Caxton.Store.Opened
@@ -32,6 +43,10 @@ defmodule Caxton.Platform do
       doc:
         "`true` keeps a `Caxton.History`. So does a list with any of its sizes: `logs:` " <>
           "(200 lines an agent), `messages:` (10,000) and `failures:` (100)."
+    ],
+    audit: [
+      type: {:custom, Caxton.Audit.Writer, :validate},
+      doc: "A `Caxton.Audit` sink, or `{sink, options}`, for what happens to agents and tenants."
     ],
     ontologies: [
       type: {:list, {:struct, Ontology}},
@@ -87,10 +102,12 @@ defmodule Caxton.Platform do
   def child_spec(opts) do
     complete = Options.complete!(opts, @options)
 
-    # The checked store is a function, which hides its options from a supervisor's reports.
+    # The checked store and sink are functions, which hide their options from a supervisor's reports.
+    checked = for {name, value} <- Map.take(complete, [:store, :audit]), value, do: {name, value}
+
     %{
       id: complete.name,
-      start: {__MODULE__, :start_link, [Keyword.put(opts, :store, complete.store)]},
+      start: {__MODULE__, :start_link, [Keyword.merge(opts, checked)]},
       type: :supervisor
     }
   end
@@ -144,6 +161,7 @@ defmodule Caxton.Platform do
       Tables.claim(name)
       | tools: opts.tools,
         history: opts.history,
+        audit?: opts.audit != nil,
         ontologies: ontologies,
         callers: callers
     }
@@ -151,7 +169,6 @@ defmodule Caxton.Platform do
     platform = Config.put(config)
 
     children = [
-      {Tables.Guard, name},
       {Caxton.Store, name: name, store: opts.store},
       Children.child_spec(platform, :mirror, {Mirror, :start_link, [platform]}, :worker),
       Children.child_spec(platform, :lease, {Lease, :start_link, [name]}, :worker),
@@ -166,6 +183,12 @@ defmodule Caxton.Platform do
       Children.child_spec(platform, :janitor, {Janitor, :start_link, [platform]}, :worker)
     ]
 
-    Supervisor.init(children, strategy: :rest_for_one, max_restarts: 10)
+    # The audit log comes early, so that it is there when the agents start and when they stop.
+    audit = if opts.audit, do: [{Audit, {platform, opts.audit}}], else: []
+
+    Supervisor.init([{Tables.Guard, name} | audit] ++ children,
+      strategy: :rest_for_one,
+      max_restarts: 10
+    )
   end
 end

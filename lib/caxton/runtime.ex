@@ -1,6 +1,6 @@
 defmodule Caxton.Runtime do
-  alias Caxton.{Options, Processes}
-  alias Caxton.Sandbox.{Caps, Engine, Plugin, Semaphore}
+  alias Caxton.{Native, Options, Processes}
+  alias Caxton.Sandbox.{Caps, Engine, Plugin}
 
   # Each cap that a runtime sets, by the name of its option.
   @caps [
@@ -23,7 +23,7 @@ defmodule Caxton.Runtime do
       default: 4096,
       doc:
         "How many calls may be running or suspended. " <>
-          "Others wait, and fail as `:overloaded` at their timeout."
+          "Others wait, and fail as `:overloaded` at their timeout. [Tenants](tenants.md) share them."
     ]
   ]
 
@@ -93,10 +93,11 @@ defmodule Caxton.Runtime do
     Process.flag(:trap_exit, true)
     Processes.label({:caxton_runtime, opts.name})
     Engine.ensure!()
+    Engine.set_capacity()
     key = {__MODULE__, opts.name}
 
     case :persistent_term.get(key, nil) do
-      # A restart after a crash keeps the semaphore, so that the calls under way still count.
+      # A restart after a crash keeps the runtime's id, so that the calls under way still count.
       {^opts, _caps} -> :ok
       _absent_or_changed -> :persistent_term.put(key, {opts, new_caps(opts)})
     end
@@ -106,8 +107,8 @@ defmodule Caxton.Runtime do
 
   defp new_caps(opts) do
     defaults = for {option, cap} <- @caps, do: {cap, opts[option]}
-    semaphore = Semaphore.new(opts.max_instances)
-    struct!(Caps, [semaphore: semaphore, plugin: opts.plugin_path] ++ defaults)
+    runtime_id = Native.add_runtime(opts.max_instances)
+    struct!(Caps, [runtime_id: runtime_id, plugin: opts.plugin_path] ++ defaults)
   end
 
   @impl true

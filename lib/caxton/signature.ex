@@ -34,7 +34,7 @@ defmodule Caxton.Signature do
 
   @deployment_options [
     name: [required: true, type: :string],
-    tenant: [type: :label],
+    tenant: [type: :tenant],
     tools: [type: {:list, :label}, default: []],
     mobility: [type: {:list, :label}, default: []],
     exported: [type: :boolean, default: false],

@@ -20,15 +20,15 @@ defmodule Caxton.Telemetry do
 
   | Span | More measurements of `:stop` | Metadata |
   |---|---|---|
-  | `[:caxton, :compile]` | | `format`, `bytes` |
-  | `[:caxton, :run]` | `fuel`, `memory` | `runtime`, `module` |
-  | `[:caxton, :turn]` | `fuel`, `memory`, `queue_time` | `platform`, `agent`, `tenant`, `cause`, `message`, `traceparent` |
+  | `[:caxton, :compile]` | | `format`, `bytes`, `tenant` |
+  | `[:caxton, :run]` | `fuel`, `memory`, `cpu_time` | `runtime`, `module`, `tenant` |
+  | `[:caxton, :turn]` | `fuel`, `memory`, `cpu_time`, `queue_time` | `platform`, `agent`, `tenant`, `cause`, `message`, `traceparent` |
   | `[:caxton, :tool]` | | `tool`, `agent`, `tenant`, `traceparent` |
   | `[:caxton, :store]` | | `store`, `operation`, `keys` |
 
   A turn's `cause` is `:message`, `:timer`, `:hook`, `:init`, `:migrate` or `:shutdown`, and its
-  `message` has no content. A call that times out reports its fuel roughly, and 0 for its
-  memory.
+  `message` has no content. `cpu_time` leaves out waits and tools. A call that times out reports
+  its fuel rounded down.
 
   ## Events
 
@@ -38,6 +38,7 @@ defmodule Caxton.Telemetry do
   | `[:caxton, :dead_letter, :kept]` | A durable agent has kept a [dead letter](state.md#dead-letters) | `platform`, `agent`, `id`, `error` |
   | `[:caxton, :dead_letter, :dropped]` | It has dropped one, for the `reason` `:too_many` or `:too_old` | `platform`, `agent`, `id`, `reason` |
   | `[:caxton, :refusal]` | A gateway refused a request. `door` is `:api` or `:fipa` | `platform`, `door`, `status`, `reason`, `peer` |
+  | `[:caxton, :tenant, :refusal]` | A [quota](tenants.md#quotas) or a limit of the node refused something. `limit` is the setting's name | `tenant`, `limit` |
   | `[:caxton, :agent, event]` | An agent has `:started`, `:suspended`, `:resumed`, `:reloaded`, `:canary_rolled_back`, `:moved`, `:cloned` or `:stopped` | `platform`, `agent` |
   | `[:caxton, :cluster, event]` | A node has `:joined` or `:left`, or is `:lost` or `:forgotten` | `platform`, `node`, `status` |
   | `[:caxton, :cluster, :conflict]` | This node's agent lost its name to one on `node` | `platform`, `agent`, `node`, `state` |
@@ -67,7 +68,7 @@ defmodule Caxton.Telemetry do
     cluster = for event <- @cluster, do: [:caxton, :cluster, event]
     others = [[:caxton, :dead_letter], [:caxton, :refusal], [:caxton, :guest, :metric]]
     kept = for event <- [:kept, :dropped], do: [:caxton, :dead_letter, event]
-    spans ++ lifecycle ++ cluster ++ kept ++ others
+    spans ++ lifecycle ++ cluster ++ kept ++ [[:caxton, :tenant, :refusal] | others]
   end
 
   @doc """
@@ -226,6 +227,12 @@ defmodule Caxton.Telemetry do
   @spec refusal(atom(), :api | :fipa, map()) :: :ok
   def refusal(platform, gateway, metadata) do
     count([:caxton, :refusal], platform, Map.put(metadata, :door, gateway))
+  end
+
+  @doc false
+  @spec limit_reached(String.t() | nil, atom()) :: :ok
+  def limit_reached(tenant, limit) do
+    emit([:caxton, :tenant, :refusal], %{count: 1}, %{tenant: tenant, limit: limit})
   end
 
   @doc false

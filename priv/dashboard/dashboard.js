@@ -95,6 +95,22 @@ async function showAgents() {
   say("agents-note", next ? `These are the first ${PAGE}.` : rows.length === 0 ? "There are no agents." : "");
 }
 
+async function showTenants() {
+  /** @type {{ tenants: { name: string, usage: Record<string, number> }[], next: string | null }} */
+  const { tenants, next } = await api(`tenants?limit=${PAGE}`);
+  const mib = 1024 * 1024;
+  $("tenants-card").hidden = tenants.length === 0;
+  show("tenants", tenants, () =>
+    tenants.map(({ name, usage }) => {
+      const { calls, failures, refusals, fuel, cpu_time: time, waiting, agents, memory, store_bytes: stored } = usage;
+      const values = [calls, failures, refusals, fuel, time / 1e6, waiting, agents, memory / mib, stored / mib];
+      const cells = values.map((value) => element("td", { class: "number" }, compact.format(value)));
+      return element("tr", {}, element("td", { title: name }, cut(name, 40)), ...cells);
+    }),
+  );
+  say("tenants-note", next ? `These are the first ${PAGE}.` : "");
+}
+
 async function showAgent() {
   const name = picked;
   if (!name) return;
@@ -200,7 +216,7 @@ async function refresh() {
     await showAgents();
     [$("login").hidden, $("main").hidden] = [true, false];
     say("notice", "");
-    await Promise.all([showAgent(), showConversation()]);
+    await Promise.all([showAgent(), showConversation(), showTenants()]);
   } catch (error) {
     const { status, message } = /** @type {Error & { status?: number }} */ (error);
     const locked = status === 401 || status === 403;

@@ -11,8 +11,8 @@ defmodule Caxton.Agent.Executor do
   # `run/3` takes all the steps in the calling process. An agent's process must stay responsive, so
   # it calls `start/3` for the first two, and `commit/2` for the rest when the guest has finished.
 
-  alias Caxton.{Options, Processes, RuntimeError, StoreError, Telemetry}
-  alias Caxton.Agent.{Canary, Effects, Execution, Job, Span, State, Turn}
+  alias Caxton.{Options, Processes, RuntimeError, StoreError}
+  alias Caxton.Agent.{Canary, Effects, Execution, Job, Lifecycle, Span, State, Turn}
   alias Caxton.Sandbox.{Call, Program, Secrets}
 
   require Caxton.Platform.Registry.Entry, as: Entry
@@ -154,10 +154,19 @@ defmodule Caxton.Agent.Executor do
       # The secrets that a guest is given belong to its agent, whichever process runs the turn.
       owner: self(),
       metadata: [caxton_agent: name, caxton_tenant: tenant],
-      # A stored message or timer is used up only by a turn that ran.
-      must_run?: spec.durable? and Job.stored?(job),
+      patience: patience(spec, job),
       serve: nil
     }
+  end
+
+  # A stored message or timer is used up only by a turn that ran. Other mail and timers wait at least
+  # for their tenant's quotas. The remaining jobs have a caller who waits for them.
+  defp patience(spec, job) do
+    cond do
+      not Job.stored?(job) -> :timeout
+      spec.durable? -> :all
+      true -> :quota
+    end
   end
 
   defp limit_timeout(caps, nil), do: caps
@@ -329,7 +338,7 @@ defmodule Caxton.Agent.Executor do
         "its canary failed #{canary.failures} of #{canary.turns} turns, and is rolled back"
       )
 
-      Telemetry.lifecycle(:canary_rolled_back, state.spec.platform, State.name(state))
+      Lifecycle.announce(state, :canary_rolled_back)
       State.put_canary(state, nil)
     else
       %{state | canary: canary}

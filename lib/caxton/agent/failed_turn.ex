@@ -32,7 +32,8 @@ defmodule Caxton.Agent.FailedTurn do
 
     if recordable?(call, tape) do
       {waits, answers} = tape.answers |> Enum.reverse() |> Enum.unzip()
-      wires = Enum.map([call.input, call.state | answers], &Secrets.mask(&1, call.owner))
+      input = IO.iodata_to_binary(call.input)
+      wires = Enum.map([input, call.state | answers], &Secrets.mask(&1, call.owner))
 
       # Masking a very short secret can break the encoding.
       if Enum.all?(wires, &match?({:ok, _value}, Codec.decode(&1))) do
@@ -99,7 +100,7 @@ defmodule Caxton.Agent.FailedTurn do
 
   defp recordable?(call, tape) do
     call.globals == nil and tape.room >= 0 and
-      byte_size(call.input) + byte_size(call.state) <= @max_bytes
+      IO.iodata_length(call.input) + byte_size(call.state) <= @max_bytes
   end
 
   defp build(%Execution{call: call, job: job}, error, tape, waits, [input, state | answers]) do

@@ -6,9 +6,9 @@ defmodule Caxton.Agent.Host do
 
   alias Caxton.{DeliveryError, Message, Native, Options, Protocols, Store, Telemetry}
   alias Caxton.Agent.{Job, Spec}
-  alias Caxton.Durable.Journal
+  alias Caxton.Durable.{Journal, StoreQuota, StoreUsage}
   alias Caxton.Message.{Fields, Guest}
-  alias Caxton.Platform.{Config, Peers}
+  alias Caxton.Platform.{Audit, Config, Peers}
   alias Caxton.Platform.Delivery.{Address, Ask, Mailbox}
   alias Caxton.Platform.Registry.Capabilities
   alias Caxton.Sandbox.{HostCalls, Tools}
@@ -58,18 +58,23 @@ defmodule Caxton.Agent.Host do
   defp handle(platform, spec, ["tool" | _] = request, host_call) do
     entry(name: name, tenant: tenant) = spec.entry
     caller = %{agent: name, tenant: tenant, idempotency_key: host_call.key}
-    Tools.serve(Map.take(platform.tools, spec.tools), request, host_call, caller)
+    host_call = Map.put(host_call, :secret_read, &Audit.secret_read(platform, spec.entry, &1, &2))
+    reply = Tools.serve(Map.take(platform.tools, spec.tools), request, host_call, caller)
+
+    if match?({:error, :unauthorized, _message}, reply) do
+      tool = if Fields.label?(Enum.at(request, 1), 255), do: Enum.at(request, 1)
+      Audit.refused(platform, spec.entry, %{reason: :unauthorized, tool: tool})
+    end
+
+    reply
   end
 
   defp handle(platform, spec, ["store" | request], _host_call) do
     entry(name: name, tenant: tenant) = spec.entry
-
-    Store.Guests.serve(
-      platform.name,
-      Store.Guests.prefix(tenant, name),
-      request,
-      spec.caps.max_input
-    )
+    Store.Binaries.work_for(tenant)
+    prefix = Store.Guests.prefix(tenant, name)
+    meter = &meter_store(platform, spec.entry, prefix, request, &1)
+    Store.Guests.serve(platform.name, prefix, request, spec.caps.max_input, meter)
   end
 
   defp handle(platform, spec, ["ask", to, fields, opts], host_call) do
@@ -108,6 +113,17 @@ defmodule Caxton.Agent.Host do
   defp handle(platform, spec, request, host_call) do
     host_call = Map.put(host_call, :params, params(spec, host_call))
     Protocols.Guests.serve(platform, spec.entry, request, host_call)
+  end
+
+  defp meter_store(platform, agent, prefix, request, run) do
+    changes =
+      if StoreQuota.counted?(platform, agent),
+        do: Store.Guests.changes(prefix, request),
+        else: %{}
+
+    with {:ok, old_bytes} <- StoreUsage.size_of(platform.name, Map.keys(changes)) do
+      StoreQuota.write(platform, agent, Enum.sum(Map.values(changes)) - old_bytes, run)
+    end
   end
 
   # The params that the host adds to a message which a guest sends in the middle of its turn.

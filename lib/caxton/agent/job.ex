@@ -12,7 +12,7 @@ defmodule Caxton.Agent.Job do
           | {:event, :init | :migrate | :shutdown}
 
   @doc "Returns the job as the guest's engine reads it."
-  @spec to_input(t()) :: binary()
+  @spec to_input(t()) :: binary() | [binary()]
   def to_input({:mail, envelope}), do: envelope.wire
   def to_input({:timer, name, _due}), do: Codec.encode!(%{name: :timer, argument: name})
   def to_input({:hook, name, argument}), do: Codec.encode!(%{name: name, argument: argument})

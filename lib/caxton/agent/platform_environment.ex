@@ -9,7 +9,7 @@ defmodule Caxton.Agent.PlatformEnvironment do
   alias Caxton.{RuntimeError, StoreError, Telemetry}
   alias Caxton.Agent.{Execution, FailedTurn, Host, Job, Memberships, Span, Spec, State, Turn}
   alias Caxton.Durable.{Commit, Courier, Journal, Sending}
-  alias Caxton.Platform.{Children, Config, Recorder}
+  alias Caxton.Platform.{Audit, Children, Config, Recorder}
   alias Caxton.Platform.Delivery.{Address, DeadLetter, Mailbox, Outgoing, Router}
   alias Caxton.Platform.Registry.Groups
   alias Caxton.Sandbox.Call
@@ -83,7 +83,12 @@ defmodule Caxton.Agent.PlatformEnvironment do
     usage = Execution.usage(execution)
     Mailbox.count_turn(entry(spec.entry, :mailbox), usage.fuel, if(error, do: :failed, else: :ok))
     Span.stop(execution.span, usage, error)
-    record_history(Config.get(spec.platform), spec.entry, execution, error)
+    platform = Config.get(spec.platform)
+    record_history(platform, spec.entry, execution, error)
+
+    if match?(%RuntimeError{kind: :quota_exceeded}, error) do
+      Audit.refused(platform, spec.entry, %{reason: :quota_exceeded, detail: error.message})
+    end
 
     case {error, state.journal} do
       # A write that seemed to fail may have happened, so the journal is written again without it.

@@ -14,6 +14,7 @@ defmodule Caxton.Agent.Server do
   alias Caxton.Agent.Server.{Data, Scheduler, Shutdown}
   alias Caxton.Platform.Launch
   alias Caxton.Platform.Delivery.Mailbox
+  alias Caxton.Store.Binaries
 
   @typedoc """
   | State | The agent |
@@ -43,6 +44,7 @@ defmodule Caxton.Agent.Server do
     Process.flag(:trap_exit, true)
     Processes.label({:caxton_agent, spec.platform, Spec.name(spec)})
     Processes.put_callers(launch.callers)
+    Binaries.work_for(entry(spec.entry, :tenant))
 
     case Startup.begin(spec, launch) do
       {:ok, agent, startup} ->
@@ -138,6 +140,10 @@ defmodule Caxton.Agent.Server do
     do: %{State.details(agent) | replicas: throttle.size}
 
   defp get(%Data{agent: agent}, :options), do: Spec.to_options(agent.spec)
-  defp get(%Data{agent: agent}, :compile_caps), do: Spec.compile_caps(agent.spec)
+
+  # The caller compiles, and may be on a node where the runtime's id means another runtime.
+  defp get(%Data{agent: agent}, :compile_caps),
+    do: %{Spec.compile_caps(agent.spec) | runtime_id: 0}
+
   defp get(%Data{agent: agent}, :declared?), do: match?({:declared, _}, agent.spec.owner)
 end

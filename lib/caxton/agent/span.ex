@@ -57,7 +57,7 @@ defmodule Caxton.Agent.Span do
   def stop(%__MODULE__{telemetry: nil}, _usage, _error), do: :ok
 
   def stop(span, usage, error) do
-    measurements = %{fuel: usage.fuel, memory: usage.memory, queue_time: span.queue_time}
+    measurements = Map.put(Call.measurements(usage), :queue_time, span.queue_time)
     Telemetry.stop(span.telemetry, measurements, error)
   end
 

@@ -103,7 +103,11 @@ defmodule Caxton.Agent.Spec do
     platform: Config.option(),
     runtime: [type: :name, default: Runtime, doc: "The runtime whose defaults cap each turn."],
     state: [type: :any, default: %{}, doc: "Its state before `init`."],
-    env: [type: :env, default: %{}, doc: "Names and strings, which it reads as `ctx.env`."],
+    env: [
+      type: :env,
+      default: %{},
+      doc: "Names with strings or integers, which it reads as `ctx.env`."
+    ],
     tools: [
       type: {:list, :label},
       default: [],
@@ -181,8 +185,10 @@ defmodule Caxton.Agent.Spec do
       doc: "Whether [other FIPA platforms](jade.md) can find and reach it."
     ],
     tenant: [
-      type: :label,
-      doc: "Its tenant. Agents of different tenants cannot see, find or reach each other."
+      type: :tenant,
+      doc:
+        "Its [tenant](tenants.md). Agents of different tenants cannot see, find or reach each " <>
+          "other."
     ],
     ontologies: [
       type: {:list, :label},
@@ -331,7 +337,11 @@ defmodule Caxton.Agent.Spec do
   defp build(given, opts, default_caps) do
     check_replicas!(opts)
     check_durable!(opts)
-    caps = Caps.override(default_caps, Map.take(opts, Keyword.keys(given)))
+
+    caps =
+      default_caps
+      |> Caps.override(Map.take(opts, Keyword.keys(given)))
+      |> Caps.for_agent(opts.tenant)
 
     entry =
       entry(common_entry(opts.name, opts),

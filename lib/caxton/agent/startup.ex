@@ -11,13 +11,14 @@ defmodule Caxton.Agent.Startup do
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{Backoff, Log, StoreError, Telemetry}
-  alias Caxton.Agent.{Committed, Executor, Job, Memberships, PlatformEnvironment, Spec, State}
+  alias Caxton.{Backoff, Log, StoreError}
+  alias Caxton.Agent.{Committed, Executor, Job, Lifecycle, Memberships, Naming}
+  alias Caxton.Agent.{PlatformEnvironment, Spec, State}
   alias Caxton.Durable.{Commit, Inbox, Journal, Opening, Roster}
   alias Caxton.Migration.{Snapshot, Target}
   alias Caxton.Platform.{Config, Launch}
   alias Caxton.Platform.Delivery.Mailbox
-  alias Caxton.Platform.Registry.{Entry, Names, Programs, Stranded}
+  alias Caxton.Platform.Registry.{Programs, Stranded}
   alias Caxton.Sandbox.Secrets
 
   # A store that comes back should be noticed soon. Other causes take a person to mend.
@@ -74,10 +75,11 @@ defmodule Caxton.Agent.Startup do
   def begin(spec, launch) do
     startup = plan(launch, Launch.first_use?(launch))
     platform = Config.get(spec.platform)
-    mailbox = Mailbox.new(if startup.event == :moved, do: :moving, else: :starting)
+    status = if startup.event == :moved, do: :moving, else: :starting
+    mailbox = Mailbox.new(status, entry(spec.entry, :tenant))
     entry = entry(spec.entry, pid: self(), mailbox: mailbox, inbox: start_inbox(spec, mailbox))
 
-    case claim_name(platform, entry, startup.event) do
+    case Naming.claim(platform, entry, claimant(startup, spec)) do
       {:ok, entry} ->
         agent = State.new(%{spec | entry: entry}, %PlatformEnvironment{})
         State.post_details(agent)
@@ -116,7 +118,7 @@ defmodule Caxton.Agent.Startup do
     State.post_details(agent)
     Stranded.delete(platform, Spec.name(spec))
     if startup.failures > 0, do: Log.agent(:info, State.name(agent), "it has started after all")
-    Telemetry.lifecycle(startup.event, agent.spec.platform, State.name(agent))
+    Lifecycle.announce(agent, startup.event)
     if startup.audience == :starter, do: Launch.report(startup.launch, :ok), else: :ok
   end
 
@@ -135,19 +137,17 @@ defmodule Caxton.Agent.Startup do
   defp start_inbox(%Spec{durable?: false}, _mailbox), do: nil
 
   defp start_inbox(spec, mailbox) do
-    {:ok, inbox} = Inbox.start_link(spec.platform, Spec.name(spec), mailbox)
+    {:ok, inbox} =
+      Inbox.start_link(spec.platform, Spec.name(spec), entry(spec.entry, :tenant), mailbox)
+
     inbox
   end
 
-  # The agent's old process still holds the name on its own node, and keeps it until the handover.
-  defp claim_name(platform, entry, :moved) do
-    with :ok <- Names.claim_locally(platform, entry), do: {:ok, entry}
-  end
-
-  defp claim_name(platform, entry, _event) do
-    entry = Entry.started_now(entry)
-    with :ok <- Names.claim(platform, entry), do: {:ok, entry}
-  end
+  defp claimant(%__MODULE__{event: :moved}, _spec), do: :moved
+  defp claimant(%__MODULE__{restart?: true}, _spec), do: :returning
+  defp claimant(%__MODULE__{launch: %{on_failure: :retry}}, _spec), do: :returning
+  defp claimant(_startup, %Spec{owner: {:recovered, _opts}}), do: :returning
+  defp claimant(_startup, _spec), do: :new
 
   defp report_name_taken(%__MODULE__{audience: :starter, launch: launch}, _name, taken) do
     Launch.report(launch, {:error, taken})

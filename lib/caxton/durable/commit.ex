@@ -2,9 +2,13 @@ defmodule Caxton.Durable.Commit do
   @moduledoc false
   # Stores one turn of a durable agent in its journal.
 
+  import Caxton.Platform.Registry.Entry
+
   alias Caxton.{Backoff, RuntimeError, StoreError}
   alias Caxton.Agent.{Committed, Spec}
   alias Caxton.Durable.{DeadLetters, Journal, Parts, Posting, Programs, Receipts, Records}
+  alias Caxton.Durable.StoreQuota
+  alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.{Envelope, Outgoing}
 
   defstruct [:job, :committed, :module, :error, :check, sends: [], stop?: false]
@@ -96,7 +100,14 @@ defmodule Caxton.Durable.Commit do
 
   defp write_turn(journal, spec, commit) do
     values = values(journal, spec, commit)
-    journal |> use_up(commit) |> put_status(commit) |> Journal.write(values)
+    journal = journal |> use_up(commit) |> put_status(commit)
+    growth = if entry(spec.entry, :tenant), do: Journal.growth(journal, values), else: 0
+
+    write = fn ->
+      Journal.write(%{journal | outbox_bytes_counted: journal.outbox.bytes}, values)
+    end
+
+    StoreQuota.write(Config.get(journal.store), spec.entry, growth, write)
   end
 
   defp held?(journal, %Envelope{head: %{id: id}}),
@@ -135,7 +146,12 @@ defmodule Caxton.Durable.Commit do
   defp keep_if_failed(journal, %__MODULE__{job: job, error: error}, attempts) do
     case job do
       {:mail, envelope} ->
-        DeadLetters.keep(journal, {:mail, envelope.wire, envelope.asked?}, error, attempts)
+        DeadLetters.keep(
+          journal,
+          {:mail, Envelope.bytes(envelope), envelope.asked?},
+          error,
+          attempts
+        )
 
       {:timer, name, due} ->
         DeadLetters.keep(journal, {:timer, name, due}, error, attempts)

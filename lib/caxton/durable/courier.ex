@@ -11,7 +11,7 @@ defmodule Caxton.Durable.Courier do
   alias Caxton.Durable.{AbsentReceivers, Journal, Outbox, OutboxItems, Posting}
   alias Caxton.Message.Guest
   alias Caxton.Platform.Config
-  alias Caxton.Platform.Delivery.{Address, Router}
+  alias Caxton.Platform.Delivery.{Address, Router, SharedContent}
   alias Caxton.Platform.Registry.Entry
 
   @wave 250
@@ -27,8 +27,9 @@ defmodule Caxton.Durable.Courier do
     journal = store_dead_letters(journal)
     platform = Config.get(journal.store)
 
-    for {target, message, role} <- deliveries do
-      Router.deliver_or_report(platform, journal.entry, [target], message, role)
+    for [{_target, message, role} | _] = same_message <- Enum.chunk_by(deliveries, &message_id/1) do
+      targets = for {target, _message, _role} <- same_message, do: target
+      Router.deliver_or_report(platform, journal.entry, targets, message, role)
     end
 
     send_fresh(journal, :infinity)
@@ -59,6 +60,8 @@ defmodule Caxton.Durable.Courier do
       true -> max(250, div(map_size(outbox.queues), 20))
     end
   end
+
+  defp message_id({_target, message, _role}), do: message.id
 
   # `info` counts a dead letter at once, so whoever then reads the store must find it.
   defp store_dead_letters(%Journal{events: []} = journal), do: journal
@@ -156,12 +159,35 @@ defmodule Caxton.Durable.Courier do
     # Each process gets only what it needs, since the journal can be large.
     sender = %{store: journal.store, entry: journal.entry, stream: journal.head.stream}
     slim = for {receiver, item} <- attempts, do: {receiver, item && %{item | receivers: []}}
+    sender = Map.put(sender, :shared, share_contents(sender, slim))
+    largest = Enum.max([0 | for({_receiver, %{wire: wire}} <- slim, do: byte_size(wire))])
 
-    case slim do
-      [one] -> [attempt(sender, one)]
-      many -> for {:ok, result} <- Bounded.map(many, &attempt(sender, &1), :infinity), do: result
+    slim
+    |> Enum.chunk_every(SharedContent.wave(largest))
+    |> Enum.flat_map(&attempt_at_once(sender, &1))
+  end
+
+  defp attempt_at_once(sender, [one]), do: [attempt(sender, one)]
+
+  defp attempt_at_once(sender, many) do
+    for {:ok, result} <- Bounded.map(many, &attempt(sender, &1), :infinity), do: result
+  end
+
+  # Returns the shared content of each item that goes to several receivers, by the item's number.
+  defp share_contents(_sender, [_only_attempt]), do: %{}
+
+  defp share_contents(sender, attempts) do
+    found = for {receiver, %Outbox.Item{} = item} <- attempts, do: {receiver, item}
+
+    for {number, [{_receiver, item}, _ | _] = same} <- Enum.group_by(found, &item_number/1),
+        into: %{} do
+      receivers = for {receiver, _item} <- same, do: receiver
+      targets = Address.resolve(Config.get(sender.store), sender.entry, receivers)
+      {number, SharedContent.new(sender.entry, Guest.decode(item.wire), targets)}
     end
   end
+
+  defp item_number({_receiver, item}), do: item.number
 
   defp attempt(%{entry: entry(name: name)}, {receiver, nil}) do
     Log.agent(:error, name, "the store has lost a message of its outbox to #{inspect(receiver)}")
@@ -173,7 +199,8 @@ defmodule Caxton.Durable.Courier do
     own? = item.kind == :sent and message.sender != "ams"
     from = if own?, do: sender.entry, else: Entry.system("ams")
     role = if item.kind == :redelivered_ask, do: :ask, else: :plain
-    opts = %{origin: {item.origin, sender.stream, item.number}, retries?: true}
+    origin = {item.origin, sender.stream, item.number}
+    opts = %{origin: origin, retries?: true, shared: sender.shared[item.number]}
 
     case Address.resolve(platform, sender.entry, [receiver]) do
       [{:ok, to, nil}] ->

@@ -13,6 +13,7 @@ defmodule Caxton.Durable.Inbox do
   alias Caxton.Store.Binaries
 
   @max_batch 200
+  @large_record 256 * 1024
 
   defstruct [:store, :name, :agent, :mailbox, status: :opening, count: 0, waiting: []]
 
@@ -32,11 +33,12 @@ defmodule Caxton.Durable.Inbox do
   A sender calls it with `{:accept, envelope}`, and gets `:ok`, `{:refused, error}` if the message is
   not stored, or `{:unknown, error}` if it may be.
   """
-  @spec start_link(Store.name(), String.t(), Mailbox.t()) :: GenServer.on_start()
-  def start_link(store, name, mailbox) do
+  @spec start_link(Store.name(), String.t(), String.t() | nil, Mailbox.t()) ::
+          GenServer.on_start()
+  def start_link(store, name, tenant, mailbox) do
     inbox = %__MODULE__{store: store, name: name, agent: self(), mailbox: mailbox}
     opts = [hibernate_after: 1_000, spawn_opt: [min_heap_size: 1_500]]
-    GenServer.start_link(__MODULE__, {inbox, Processes.callers()}, opts)
+    GenServer.start_link(__MODULE__, {inbox, tenant, Processes.callers()}, opts)
   end
 
   @spec open(pid(), pos_integer()) :: :ok
@@ -79,8 +81,13 @@ defmodule Caxton.Durable.Inbox do
   end
 
   @spec to_data(Envelope.t()) :: list()
-  def to_data(%Envelope{wire: wire, asked?: asked?, origin: origin, once: once}) do
-    [%Bytes{data: wire}, asked?, origin && Tuple.to_list(origin), once && Tuple.to_list(once)]
+  def to_data(%Envelope{asked?: asked?, origin: origin, once: once} = envelope) do
+    [
+      %Bytes{data: Envelope.bytes(envelope)},
+      asked?,
+      origin && Tuple.to_list(origin),
+      once && Tuple.to_list(once)
+    ]
   end
 
   @doc "Undoes `to_data/1`. Format 1 lacks the last element."
@@ -97,9 +104,10 @@ defmodule Caxton.Durable.Inbox do
   end
 
   @impl true
-  def init({inbox, callers}) do
+  def init({inbox, tenant, callers}) do
     Processes.label({:caxton_inbox, inbox.store, inbox.name})
     Processes.put_callers(callers)
+    Binaries.work_for(tenant)
     {:ok, inbox}
   end
 
@@ -122,6 +130,7 @@ defmodule Caxton.Durable.Inbox do
 
   @impl true
   def handle_info(:write, inbox), do: {:noreply, write_waiting(inbox)}
+  def handle_info(:collect, inbox), do: {:noreply, inbox, :hibernate}
 
   @spec write_waiting(t()) :: t()
   defp write_waiting(%__MODULE__{status: :opening} = inbox), do: inbox
@@ -150,6 +159,10 @@ defmodule Caxton.Durable.Inbox do
       end
 
     answer(inbox, batch, store(inbox, items, epoch))
+    # These copies count against no bound, so thousands of inboxes must not keep them for long.
+    if Enum.any?(items, fn {_key, record} -> byte_size(record) > @large_record end),
+      do: send(self(), :collect)
+
     %{inbox | count: inbox.count + length(batch)}
   end
 
@@ -178,6 +191,7 @@ defmodule Caxton.Durable.Inbox do
         send(inbox.agent, {:caxton_mail, envelope})
       else
         Mailbox.take(inbox.mailbox, Envelope.size(envelope))
+        Mailbox.free(inbox.mailbox, envelope)
       end
 
       GenServer.reply(from, result)

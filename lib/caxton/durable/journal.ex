@@ -28,6 +28,7 @@ defmodule Caxton.Durable.Journal do
             values: %{},
             writes: 0,
             copied_through: 0,
+            outbox_bytes_counted: 0,
             marks: %{},
             dead_letters: [],
             trash: [],
@@ -39,6 +40,7 @@ defmodule Caxton.Durable.Journal do
     * `head` is the head as it is to be, and `written` as it was last stored, under `version`.
     * `values` are those of the parts, and `writes` counts this owner's writes.
     * `copied_through` is the last number of the outbox that may have been copied to its own key.
+    * `outbox_bytes_counted` is the outbox's size when `growth/2` was last counted.
     * `marks` caches some of the senders' marks, and `dead_letters` has the ids, the oldest first.
     * `trash` has the keys to delete, and `events` those to emit, once the head is stored.
     * `dirty?` says that the stored head is behind. `active?` says that a turn has committed since the
@@ -55,6 +57,7 @@ defmodule Caxton.Durable.Journal do
           values: Parts.values(),
           writes: non_neg_integer(),
           copied_through: non_neg_integer(),
+          outbox_bytes_counted: non_neg_integer(),
           marks: %{String.t() => list() | nil},
           dead_letters: [String.t()],
           trash: [Store.key()],
@@ -131,6 +134,26 @@ defmodule Caxton.Durable.Journal do
     end
   end
 
+  @doc """
+  Returns about how many bytes a turn's write with these values adds to the store.
+
+  It counts the state, the outbox, dead letters and receipts. It does not know the size of those that
+  have been deleted or have expired.
+  """
+  @spec growth(t(), Parts.values()) :: integer()
+  def growth(%__MODULE__{head: head, written: written} = journal, values) do
+    others = [Keys.outbox(name(journal)), Keys.marks(name(journal))]
+
+    added =
+      for {key, {:put, _record, _ttl} = write} <- head.deferred,
+          not is_map_key(written.deferred, key) and not String.starts_with?(key, others),
+          into: %{},
+          do: {key, write}
+
+    Deferred.size(added) + state_size(values) - state_size(journal.values) +
+      journal.outbox.bytes - journal.outbox_bytes_counted
+  end
+
   @doc "Writes the head if the stored one is behind."
   @spec sync(t()) :: Store.result(t())
   def sync(%__MODULE__{dirty?: false} = journal), do: {:ok, journal}
@@ -171,6 +194,8 @@ defmodule Caxton.Durable.Journal do
   @spec indexed_topics(Head.t(), Parts.values()) :: [String.t()]
   def indexed_topics(head, values),
     do: if(head.status == :running, do: Parts.topics(values), else: [])
+
+  defp state_size(values), do: byte_size(Map.get(values, "state", ""))
 
   # These are the deferred writes that are committed, and that nothing has replaced since.
   defp due(%__MODULE__{head: head, written: written}) do

@@ -7,7 +7,19 @@ defmodule Caxton.Durable.Keys do
 
   @doc "Returns the prefix of all that is an agent's own."
   @spec agent(String.t()) :: Store.key()
-  def agent(name), do: "caxton/agents/#{Guests.step(name)}/"
+  def agent(name), do: "#{agents()}#{Guests.step(name)}/"
+
+  @spec agents() :: Store.key()
+  def agents, do: "caxton/agents/"
+
+  @doc "Returns the agent's name in a list if this is the key of an owner, and else an empty list."
+  @spec owned_name(Store.key()) :: [String.t()]
+  def owned_name(key) do
+    case String.split(key, "/") do
+      ["caxton", "agents", name, "owner"] -> [URI.decode(name)]
+      _other -> []
+    end
+  end
 
   @spec owner(String.t()) :: Store.key()
   def owner(name), do: agent(name) <> "owner"
@@ -38,7 +50,10 @@ defmodule Caxton.Durable.Keys do
   def dead_letter(name, id), do: work(name) <> "dead/" <> id
 
   @spec mark(String.t(), String.t()) :: Store.key()
-  def mark(name, sender), do: agent(name) <> "marks/" <> digest(sender)
+  def mark(name, sender), do: marks(name) <> digest(sender)
+
+  @spec marks(String.t()) :: Store.key()
+  def marks(name), do: agent(name) <> "marks/"
 
   @spec receipt(String.t(), String.t()) :: Store.key()
   def receipt(name, key), do: agent(name) <> "receipts/" <> digest(key)
@@ -64,6 +79,12 @@ defmodule Caxton.Durable.Keys do
 
   @spec topic(String.t(), String.t()) :: Store.key()
   def topic(topic, name), do: "#{topics()}#{digest(topic)}/#{Guests.step(name)}"
+
+  @spec tenant_agents(String.t()) :: Store.key()
+  def tenant_agents(tenant), do: "caxton/tenants/#{digest(tenant)}/"
+
+  @spec tenant_agent(String.t(), String.t()) :: Store.key()
+  def tenant_agent(tenant, name), do: tenant_agents(tenant) <> Guests.step(name)
 
   @spec notices() :: Store.key()
   def notices, do: "caxton/notices/"

@@ -47,6 +47,7 @@ defmodule Caxton.Durable.Opening do
          {:ok, record} <- find_or_create(spec, module, mode),
          :ok <- Lease.hold(store),
          {:ok, epoch} <- Owner.claim(store, name, tenant, record.value["epoch"]),
+         :ok <- index_by_tenant(store, name, tenant, record),
          {:ok, journal} <- take_over(spec, module, epoch),
          {:ok, journal} <- Journal.flush(journal),
          {:ok, journal} <- load_work(journal),
@@ -147,6 +148,15 @@ defmodule Caxton.Durable.Opening do
 
   defp check_tenant(record, tenant) do
     with :ok <- Owner.check_tenant(record, tenant), do: {:ok, record}
+  end
+
+  # An agent is in the index before it commits anything in this format.
+  defp index_by_tenant(store, name, tenant, record) do
+    if tenant != nil and (record.format == 1 or record.value["status"] == "new") do
+      Binaries.put(store, [{Keys.tenant_agent(tenant, name), Records.pack(true)}])
+    else
+      :ok
+    end
   end
 
   defp name_in_use do
@@ -261,7 +271,8 @@ defmodule Caxton.Durable.Opening do
       prefix = Keys.dead_letter(name, "")
       ids = Enum.map(with_prefix(keys, prefix), &String.replace_prefix(&1, prefix, ""))
       orphans = with_prefix(keys, Keys.part(name, "")) -- Parts.keys(journal.head)
-      {:ok, %{journal | outbox: outbox, dead_letters: ids, trash: orphans ++ journal.trash}}
+      journal = %{journal | outbox: outbox, outbox_bytes_counted: outbox.bytes}
+      {:ok, %{journal | dead_letters: ids, trash: orphans ++ journal.trash}}
     end
   end
 

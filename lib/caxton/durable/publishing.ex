@@ -11,12 +11,10 @@ defmodule Caxton.Durable.Publishing do
   alias Caxton.Durable.{DropBox, Roster}
   alias Caxton.Message.Guest
   alias Caxton.Platform.Config
-  alias Caxton.Platform.Delivery.{Address, DeadLetter, Router}
+  alias Caxton.Platform.Delivery.{Address, DeadLetter, Router, SharedContent}
   alias Caxton.Platform.Registry.{Entry, Subscribers}
   alias Caxton.Sandbox.Caps
 
-  # So many subscribers are served at once, so that their writes share the store's syncs.
-  @wave 250
   # A receipt must outlast the wait for the second copy, which is usually a few seconds.
   @receipt_lifetime 3_600_000
   # A node puts at most so many publishes into the drop box of one subscriber.
@@ -24,30 +22,33 @@ defmodule Caxton.Durable.Publishing do
 
   @type subscriber :: Address.target() | Address.absent()
 
-  @doc "Publishes a stamped message, and returns the errors. Each wave has `timeout` anew."
-  @spec publish(Config.t(), Entry.t(), [subscriber()], Message.t(), timeout()) ::
+  @typedoc "Each wave has `timeout` anew."
+  @type options :: %{timeout: timeout(), shared: SharedContent.t() | nil}
+
+  @doc "Publishes a stamped message, and returns the errors."
+  @spec publish(Config.t(), Entry.t(), [subscriber()], Message.t(), options()) ::
           [DeliveryError.t()]
-  def publish(platform, from, subscribers, message, timeout) do
+  def publish(platform, from, subscribers, message, opts) do
     subscribers
     |> Enum.map(&name_and_topic/1)
-    |> Enum.chunk_every(@wave)
-    |> publish_waves(platform, from, message, timeout)
+    |> Enum.chunk_every(SharedContent.wave(:erlang.external_size(message.content)))
+    |> publish_waves(platform, from, message, opts)
   end
 
   defp name_and_topic({:ok, entry(name: name), topic}), do: {name, topic}
   defp name_and_topic({:absent, name, topic}), do: {name, topic}
 
-  defp publish_waves([], _platform, _from, _message, _timeout), do: []
+  defp publish_waves([], _platform, _from, _message, _opts), do: []
 
-  defp publish_waves([wave | rest], platform, from, message, timeout) do
-    results = Bounded.map(wave, &publish_one(platform, from, &1, message, timeout), timeout)
+  defp publish_waves([wave | rest], platform, from, message, opts) do
+    results = Bounded.map(wave, &publish_one(platform, from, &1, message, opts), opts.timeout)
     errors = Enum.concat(Enum.zip_with(wave, results, &errors(platform, message, &1, &2)))
 
     # When the store hangs, each further wave would only wait as long again.
     if :timeout in results do
       errors ++ Enum.map(Enum.concat(rest), &not_tried(platform, message, &1))
     else
-      errors ++ publish_waves(rest, platform, from, message, timeout)
+      errors ++ publish_waves(rest, platform, from, message, opts)
     end
   end
 
@@ -64,10 +65,11 @@ defmodule Caxton.Durable.Publishing do
     DeadLetter.record(platform, message, name, :timeout, detail)
   end
 
-  defp publish_one(platform, from, {name, topic}, message, timeout) do
+  defp publish_one(platform, from, {name, topic}, message, %{timeout: timeout, shared: shared}) do
     once = {"published #{message.id} #{topic}", @receipt_lifetime}
     message = Router.address(message, name, topic)
-    opts = %{once: once, retries?: true, deadline: Deadline.new(delivery_timeout(timeout))}
+    deadline = Deadline.new(delivery_timeout(timeout))
+    opts = %{once: once, retries?: true, deadline: deadline, shared: shared}
 
     case deliver(platform, from, message, opts) do
       :ok ->
@@ -144,8 +146,13 @@ defmodule Caxton.Durable.Publishing do
   # This node may go before it has collected the mail, so in a cluster it leaves a notice.
   defp write(platform, from, %Message{receiver: name} = message, wire, once) do
     case DropBox.put(platform, from, wire, name, once, Node.alive?()) do
-      :ok -> DropBox.expect(platform, name, :published)
-      {:error, error} -> store_failed(platform, message, error)
+      :ok ->
+        DropBox.expect(platform, name, :published)
+
+      # The write may have happened. If it has, the message must not come after later ones.
+      {:error, error} ->
+        DropBox.expect(platform, name, :found)
+        store_failed(platform, message, error)
     end
   end
 

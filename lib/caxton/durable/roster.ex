@@ -4,7 +4,7 @@ defmodule Caxton.Durable.Roster do
   # and what they subscribe to. It also erases them.
 
   alias Caxton.{Store, StoreError, UntilError}
-  alias Caxton.Durable.{Head, Keys, Programs, Records}
+  alias Caxton.Durable.{Head, Keys, Owner, Programs, Records, StoreQuota}
   alias Caxton.Platform.{Config, Flags}
   alias Caxton.Platform.Registry.{Entry, Subscribers}
   alias Caxton.Store.Binaries
@@ -122,12 +122,23 @@ defmodule Caxton.Durable.Roster do
     # The journal first says that the agent is erased, and goes last. So after a crash in between,
     # the next start finishes the work, and does not take the remains for a damaged agent.
     with :ok <- delist(store, name),
+         tenant = stored_tenant(store, name),
          {:ok, keys} <- Binaries.list_all(store, Keys.agent(name)),
          {:ok, programs} <- if(keys == [], do: {:ok, []}, else: mark_erased(store, name)),
          :ok <- unsubscribe(store, name),
          :ok <- Binaries.delete(store, keys -- [journal_key]),
-         :ok <- UntilError.each(programs, &Programs.release(store, name, &1)) do
-      Binaries.delete(store, [journal_key])
+         :ok <- UntilError.each(programs, &Programs.release(store, name, &1)),
+         index = for(tenant <- List.wrap(tenant), do: Keys.tenant_agent(tenant, name)),
+         :ok <- Binaries.delete(store, index ++ [journal_key]) do
+      StoreQuota.outdate(Config.get(store), tenant)
+    end
+  end
+
+  # A row that stays in its tenant's index does no harm.
+  defp stored_tenant(store, name) do
+    case Owner.read(store, name) do
+      {:ok, %{tenant: tenant}} -> tenant
+      _absent_or_error -> nil
     end
   end
 

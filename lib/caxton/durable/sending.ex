@@ -14,7 +14,7 @@ defmodule Caxton.Durable.Sending do
   alias Caxton.Durable.{DropBox, Publishing, Roster}
   alias Caxton.Message.Guest
   alias Caxton.Platform.{Config, Flags}
-  alias Caxton.Platform.Delivery.{Address, DeadLetter, Envelope, Policy, Router}
+  alias Caxton.Platform.Delivery.{Address, DeadLetter, Envelope, Policy, Router, SharedContent}
   alias Caxton.Platform.Registry.Entry
   alias Caxton.Store.Opened
 
@@ -59,12 +59,13 @@ defmodule Caxton.Durable.Sending do
 
     case delivery_options(addresses, targets, opts) do
       {:ok, delivery} ->
+        delivery = Map.put(delivery, :shared, SharedContent.new(from, message, targets))
         {subscribers, others} = Enum.split_with(targets, &durable_subscriber?/1)
 
         direct =
           Enum.flat_map(others, &errors(deliver(platform, from, &1, message, role, delivery)))
 
-        direct ++ publish(platform, from, subscribers, message, opts) ++ unknown_topics
+        direct ++ publish(platform, from, subscribers, message, delivery) ++ unknown_topics
 
       {:error, error} ->
         [error]
@@ -121,7 +122,11 @@ defmodule Caxton.Durable.Sending do
 
   defp publish(platform, from, subscribers, message, opts) do
     if Opened.in_transaction?(platform.name), do: warn_of_transaction()
-    Publishing.publish(platform, from, subscribers, message, store_timeout(opts))
+
+    Publishing.publish(platform, from, subscribers, message, %{
+      timeout: store_timeout(opts),
+      shared: opts.shared
+    })
   end
 
   defp store_timeout(opts), do: Map.get(opts, :timeout, Router.store_timeout())

@@ -9,13 +9,15 @@ defmodule Caxton.StoreError do
   | `:damaged` | What is stored cannot be read |
   | `:fenced` | Another process has taken over the durable agent |
   | `:invalid` | The key or the value is not valid |
+  | `:quota_exceeded` | The agent's tenant has reached its `max_store_bytes` |
   | `:unsupported` | The store does not support the operation |
   """
 
   defexception [:reason, :detail]
 
   @type t :: %__MODULE__{
-          reason: :backend | :conflict | :damaged | :fenced | :invalid | :unsupported,
+          reason:
+            :backend | :conflict | :damaged | :fenced | :invalid | :quota_exceeded | :unsupported,
           detail: String.t() | nil
         }
 

@@ -11,7 +11,7 @@ defmodule Caxton.FIPA.Inbound do
   alias Caxton.Durable.Sending
   alias Caxton.FIPA.{Envelope, Gateway, Link, Services, Translation}
   alias Caxton.Message.Fields
-  alias Caxton.Platform.Delivery.{DeadLetter, Policy, Router}
+  alias Caxton.Platform.Delivery.{DeadLetter, RateLimits, Router}
   alias Caxton.Platform.Registry.{Entry, Names}
   alias Caxton.Web.{Availability, Request, Response}
 
@@ -60,7 +60,7 @@ defmodule Caxton.FIPA.Inbound do
 
   defp check_request(platform, link, request) do
     cond do
-      not Policy.within_rate?(platform, {:fipa, request.peer}, link.rate) ->
+      not RateLimits.within?(platform, {:fipa, request.peer}, link.rate) ->
         {:error, 429, "too many requests"}
 
       request.method != "POST" ->

@@ -50,7 +50,7 @@ defmodule Caxton.FIPA.Outbound do
     Process.flag(:trap_exit, true)
     Processes.label({:caxton_fipa_peer, platform, peer_name})
     peer = Link.get(platform).peers[Link.fold(peer_name)]
-    mailbox = Mailbox.new(:running)
+    mailbox = Mailbox.new(:running, peer.tenant)
 
     with :ok <- Gateway.open_peer(Config.get(platform), peer, mailbox, RemoteDirectory) do
       {:ok, %__MODULE__{platform: platform, peer: peer, mailbox: mailbox}}
@@ -90,8 +90,9 @@ defmodule Caxton.FIPA.Outbound do
     end
   end
 
-  defp take(state, %Delivery.Envelope{wire: wire}) do
+  defp take(state, %Delivery.Envelope{wire: wire} = envelope) do
     Mailbox.take(state.mailbox, byte_size(wire))
+    Mailbox.free(state.mailbox, envelope)
     Guest.decode(wire)
   end
 

@@ -11,7 +11,7 @@ defmodule Caxton.FIPA.Transport do
   peer_options = [
     url: [required: true, type: @url_type, doc: "The URL to which its messages are posted."],
     tenant: [
-      type: :label,
+      type: :tenant,
       doc: "The tenant of its agents. By default they are with the guests that have no tenant."
     ],
     timeout: [type: :count, default: 5_000, doc: "Milliseconds for one POST."],

@@ -11,6 +11,7 @@ defmodule Caxton.Message.Guest do
   # This order must match `row/1` below, and native/caxton_wire/src/abi.rs.
   @order ~w(id performative sender receiver content conversation_id reply_with in_reply_to
             reply_to reply_by protocol ontology language encoding timestamp params)a
+  @content_index Enum.find_index(@order, &(&1 == :content))
 
   @doc "Returns the message as a map of its fields, without the empty ones."
   @spec fields(Message.t()) :: map()
@@ -44,6 +45,17 @@ defmodule Caxton.Message.Guest do
       {:ok, _wire} = encoded -> encoded
       {:error, row_error} -> {:error, name_the_field(row_error, message, limit)}
     end
+  end
+
+  @doc "Returns the message's content as a guest gets it."
+  @spec content(Message.t()) :: term()
+  def content(message), do: content(message.content, message.encoding)
+
+  @doc "Encodes the message as the three parts of a row, of which its encoded content is the second."
+  @spec encode_around(Message.t(), binary()) :: [binary()]
+  def encode_around(message, content) do
+    {first, [nil | last]} = Enum.split(row(%{message | content: nil}), @content_index)
+    Codec.list_around(first, content, last)
   end
 
   # A row's error names a field by its index. Encoding the map gives the same error by name.

@@ -7,7 +7,8 @@ defmodule Caxton.Platform.Config do
   # Spelled as an atom, because this module lies below the supervisor of that name.
   @default_name :"Elixir.Caxton.Platform"
 
-  defstruct [:name, :prefix, :tables, :history, tools: %{}, ontologies: %{}, callers: []]
+  defstruct [:name, :prefix, :tables, :history] ++
+              [audit?: false, tools: %{}, ontologies: %{}, callers: []]
 
   @typedoc """
   `prefix` begins the address of each process on this node that has no name. `callers` are the
@@ -18,6 +19,7 @@ defmodule Caxton.Platform.Config do
           prefix: String.t(),
           tables: %{atom() => :ets.table()},
           history: Caxton.Platform.Recorder.sizes() | nil,
+          audit?: boolean(),
           tools: Caxton.Sandbox.Tools.t(),
           ontologies: %{optional(String.t()) => Caxton.Ontology.t()},
           callers: [pid()]
@@ -49,6 +51,13 @@ defmodule Caxton.Platform.Config do
       nil -> not_running(name)
       platform -> {:ok, platform}
     end
+  end
+
+  @spec all_running() :: [t()]
+  def all_running do
+    for {{__MODULE__, name}, platform} <- :persistent_term.get(),
+        Process.whereis(name),
+        do: platform
   end
 
   @spec running!(atom()) :: t()

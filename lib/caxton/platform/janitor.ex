@@ -6,7 +6,7 @@ defmodule Caxton.Platform.Janitor do
 
   alias Caxton.Processes
   alias Caxton.Platform.{Advertisements, Children, Config, Recorder}
-  alias Caxton.Platform.Delivery.{Asks, Policy}
+  alias Caxton.Platform.Delivery.{Asks, RateLimits}
   alias Caxton.Platform.Registry.{Groups, Names, Ownership, Programs}
 
   @sweep_every 30_000
@@ -81,7 +81,7 @@ defmodule Caxton.Platform.Janitor do
 
   def handle_info(:sweep, platform) do
     Asks.sweep(platform)
-    Policy.sweep(platform)
+    RateLimits.sweep(platform)
     Recorder.sweep(platform)
     Programs.sweep(platform)
     {:noreply, platform}

@@ -11,6 +11,7 @@ defmodule Caxton.Platform.Tables do
 
   alias Caxton.Processes
   alias Caxton.Platform.{Config, Recorder}
+  alias Caxton.Platform.Delivery.Mailbox
   alias Caxton.Platform.Registry.Names
 
   @reads [read_concurrency: true]
@@ -30,6 +31,7 @@ defmodule Caxton.Platform.Tables do
     programs: @reads,
     uploads: [],
     stranded: [],
+    store_bytes: [keypos: 2] ++ @writes,
     flags: @reads,
     asks: [:ordered_set, keypos: 2] ++ @writes,
     expired_asks: @reads,
@@ -152,6 +154,7 @@ defmodule Caxton.Platform.Tables do
     if Enum.any?(Names.shared(config), &Process.alive?(entry(&1, :pid))) do
       check_later(leases, name)
     else
+      Enum.each(Names.shared(config), &Mailbox.close/1)
       Config.erase(name)
       for {id, _opts} <- @tables, do: :ets.delete(config.tables[id])
       Map.delete(leases, name)

@@ -2,13 +2,16 @@ defmodule Caxton.Sandbox.Call do
   @moduledoc false
   # One call of a guest, run in the process that wants its result.
   #
-  # `start/1` never waits, and most calls end within it. `await/1` does the rest, and may run in
-  # another process. It loads the program and queues for an instance, and then `Driver` runs the
-  # guest to its end. A call with `must_run?` gets its instance from `Admission` instead.
+  # `start/1` waits only briefly, for the CPU, and most calls end within it. `await/1` does the rest,
+  # and may run in another process. There `Admission` gets the call its program and an instance, and
+  # `Driver` runs the guest to its end.
 
   alias Caxton.{Deadline, Native, RuntimeError}
-  alias Caxton.Sandbox.{Caps, HostCalls, Loader, Playback, Plugin, Semaphore, Tape}
+  alias Caxton.Sandbox.{Caps, HostCalls, Loader, Playback, Plugin, Scheduler, Tape}
   alias Caxton.Sandbox.Call.{Admission, Driver, Result}
+
+  # The milliseconds for which `start/1` waits for the CPU.
+  @brief_wait 1_000
 
   @enforce_keys [:mode, :module, :input, :caps, :serve]
   defstruct @enforce_keys ++
@@ -20,7 +23,8 @@ defmodule Caxton.Sandbox.Call do
                 metadata: [],
                 tape: nil,
                 traceparent: nil,
-                must_run?: false
+                patience: :timeout,
+                details?: false
               ]
 
   @typedoc """
@@ -32,7 +36,7 @@ defmodule Caxton.Sandbox.Call do
     * `globals` is the memory that a turn starts from, or what a program is loaded on.
     * `metadata` goes with the call's log lines. `:caxton_agent` and `:caxton_tenant` also go into
       their text.
-    * With `must_run?`, the call never fails before its guest has run.
+    * With `details?`, its usage lists its tool calls.
   """
   @type t :: %__MODULE__{
           mode: Native.mode(),
@@ -47,23 +51,45 @@ defmodule Caxton.Sandbox.Call do
           metadata: keyword(),
           tape: Tape.t() | nil,
           traceparent: String.t() | nil,
-          must_run?: boolean()
+          patience: patience(),
+          details?: boolean()
         }
+
+  @typedoc """
+  What a call waits for, however long it takes.
+
+    * `:timeout`: nothing. It waits for an instance until its timeout.
+    * `:quota`: its tenant's quotas, and its first turn at the CPU.
+    * `:all`: everything, so that it never fails before its guest has run.
+  """
+  @type patience :: :timeout | :quota | :all
 
   @type usage :: %{
           fuel: non_neg_integer(),
           memory: non_neg_integer(),
+          cpu_time: non_neg_integer(),
           logs: Native.logs(),
+          calls: [Caxton.Result.tool_call()],
           tape: Tape.t() | nil
         }
   @type result ::
           {:ok, term(), usage()}
           | {:error, Caxton.error() | %RuntimeError{kind: :syntax}, usage()}
-  @opaque pending :: {t(), Deadline.t(), Native.step() | :slow | :missing | :busy | :not_started}
+  @opaque pending :: {t(), Deadline.t(), Admission.first_step()}
 
   @doc "Returns the usage of a call that never ran."
   @spec unused() :: usage()
-  def unused, do: %{fuel: 0, memory: 0, logs: [], tape: nil}
+  defdelegate unused, to: Result
+
+  @doc "Returns a usage as the measurements of a telemetry span."
+  @spec measurements(usage()) :: map()
+  def measurements(%{fuel: fuel, memory: memory, cpu_time: cpu_time}) do
+    %{
+      fuel: fuel,
+      memory: memory,
+      cpu_time: System.convert_time_unit(cpu_time, :microsecond, :native)
+    }
+  end
 
   @doc "Makes a call record its randomness, its clock and the host's answers on a `Tape`."
   @spec record(t()) :: t()
@@ -84,24 +110,45 @@ defmodule Caxton.Sandbox.Call do
   def start(%__MODULE__{} = call) do
     case Plugin.check_runnable(call.module, call.caps.plugin) do
       :ok -> start_guest(call, Deadline.new(call.caps.timeout))
-      {:error, _error} when call.must_run? -> pending(call, :infinity, :not_started)
+      {:error, _error} when call.patience == :all -> pending(call, :infinity, :not_started)
       {:error, error} -> {:done, {:error, error, unused()}}
     end
   end
 
   defp start_guest(call, deadline) do
-    case Driver.start(call) do
+    case first_step(call, deadline) do
       {:ok, _value, _usage} = last ->
         {:done, Result.new(call, last)}
 
-      {:error, {:overloaded, _message, _stack}, _usage} when call.must_run? ->
-        pending(call, deadline, :not_started)
+      {:error, fault, _usage} = last ->
+        if Driver.cut_short?(fault) do
+          pending(call, deadline, last)
+        else
+          {:done, Result.new(call, last)}
+        end
 
-      {:error, _fault, _usage} = last ->
-        {:done, Result.new(call, last)}
+      :late ->
+        pending(call, deadline, :no_cpu)
 
       step ->
         pending(call, deadline, step)
+    end
+  end
+
+  defp first_step(call, deadline) do
+    case Driver.start(call, nil, 0, false) do
+      :no_cpu ->
+        start = fn _permit -> Driver.start(call, nil, 0, true) end
+
+        Scheduler.with_cpu(
+          call.caps.tenant,
+          :quick,
+          min(deadline, Deadline.new(@brief_wait)),
+          start
+        )
+
+      step ->
+        step
     end
   end
 
@@ -111,51 +158,9 @@ defmodule Caxton.Sandbox.Call do
 
   @doc "Drives a call to its end. The guest's store calls have ended too when this returns."
   @spec await(pending()) :: result()
-  def await({%{must_run?: true} = call, _deadline, step})
-      when step in [:not_started, :slow, :missing, :busy] do
-    Admission.run(call, &ensure_loaded/1)
-  end
-
-  def await({%{must_run?: true} = call, _deadline, {:more, running}}) do
-    Admission.resume(call, running, &ensure_loaded/1)
-  end
-
-  # The input is too large to convert on a normal scheduler.
-  def await({call, deadline, :slow}), do: await({call, deadline, Driver.start_slow(call)})
-
-  # The program is not in the cache. It loads under its own caps, and that time is not the call's.
-  def await({call, deadline, :missing}) do
-    time_left = Deadline.left(deadline)
-
-    case load(call) do
-      {:ok, _exports} -> restart(call, Deadline.new(time_left))
-      {:error, error} -> {:error, error, unused()}
-    end
-  end
-
-  # All the runtime's instances are in use.
-  def await({call, deadline, :busy}) do
-    admitted = %{call | caps: Caps.admitted(call.caps)}
-    run_admitted = fn -> restart(admitted, deadline) end
-
-    case Semaphore.through(call.caps.semaphore, deadline, run_admitted) do
-      :late -> {:error, overloaded(call), unused()}
-      result -> result
-    end
-  end
-
-  def await({call, deadline, step}), do: Driver.run(call, deadline, step)
-
-  defp restart(call, deadline), do: await({call, deadline, Driver.start(call)})
+  def await({call, deadline, step}), do: Admission.run(call, deadline, step, &load/1)
 
   # A call that loads a program can miss only the plugin that the program runs on.
   defp load(%{mode: :load} = call), do: Loader.load_plugin(call.module)
-  defp load(call), do: Loader.restore(call.module, call.caps)
-
-  defp ensure_loaded(call), do: Loader.ensure(call.module, call.caps)
-
-  defp overloaded(%{caps: %{timeout: timeout}}) do
-    message = "no instance came free within #{timeout} ms; see the runtime's :max_instances"
-    %RuntimeError{kind: :overloaded, message: message}
-  end
+  defp load(call), do: Loader.ensure(call.module, call.caps)
 end

@@ -1,7 +1,10 @@
 defmodule Caxton.Sandbox.Caps do
   @moduledoc false
-  # What one call may use. `semaphore` bounds the instances of the call's runtime, and `plugin` is
-  # the runtime's JavaScript engine, unless that is the bundled one.
+  # What one call may use, and whose call it is.
+  #
+  # `runtime_id` is what the NIF's scheduler calls the call's runtime, and is 0 for none. `plugin` is
+  # the runtime's JavaScript engine, unless that is the bundled one. With `queue_over_quota?`, a call
+  # whose tenant is over a quota waits until its timeout, and is not refused at once.
 
   @mib 1024 * 1024
 
@@ -39,10 +42,12 @@ defmodule Caxton.Sandbox.Caps do
   @names Keyword.keys(@options)
   @defaults for {name, spec} <- @options, do: {name, spec[:default]}
 
-  defstruct [semaphore: nil, plugin: nil] ++ @defaults
+  defstruct [runtime_id: 0, plugin: nil, tenant: nil, queue_over_quota?: false] ++ @defaults
 
   @type t :: %__MODULE__{
-          semaphore: non_neg_integer() | nil,
+          runtime_id: non_neg_integer(),
+          tenant: String.t() | nil,
+          queue_over_quota?: boolean(),
           plugin: Caxton.Sandbox.Plugin.t() | nil,
           timeout: timeout(),
           fuel: pos_integer() | :infinity,
@@ -73,11 +78,15 @@ defmodule Caxton.Sandbox.Caps do
     end
   end
 
-  @doc """
-  Returns the caps for a call that holds a permit of the semaphore, and needs no second one.
-  """
-  @spec admitted(t()) :: t()
-  def admitted(caps), do: %{caps | semaphore: nil}
+  @doc "Returns the caps for a tenant's call. With no tenant, that is the very same term."
+  @spec for_tenant(t(), String.t() | nil) :: t()
+  def for_tenant(caps, nil), do: caps
+  def for_tenant(caps, tenant), do: %{caps | tenant: tenant}
+
+  @doc "Does as `for_tenant/2`, for an agent's calls."
+  @spec for_agent(t(), String.t() | nil) :: t()
+  def for_agent(caps, nil), do: caps
+  def for_agent(caps, tenant), do: %{caps | tenant: tenant, queue_over_quota?: true}
 
   @doc "Returns the caps that the NIF enforces."
   @spec limits(t()) :: Caxton.Native.limits()

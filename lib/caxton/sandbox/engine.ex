@@ -5,12 +5,20 @@ defmodule Caxton.Sandbox.Engine do
   require Logger
 
   alias Caxton.{Native, Options}
+  alias Caxton.Sandbox.Machine
 
   @options [
     pool_size: [
       type: :count,
       default: 4096,
       doc: "How many instances the node can hold, over all runtimes."
+    ],
+    max_total_memory: [
+      type: :count,
+      doc:
+        "Bytes for [all guests together](tenants.md#memory): their instances, kept globals and " <>
+          "mailboxes. The default is half of what the machine or its cgroup has. This one is " <>
+          "read again whenever a runtime starts."
     ],
     program_cache: [
       type: :count,
@@ -43,6 +51,17 @@ defmodule Caxton.Sandbox.Engine do
       nil -> boot!()
       sha256 -> sha256
     end
+  end
+
+  @doc "Tells the NIF's scheduler what the node has to share out. The engine must be running."
+  @spec set_capacity() :: :ok
+  def set_capacity do
+    Native.set_capacity(
+      System.schedulers_online(),
+      :erlang.system_info(:dirty_cpu_schedulers_online),
+      :persistent_term.get({__MODULE__, :pool_size}),
+      settings!().max_total_memory || div(Machine.memory(), 2)
+    )
   end
 
   @spec validate_dir(term()) :: {:ok, Path.t() | false} | {:error, String.t()}
@@ -89,6 +108,8 @@ defmodule Caxton.Sandbox.Engine do
     end
 
     divide_pool()
+    :persistent_term.put({__MODULE__, :pool_size}, pool_size)
+    set_capacity()
 
     # The engine lives as long as the node, and so does this term. Modules share the copy that is
     # read back from it.

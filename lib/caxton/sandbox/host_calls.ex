@@ -26,6 +26,7 @@ defmodule Caxton.Sandbox.HostCalls do
     * `keeper` is a process that lives until the call and all its host calls have ended.
     * `metadata` is the `Logger` metadata that says whose call it is.
     * `started` lets the next request begin before this one has ended.
+    * `secret_read`, if it is there, is told the names of a tool and of the secret that it gives.
   """
   @type job :: %{
           :id => integer(),

@@ -19,7 +19,7 @@ defmodule Caxton.Sandbox.Loader do
 
   @spec compile(binary(), Caps.t()) :: compiled()
   def compile(source, caps) do
-    Telemetry.span(:compile, %{format: :javascript, bytes: byte_size(source)}, fn ->
+    metered(:javascript, source, caps, fn ->
       with {:ok, {text, id}} <- read(source, caps.max_input) do
         engine = Engine.ensure!()
 
@@ -33,7 +33,7 @@ defmodule Caxton.Sandbox.Loader do
 
   @spec load_wasm(binary(), Caps.t()) :: compiled()
   def load_wasm(wasm, caps) do
-    Telemetry.span(:compile, %{format: :wasm, bytes: byte_size(wasm)}, fn ->
+    metered(:wasm, wasm, caps, fn ->
       with {:ok, module} <- Wasm.module(wasm, top_level(caps)), do: load_new(module, caps)
     end)
   end
@@ -81,6 +81,14 @@ defmodule Caxton.Sandbox.Loader do
       fn -> cached(plugin.id, caps) end,
       &run_top_level(plugin, caps, &1)
     )
+  end
+
+  defp metered(format, bytes, %Caps{tenant: tenant}, compile) do
+    metadata = %{format: format, bytes: byte_size(bytes), tenant: tenant}
+    result = Telemetry.span(:compile, metadata, compile)
+    Native.count_usage(tenant, :compiles, 1)
+    if match?({:error, _error}, result), do: Native.count_usage(tenant, :failed_compiles, 1)
+    result
   end
 
   defp load_new(module, caps) do

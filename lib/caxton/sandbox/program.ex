@@ -49,7 +49,8 @@ defmodule Caxton.Sandbox.Program do
 
   def load(%{module: module, globals: compressed}, caps) do
     with {:ok, _exports} <- Loader.ensure(module, caps),
-         {:ok, globals} <- Native.import_globals(module.id, :zlib.uncompress(compressed)) do
+         bytes = :zlib.uncompress(compressed),
+         {:ok, globals} <- Native.import_globals(module.id, bytes, caps.tenant) do
       {:ok, %__MODULE__{module: module, globals: globals}}
     end
   end

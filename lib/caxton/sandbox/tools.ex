@@ -3,6 +3,7 @@ defmodule Caxton.Sandbox.Tools do
   # Validates a `tools:` option, and calls a `Caxton.Tool` for a guest.
 
   alias Caxton.{Options, Schema, Telemetry, Tool}
+  alias Caxton.Message.Fields
   alias Caxton.Sandbox.{Crash, HostCalls, Secrets}
 
   @type tool :: {(term(), Tool.context() -> Tool.result()), Schema.t() | nil}
@@ -88,7 +89,7 @@ defmodule Caxton.Sandbox.Tools do
 
   defp call({fun, schema}, args, %{tool: name} = context, job) do
     case check(schema, args) do
-      :ok -> reply(fun.(args, context), name, job)
+      :ok -> fun.(args, context) |> note_secret(name, args, job) |> reply(name, job)
       {:error, reason} -> reply({:error, reason}, name, job)
     end
   catch
@@ -96,6 +97,14 @@ defmodule Caxton.Sandbox.Tools do
       crash = {kind, reason, __STACKTRACE__}
       failed(name, Crash.report(crash, "the tool #{name}", job.owner, job.metadata))
   end
+
+  defp note_secret({:secret, _secret} = result, tool, args, %{secret_read: tell}) do
+    name = if is_map(args) and Fields.label?(args["name"], 256), do: args["name"]
+    tell.(tool, name)
+    result
+  end
+
+  defp note_secret(result, _tool, _args, _job), do: result
 
   defp reply({:ok, value}, _name, _job), do: {:ok, value}
 

@@ -3,10 +3,10 @@ defmodule Caxton.Sandbox.Wasm do
   # Turns WebAssembly that was built elsewhere into a program in the node's cache.
 
   alias Caxton.{CompileError, Module, Native, RuntimeError}
-  alias Caxton.Sandbox.{Caps, Compiler, Engine, Semaphore}
+  alias Caxton.Sandbox.{Caps, Compiler, Engine, Scheduler}
 
   @max_bytes 64 * 1024 * 1024
-  @compiling_at_once 2
+  @compilers {"compilers", 2}
 
   @spec wasm?(binary()) :: boolean()
   def wasm?(bytes), do: match?(<<0, "asm", _::binary>>, bytes)
@@ -49,16 +49,25 @@ defmodule Caxton.Sandbox.Wasm do
           (reference() -> {:ok, [String.t()]} | {:error, Exception.t()})
         ) :: {:ok, [String.t()]} | {:error, Caxton.error()}
   def load(wasm, plugin, caps, cached, start_up) do
-    Semaphore.through(Semaphore.shared(:compile, @compiling_at_once), :infinity, fn ->
+    in_turn(caps.tenant, fn ->
       case cached.() do
         {:ok, exports} -> {:ok, exports}
-        :missing -> compile_and_start(wasm, plugin || "", caps.max_memory, start_up)
+        :missing -> compile_and_start(wasm, plugin || "", caps, start_up)
       end
     end)
   end
 
-  defp compile_and_start(wasm, plugin, max_memory, start_up) do
-    case compile(wasm, plugin, max_memory) do
+  defp in_turn(nil, fun), do: Scheduler.with_permits(@compilers, nil, 1, fun)
+
+  # A compiler cannot be paused, and may take minutes. So a tenant never has the last one.
+  defp in_turn(tenant, fun) do
+    Scheduler.with_permits({"compiler of " <> tenant, 1}, tenant, 1, fn ->
+      Scheduler.with_permits(@compilers, tenant, 1, fun)
+    end)
+  end
+
+  defp compile_and_start(wasm, plugin, caps, start_up) do
+    case compile(wasm, plugin, caps) do
       {:ok, compiled} -> start(compiled, start_up)
       {:error, {:syntax, message, _stack}} -> refuse(message)
       {:error, {kind, message, _stack}} -> {:error, %RuntimeError{kind: kind, message: message}}
@@ -73,11 +82,16 @@ defmodule Caxton.Sandbox.Wasm do
   end
 
   # The NIF looks for machine code in its caches, and takes it from `Compiler` if there is none.
-  defp compile(wasm, plugin, max_memory) do
+  defp compile(wasm, plugin, %Caps{max_memory: max_memory} = caps) do
     case Native.compile_wasm(wasm, plugin, max_memory, nil) do
       {:missing, pooled?} ->
-        with {:ok, machine_code} <-
-               Compiler.compile(wasm, max_memory, pooled?, Engine.settings!()) do
+        # The compiler keeps its threads busy, so the time that it takes stands for its CPU time.
+        {time, result} =
+          :timer.tc(Compiler, :compile, [wasm, max_memory, pooled?, Engine.settings!()])
+
+        Native.count_usage(caps.tenant, :cpu_time, time)
+
+        with {:ok, machine_code} <- result do
           Native.compile_wasm(wasm, plugin, max_memory, machine_code)
         end
 

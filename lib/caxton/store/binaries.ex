@@ -3,13 +3,31 @@ defmodule Caxton.Store.Binaries do
   # Every call to an adapter goes through here. This checks the keys, adds the namespace, encrypts
   # the values, and turns whatever goes wrong into a `Caxton.StoreError`.
 
-  alias Caxton.{Log, Options, Store, StoreError, Telemetry, UntilError}
+  alias Caxton.{Log, Native, Options, Store, StoreError, Telemetry, UntilError}
   alias Caxton.Message.Fields
+  alias Caxton.Sandbox.Scheduler
   alias Caxton.Store.{CrashLog, Encryption, Opened}
 
   @max_batch 1_000
   # About 2,000 years, which keeps an expiry within what every backend takes.
   @max_ttl 2 ** 46
+
+  # For each unit of its weight, a tenant may have so many permits at a store. A call takes one, and
+  # one more for each `@bytes_per_permit` that it writes.
+  @permits_per_weight 128
+  @bytes_per_permit 16 * 1024
+
+  @doc """
+  Makes the store calls of this process a tenant's.
+
+  A tenant has only so much under way at once. So a store's queue stays short, and another tenant's
+  commit does not wait behind all of this one's.
+  """
+  @spec work_for(String.t() | nil) :: :ok
+  def work_for(tenant) do
+    if tenant, do: Process.put({__MODULE__, :tenant}, tenant)
+    :ok
+  end
 
   @spec get(Store.name(), [Store.key()]) :: Store.result([{binary(), Store.version()} | nil])
   def get(name, keys), do: with_store(name, :get, keys, &read(&1, keys))
@@ -34,7 +52,8 @@ defmodule Caxton.Store.Binaries do
           :ok | {:error, StoreError.t()}
   def put(name, items, ttl \\ nil) do
     keys = Enum.map(items, fn {key, _value} -> key end)
-    with_store(name, :put, keys, &write(&1, items, ttl))
+    bytes = Enum.reduce(items, 0, fn {_key, value}, sum -> sum + byte_size(value) end)
+    with_store(name, :put, keys, bytes, &write(&1, items, ttl))
   end
 
   defp write(_store, [], _ttl), do: :ok
@@ -52,7 +71,7 @@ defmodule Caxton.Store.Binaries do
   @spec put_if(Store.name(), Store.key(), binary(), Store.version() | nil, pos_integer() | nil) ::
           Store.result(Store.version())
   def put_if(name, key, value, version, ttl \\ nil) do
-    with_store(name, :put_if, [key], fn store ->
+    with_store(name, :put_if, [key], byte_size(value), fn store ->
       stored = Encryption.encrypt(store.keys.(), key, value)
       store.adapter.store_if(store.handle, store.namespace <> key, stored, version, expiry(ttl))
     end)
@@ -137,13 +156,22 @@ defmodule Caxton.Store.Binaries do
 
   ## Calling the adapter
 
-  defp with_store(name, operation, keys, fun) do
+  defp with_store(name, operation, keys, bytes \\ 0, fun) do
     Telemetry.span(:store, %{store: name, operation: operation, keys: length(keys)}, fn ->
       with :ok <- check_keys(keys),
            {:ok, store} <- fetch_store(name) do
-        call_adapter(store, name, operation, fun)
+        call = fn -> call_adapter(store, name, operation, fun) end
+        in_turn(Process.get({__MODULE__, :tenant}), name, bytes, call)
       end
     end)
+  end
+
+  defp in_turn(nil, _name, _bytes, call), do: call.()
+
+  defp in_turn(tenant, name, bytes, call) do
+    permits = @permits_per_weight * (Native.tenant_limits(tenant).weight || 1)
+    semaphore = {"store #{name} for #{tenant}", permits}
+    Scheduler.with_permits(semaphore, tenant, 1 + div(bytes, @bytes_per_permit), call)
   end
 
   defp check_keys(keys) do

@@ -2,7 +2,7 @@ defmodule Caxton.Store.Guests do
   @moduledoc false
   # Serves `ctx.store`, which is an agent's own part of its platform's store.
 
-  alias Caxton.{Options, Store, StoreError, UntilError}
+  alias Caxton.{Codec, Options, Store, StoreError, UntilError}
   alias Caxton.Message.Fields
   alias Caxton.Store.Binaries
 
@@ -24,21 +24,61 @@ defmodule Caxton.Store.Guests do
   @doc "Returns what all of an agent's keys begin with."
   @spec prefix(String.t() | nil, String.t()) :: String.t()
   def prefix(nil, agent), do: "caxton/data//#{step(agent)}/"
-  def prefix(tenant, agent), do: "caxton/data/@#{step(tenant)}/#{step(agent)}/"
+  def prefix(tenant, agent), do: "#{prefix(tenant)}#{step(agent)}/"
 
-  @doc "Serves one request. `limit` is the guest's `max_input`, which bounds what a batch reads."
-  @spec serve(Store.name(), String.t(), list(), pos_integer()) ::
+  @doc "Returns what the keys of all a tenant's agents begin with."
+  @spec prefix(String.t()) :: String.t()
+  def prefix(tenant), do: "caxton/data/@#{step(tenant)}/"
+
+  @doc "Returns the keys that a request changes, each with the bytes that it then takes."
+  @spec changes(String.t(), list()) :: %{optional(Store.key()) => non_neg_integer()}
+  def changes(prefix, ["store", key, value, _opts]), do: sizes(prefix, [[key, value]])
+  def changes(prefix, ["storeIf", key, value, _version, _opts]), do: sizes(prefix, [[key, value]])
+
+  def changes(prefix, ["batchStore", items, _opts]) when length(items) <= @max_batch do
+    sizes(prefix, items)
+  end
+
+  def changes(prefix, ["delete", key]) do
+    if Fields.label?(key, @max_key), do: %{(prefix <> key) => 0}, else: %{}
+  end
+
+  def changes(_prefix, _read), do: %{}
+
+  # What is not valid is left out here, and refused when the request is served.
+  defp sizes(prefix, items) do
+    for [key, value] <- items,
+        Fields.label?(key, @max_key),
+        {:ok, json} <- [Codec.to_json(value)],
+        into: %{} do
+      {prefix <> key, byte_size(prefix) + byte_size(key) + byte_size(json)}
+    end
+  end
+
+  @doc """
+  Serves one request.
+
+  `limit` is the guest's `max_input`, which bounds what a batch reads. `meter` is given the function
+  that carries out the request, and may return an error in place of calling it.
+  """
+  @spec serve(Store.name(), String.t(), list(), pos_integer(), ((() -> term()) -> term())) ::
           {:ok, term()} | {:error, atom(), String.t()}
-  def serve(store, prefix, request, limit) do
-    case run(store, prefix, request, limit) do
+  def serve(store, prefix, request, limit, meter \\ & &1.()) do
+    case meter.(fn -> checked_run(store, prefix, request, limit) end) do
       :ok -> {:ok, nil}
       {:ok, value} -> {:ok, value}
-      {:error, %{reason: :conflict} = error} -> {:error, :conflict, Exception.message(error)}
-      {:error, error} -> {:error, :store_error, Exception.message(error)}
+      {:error, error} -> {:error, code(error), Exception.message(error)}
     end
+  end
+
+  defp code(%StoreError{reason: reason}) when reason in [:conflict, :quota_exceeded], do: reason
+  defp code(_error), do: :store_error
+
+  defp checked_run(store, prefix, request, limit) do
+    run(store, prefix, request, limit)
   rescue
     # The guest's arguments are wrong.
-    error in ArgumentError -> {:error, :store_error, error.message}
+    error in ArgumentError -> {:error, error}
   end
 
   defp run(store, prefix, ["store", key, value, opts], _limit) do

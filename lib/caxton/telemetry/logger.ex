@@ -13,15 +13,16 @@ defmodule Caxton.Telemetry.Logger do
     [:dead_letter],
     [:dead_letter, :dropped],
     [:refusal],
+    [:tenant, :refusal],
     [:cluster, :lost],
     [:cluster, :conflict]
   ]
 
   # Other metadata may hold a message's content or an agent's state.
   @shown_metadata ~w(platform runtime agent tenant cause tool store operation name door status
-                     peer node receiver id reason)a
+                     peer node receiver id reason limit)a
   @shown_measurements [:fuel, :memory, :value]
-  @shown_times [:duration, :queue_time]
+  @shown_times [:duration, :cpu_time, :queue_time]
 
   @spec attach([[atom()]], keyword()) :: :ok | {:error, :already_exists}
   def attach(events, opts) do

@@ -33,6 +33,7 @@ defmodule Caxton.Web.Call do
   @max_limit 10_000
   @default_timeout 5_000
   @max_timeout 300_000
+  @bad_timeout "timeout must be from 0 to #{@max_timeout} milliseconds"
 
   @doc "Returns the query's `limit`."
   @spec limit!(t(), pos_integer()) :: pos_integer()
@@ -48,7 +49,7 @@ defmodule Caxton.Web.Call do
   def timeout!(call) do
     case Integer.parse(Map.get(call.query, "timeout", "#{@default_timeout}")) do
       {timeout, ""} -> check_timeout!(timeout)
-      _other -> check_timeout!(nil)
+      _other -> raise ArgumentError, @bad_timeout
     end
   end
 
@@ -70,6 +71,5 @@ defmodule Caxton.Web.Call do
 
   defp check_timeout!(timeout) when timeout in 0..@max_timeout, do: timeout
 
-  defp check_timeout!(_other),
-    do: raise(ArgumentError, "timeout must be from 0 to #{@max_timeout} milliseconds")
+  defp check_timeout!(_other), do: raise(ArgumentError, @bad_timeout)
 end

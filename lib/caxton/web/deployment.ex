@@ -7,7 +7,7 @@ defmodule Caxton.Web.Deployment do
   alias Caxton.Agent.{Client, Spec}
   alias Caxton.Message.Signed
   alias Caxton.Platform.Delivery.Policy
-  alias Caxton.Sandbox.Loader
+  alias Caxton.Sandbox.{Caps, Loader}
   alias Caxton.Web.{Agents, Call, Error, Identity, Response}
 
   @caps ~w(timeout fuel max_memory max_input max_output)a
@@ -99,7 +99,7 @@ defmodule Caxton.Web.Deployment do
 
   defp compile_caps(opts) do
     given = opts |> Keyword.take(@caps -- [:max_input]) |> Map.new()
-    Map.merge(Runtime.caps!(opts[:runtime]), given)
+    opts[:runtime] |> Runtime.caps!() |> Map.merge(given) |> Caps.for_tenant(opts[:tenant])
   end
 
   defp audit(opts, hash) do

@@ -4,14 +4,15 @@ defmodule Caxton.Web.Error do
 
   alias Caxton.{DeliveryError, MigrationError, StoreError}
 
-  defexception [:status, :code, :message, :outcome]
+  defexception [:status, :code, :message, :outcome, :retry_after]
 
   @typedoc "`outcome` is `:unknown` if the request may take effect in spite of the error."
   @type t :: %__MODULE__{
           status: pos_integer(),
           code: atom(),
           message: String.t(),
-          outcome: :unknown | nil
+          outcome: :unknown | nil,
+          retry_after: pos_integer() | nil
         }
 
   @delivery_statuses %{
@@ -32,7 +33,11 @@ defmodule Caxton.Web.Error do
   @spec from_exception(Exception.t()) :: t()
   def from_exception(error) do
     {status, code} = classify(error)
-    %{new(status, code, Exception.message(error)) | outcome: Map.get(error, :outcome)}
+
+    struct!(
+      new(status, code, Exception.message(error)),
+      Map.take(error, [:outcome, :retry_after])
+    )
   end
 
   @doc "Returns the fields that a response's body has."
@@ -47,8 +52,10 @@ defmodule Caxton.Web.Error do
   defp classify(%StoreError{reason: reason}) when reason in [:backend, :damaged],
     do: {503, :store_error}
 
+  defp classify(%StoreError{reason: :quota_exceeded}), do: {429, :quota_exceeded}
   defp classify(%StoreError{}), do: {409, :store_error}
   defp classify(%ArgumentError{}), do: {400, :invalid_request}
+  defp classify(%Caxton.RuntimeError{kind: :quota_exceeded}), do: {429, :quota_exceeded}
   defp classify(%Caxton.RuntimeError{kind: kind}), do: {422, kind}
   defp classify(_code_cannot_be_loaded), do: {422, :compile_error}
 end

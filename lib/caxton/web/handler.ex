@@ -5,13 +5,12 @@ defmodule Caxton.Web.Handler do
 
   require Logger
 
-  alias Caxton.{Platform, Telemetry}
+  alias Caxton.{Audit, Platform, Telemetry}
   alias Caxton.Message.Fields
   alias Caxton.Platform.Config
-  alias Caxton.Platform.Delivery.Policy
+  alias Caxton.Platform.Delivery.RateLimits
 
   alias Caxton.Web.{
-    Auditor,
     Authentication,
     Availability,
     Body,
@@ -23,7 +22,8 @@ defmodule Caxton.Web.Handler do
     Request,
     Response,
     Routes,
-    Settings
+    Settings,
+    Tenants
   }
 
   @enforce_keys [:settings, :platform, :request, :route]
@@ -135,7 +135,7 @@ defmodule Caxton.Web.Handler do
         identity -> {identity.name, identity.tenant}
       end
 
-    Policy.within_rate?(context.platform, {context.settings.name, counter, caller}, rate)
+    RateLimits.within?(context.platform, {context.settings.name, counter, caller}, rate)
   end
 
   defp fetch_route({:ok, route}), do: {:ok, route}
@@ -225,8 +225,11 @@ defmodule Caxton.Web.Handler do
   # The dashboard's page holds no data, and it asks the user for a key.
   defp error_response(%Error{status: 401}, {:ok, %{action: :dashboard}}), do: Dashboard.page(401)
 
-  defp error_response(error, _route),
-    do: Response.json(error.status, %{error: Error.fields(error)})
+  defp error_response(error, _route) do
+    error.status
+    |> Response.json(%{error: Error.fields(error)})
+    |> Response.retry_after(error.retry_after)
+  end
 
   defp report(context, %Error{status: status} = error) when status in @refusals do
     reason = if status in [401, 403], do: error.message, else: error.code
@@ -249,11 +252,13 @@ defmodule Caxton.Web.Handler do
       |> Map.merge(identity_fields(context.identity))
       |> Map.merge(details)
 
-    Auditor.write(context.settings.name, fields)
+    Audit.Writer.write(Settings.via(context.settings.name, :auditor), fields)
   end
 
   defp route_fields({:error, _no_route}), do: %{action: :unknown}
   defp route_fields({:ok, %{action: :conversation}}), do: %{action: :conversation}
+
+  defp route_fields({:ok, %{module: Tenants, action: action}}), do: %{action: action}
 
   defp route_fields({:ok, %{action: action, id: id}}),
     do: %{action: action, agent: if(Fields.label?(id, 255), do: id)}

@@ -7,7 +7,7 @@ defmodule Caxton.Web.Identity do
   @viewer [:view_metrics]
   @operator @viewer ++ [:send_message, :read_messages, :trace_messages]
   @deployer @operator ++ [:deploy_agent, :update_agent, :remove_agent]
-  @admin @deployer ++ [:modify_config, :manage_cluster]
+  @admin @deployer ++ [:modify_config, :manage_cluster, :manage_tenants]
 
   @roles %{
     "admin" => @admin,
@@ -64,7 +64,7 @@ defmodule Caxton.Web.Identity do
 
   @spec validate_tenant(term()) :: {:ok, String.t() | :all | nil} | {:error, String.t()}
   def validate_tenant(tenant) when tenant in [nil, :all], do: {:ok, tenant}
-  def validate_tenant(tenant), do: Options.cast(:label, tenant)
+  def validate_tenant(tenant), do: Options.cast(:tenant, tenant)
 
   @spec new!(keyword(), String.t(), roles()) :: t()
   def new!(given, default_name, roles) do
@@ -79,10 +79,14 @@ defmodule Caxton.Web.Identity do
     }
   end
 
-  @doc "Checks a permission. All tenants share the cluster, so no tenant may manage it."
+  @doc "Checks a permission. No tenant may manage the cluster, which all share, or any quota."
   @spec may?(t(), atom()) :: boolean()
   def may?(_identity, :any), do: true
-  def may?(%__MODULE__{tenant: tenant}, :manage_cluster) when tenant != :host, do: false
+
+  def may?(%__MODULE__{tenant: tenant}, permission)
+      when tenant != :host and permission in [:manage_cluster, :manage_tenants],
+      do: false
+
   def may?(identity, permission), do: permission in identity.permissions
 
   @doc """

@@ -22,6 +22,15 @@ defmodule Caxton.Web.Response do
   def json(status, data),
     do: new(status, "application/json", [Native.to_json(Codec.encode!(data)), ?\n])
 
+  @doc "Tells the caller to try again after so many milliseconds, rounded up to seconds."
+  @spec retry_after(t(), pos_integer() | nil) :: t()
+  def retry_after(response, nil), do: response
+
+  def retry_after({status, headers, body}, milliseconds) do
+    header = {"retry-after", Integer.to_string(div(milliseconds + 999, 1_000))}
+    {status, List.keystore(headers, "retry-after", 0, header), body}
+  end
+
   defp status_headers(401), do: [{"www-authenticate", "Bearer"}]
   defp status_headers(429), do: [{"retry-after", "1"}]
   defp status_headers(_status), do: []

@@ -3,7 +3,7 @@ defmodule Caxton.Web.Routes do
   # Every route under /api/v1 except `health`, with its permission and its action. An action takes
   # a `Caxton.Web.Call`. priv/openapi.json describes the same routes.
 
-  alias Caxton.Web.{Agents, DeadLetters, Deployment, Messages, Operations}
+  alias Caxton.Web.{Agents, DeadLetters, Deployment, Messages, Operations, Tenants}
 
   @routes [
     {"GET", "agents", :view_metrics, Agents, :list},
@@ -23,6 +23,10 @@ defmodule Caxton.Web.Routes do
     {"GET", "conversations", :trace_messages, Messages, :conversations},
     {"GET", "conversations/{id}", :trace_messages, Messages, :conversation},
     {"GET", "metrics", :view_metrics, Operations, :metrics},
+    {"GET", "tenants", :view_metrics, Tenants, :tenants},
+    {"GET", "tenants/{id}", :view_metrics, Tenants, :tenant},
+    {"PUT", "tenants/{id}", :manage_tenants, Tenants, :put_tenant},
+    {"DELETE", "tenants/{id}", :manage_tenants, Tenants, :delete_tenant},
     {"GET", "cluster", :manage_cluster, Operations, :cluster},
     {"POST", "cluster/drain", :manage_cluster, Operations, :drain},
     {"GET", "openapi.json", :any, Operations, :openapi}

@@ -32,7 +32,7 @@ defmodule Caxton.Web.Settings do
           roles: Identity.roles(),
           signers: list(),
           durable: boolean(),
-          audit: {module(), keyword()},
+          audit: Caxton.Audit.Writer.sink() | {module(), keyword()},
           rate: {pos_integer(), pos_integer()},
           max_body: pos_integer(),
           max_deploy: pos_integer(),

@@ -8,12 +8,27 @@ defmodule Caxton.Web.Stats do
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.{DeadLetter, Mailbox}
   alias Caxton.Platform.Registry.{Entry, Groups, Names}
-  alias Caxton.Web.Prometheus
+  alias Caxton.Web.{Prometheus, Tenants}
 
   @type tenant :: String.t() | :host | nil
 
   # Each agent adds several series, so only this many agents get series of their own.
   @max_labelled_agents 1_000
+
+  @tenant_series [
+    calls: {"calls_total", :counter},
+    failures: {"failures_total", :counter},
+    compiles: {"compiles_total", :counter},
+    failed_compiles: {"failed_compiles_total", :counter},
+    refusals: {"refusals_total", :counter},
+    fuel: {"fuel_total", :counter},
+    cpu_time: {"cpu_seconds_total", :counter},
+    running: {"running_calls", :gauge},
+    waiting: {"waiting_calls", :gauge},
+    memory: {"memory_bytes", :gauge},
+    agents: {"agents", :gauge},
+    store_bytes: {"store_bytes", :gauge}
+  ]
 
   @guest_metrics %{
     counter: "caxton_guest_count_total",
@@ -37,7 +52,9 @@ defmodule Caxton.Web.Stats do
   def samples(platform, tenant, nil) do
     guests = guests(platform, tenant)
     node_samples = if tenant == :host, do: node_samples(platform), else: []
-    totals(guests) ++ node_samples ++ agent_samples(platform, guests)
+
+    totals(guests) ++
+      node_samples ++ tenant_samples(platform, tenant) ++ agent_samples(platform, guests)
   end
 
   def samples(platform, tenant, name) do
@@ -81,10 +98,13 @@ defmodule Caxton.Web.Stats do
 
   defp node_samples(platform) do
     {instances, programs, program_bytes} = Native.usage()
+    {memory, max_memory} = Native.total_memory()
     health = Platform.health(platform.name)
 
     [
       {"caxton_instances", :gauge, [], instances},
+      {"caxton_memory_bytes", :gauge, [], memory},
+      {"caxton_max_memory_bytes", :gauge, [], max_memory},
       {"caxton_programs", :gauge, [], programs},
       {"caxton_program_bytes", :gauge, [], program_bytes},
       {"caxton_cluster_nodes", :gauge, [], length(health.nodes)},
@@ -93,6 +113,14 @@ defmodule Caxton.Web.Stats do
       {"caxton_stranded_agents", :gauge, [], map_size(health.stranded)}
       | dead_letter_samples(platform)
     ]
+  end
+
+  defp tenant_samples(platform, viewer) do
+    for {tenant, usage} <- Tenants.usages(platform, Tenants.visible(viewer)),
+        {field, {name, kind}} <- @tenant_series do
+      value = if field == :cpu_time, do: usage.cpu_time / 1.0e6, else: usage[field]
+      {"caxton_tenant_" <> name, kind, [tenant: tenant], value}
+    end
   end
 
   defp dead_letter_samples(platform) do

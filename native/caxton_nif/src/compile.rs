@@ -17,7 +17,7 @@ fn compile_wasm<'a>(
     let (engine, machine_code) = (engine::get().ok_or(Error::BadArg)?, machine_code.as_deref());
     let program = |wasm| Wasm::Program { wasm, plugin: &plugin, machine_code };
     Ok(match engine.compile(wasm.as_deref().map_or(Wasm::Plugin(&plugin), program), max_memory).transpose() {
-        Some(compiled) => compiled.map(Globals::new).map_err(|fault| fault_term(env, &fault)).encode(env),
+        Some(compiled) => compiled.map(Globals::uncounted).map_err(|fault| fault_term(env, &fault)).encode(env),
         None => (atoms::missing(), engine.pooled).encode(env),
     })
 }

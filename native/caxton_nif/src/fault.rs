@@ -17,7 +17,7 @@ pub fn fault_term<'a>(env: Env<'a>, fault: &Fault) -> Term<'a> {
         Kind::InvalidOutput => atoms::invalid_output(),
         Kind::InputTooLarge => atoms::input_too_large(),
         Kind::OutputTooLarge => atoms::output_too_large(),
-        Kind::Overloaded => atoms::overloaded(),
+        Kind::Overloaded | Kind::Refused => atoms::overloaded(),
     };
     (kind, &fault.message, Some(&fault.stack).filter(|stack| !stack.is_empty())).encode(env)
 }

@@ -4,6 +4,7 @@
 //! schedulers gives `:slow` if the data is large, and `Caxton.Native`'s callers
 //! then turn to the one for dirty schedulers.
 
+mod active;
 mod atoms;
 mod call;
 mod compile;
@@ -14,9 +15,15 @@ mod fault;
 mod fipa;
 mod globals;
 mod jwt;
+mod mail;
+mod permit;
+mod request;
+mod scheduler;
 mod schema;
 mod semaphore;
+mod stopwatch;
 mod storage;
+mod tenant;
 mod value;
 
 rustler::init!("Elixir.Caxton.Native", load = stay_loaded);

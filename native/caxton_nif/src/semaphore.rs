@@ -1,95 +1,69 @@
 //! Semaphores whose waiters are BEAM processes.
 
-use crate::atoms;
-use caxton_sandbox::{Semaphore, Ticket, lock};
-use rustler::{Atom, Decoder, Env, Error, LocalPid, NifResult, Resource, ResourceArc, Term};
+use crate::{
+    atoms,
+    scheduler::{self, Waiter},
+};
+use caxton_sandbox::lock;
+use caxton_tenants::{Semaphore, SemaphoreTicket};
+use rustler::{Atom, Env, Resource, ResourceArc, Term};
 use std::{
     collections::BTreeMap,
-    sync::{Mutex, PoisonError, RwLock},
+    sync::{Arc, Mutex, Weak},
 };
 
-/// A process, and the tag of the message that it waits for.
-type Waiter = (LocalPid, i64);
+type Shared = Mutex<Semaphore<Waiter>>;
 
-/// Elixir holds a semaphore as an index into this list and not as a resource, so that a runtime outlives a reload of
-/// the NIF's module. A semaphore takes under 100 bytes and is never freed, which spares each call a reference count.
-static SEMAPHORES: RwLock<Vec<&Semaphore<Waiter>>> = RwLock::new(Vec::new());
+/// A semaphore exists while anyone holds or awaits its permits. Elixir knows it only by name, so nothing that Elixir
+/// keeps is lost when the NIF's module is reloaded.
+static SEMAPHORES: Mutex<BTreeMap<String, Weak<Shared>>> = Mutex::new(BTreeMap::new());
 
-/// The indexes of the semaphores that the whole node shares, by name.
-static SHARED: Mutex<BTreeMap<String, usize>> = Mutex::new(BTreeMap::new());
-
-#[derive(Clone, Copy)]
-pub struct SemaphoreRef(&'static Semaphore<Waiter>);
-
-impl Decoder<'_> for SemaphoreRef {
-    fn decode(term: Term<'_>) -> NifResult<Self> {
-        let semaphores = SEMAPHORES.read().unwrap_or_else(PoisonError::into_inner);
-        semaphores.get(term.decode::<usize>()?).copied().map(Self).ok_or(Error::BadArg)
-    }
+fn find_or_create(name: &str, permits: usize) -> Arc<Shared> {
+    let mut semaphores = lock(&SEMAPHORES);
+    semaphores.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
+        let semaphore = Arc::new(Mutex::new(Semaphore::new(permits)));
+        semaphores.retain(|_, other| other.strong_count() > 0);
+        semaphores.insert(name.into(), Arc::downgrade(&semaphore));
+        semaphore
+    })
 }
 
-pub struct Permit {
-    semaphore: &'static Semaphore<Waiter>,
-    ticket: Ticket,
-}
+struct Permits(Mutex<Option<(Arc<Shared>, SemaphoreTicket)>>);
 
-impl Permit {
-    pub fn try_acquire(SemaphoreRef(semaphore): SemaphoreRef) -> Option<Self> {
-        semaphore.try_acquire().map(|ticket| Self { semaphore, ticket })
-    }
-
-    pub fn release(self, env: Env<'_>) {
-        // If the next waiter has died, the destructor of its own resource passes the permit on.
-        self.semaphore.release(self.ticket, |(pid, tag)| {
-            let _ = env.send(&pid, (atoms::caxton_admitted(), tag));
-        });
-    }
-}
-
-struct PermitResource(Mutex<Option<Permit>>);
-
-impl PermitResource {
+impl Permits {
     fn release(&self, env: Env<'_>) {
-        if let Some(permit) = lock(&self.0).take() {
-            permit.release(env);
+        let Some((semaphore, ticket)) = lock(&self.0).take() else { return };
+        // Waiters are woken under the lock, so one that has left the queue is never woken afterwards.
+        let mut semaphore = lock(&semaphore);
+        for waiter in semaphore.release(ticket) {
+            waiter.wake(env);
         }
     }
 }
 
 #[rustler::resource_impl]
-impl Resource for PermitResource {
+impl Resource for Permits {
     fn destructor(self, env: Env<'_>) {
         self.release(env);
     }
 }
 
-fn create(permits: usize) -> usize {
-    let mut semaphores = SEMAPHORES.write().unwrap_or_else(PoisonError::into_inner);
-    semaphores.push(Box::leak(Box::new(Semaphore::new(permits))));
-    semaphores.len() - 1
+/// Returns whether `count` permits were free. If not, the caller is sent `{:caxton_admitted, tag}` once it has them.
+#[rustler::nif]
+fn acquire_permits(
+    semaphore: (&str, usize),
+    tenant: Option<String>,
+    count: usize,
+    tag: Term<'_>,
+) -> (bool, ResourceArc<Permits>) {
+    let weight = tenant.as_deref().and_then(|name| scheduler::with(|scheduler| scheduler.limits(Some(name)).weight));
+    let semaphore = find_or_create(semaphore.0, semaphore.1.max(1));
+    let (ticket, granted) = lock(&semaphore).acquire(tenant, weight.unwrap_or(1), count, || Waiter::new(tag));
+    (granted, ResourceArc::new(Permits(Mutex::new(Some((semaphore, ticket))))))
 }
 
 #[rustler::nif]
-fn semaphore(permits: usize) -> usize {
-    create(permits)
-}
-
-/// Returns the node's one semaphore of this name. The first caller creates it.
-#[rustler::nif]
-fn shared_semaphore(name: String, permits: usize) -> usize {
-    *lock(&SHARED).entry(name).or_insert_with(|| create(permits))
-}
-
-/// Returns whether a permit was free. If none was, the caller is sent `{:caxton_admitted, tag}` once it has one.
-#[rustler::nif]
-fn acquire_permit(env: Env<'_>, semaphore: SemaphoreRef, tag: i64) -> (bool, ResourceArc<PermitResource>) {
-    let SemaphoreRef(semaphore) = semaphore;
-    let (ticket, acquired) = semaphore.acquire((env.pid(), tag));
-    (acquired, ResourceArc::new(PermitResource(Mutex::new(Some(Permit { semaphore, ticket })))))
-}
-
-#[rustler::nif]
-fn release_permit(env: Env<'_>, permit: ResourceArc<PermitResource>) -> Atom {
-    permit.release(env);
+fn release_permits(env: Env<'_>, permits: ResourceArc<Permits>) -> Atom {
+    permits.release(env);
     atoms::ok()
 }

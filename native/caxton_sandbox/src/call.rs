@@ -4,11 +4,11 @@
 //! looks at the clock. So slicing needs no ticker, and no epoch checks in the code.
 
 use crate::{
-    Caps, Engine, Fault, Kind, Log, Mode, Snapshot,
+    Caps, Engine, Fault, Kind, Log, Meter, Mode, Snapshot,
     code::Form,
     entry,
     fault::refusal,
-    guest::{self, CONVERSION, Exchange, Guest, Inputs, LIGHT_COPYING, Seed, Time, World, pause},
+    guest::{self, CONVERSION, Exchange, Guest, Inputs, LIGHT_COPYING, Seed, Time, World, pause, take_paused},
     instance::{FUEL_BETWEEN_YIELDS, Instance},
     json, lock,
 };
@@ -22,6 +22,8 @@ use std::{
 /// A heavy call runs only on the slow lane. One instruction can fill a whole memory, so a call with more memory than
 /// this is heavy from the start.
 const LIGHT_MEMORY: usize = 5 << 20;
+/// Keeping a turn's globals copies its memory. A copy of up to this size is not counted, so it is never refused.
+const SMALL_CAPTURE: usize = 4 << 20;
 const LIGHT_OVERLAY: usize = 1 << 20;
 /// How a list begins and ends on the wire.
 const LIST: u8 = 0x9f;
@@ -37,6 +39,7 @@ pub struct Job {
     pub context: Vec<u8>,
     pub seed: Seed,
     pub time: Time,
+    pub meter: Meter,
 }
 
 #[derive(Default)]
@@ -74,7 +77,9 @@ type Running = Pin<Box<dyn Future<Output = Result<Outcome, Fault>> + Send>>;
 pub struct Call {
     running: Running,
     exchange: Arc<Mutex<Exchange>>,
+    /// How often it has used the fuel between two yields.
     yields: u64,
+    time_run: Duration,
 }
 
 impl Call {
@@ -88,17 +93,29 @@ impl Call {
             || snapshot.memory() > LIGHT_MEMORY
             || snapshot.overlay_footprint() > LIGHT_OVERLAY
             || job.input.len() > LIGHT_COPYING / CONVERSION * 2;
+        exchange.meter = std::mem::take(&mut job.meter);
         let exchange = Arc::new(Mutex::new(exchange));
-        Self { running: Box::pin(execute(engine, snapshot, job, exchange.clone())), exchange, yields: 0 }
+        let running = Box::pin(execute(engine, snapshot, job, exchange.clone()));
+        Self { running, exchange, yields: 0, time_run: Duration::ZERO }
     }
 
     /// Must not be called again once it has given `Done`.
     pub fn run(&mut self, lane: Lane) -> Step {
-        let end = Instant::now() + Duration::from_micros(if lane == Lane::Quick { 300 } else { 1_000 });
+        let started = Instant::now();
+        let step = self.run_until(lane, started + Duration::from_micros(if lane == Lane::Quick { 300 } else { 1_000 }));
+        if matches!(step, Step::Done(_)) {
+            return step;
+        }
+        self.time_run += started.elapsed();
+        lock(&self.exchange).meter.add_stacks(self.time_run).map_or_else(|fault| Step::Done(Err(fault)), |()| step)
+    }
+
+    fn run_until(&mut self, lane: Lane, end: Instant) -> Step {
         let must_leave = |exchange: &Exchange| lane == Lane::Quick && exchange.heavy;
         if must_leave(&lock(&self.exchange)) {
             return Step::Yield;
         }
+        take_paused();
         loop {
             if let Poll::Ready(result) = self.running.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
                 return Step::Done(result);
@@ -108,7 +125,7 @@ impl Call {
                 let milliseconds = (milliseconds >= 0.0).then_some(milliseconds);
                 return Step::Wait { requests: exchange.take_requests(), milliseconds };
             }
-            self.yields += 1;
+            self.yields += u64::from(!take_paused());
             if must_leave(&exchange) || Instant::now() >= end {
                 return Step::Yield;
             }
@@ -120,9 +137,19 @@ impl Call {
         lock(&self.exchange).answer(request_size, answer);
     }
 
-    /// Returns the fuel and the memory used. Until the call has ended, the fuel is an estimate and the memory is 0.
-    pub fn used(&self) -> (u64, usize) {
-        lock(&self.exchange).used.unwrap_or((self.yields * FUEL_BETWEEN_YIELDS, 0))
+    /// Returns the fuel used. Until the call has ended, that is rounded down to the fuel between two yields.
+    pub fn fuel(&self) -> u64 {
+        lock(&self.exchange).fuel.unwrap_or(self.yields * FUEL_BETWEEN_YIELDS)
+    }
+
+    /// Returns the bytes that count against `max_memory`.
+    pub fn memory(&self) -> usize {
+        lock(&self.exchange).memory
+    }
+
+    /// Returns the bytes that its meter began with and has reserved since.
+    pub fn reserved(&self) -> usize {
+        lock(&self.exchange).meter.reserved()
     }
 
     pub fn take_logs(&mut self) -> Vec<Log> {
@@ -139,6 +166,7 @@ async fn execute(
     let Job { mode, caps, mut input, state, context, seed, time, .. } = job;
     let fault = |error: &wasmtime::Error| Fault::from_error(error, caps.fuel);
     let form = &snapshot.code.form;
+    lock(&exchange).meter.add(input.len() + state.len() + context.len())?;
     // A command that is an agent reads each message's content, and writes its reply's.
     let command_turn = form.is_command() && matches!(mode, Mode::Turn { .. });
     let json_streams = mode == Mode::Run { script: true, raw: false };
@@ -162,9 +190,14 @@ async fn execute(
         engine.prepare_capture(&snapshot).map_err(cannot_start)?;
     }
     let mut instance = Instance::new(&engine.compiler, &snapshot, guest).await.map_err(cannot_start)?;
+    if engine.pooled && snapshot.code.stack > 0 {
+        // SAFETY: a pooled memory never moves. `instance` lives until this future ends, and the meter reads the stack
+        // only between two polls of it.
+        unsafe { lock(&exchange).meter.watch_stack(&instance.memory()[..snapshot.code.stack]) };
+    }
     let ended = entry::enter(&mut instance, &snapshot, mode).await;
     let fuel = caps.fuel - instance.store.get_fuel().map_err(|error| fault(&error))?;
-    lock(&exchange).used = Some((fuel, instance.store.data().allocated.saturating_sub(snapshot.code.stack)));
+    lock(&exchange).fuel = Some(fuel);
     if lock(&exchange).heavy {
         // The remaining work takes time in proportion to the memory, so it must move to the slow lane.
         pause().await;
@@ -194,6 +227,8 @@ async fn execute(
             outcome.effects.push([&[LIST][..], b"\x66return", &read_stdout(&outcome.result)?, &[END]].concat());
         }
         Mode::Turn { keep: true } if !command_turn => {
+            let copied = instance.memory().len().saturating_sub(snapshot.code.stack + SMALL_CAPTURE);
+            lock(&exchange).meter.add(copied)?;
             outcome.snapshot = Some(engine.capture(&snapshot, &mut instance).await.map_err(|error| fault(&error))?);
         }
         _ if json_streams => outcome.result = read_stdout(&outcome.result)?,

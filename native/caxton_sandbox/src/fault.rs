@@ -18,6 +18,8 @@ pub enum Kind {
     OutputTooLarge,
     /// The host lacked a resource. A durable turn is retried without end on this kind, so no guest may cause it.
     Overloaded,
+    /// The call's [`crate::Budget`] has refused it more memory.
+    Refused,
 }
 
 /// Why a call failed.

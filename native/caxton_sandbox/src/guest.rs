@@ -15,6 +15,7 @@ pub use world::{Readings, Seed, Time, World};
 use crate::{Caps, Fault, Kind, lock};
 use caxton_wire::abi::{MAX_RANDOM, channel, slot};
 use std::{
+    cell::Cell,
     ops::Range,
     sync::{Arc, Mutex},
     task::Poll,
@@ -62,7 +63,7 @@ pub struct Guest {
     /// The bytes of stack at the bottom of its memory. They do not count against `max_memory`.
     pub stack: usize,
     /// The total size of its memories, in bytes.
-    pub allocated: usize,
+    allocated: usize,
     streams: streams::Streams,
     /// The agent ABI's last answer, and how many requests it has made.
     answer: Vec<u8>,
@@ -154,6 +155,10 @@ impl Guest {
         }
     }
 
+    fn count_output(&self, bytes: &[u8]) -> Result<(), Fault> {
+        lock(&self.exchange).meter.add(bytes.len())
+    }
+
     /// Takes the guest's output on a channel, and returns whether the channel accepts more.
     fn write(&mut self, channel: u32, bytes: &[u8]) -> Result<bool, Fault> {
         let limit = self.caps.max_output;
@@ -169,10 +174,12 @@ impl Guest {
                     self.outputs.result.len() + bytes.len(),
                     if self.bytes_out { limit } else { wire_limit },
                 )?;
+                self.count_output(bytes)?;
                 self.outputs.result.extend_from_slice(bytes);
             }
             channel::STATE => {
                 fit("the state", bytes.len(), wire_limit)?;
+                self.count_output(bytes)?;
                 self.outputs.state = Some(bytes.into());
             }
             channel::EFFECT => {
@@ -182,6 +189,7 @@ impl Guest {
                     let message = format!("a turn may make {MAX_EFFECTS} sends, timers and subscriptions, and no more");
                     return Err(Fault::new(Kind::OutputTooLarge, message));
                 }
+                self.count_output(bytes)?;
                 self.outputs.effects.push(bytes.into());
             }
             channel::REQUEST => {
@@ -201,13 +209,18 @@ impl Guest {
 impl ResourceLimiter for Guest {
     fn memory_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> Result<bool> {
         self.allocated = self.allocated.saturating_add(desired - current);
-        if self.allocated.saturating_sub(self.stack) > self.caps.max_memory {
-            // An error traps the guest. Returning `false` would raise an exception that the guest could catch.
+        let memory = self.allocated.saturating_sub(self.stack);
+        // An error traps the guest. Returning `false` would raise an exception that the guest could catch.
+        if memory > self.caps.max_memory {
             return Err(Fault::oom(self.caps.max_memory).into());
         }
+        let mut exchange = lock(&self.exchange);
+        let more = memory.saturating_sub(exchange.memory);
+        exchange.meter.add(more)?;
+        exchange.memory = memory;
         if desired > self.light_memory {
             self.light_memory = usize::MAX;
-            lock(&self.exchange).heavy = true;
+            exchange.heavy = true;
         }
         Ok(true)
     }
@@ -270,8 +283,22 @@ fn region<'a>(caller: &'a mut Caller<'_, Guest>, range: Range<usize>) -> Result<
     Ok((bytes.get_mut(range).ok_or_else(outside)?, guest))
 }
 
+thread_local!(static PAUSED: Cell<bool> = const { Cell::new(false) });
+
+/// Whether the poll that has just ended on this thread did so by [`pause`], and not because of the fuel that it used.
+pub fn take_paused() -> bool {
+    PAUSED.replace(false)
+}
+
+/// Notes a pause on the thread that runs now. It is not inlined, because a fiber may go on in another thread.
+#[inline(never)]
+fn note_pause() {
+    PAUSED.set(true);
+}
+
 /// Yields once to the caller of `Call::run`.
 pub async fn pause() {
+    note_pause();
     let mut paused = false;
     std::future::poll_fn(|_| if std::mem::replace(&mut paused, true) { Poll::Ready(()) } else { Poll::Pending }).await;
 }

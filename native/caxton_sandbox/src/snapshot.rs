@@ -113,7 +113,7 @@ impl Snapshot {
     }
 
     /// The bytes that count against `max_memory`.
-    pub(crate) fn memory(&self) -> usize {
+    pub fn memory(&self) -> usize {
         self.size - self.code.stack
     }
 
@@ -155,7 +155,8 @@ impl Snapshot {
         (self.bytes.len() + self.runs.len() * HOST_PAGE).min(self.memory())
     }
 
-    pub(crate) fn overlay_bytes(&self) -> usize {
+    /// The bytes that it takes beside its image.
+    pub fn overlay_bytes(&self) -> usize {
         self.bytes.len() + size_of_val(&*self.runs)
     }
 

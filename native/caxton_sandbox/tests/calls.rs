@@ -24,6 +24,7 @@ fn call(mode: Mode, snapshot: Option<Arc<Snapshot>>, input: Vec<u8>) -> Call {
             context: vec![],
             seed: Default::default(),
             time: Default::default(),
+            meter: Default::default(),
         },
     )
 }

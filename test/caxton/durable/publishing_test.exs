@@ -108,6 +108,18 @@ defmodule Caxton.Durable.PublishingTest do
     assert dropped(platform) == []
   end
 
+  test "a publish that seemed to fail does not come after a later one", context do
+    %{platform: platform, switch: switch} = context
+    start!(platform, "reader", @subscriber, durable: true)
+    publish = &Agent.send({platform, {:topic, "news"}}, performative: :inform, content: &1)
+
+    FlakyStore.set(switch, :lose_answers)
+    assert {:error, %DeliveryError{outcome: :unknown}} = publish.("first")
+    FlakyStore.set(switch, :up)
+    assert publish.("second") == :ok
+    assert content!({platform, "reader"}) == ["first", "second"]
+  end
+
   test "a publish does not time out behind a subscriber's backlog", context do
     %{platform: platform, switch: switch} = context
     declare_and_shut_down(platform)

@@ -6,7 +6,7 @@ defmodule Caxton.Sandbox.AdmissionTest do
   alias Caxton.Sandbox.{Call, Caps}
 
   defp must_run(module, input) do
-    %Call{mode: :json, module: module, input: input, caps: %Caps{}, serve: nil, must_run?: true}
+    %Call{mode: :json, module: module, input: input, caps: %Caps{}, serve: nil, patience: :all}
   end
 
   test "a call that must run loads a missing program once" do
@@ -39,8 +39,8 @@ defmodule Caxton.Sandbox.AdmissionTest do
         receive do: ({:held, tool} -> tool)
       end
 
-    {:error, %{kind: :overloaded}} = Caxton.run(large, nil)
-    call = %Call{mode: :json, module: large, input: nil, caps: %Caps{}, serve: nil, must_run?: true}
+    {:error, %{kind: :overloaded}} = Caxton.run(large, nil, timeout: 50)
+    call = %Call{mode: :json, module: large, input: nil, caps: %Caps{}, serve: nil, patience: :all}
     task = Task.async(fn -> Call.run(call) end)
     nil = Task.yield(task, 300)
     Enum.each(tools, &send(&1, :go))

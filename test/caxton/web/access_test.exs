@@ -25,6 +25,10 @@ defmodule Caxton.Web.AccessTest do
     {:get, "conversations", nil, ~w(admin deployer operator)},
     {:get, "conversations/{id}", nil, ~w(admin deployer operator)},
     {:get, "metrics", nil, @all},
+    {:get, "tenants", nil, @all},
+    {:get, "tenants/{id}", nil, @all},
+    {:put, "tenants/{id}", %{}, ~w(admin)},
+    {:delete, "tenants/{id}", nil, ~w(admin)},
     {:get, "cluster", nil, ~w(admin)},
     {:post, "cluster/drain", nil, ~w(admin)},
     {:get, "openapi.json", nil, @all},
@@ -65,6 +69,7 @@ defmodule Caxton.Web.AccessTest do
       expected =
         cond do
           role not in roles or (scope != "" and roles == ["admin"]) -> [403]
+          scope != "" and path == "tenants/{id}" -> [404]
           scope == "@blue" and (path =~ "{id}" or body == :message) -> [404]
           true -> [200, 201, 202]
         end
@@ -225,11 +230,10 @@ defmodule Caxton.Web.AccessTest do
                source: String.pad_trailing(@echo, 500)
              })
 
-    assert {413, _} =
-             http(api, "admin", :post, "agents", %{
-               name: "b",
-               source: String.pad_trailing(@echo, 1_000)
-             })
+    # The server closes the connection after this one, so the client must not use it again.
+    large = %{name: "b", source: String.pad_trailing(@echo, 1_000)}
+    close = [headers: [{"connection", "close"}]]
+    assert {413, _} = http(api, "admin", :post, "agents", large, close)
 
     statuses = fn key -> for _ <- 1..4, do: status(api, key, :get, "agents") end
     assert statuses.("viewer") == [200, 200, 200, 429]

@@ -1,5 +1,6 @@
 // The guest of the model-based test, which puts a line that defines CODE before this text.
 // Each good turn adds an entry to the log in the state, and tells the test of that entry.
+/* global CODE */
 
 let turns = 0;
 

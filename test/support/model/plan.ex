@@ -2,14 +2,14 @@ defmodule Caxton.Model.Plan do
   @moduledoc false
   # One round of the model-based test, drawn from a seed: its agents, and what is done to them.
 
-  defstruct [:seed, :max_instances, :agents, :steps]
+  defstruct [:seed, :max_instances, :tenant, :agents, :steps]
 
   @steps 70
   @max_agents 6
 
   # Each round leaves some of these out. A fault excuses some losses, so the rounds without it are
   # the stricter ones.
-  @optional [:suspend, :reload, :canary, :clone, :stop, :kill, :outage, :restart]
+  @optional [:suspend, :reload, :canary, :clone, :stop, :kill, :outage, :restart, :quota]
 
   def new(seed) do
     :rand.seed(:exsss, seed)
@@ -23,7 +23,13 @@ defmodule Caxton.Model.Plan do
         {step, add_copy(names, step)}
       end)
 
-    %__MODULE__{seed: seed, max_instances: Enum.random([1, 2, 64]), agents: agents, steps: steps}
+    %__MODULE__{
+      seed: seed,
+      max_instances: Enum.random([1, 2, 64]),
+      tenant: if(:quota in features, do: "model #{seed}"),
+      agents: agents,
+      steps: steps
+    }
   end
 
   # Replicas go with neither durability nor kept globals.
@@ -45,6 +51,12 @@ defmodule Caxton.Model.Plan do
   defp step(:pause, _n, _names), do: {:pause, Enum.random([1, 10, 40])}
   defp step(:suspend, _n, names), do: {Enum.random([:suspend, :resume]), Enum.random(names)}
   defp step(:kill, _n, names), do: {:kill, Enum.random(names)}
+
+  defp step(:quota, _n, _names) do
+    {:quota,
+     Enum.random([[], [max_concurrency: 1], [fuel_rate: 200_000_000], [max_memory: 8_000_000]])}
+  end
+
   defp step(:restart, _n, _names), do: :restart_platform
 
   defp step(:reload, _n, names) do

@@ -3,14 +3,14 @@ defmodule Caxton.Model.Round do
   # Carries out a plan on a platform of its own, through the public API, and keeps the model in
   # step. It takes over the calling process, which becomes the agent "test".
 
-  import Caxton.Case, only: [unique_atom: 1]
+  import Caxton.Case, only: [eventually: 1, unique_atom: 1]
   import ExUnit.Assertions
 
   alias Caxton.{Agent, FlakyStore, Message, Model}
   alias Caxton.Model.{Expected, Sent}
 
   # `doomed` has the exit reason of each process that the round ends on purpose.
-  defstruct [:supervisor, :platform, :runtime, :switch, :modules, :outage] ++
+  defstruct [:supervisor, :platform, :runtime, :switch, :modules, :outage, :tenant] ++
               [model: %Model{}, doomed: %{}]
 
   @patience 10_000
@@ -46,7 +46,18 @@ defmodule Caxton.Model.Round do
       kind, reason -> [Exception.format(kind, reason, __STACKTRACE__)]
     after
       Supervisor.stop(round.supervisor)
+      if round.tenant, do: assert_nothing_held(round.tenant)
     end
+  end
+
+  defp assert_nothing_held(tenant) do
+    :erlang.garbage_collect()
+
+    eventually(fn ->
+      match?(%{running: 0, waiting: 0, memory: 0, agents: 0}, Caxton.Native.tenant_usage(tenant))
+    end)
+
+    Caxton.Tenant.delete(tenant)
   end
 
   defp start_platform(plan, modules, folder) do
@@ -69,6 +80,7 @@ defmodule Caxton.Model.Round do
       platform: platform,
       runtime: runtime,
       switch: switch,
+      tenant: plan.tenant,
       modules: modules
     }
   end
@@ -90,6 +102,11 @@ defmodule Caxton.Model.Round do
 
   defp take_step({:pause, time}, round) do
     Process.sleep(time)
+    round
+  end
+
+  defp take_step({:quota, settings}, round) do
+    :ok = Caxton.Tenant.put(round.tenant, settings)
     round
   end
 
@@ -274,7 +291,7 @@ defmodule Caxton.Model.Round do
 
     life = agent(round, name).life
     state = %{log: [], migrations: 0, life: life, ordered: not Model.replicas?(agent)}
-    place = [name: name, platform: round.platform, runtime: round.runtime]
+    place = [name: name, platform: round.platform, runtime: round.runtime, tenant: round.tenant]
     opts = place ++ [module: round.modules["first"], state: state, tools: [:tool]] ++ agent.opts
 
     case Agent.start(opts) do

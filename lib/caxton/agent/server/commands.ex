@@ -3,7 +3,7 @@ defmodule Caxton.Agent.Server.Commands do
   # Carries out the changes that are asked of an agent between two turns, and answers who asked.
 
   alias Caxton.DeliveryError
-  alias Caxton.Agent.{Canary, Executor, Mobility, Server, Spec, State}
+  alias Caxton.Agent.{Canary, Executor, Lifecycle, Mobility, Server, Spec, State}
   alias Caxton.Agent.Server.Data
   alias Caxton.Durable.{Courier, Redelivery}
   alias Caxton.Platform.Config
@@ -34,6 +34,7 @@ defmodule Caxton.Agent.Server.Commands do
 
   def run(state, data, {:canary, module, opts}, requester) do
     agent = State.put_canary(data.agent, Canary.new(module, opts))
+    Lifecycle.audit(agent, :canary_started, module)
     {:done, state, reply(%{data | agent: agent}, requester, :ok)}
   end
 
@@ -113,7 +114,7 @@ defmodule Caxton.Agent.Server.Commands do
 
   def reloaded(%Data{agent: agent} = data, requester, _committed) do
     Programs.retain(Config.get(agent.spec.platform), State.name(agent), agent.program.module)
-    Data.announce(data, :reloaded)
+    Lifecycle.announce(data.agent, :reloaded)
     reply(data, requester, :ok)
   end
 
@@ -143,7 +144,7 @@ defmodule Caxton.Agent.Server.Commands do
   defp change_state(_old_state, state, data, requester) do
     # The caller must find the new status as soon as it has its answer.
     Mailbox.put_status(Data.mailbox(data), state)
-    Data.announce(data, if(state == :running, do: :resumed, else: :suspended))
+    Lifecycle.announce(data.agent, if(state == :running, do: :resumed, else: :suspended))
     {:done, state, reply(data, requester, :ok)}
   end
 

@@ -4,7 +4,6 @@ defmodule Caxton.Agent.Server.Data do
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.Telemetry
   alias Caxton.Agent.{Execution, Job, Startup, State, Throttle}
   alias Caxton.Platform.Delivery.{Envelope, Mailbox}
 
@@ -84,6 +83,13 @@ defmodule Caxton.Agent.Server.Data do
     end
   end
 
+  @doc "Notes in the mailbox's counters that a job is done with."
+  @spec finish(t(), Job.t()) :: :ok
+  def finish(data, job) do
+    with {:mail, envelope} <- job, do: Mailbox.free(mailbox(data), envelope)
+    Mailbox.put_busy(mailbox(data), data.replicas != %{})
+  end
+
   @doc "Undoes `take/2`, and puts the job at the front of the queue."
   @spec put_back(t(), Job.t()) :: t()
   def put_back(data, job) do
@@ -94,9 +100,16 @@ defmodule Caxton.Agent.Server.Data do
   @doc "Queues jobs that were accepted before this process began, ahead of any that came since."
   @spec restore(t(), [Job.t()]) :: t()
   def restore(data, jobs) do
-    for {:mail, envelope} <- jobs, do: Mailbox.restore(mailbox(data), Envelope.size(envelope))
-    %{data | queue: :queue.join(:queue.from_list(jobs), data.queue)}
+    restored = Enum.map(jobs, &count_restored(mailbox(data), &1))
+    %{data | queue: :queue.join(:queue.from_list(restored), data.queue)}
   end
+
+  defp count_restored(mailbox, {:mail, envelope}) do
+    Mailbox.restore(mailbox, Envelope.size(envelope))
+    {:mail, Mailbox.hold(mailbox, envelope)}
+  end
+
+  defp count_restored(_mailbox, job), do: job
 
   @doc "Starts one of the process's timers, unless it is running. It sends `{:timeout, ref, name}`."
   @spec start_timer(t(), timer(), non_neg_integer(), integer() | nil) :: t()
@@ -132,10 +145,4 @@ defmodule Caxton.Agent.Server.Data do
 
   @spec mailbox(t()) :: Mailbox.t()
   def mailbox(data), do: entry(data.agent.spec.entry, :mailbox)
-
-  @doc "Emits one of the agent's lifecycle events."
-  @spec announce(t(), atom()) :: :ok
-  def announce(%__MODULE__{agent: agent}, event) do
-    Telemetry.lifecycle(event, agent.spec.platform, State.name(agent))
-  end
 end

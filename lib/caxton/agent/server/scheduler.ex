@@ -127,7 +127,7 @@ defmodule Caxton.Agent.Server.Scheduler do
     case Screening.screen(agent, job) do
       {:run, agent} when agent.spec.replicas != nil -> begin_beside_others(state, data, job)
       {:run, agent} -> begin_turn(state, %{data | agent: agent}, job, :job, [])
-      {:skip, agent} -> job_over(state, %{data | agent: agent})
+      {:skip, agent} -> job_over(state, %{data | agent: agent}, job)
       {:wait, milliseconds} -> put_back(state, data, job, milliseconds)
     end
   end
@@ -230,7 +230,12 @@ defmodule Caxton.Agent.Server.Scheduler do
     cond do
       not Commit.stored?(agent.journal, execution.job) ->
         Executor.abort(execution, error)
-        job_over(state, %{data | agent: Screening.refuse(agent, execution.job, error)})
+
+        job_over(
+          state,
+          %{data | agent: Screening.refuse(agent, execution.job, error)},
+          execution.job
+        )
 
       match?({:unstored, _execution, :job}, data.turn) ->
         wait(state, Data.start_timer(data, :commit, @store_retry))
@@ -257,12 +262,12 @@ defmodule Caxton.Agent.Server.Scheduler do
         put_back(state, data, Screening.as_stored(execution.job), delay)
 
       _committed ->
-        job_over(state, data)
+        job_over(state, data, execution.job)
     end
   end
 
-  defp job_over(state, data) do
-    Mailbox.put_busy(Data.mailbox(data), data.replicas != %{})
+  defp job_over(state, data, job) do
+    Data.finish(data, job)
     continue(state, data)
   end
 

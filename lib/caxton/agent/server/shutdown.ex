@@ -5,7 +5,7 @@ defmodule Caxton.Agent.Server.Shutdown do
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.Deadline
-  alias Caxton.Agent.{Execution, Executor, Mobility, State}
+  alias Caxton.Agent.{Execution, Executor, Lifecycle, Mobility, State}
   alias Caxton.Agent.Server.Data
   alias Caxton.Durable.{Head, Inbox, Upkeep}
   alias Caxton.Message.Guest
@@ -48,7 +48,7 @@ defmodule Caxton.Agent.Server.Shutdown do
 
     if reason == {:shutdown, :fenced}, do: Children.notify(platform, :recovery, {:fenced, name})
     Janitor.forget(platform, self())
-    if started?, do: Data.announce(data, :stopped), else: :ok
+    if started?, do: Lifecycle.announce(data.agent, :stopped), else: :ok
   end
 
   # Another process has the agent's name or its journal, so this one must do nothing more.
@@ -161,7 +161,10 @@ defmodule Caxton.Agent.Server.Shutdown do
 
   defp return_to_sender(platform, entry(mailbox: mailbox), %Envelope{head: head} = envelope) do
     Mailbox.take(mailbox, Envelope.size(envelope))
-    error = DeadLetter.record(platform, Guest.decode(envelope.wire), head.receiver, :noproc)
+
+    error =
+      DeadLetter.record(platform, Guest.decode(Envelope.bytes(envelope)), head.receiver, :noproc)
+
     # An asker sees the process exit, and needs no message.
     if not envelope.asked?, do: Router.report(platform, head, error)
   end

@@ -6,7 +6,7 @@ defmodule Caxton.Platform.Delivery.Envelope do
   alias Caxton.Message.Guest
 
   @enforce_keys [:head, :wire]
-  defstruct [:head, :wire, :origin, :once, :sequence_key, asked?: false]
+  defstruct [:head, :wire, :origin, :once, :sequence_key, asked?: false, counted?: true]
 
   @typedoc """
   Identifies a message from a durable agent's outbox, which may be delivered more than once.
@@ -19,18 +19,24 @@ defmodule Caxton.Platform.Delivery.Envelope do
   @type once :: {key :: String.t(), ttl :: pos_integer()}
 
   @typedoc """
-  `wire` is the encoded message, and `head` is the message without its content. `asked?` says that
+  `wire` is the encoded message. It has three parts if other receivers share the middle one, which
+  is the content. `head` is the message without its content. `asked?` says that
   the sender is waiting for the reply. Mail that is in a durable inbox has its `sequence_key` there,
-  and an ask that a durable agent has stored in its journal has `:held`.
+  and an ask that a durable agent has stored in its journal has `:held`. `counted?` says that the
+  envelope counts against the bounds on memory.
   """
   @type t :: %__MODULE__{
           head: Message.t(),
-          wire: binary(),
+          wire: binary() | [binary()],
           asked?: boolean(),
+          counted?: boolean(),
           origin: origin() | nil,
           once: once() | nil,
           sequence_key: String.t() | :held | nil
         }
+
+  # About the bytes of an envelope and its head on a heap.
+  @overhead 1024
 
   @doc "Makes the envelope of a message that was encoded earlier."
   @spec from_wire(binary(), boolean()) :: t()
@@ -39,5 +45,17 @@ defmodule Caxton.Platform.Delivery.Envelope do
   end
 
   @spec size(t()) :: non_neg_integer()
-  def size(envelope), do: byte_size(envelope.wire)
+  def size(envelope), do: IO.iodata_length(envelope.wire)
+
+  @doc "Returns about how much memory the envelope takes, without what it shares."
+  @spec memory(t()) :: pos_integer()
+  def memory(%__MODULE__{wire: [first, _shared, last]}) do
+    @overhead + byte_size(first) + byte_size(last)
+  end
+
+  def memory(%__MODULE__{wire: wire}), do: @overhead + byte_size(wire)
+
+  @doc "Returns the encoded message as one binary."
+  @spec bytes(t()) :: binary()
+  def bytes(envelope), do: IO.iodata_to_binary(envelope.wire)
 end

@@ -8,9 +8,11 @@ defmodule Caxton.Platform.Delivery.Local do
 
   alias Caxton.{Deadline, Message, Ontology}
   alias Caxton.Message.{Complaint, Guest}
-  alias Caxton.Platform.{Config, Recorder}
+  alias Caxton.Platform.{Audit, Config, Recorder}
   alias Caxton.Platform.Delivery.{Asks, DeadLetter, Envelope, Followers, Mailbox, Policy}
-  alias Caxton.Platform.Registry.Entry
+  alias Caxton.Platform.Delivery.SharedContent
+  alias Caxton.Platform.Registry.{Entry, Names}
+  alias Caxton.Tenant.Refusal
 
   @store_timeout 5_000
 
@@ -99,9 +101,18 @@ defmodule Caxton.Platform.Delivery.Local do
       {:error, :moving, nil}
     else
       post = fn -> post_if_understood(platform, to, message, role, opts) end
-      Policy.guard(platform, from, to, message, post)
+      verdict = Policy.guard(platform, from, to, message, post)
+      audit_refusal(platform, to, message, verdict)
+      verdict
     end
   end
+
+  defp audit_refusal(platform, to, message, {:error, reason, _detail})
+       when reason in [:unauthorized, :rate_limited] do
+    Audit.refused(platform, to, %{reason: reason, sender: Names.known_as(message.sender)})
+  end
+
+  defp audit_refusal(_platform, _to, _message, _verdict), do: :ok
 
   defp post_if_understood(platform, to, message, role, opts) do
     case check_ontology(platform, to, message) do
@@ -171,23 +182,32 @@ defmodule Caxton.Platform.Delivery.Local do
   end
 
   defp post(platform, entry(max_input: limit) = to, message, role, opts) do
-    with {:ok, wire} <- Guest.encode(message, limit),
-         :ok <- Mailbox.admit(to, byte_size(wire)) do
+    with {:ok, wire} <- SharedContent.encode(message, limit, opts[:shared]),
+         envelope = envelope(message, wire, role, opts),
+         :ok <- Mailbox.admit(to, envelope) do
       Followers.tell(platform, message)
-
-      envelope = %Envelope{
-        head: Guest.head(message),
-        wire: wire,
-        asked?: role == :ask,
-        origin: opts[:origin],
-        once: opts[:once]
-      }
-
       enqueue(to, envelope, opts)
     else
       {:error, %Caxton.RuntimeError{message: detail}} -> {:error, :invalid_message, detail}
       {:error, reason} -> {:error, reason, nil}
+      {:no_memory, refusal} -> no_memory(platform, to, refusal)
     end
+  end
+
+  defp envelope(message, wire, role, opts) do
+    %Envelope{
+      head: Guest.head(message),
+      wire: wire,
+      asked?: role == :ask,
+      origin: opts[:origin],
+      once: opts[:once]
+    }
+  end
+
+  defp no_memory(platform, entry(tenant: tenant) = to, refusal) do
+    Refusal.report(tenant, refusal)
+    Audit.refused(platform, to, %{reason: :mailbox_full, limit: Refusal.setting(refusal)})
+    {:error, :mailbox_full, Refusal.describe(tenant, refusal)}
   end
 
   defp enqueue(entry(inbox: nil, pid: pid), envelope, _opts), do: hand_over(pid, envelope)

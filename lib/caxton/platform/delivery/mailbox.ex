@@ -7,11 +7,15 @@ defmodule Caxton.Platform.Delivery.Mailbox do
 
   import Caxton.Platform.Registry.Entry
 
+  alias Caxton.Platform.Delivery.{Account, Envelope}
   alias Caxton.Platform.Registry.Entry
+  alias Caxton.Tenant.Refusal
 
-  @type t :: :atomics.atomics_ref()
+  @type t :: {counters :: :atomics.atomics_ref(), Account.t()}
   @type status :: :starting | :running | :suspended | :stopping | :moving
   @type totals :: %{optional(:turns | :failures | :fuel) => non_neg_integer()}
+
+  @compile {:inline, counters: 1}
 
   # The index of each counter.
   @waiting 1
@@ -24,45 +28,71 @@ defmodule Caxton.Platform.Delivery.Mailbox do
   @fuel 8
   @totals %{turns: @turns, failures: @failures, fuel: @fuel}
 
-  @spec new(status()) :: t()
-  def new(status) do
-    mailbox = :atomics.new(8, [])
+  @spec new(status(), String.t() | nil) :: t()
+  def new(status, tenant) do
+    mailbox = {:atomics.new(8, []), Account.new(tenant)}
     put_status(mailbox, status)
     mailbox
   end
 
   @doc """
-  Reserves room for a message of `size` bytes.
+  Reserves room and memory for a message.
 
   A message for an empty mailbox is never too large here, since `max_input` bounds it.
   """
-  @spec admit(Entry.t(), non_neg_integer()) :: :ok | {:error, :mailbox_full | :noproc | :moving}
-  def admit(entry(mailbox: mailbox, max_mailbox: max_waiting, max_bytes: max_bytes), size) do
+  @spec admit(Entry.t(), Envelope.t()) ::
+          :ok | {:error, :mailbox_full | :noproc | :moving} | {:no_memory, Refusal.t()}
+  def admit(entry(mailbox: mailbox, max_mailbox: max_waiting, max_bytes: max_bytes), envelope) do
+    size = Envelope.size(envelope)
     # The counts rise before the status is read, so an agent that closes its mailbox sees them.
-    waiting = :atomics.add_get(mailbox, @waiting, 1)
-    bytes = :atomics.add_get(mailbox, @bytes, size)
+    waiting = :atomics.add_get(counters(mailbox), @waiting, 1)
+    bytes = :atomics.add_get(counters(mailbox), @bytes, size)
     full? = waiting > max_waiting or (bytes > max_bytes and waiting > 1)
 
-    case decode_status(:atomics.get(mailbox, @status)) do
+    case decode_status(:atomics.get(counters(mailbox), @status)) do
       :stopping -> refuse(mailbox, size, :noproc)
       :moving -> refuse(mailbox, size, :moving)
       _open when full? -> refuse(mailbox, size, :mailbox_full)
-      _open -> :ok
+      _open -> hold_memory(mailbox, envelope, size)
     end
   end
+
+  @doc """
+  Counts the memory of a message that was accepted before a restart or a move, if it fits.
+
+  It cannot be refused, and if it took the room of the turns that must handle it, they would never
+  run. So what does not fit is left out of the count.
+  """
+  @spec hold(t(), Envelope.t()) :: Envelope.t()
+  def hold(mailbox, envelope) do
+    %{envelope | counted?: Account.try_hold(account(mailbox), Envelope.memory(envelope)) == :ok}
+  end
+
+  @doc "Frees the memory of a message that is done with."
+  @spec free(t(), Envelope.t()) :: :ok
+  def free(_mailbox, %Envelope{counted?: false}), do: :ok
+  def free(mailbox, envelope), do: Account.free(account(mailbox), Envelope.memory(envelope))
+
+  @spec account(t()) :: Account.t()
+  def account({_counters, account}), do: account
+
+  @doc "Gives back what the holder of a name counts for in its tenant's quotas."
+  @spec close(Entry.t()) :: :ok
+  def close(entry(mailbox: nil)), do: :ok
+  def close(entry(mailbox: mailbox)), do: Account.close(account(mailbox))
 
   @doc "Counts a message that was accepted before a restart or a move, and so cannot be refused."
   @spec restore(t(), non_neg_integer()) :: :ok
   def restore(mailbox, size) do
-    :atomics.add(mailbox, @waiting, 1)
-    :atomics.add(mailbox, @bytes, size)
+    :atomics.add(counters(mailbox), @waiting, 1)
+    :atomics.add(counters(mailbox), @bytes, size)
   end
 
   @doc "Frees the room of a message that has left the mailbox."
   @spec take(t(), non_neg_integer()) :: :ok
   def take(mailbox, size) do
-    :atomics.sub(mailbox, @waiting, 1)
-    :atomics.sub(mailbox, @bytes, size)
+    :atomics.sub(counters(mailbox), @waiting, 1)
+    :atomics.sub(counters(mailbox), @bytes, size)
   end
 
   @doc "The most milliseconds for which a move keeps a mailbox closed."
@@ -78,49 +108,53 @@ defmodule Caxton.Platform.Delivery.Mailbox do
     end
   end
 
-  def waiting(entry(mailbox: mailbox)), do: :atomics.get(mailbox, @waiting)
+  def waiting(entry(mailbox: mailbox)), do: :atomics.get(counters(mailbox), @waiting)
 
   @doc "Returns the messages that wait, plus one if a turn is under way. It is 0 for other nodes."
   @spec load(Entry.t()) :: non_neg_integer()
   def load(entry(node: node)) when node != nil, do: 0
   def load(entry(kind: :process) = entry), do: waiting(entry)
-  def load(entry(mailbox: mailbox) = entry), do: waiting(entry) + :atomics.get(mailbox, @busy)
+
+  def load(entry(mailbox: mailbox) = entry),
+    do: waiting(entry) + :atomics.get(counters(mailbox), @busy)
 
   @doc "Whether a running guest has nothing to do but the one message that has just been admitted."
   @spec idle?(t()) :: boolean()
   def idle?(mailbox) do
-    :atomics.get(mailbox, @waiting) == 1 and :atomics.get(mailbox, @busy) == 0 and
-      decode_status(:atomics.get(mailbox, @status)) == :running
+    :atomics.get(counters(mailbox), @waiting) == 1 and :atomics.get(counters(mailbox), @busy) == 0 and
+      decode_status(:atomics.get(counters(mailbox), @status)) == :running
   end
 
   @spec put_busy(t(), boolean()) :: :ok
-  def put_busy(mailbox, true), do: :atomics.put(mailbox, @busy, 1)
-  def put_busy(mailbox, false), do: :atomics.put(mailbox, @busy, 0)
+  def put_busy(mailbox, true), do: :atomics.put(counters(mailbox), @busy, 1)
+  def put_busy(mailbox, false), do: :atomics.put(counters(mailbox), @busy, 0)
 
   @doc "Adds a turn that has ended to the totals."
   @spec count_turn(t(), non_neg_integer(), :ok | :failed) :: :ok
   def count_turn(mailbox, fuel, outcome) do
-    :atomics.add(mailbox, @turns, 1)
-    if outcome == :failed, do: :atomics.add(mailbox, @failures, 1)
-    :atomics.add(mailbox, @fuel, fuel)
+    :atomics.add(counters(mailbox), @turns, 1)
+    if outcome == :failed, do: :atomics.add(counters(mailbox), @failures, 1)
+    :atomics.add(counters(mailbox), @fuel, fuel)
   end
 
   @spec totals(Entry.t()) :: totals()
   def totals(entry(kind: :process)), do: %{}
 
   def totals(entry(mailbox: mailbox)) do
-    Map.new(@totals, fn {total, index} -> {total, :atomics.get(mailbox, index)} end)
+    Map.new(@totals, fn {total, index} -> {total, :atomics.get(counters(mailbox), index)} end)
   end
 
   @spec put_totals(t(), totals()) :: :ok
   def put_totals(mailbox, totals) do
-    Enum.each(totals, fn {total, value} -> :atomics.put(mailbox, @totals[total], value) end)
+    Enum.each(totals, fn {total, value} ->
+      :atomics.put(counters(mailbox), @totals[total], value)
+    end)
   end
 
   @doc "Notes that a guest has waited for another agent."
   @spec note_ask(Entry.t()) :: :ok
   def note_ask(entry(kind: :guest, node: nil, mailbox: mailbox)) do
-    :atomics.put(mailbox, @has_asked, 1)
+    :atomics.put(counters(mailbox), @has_asked, 1)
   end
 
   def note_ask(_entry), do: :ok
@@ -128,7 +162,7 @@ defmodule Caxton.Platform.Delivery.Mailbox do
   @doc "Returns false for a guest or gateway of this node that has never waited for an agent."
   @spec may_wait?(Entry.t()) :: boolean()
   def may_wait?(entry(kind: kind, node: nil, mailbox: mailbox)) when kind in [:guest, :gateway] do
-    :atomics.get(mailbox, @has_asked) == 1
+    :atomics.get(counters(mailbox), @has_asked) == 1
   end
 
   def may_wait?(_entry), do: true
@@ -136,13 +170,14 @@ defmodule Caxton.Platform.Delivery.Mailbox do
   @doc "Returns an agent's status. A process, and an agent of another node, count as running."
   @spec status(Entry.t()) :: status()
   def status(entry(kind: kind, node: nil, mailbox: mailbox)) when kind in [:guest, :gateway] do
-    decode_status(:atomics.get(mailbox, @status))
+    decode_status(:atomics.get(counters(mailbox), @status))
   end
 
   def status(_entry), do: :running
 
   @spec put_status(t(), status()) :: :ok
-  def put_status(mailbox, status), do: :atomics.put(mailbox, @status, encode_status(status))
+  def put_status(mailbox, status),
+    do: :atomics.put(counters(mailbox), @status, encode_status(status))
 
   defp encode_status(:starting), do: 0
   defp encode_status(:running), do: 1
@@ -155,6 +190,15 @@ defmodule Caxton.Platform.Delivery.Mailbox do
   defp decode_status(2), do: :suspended
   defp decode_status(3), do: :stopping
   defp decode_status(4), do: :moving
+
+  defp counters({counters, _account}), do: counters
+
+  defp hold_memory(mailbox, envelope, size) do
+    with {:error, refusal} <- Account.try_hold(account(mailbox), Envelope.memory(envelope)) do
+      take(mailbox, size)
+      {:no_memory, refusal}
+    end
+  end
 
   defp refuse(mailbox, size, reason) do
     take(mailbox, size)

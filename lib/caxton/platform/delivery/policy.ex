@@ -1,15 +1,13 @@
 defmodule Caxton.Platform.Delivery.Policy do
   @moduledoc false
   # Decides who may say what to an agent, and how often.
-  #
-  # A row of the table `rate_limits` is `{key, bucket}`. The bucket is a token bucket, kept as the
-  # monotonic time in nanoseconds at which it will be full again.
 
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Message, Options, StoreError}
   alias Caxton.Message.{Fields, Signed}
   alias Caxton.Platform.Config
+  alias Caxton.Platform.Delivery.RateLimits
   alias Caxton.Platform.Registry.{Entry, Names}
   alias Caxton.Store.Binaries
 
@@ -25,7 +23,7 @@ defmodule Caxton.Platform.Delivery.Policy do
   # A used signature is kept this much longer, for a node whose clock is behind.
   @clock_skew 60_000
 
-  @type rate :: {messages :: pos_integer(), milliseconds :: pos_integer()}
+  @type rate :: RateLimits.rate()
   @typep verdict :: Caxton.Platform.Delivery.Local.result()
 
   @spec options() :: Options.schema()
@@ -66,7 +64,7 @@ defmodule Caxton.Platform.Delivery.Policy do
       not allows?(from, to, message) ->
         {:error, :unauthorized, nil}
 
-      policy.rate != nil and not within_rate?(platform, {pid, sender}, policy.rate) ->
+      policy.rate != nil and not RateLimits.within?(platform, {pid, sender}, policy.rate) ->
         {:error, :rate_limited, nil}
 
       policy.signed_by != nil ->
@@ -84,27 +82,6 @@ defmodule Caxton.Platform.Delivery.Policy do
   def allows?(entry(name: sender), entry(policy: policy), message) do
     (policy.senders == nil or Names.known_as(sender) in policy.senders) and
       (policy.performatives == nil or message.performative in policy.performatives)
-  end
-
-  @doc "Takes one message from the bucket of `key`, and says whether there was one."
-  @spec within_rate?(Config.t(), term(), rate()) :: boolean()
-  def within_rate?(platform, key, {count, milliseconds}) do
-    now = System.monotonic_time(:nanosecond)
-    period = milliseconds * 1_000_000
-    spend(bucket(platform, key, now), now, div(period, count), period)
-  end
-
-  @doc "Drops the buckets that are full, which are the same as none."
-  @spec sweep(Config.t()) :: :ok
-  def sweep(platform) do
-    now = System.monotonic_time(:nanosecond)
-
-    for {key, bucket} <- :ets.tab2list(platform.tables.rate_limits),
-        :atomics.get(bucket, 1) < now do
-      :ets.delete(platform.tables.rate_limits, key)
-    end
-
-    :ok
   end
 
   defp deliver_signed(platform, message, keys, deliver) do
@@ -141,30 +118,6 @@ defmodule Caxton.Platform.Delivery.Policy do
 
       {:error, error} ->
         {:error, :noproc, Exception.message(error)}
-    end
-  end
-
-  defp bucket(platform, key, now) do
-    case :ets.lookup(platform.tables.rate_limits, key) do
-      [{_key, bucket}] ->
-        bucket
-
-      [] ->
-        bucket = :atomics.new(1, [])
-        :atomics.put(bucket, 1, now)
-        :ets.insert_new(platform.tables.rate_limits, {key, bucket})
-        bucket(platform, key, now)
-    end
-  end
-
-  defp spend(bucket, now, cost, period) do
-    full_at = :atomics.get(bucket, 1)
-    later = max(full_at, now) + cost
-
-    cond do
-      later - now > period -> false
-      :atomics.compare_exchange(bucket, 1, full_at, later) == :ok -> true
-      true -> spend(bucket, now, cost, period)
     end
   end
 end

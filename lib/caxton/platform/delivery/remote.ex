@@ -73,7 +73,7 @@ defmodule Caxton.Platform.Delivery.Remote do
 
   # A deadline is on this node's clock, so the other node gets the time that is left.
   defp accept_arguments(platform, entry(name: name, tenant: tenant), message, role, opts) do
-    opts = opts |> Map.put(:timeout, Local.store_timeout(opts)) |> Map.delete(:deadline)
+    opts = opts |> Map.put(:timeout, Local.store_timeout(opts)) |> Map.drop([:deadline, :shared])
     [platform.name, {name, tenant}, message, role, opts]
   end
 

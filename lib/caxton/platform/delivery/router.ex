@@ -11,6 +11,7 @@ defmodule Caxton.Platform.Delivery.Router do
   alias Caxton.Message.Complaint
   alias Caxton.Platform.{Config, Recorder}
   alias Caxton.Platform.Delivery.{Address, Asks, DeadLetter, Envelope, Local, Mailbox, Remote}
+  alias Caxton.Platform.Delivery.SharedContent
   alias Caxton.Platform.Registry.{Entry, Names}
 
   @typedoc "`:ask` marks a message whose sender waits for the reply, and `:answer` a reply to one."
@@ -22,6 +23,7 @@ defmodule Caxton.Platform.Delivery.Router do
     * `row` is an asker's. The receiver's node inserts it, so that the reply goes straight back.
     * `origin` and `once` let a durable receiver know a repeat.
     * `retries?` says that the sender will try again after an error that may pass.
+    * `shared` is the message's content, encoded once for all its receivers.
   """
   @type options :: %{
           optional(:deadline) => Deadline.t(),
@@ -29,7 +31,8 @@ defmodule Caxton.Platform.Delivery.Router do
           optional(:row) => Asks.row() | nil,
           optional(:origin) => Envelope.origin(),
           optional(:once) => Envelope.once(),
-          optional(:retries?) => boolean()
+          optional(:retries?) => boolean(),
+          optional(:shared) => SharedContent.t() | nil
         }
 
   @typedoc "How one attempt to deliver went. `:moving` tells the sender to wait and try again."
@@ -161,8 +164,10 @@ defmodule Caxton.Platform.Delivery.Router do
   end
 
   defp deliver_all(platform, from, targets, message, role) do
+    opts = %{shared: SharedContent.new(from, message, targets)}
+
     Enum.flat_map(targets, fn target ->
-      case deliver(platform, from, target, message, role) do
+      case deliver(platform, from, target, message, role, opts) do
         {:error, error} -> [error]
         _accepted -> []
       end

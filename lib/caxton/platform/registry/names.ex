@@ -13,6 +13,7 @@ defmodule Caxton.Platform.Registry.Names do
   alias Caxton.Native
   alias Caxton.Message.Fields
   alias Caxton.Platform.{Config, Peers}
+  alias Caxton.Platform.Delivery.Mailbox
   alias Caxton.Platform.Registry.{Entry, Ownership}
 
   @type taken :: {:error, {:already_started, pid()}}
@@ -105,7 +106,11 @@ defmodule Caxton.Platform.Registry.Names do
 
   @spec release(Config.t(), String.t(), pid()) :: :ok
   def release(platform, name, pid) do
-    :ets.match_delete(platform.tables.names, entry(name: name, pid: pid, _: :_))
+    for held <- :ets.match_object(platform.tables.names, entry(name: name, pid: pid, _: :_)) do
+      Mailbox.close(held)
+      :ets.delete_object(platform.tables.names, held)
+    end
+
     Ownership.remove(platform, pid, {:name, name})
     publish(platform, name)
   end

@@ -1,143 +1,200 @@
 defmodule Caxton.Sandbox.Call.Admission do
   @moduledoc false
-  # Runs a call that must not fail before its guest has run, such as the turn of a stored message.
+  # Gets a call all that it needs to start: its program, the CPU, an instance and memory.
   #
-  # The call waits, however long that takes, for a permit of its runtime, for its program to load,
-  # and for an instance of the node's pool. Its timeout starts when it has them all.
+  # The call's `patience` says how long it waits for them, and whether it is run again when it is
+  # refused more memory on its way. A call that waits without end has its whole timeout afterwards.
 
-  alias Caxton.{Deadline, Log, Native, RuntimeError, Sandbox}
-  alias Caxton.Sandbox.{Call, Caps, Plugin, Semaphore}
-  alias Caxton.Sandbox.Call.Driver
+  alias Caxton.{Backoff, Deadline, Log, Native, RuntimeError, Sandbox}
+  alias Caxton.Sandbox.{Call, Plugin, Scheduler}
+  alias Caxton.Sandbox.Call.{Driver, Result}
+  alias Caxton.Tenant.Refusal
 
-  # The milliseconds between the tries of the first call in the queue for the pool. After the last
-  # it goes to the back, so that a call which cannot start does not hold up those that could.
-  @pool_delays [1, 1, 2, 4, 8, 16, 16, 16, 16, 16]
-  @first_load_delay 100
-  @max_load_delay 30_000
-
-  @typep attempt ::
-           {:started, Deadline.t(), Native.step()}
-           | {:not_loaded, Exception.t()}
-           | :no_room
+  @enforce_keys [:call, :deadline, :load]
+  defstruct @enforce_keys ++ [:admission, memory: 0, failures: 0, late?: false]
 
   @typedoc "Loads the program of a call into the node's cache."
   @type load :: (Call.t() -> {:ok, term()} | {:error, Exception.t()})
 
-  @doc "Runs a call that has not started."
-  @spec run(Call.t(), load()) :: Call.result()
-  def run(call, load), do: run(call, load, @first_load_delay)
+  @typedoc "What a call's first try gave. With `:not_started`, there has been none."
+  @type first_step :: Native.first_step() | :not_started
 
-  @doc "Runs a call that paused in `Call.start/1`, and so may not have its instance yet."
-  @spec resume(Call.t(), reference(), load()) :: Call.result()
-  def resume(call, running, load) do
-    case first_slow_slice(call, running) do
-      {:started, deadline, step} -> Driver.run(call, deadline, step)
-      :no_room -> run(call, load)
+  # `admission` is what the call has waited for, until it starts. `memory` is the least that it asks
+  # for, and `failures` counts the tries after which it had to pause. `late?` says that it has
+  # waited out its timeout for one of the node's limits.
+  @typep t :: %__MODULE__{
+           call: Call.t(),
+           deadline: Deadline.t(),
+           load: load(),
+           admission: reference() | nil,
+           memory: non_neg_integer(),
+           failures: non_neg_integer(),
+           late?: boolean()
+         }
+
+  @load_backoff {100, 30_000}
+  @host_backoff {2, 1_000}
+  @max_host_failures 8
+
+  @doc "Takes a call from its first try to its end."
+  @spec run(Call.t(), Deadline.t(), first_step(), load()) :: Call.result()
+  def run(call, deadline, step, load) do
+    deadline = if call.patience == :all, do: :infinity, else: deadline
+    proceed(step, %__MODULE__{call: call, deadline: deadline, load: load})
+  end
+
+  @spec proceed(first_step(), t()) :: Call.result()
+  defp proceed(step, state) do
+    case advance(step, state) do
+      {:ended, result} -> result
+      {:again, state} -> proceed(:not_started, %{state | admission: nil})
     end
   end
 
-  defp run(call, load, load_delay) do
-    case with_permit(call, &proceed(try_start(&1, load), &1, load)) do
-      {:ran, result} ->
-        result
-
-      {:not_loaded, error} ->
-        text = "a turn waits, because its code cannot be loaded: #{Exception.message(error)}"
-        Log.about(:warning, Sandbox.Log.metadata(call), text)
-        Process.sleep(load_delay)
-        run(call, load, min(2 * load_delay, @max_load_delay))
-    end
-  end
-
-  defp with_permit(%{caps: %{semaphore: nil}} = call, fun), do: fun.(call)
-
-  defp with_permit(call, fun) do
-    admitted = %{call | caps: Caps.admitted(call.caps)}
-    Semaphore.through(call.caps.semaphore, :infinity, fn -> fun.(admitted) end)
-  end
-
-  defp proceed({:started, deadline, step}, call, _load),
-    do: {:ran, Driver.run(call, deadline, step)}
-
-  defp proceed({:not_loaded, error}, _call, _load), do: {:not_loaded, error}
-
-  # The pool tells nobody when an instance comes free. So calls queue, and only the first polls.
-  defp proceed(:no_room, call, load) do
-    Semaphore.shared(:pool, 1)
-    |> Semaphore.through(:infinity, fn -> poll(call, load, @pool_delays) end)
-    |> proceed(call, load)
-  end
-
-  defp poll(_call, _load, []), do: :no_room
-
-  defp poll(call, load, [delay | delays]) do
-    case try_start(call, load) do
-      :no_room ->
-        Process.sleep(delay)
-        poll(call, load, delays)
-
-      attempt ->
-        attempt
-    end
-  end
-
-  @spec try_start(Call.t(), load()) :: attempt()
-  defp try_start(call, load) do
+  @spec advance(first_step(), t()) :: {:ended, Call.result()} | {:again, t()}
+  defp advance(:not_started, %{call: call} = state) do
     case Plugin.check_runnable(call.module, call.caps.plugin) do
-      :ok -> start_or_load(call, load)
-      {:error, error} -> {:not_loaded, error}
+      :ok -> advance(Driver.start(call, state.admission, state.memory, false), state)
+      {:error, error} -> not_loaded(error, state)
     end
   end
 
-  defp start_or_load(call, load) do
-    case start(call) do
-      :missing -> load_and_start(call, load)
-      attempt -> attempt
+  defp advance(:no_cpu, state) do
+    with_cpu(state, :quick, &Driver.start(&1, state.admission, state.memory, true))
+  end
+
+  # The input is too large to convert on a normal scheduler.
+  defp advance(:slow, state) do
+    with_cpu(state, :young, &Driver.start_slow(&1, state.admission, state.memory))
+  end
+
+  # The program loads under its own caps, and that time is not the call's.
+  defp advance(:missing, state) do
+    time_left = Deadline.left(state.deadline)
+
+    case state.load.(state.call) do
+      {:ok, _exports} -> {:again, %{state | deadline: Deadline.new(time_left)}}
+      {:error, error} -> not_loaded(error, state)
     end
   end
 
-  defp load_and_start(call, load) do
-    case load.(call) do
-      {:ok, _exports} -> start_loaded(call)
-      {:error, %RuntimeError{kind: :overloaded}} -> :no_room
-      {:error, error} -> {:not_loaded, error}
+  defp advance({:refused, refusal, refused}, state) do
+    case wait_until(Refusal.quota?(refusal), state) do
+      {:ok, deadline} ->
+        queue(refusal, refused, deadline, %{state | late?: false})
+
+      :no_wait ->
+        Native.release_permit(refused)
+        fail(Refusal.error(state.call.caps.tenant, refusal))
     end
   end
 
-  # Other programs may have evicted this one already. In the pool's queue, they load one at a
-  # time.
-  defp start_loaded(call) do
-    case start(call) do
-      :missing -> :no_room
-      attempt -> attempt
+  defp advance(step, %{call: call} = state) do
+    deadline = if call.patience == :all, do: :not_started, else: state.deadline
+
+    case Driver.run(call, deadline, step) do
+      {:ended, result} ->
+        {:ended, result}
+
+      {:cut_short, {:error, fault, _usage} = last, called_host?} ->
+        case try_again(fault, called_host?, state) do
+          {:again, state} -> {:again, state}
+          :give_up -> {:ended, Result.new(call, last)}
+        end
     end
   end
 
-  defp start(call) do
-    deadline = Deadline.new(call.caps.timeout)
+  defp wait_until(false = _quota?, %{late?: true}), do: :no_wait
+  defp wait_until(false, state), do: {:ok, state.deadline}
 
-    case first_step(call) do
-      :missing -> :missing
-      {:more, running} -> first_slow_slice(call, running)
-      step -> classify(step, deadline)
+  defp wait_until(true, %{call: %{patience: patience}}) when patience != :timeout,
+    do: {:ok, :infinity}
+
+  defp wait_until(true, %{call: %{caps: %{queue_over_quota?: true}}} = state),
+    do: {:ok, state.deadline}
+
+  defp wait_until(true, _state), do: :no_wait
+
+  defp with_cpu(%{call: %{patience: :timeout} = call} = state, slice, start) do
+    case Scheduler.with_cpu(call.caps.tenant, slice, state.deadline, fn _cpu -> start.(call) end) do
+      :late -> fail(%RuntimeError{kind: :timeout, message: Result.timeout_message(call)})
+      step -> advance(step, state)
     end
   end
 
-  defp first_step(call) do
-    case Driver.start(call) do
-      :slow -> Driver.start_slow(call)
-      step -> step
+  defp with_cpu(%{call: call} = state, slice, start) do
+    step = Scheduler.with_cpu(call.caps.tenant, slice, :infinity, fn _cpu -> start.(call) end)
+    advance(step, restart_timeout(state))
+  end
+
+  defp queue(refusal, refused, until, %{call: call} = state) do
+    start = fn admission ->
+      state = if until == :infinity, do: restart_timeout(state), else: state
+      advance(:not_started, %{state | admission: admission})
+    end
+
+    case Scheduler.with_admission(call.caps.tenant, refused, until, start) do
+      :late -> late(refusal, state)
+      outcome -> outcome
     end
   end
 
-  # A large guest takes its instance only in its first slice on a dirty scheduler.
-  defp first_slow_slice(call, running) do
-    Semaphore.through(Semaphore.cpu(:young), :infinity, fn ->
-      deadline = Deadline.new(call.caps.timeout)
-      classify(Native.resume_slow(running, []), deadline)
-    end)
+  # A call that waits out quotas may have met one since it joined the queue, so it tries once more.
+  defp late(_refusal, %{call: %{patience: :quota}} = state) do
+    {:again, restart_timeout(%{state | late?: true})}
   end
 
-  defp classify({:error, {:overloaded, _message, _stack}, _usage}, _deadline), do: :no_room
-  defp classify(step, deadline), do: {:started, deadline, step}
+  defp late(refusal, state), do: fail(Refusal.error(state.call.caps.tenant, refusal))
+
+  defp restart_timeout(%{call: %{patience: :all}} = state), do: state
+  defp restart_timeout(state), do: %{state | deadline: Deadline.new(state.call.caps.timeout)}
+
+  defp not_loaded(%RuntimeError{kind: :quota_exceeded}, %{call: %{patience: patience}} = state)
+       when patience != :timeout do
+    {:again, state |> pause(@host_backoff) |> restart_timeout()}
+  end
+
+  defp not_loaded(%RuntimeError{kind: :overloaded}, %{call: %{patience: :all}} = state) do
+    {:again, pause(state, @host_backoff)}
+  end
+
+  defp not_loaded(error, %{call: %{patience: :all} = call} = state) do
+    text = "a turn waits, because its code cannot be loaded: #{Exception.message(error)}"
+    Log.about(:warning, Sandbox.Log.metadata(call), text)
+    {:again, pause(state, @load_backoff)}
+  end
+
+  defp not_loaded(error, _state), do: fail(error)
+
+  # The host could not make the instance. One that has just ended may not have been freed yet.
+  defp try_again({:overloaded, _message, _stack}, false = _called_host?, state) do
+    if state.call.patience == :all or
+         (state.failures < @max_host_failures and not Deadline.passed?(state.deadline)) do
+      {:again, pause(state, @host_backoff)}
+    else
+      :give_up
+    end
+  end
+
+  # The guest was refused more memory. It runs again once it has been admitted with that much. Only
+  # a stored turn may repeat its host calls, as it does after a crash.
+  defp try_again({:refused, _refusal, memory, passing?}, called_host?, state)
+       when memory != nil do
+    patience = state.call.patience
+
+    if patience == :all or (patience == :quota and passing? and not called_host?) do
+      {:again, restart_timeout(%{state | memory: memory})}
+    else
+      :give_up
+    end
+  end
+
+  defp try_again(_fault, _called_host?, _state), do: :give_up
+
+  defp pause(state, backoff) do
+    Process.sleep(Backoff.delay(state.failures + 1, backoff))
+    %{state | failures: state.failures + 1}
+  end
+
+  defp fail(error), do: {:ended, {:error, error, Result.unused()}}
 end

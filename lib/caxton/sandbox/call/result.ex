@@ -4,22 +4,27 @@ defmodule Caxton.Sandbox.Call.Result do
 
   alias Caxton.{Native, RuntimeError}
   alias Caxton.Sandbox.{Call, Log, Secrets, SourceMap}
+  alias Caxton.Tenant.Refusal
 
-  @spec new(Call.t(), {:ok, term(), Native.usage()} | {:error, Native.fault(), Native.usage()}) ::
-          Call.result()
+  @type failed :: {:error, Native.fault() | shortage(), Native.usage()}
+  @typep shortage :: {:refused, Refusal.t(), memory :: pos_integer() | nil, passing? :: boolean()}
+
+  @spec new(Call.t(), {:ok, term(), Native.usage()} | failed()) :: Call.result()
   def new(call, {:ok, value, usage}), do: {:ok, value, usage(call, usage)}
   def new(call, {:error, fault, usage}), do: failure(call, fault, usage(call, usage))
 
-  @doc "Returns the fault of a call that has passed its deadline."
-  @spec timeout(Call.t()) :: Native.fault()
-  def timeout(call), do: {:timeout, "the call took longer than #{call.caps.timeout} ms", nil}
+  @doc "Returns the usage of a call that never ran."
+  @spec unused() :: Call.usage()
+  def unused, do: %{fuel: 0, memory: 0, cpu_time: 0, logs: [], calls: [], tape: nil}
+
+  @spec timeout_message(Call.t()) :: String.t()
+  def timeout_message(call), do: "the call took longer than #{call.caps.timeout} ms"
 
   @doc "Fails a call whose guest ended well, but whose store writes did not finish in time."
   @spec writes_timed_out(Call.t(), {:ok, term(), Call.usage()}, pos_integer()) :: Call.result()
   def writes_timed_out(call, {:ok, value, usage}, lost_writes) do
     release_globals(call.mode, value)
-    {:timeout, message, nil} = timeout(call)
-    message = "#{message}, so #{lost_writes} of its store writes did not finish"
+    message = "#{timeout_message(call)}, so #{lost_writes} of its store writes did not finish"
     failure(call, {:timeout, message, nil}, usage)
   end
 
@@ -28,6 +33,10 @@ defmodule Caxton.Sandbox.Call.Result do
   end
 
   defp release_globals(_mode, _value), do: :ok
+
+  defp failure(call, {:refused, refusal, _memory, _passing?}, usage) do
+    {:error, %{Refusal.error(call.caps.tenant, refusal) | logs: lines(usage)}, usage}
+  end
 
   defp failure(call, {:final_js_error, message, stack}, usage) do
     {:error, error, usage} = failure(call, {:js_error, message, stack}, usage)
@@ -39,11 +48,13 @@ defmodule Caxton.Sandbox.Call.Result do
       kind: kind,
       message: Secrets.redact(message, owner(call)),
       stack: Secrets.redact(source_stack(kind, stack, call.module), owner(call)),
-      logs: for({_level, line} <- usage.logs, do: line)
+      logs: lines(usage)
     }
 
     {:error, error, usage}
   end
+
+  defp lines(usage), do: for({_level, line} <- usage.logs, do: line)
 
   defp source_stack(:js_error, stack, %{format: :javascript, source: source}) do
     SourceMap.translate(stack, source)
@@ -51,8 +62,15 @@ defmodule Caxton.Sandbox.Call.Result do
 
   defp source_stack(_kind, stack, _module), do: stack
 
-  defp usage(call, {logs, fuel, memory, clock}) do
-    %{fuel: fuel, memory: memory, logs: log(call, logs), tape: with_clock(call.tape, clock)}
+  defp usage(call, {logs, fuel, memory, cpu_time, clock}) do
+    %{
+      fuel: fuel,
+      memory: memory,
+      cpu_time: cpu_time,
+      logs: log(call, logs),
+      calls: [],
+      tape: with_clock(call.tape, clock)
+    }
   end
 
   defp with_clock(nil, _clock), do: nil

@@ -1,4 +1,4 @@
-use crate::{Fault, Kind};
+use crate::{Fault, Kind, Meter};
 use caxton_wire::{Item, Reader};
 use std::collections::VecDeque;
 
@@ -27,8 +27,13 @@ pub struct Exchange {
     pub waiting: Option<f64>,
     pub answers: VecDeque<Vec<u8>>,
     pub logs: Vec<Log>,
-    /// The fuel and the memory that it used, once it has ended.
-    pub used: Option<(u64, usize)>,
+    /// The fuel that it used, once it has ended.
+    pub fuel: Option<u64>,
+    /// The bytes that count against `max_memory`.
+    pub memory: usize,
+    pub meter: Meter,
+    /// The most bytes of requests that it has had at once.
+    most_request_bytes: usize,
     log_bytes: usize,
     queued: VecDeque<Vec<u8>>,
     queued_bytes: usize,
@@ -49,6 +54,9 @@ impl Exchange {
                 format!("more than {MAX_QUEUED} host calls are waiting at once"),
             ));
         }
+        let request_bytes = self.request_bytes() + bytes.len();
+        self.meter.add(request_bytes.saturating_sub(self.most_request_bytes))?;
+        self.most_request_bytes = self.most_request_bytes.max(request_bytes);
         self.queued_bytes += bytes.len();
         self.queued.push_back(bytes.into());
         Ok(())

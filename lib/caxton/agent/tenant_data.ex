@@ -1,0 +1,59 @@
+defmodule Caxton.Agent.TenantData do
+  @moduledoc false
+  # Erases all that a tenant has on a platform: its agents, their records and their `ctx.store`.
+
+  import Caxton.Platform.Registry.Entry
+
+  alias Caxton.{DeliveryError, StoreError, UntilError}
+  alias Caxton.Agent.Client
+  alias Caxton.Durable.{Keys, Owner, StoreQuota, StoreUsage}
+  alias Caxton.Platform.Config
+  alias Caxton.Platform.Registry.Names
+  alias Caxton.Store.{Binaries, Guests}
+
+  @stop %{drain: false, timeout: 0, erase: true}
+
+  @spec erase(Config.t(), String.t()) :: :ok | {:error, Exception.t()}
+  def erase(%Config{name: store} = platform, tenant) do
+    running =
+      for entry(kind: :guest, tenant: ^tenant, name: name) <- Names.all_agents(platform), do: name
+
+    with :ok <- UntilError.each(running, &erase_agent(platform, &1)),
+         {:ok, stored} <- stored_agents(store, tenant),
+         :ok <- UntilError.each(stored, &erase_agent(platform, &1)),
+         :ok <- delete_under(store, Guests.prefix(tenant)) do
+      delete_under(store, Keys.tenant_agents(tenant))
+    end
+  after
+    StoreQuota.outdate(platform, tenant)
+  end
+
+  defp erase_agent(platform, name) do
+    case Client.stop({platform.name, name}, @stop) do
+      {:error, %DeliveryError{reason: :unknown_receiver}} -> :ok
+      result -> result
+    end
+  end
+
+  # The tenant's index lacks the agents that have not run since format 1, so this reads every owner.
+  defp stored_agents(store, tenant) do
+    StoreUsage.reduce_pages(store, Keys.agents(), [], fn keys, names ->
+      keys
+      |> Enum.flat_map(&Keys.owned_name/1)
+      |> UntilError.reduce(names, &add_if_owned(store, tenant, &1, &2))
+    end)
+  end
+
+  defp add_if_owned(store, tenant, name, names) do
+    case Owner.read(store, name) do
+      {:ok, %{tenant: ^tenant}} -> {:ok, [name | names]}
+      {:error, %StoreError{reason: :backend} = error} -> {:error, error}
+      _not_this_tenants -> {:ok, names}
+    end
+  end
+
+  defp delete_under(store, prefix) do
+    delete = fn keys, nil -> with :ok <- Binaries.delete(store, keys), do: {:ok, nil} end
+    with {:ok, nil} <- StoreUsage.reduce_pages(store, prefix, nil, delete), do: :ok
+  end
+end
