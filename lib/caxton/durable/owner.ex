@@ -53,7 +53,7 @@ defmodule Caxton.Durable.Owner do
   end
 
   @doc "Checks that an owner record, or a journal of format 2, is this tenant's."
-  @spec check_tenant(Records.record() | nil, String.t() | nil) :: :ok | {:error, StoreError.t()}
+  @spec check_tenant(Records.t() | nil, String.t() | nil) :: :ok | {:error, StoreError.t()}
   def check_tenant(%{value: %{"tenant" => stored}}, tenant) when stored != tenant do
     detail = "the stored agent of that name is another tenant's"
     {:error, %StoreError{reason: :invalid, detail: detail}}

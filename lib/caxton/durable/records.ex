@@ -13,7 +13,7 @@ defmodule Caxton.Durable.Records do
   @read_batch 200
 
   @typedoc "`version` is the store's, for a conditional write."
-  @type record :: %{value: term(), format: 1..2, version: Store.version() | nil}
+  @type t :: %{value: term(), format: 1..2, version: Store.version() | nil}
 
   @spec pack(term()) :: binary()
   def pack(value) do
@@ -21,7 +21,7 @@ defmodule Caxton.Durable.Records do
     <<"CAXD", @format, :erlang.crc32(wire)::32, wire::binary>>
   end
 
-  @spec unpack(Store.key(), binary(), Store.version() | nil) :: Store.result(record())
+  @spec unpack(Store.key(), binary(), Store.version() | nil) :: Store.result(t())
   def unpack(key, <<"CAXD", format, checksum::32, wire::binary>>, version)
       when format in 1..@format do
     with ^checksum <- :erlang.crc32(wire),
@@ -39,7 +39,7 @@ defmodule Caxton.Durable.Records do
   def unpack(key, _other, _version), do: damaged(key, "is not a record")
 
   @doc "Returns nil if the key is absent."
-  @spec read(Store.name(), Store.key()) :: Store.result(record() | nil)
+  @spec read(Store.name(), Store.key()) :: Store.result(t() | nil)
   def read(store, key) do
     with {:ok, [found]} <- read_all(store, [key]), do: {:ok, found}
   end
@@ -54,7 +54,7 @@ defmodule Caxton.Durable.Records do
     end
   end
 
-  @spec read_all(Store.name(), [Store.key()]) :: Store.result([record() | nil])
+  @spec read_all(Store.name(), [Store.key()]) :: Store.result([t() | nil])
   def read_all(store, keys) do
     batches = Enum.chunk_every(keys, @read_batch)
 
