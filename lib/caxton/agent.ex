@@ -3,7 +3,7 @@ defmodule Caxton.Agent do
   import Kernel, except: [send: 2]
 
   alias Caxton.{DeliveryError, Message, Options, Template}
-  alias Caxton.Agent.{Canary, Client, Manifest, Spec}
+  alias Caxton.Agent.{Canary, Client, Manifest, Naming, Spec}
   alias Caxton.Cluster.Declarations
   alias Caxton.Durable.Sending
   alias Caxton.Message.Fields
@@ -256,7 +256,7 @@ defmodule Caxton.Agent do
 
   #{Options.docs(@register_options)}
   """
-  @spec register(name(), keyword()) :: :ok | {:error, {:already_started, pid()}}
+  @spec register(name(), keyword()) :: :ok | {:error, start_error()}
   def register(name, opts \\ [])
   def register({platform, name}, opts), do: register(name, [{:platform, platform} | opts])
 
@@ -266,7 +266,8 @@ defmodule Caxton.Agent do
     name = Options.cast!(:name, name, {:custom, Names, :validate})
     entry = Entry.started_now(Spec.process_entry(platform, name, opts))
 
-    with :ok <- Names.register_caller(platform, entry) do
+    with :ok <- Naming.check_prefix(platform, entry),
+         :ok <- Names.register_caller(platform, entry) do
       Enum.each(opts.capabilities, &Advertisements.advertise(platform, entry, &1))
       Peers.sync(platform)
     end

@@ -34,6 +34,9 @@ defmodule Caxton.Audit do
   | `secret_read` | The names of the `tool` and of the `secret`. Its value is never logged |
   | `tenant_changed`, `tenant_erased` | The new `settings`. The tenant `*` stands for the defaults |
 
+  A start, a stop or a refused sender waits until its line is written, for five seconds at most. So
+  keep a sink quick.
+
   So that a guest cannot flood the log, it has at most 20 refusals a second for each tenant, and one
   read a second for each secret of an agent. `Caxton.run/3` belongs to no platform, and is not logged.
   """

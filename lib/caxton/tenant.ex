@@ -111,10 +111,10 @@ defmodule Caxton.Tenant do
   end
 
   @doc """
-  Stops a tenant's agents on every node, and deletes all that they have stored, `ctx.store` included.
+  Stops a tenant's agents on every node, and deletes their history and all that they have stored.
 
-  It takes the option `:platform`. After an error, call it again to finish. The tenant's settings and
-  totals stay, and so an agent that a supervision tree of yours restarts begins anew.
+  It takes the option `:platform`, and waits for the store however long that takes. After an error,
+  call it again to finish. The tenant's settings and totals stay.
   """
   @spec erase(id(), keyword()) :: :ok | {:error, Exception.t()}
   def erase(id, opts \\ []) do

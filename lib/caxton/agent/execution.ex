@@ -27,6 +27,7 @@ defmodule Caxton.Agent.Execution do
             {:running, worker :: pid()}
             | {:finished, Call.result()}
             | {:refused, Caxton.StoreError.t()}
+            | :interrupted
             | nil
         }
 

@@ -13,7 +13,7 @@ defmodule Caxton.Agent.Executor do
 
   alias Caxton.{Options, Processes, RuntimeError, StoreError}
   alias Caxton.Agent.{Canary, Effects, Execution, Job, Lifecycle, Span, State, Turn}
-  alias Caxton.Sandbox.{Call, Program, Secrets}
+  alias Caxton.Sandbox.{Call, Program, Scheduler, Secrets}
 
   require Caxton.Platform.Registry.Entry, as: Entry
 
@@ -51,7 +51,15 @@ defmodule Caxton.Agent.Executor do
     {%{execution | progress: progress}, state}
   end
 
+  @doc "Has a turn give up if it is still waiting for an instance. Its progress is then `:interrupted`."
+  @spec interrupt(Execution.t()) :: :ok
+  def interrupt(%Execution{progress: {:running, worker}}), do: Scheduler.interrupt(worker)
+
   @spec worker_exited(Execution.t(), term()) :: Execution.t()
+  def worker_exited(execution, {:shutdown, {:result, :interrupted}}) do
+    %{execution | progress: :interrupted}
+  end
+
   def worker_exited(execution, {:shutdown, {:result, result}}) do
     %{execution | progress: {:finished, result}}
   end
@@ -104,6 +112,7 @@ defmodule Caxton.Agent.Executor do
       {:running, worker} -> Process.exit(worker, :kill)
       {:finished, _result} -> release_globals(execution)
       {:refused, _error} -> :ok
+      :interrupted -> :ok
     end
 
     Span.abort(execution.span, reason)

@@ -122,7 +122,12 @@ defmodule Caxton.Agent.Host do
         else: %{}
 
     with {:ok, old_bytes} <- StoreUsage.size_of(platform.name, Map.keys(changes)) do
-      StoreQuota.write(platform, agent, Enum.sum(Map.values(changes)) - old_bytes, run)
+      result = StoreQuota.write(platform, agent, Enum.sum(Map.values(changes)) - old_bytes, run)
+
+      if match?({:error, %{reason: :quota_exceeded}}, result),
+        do: StoreQuota.report(platform, agent)
+
+      result
     end
   end
 

@@ -25,6 +25,16 @@ defmodule Caxton.Agent.Naming do
     end
   end
 
+  @doc "Checks the name of an Elixir process. One with no tenant may have any."
+  @spec check_prefix(Config.t(), Entry.t()) :: :ok | Names.taken() | {:error, RuntimeError.t()}
+  def check_prefix(platform, entry(name: name, tenant: tenant) = entry) do
+    if tenant == :host or Native.may_use_name(tenant, name) do
+      :ok
+    else
+      refuse(platform, entry, {:prefix, name})
+    end
+  end
+
   # Starting an agent that runs already is no breach of `max_agents`.
   defp refuse(platform, entry(name: name, tenant: tenant) = entry, refusal) do
     case Names.lookup(platform, name) do

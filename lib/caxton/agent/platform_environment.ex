@@ -8,7 +8,7 @@ defmodule Caxton.Agent.PlatformEnvironment do
 
   alias Caxton.{RuntimeError, StoreError, Telemetry}
   alias Caxton.Agent.{Execution, FailedTurn, Host, Job, Memberships, Span, Spec, State, Turn}
-  alias Caxton.Durable.{Commit, Courier, Journal, Sending}
+  alias Caxton.Durable.{Commit, Courier, Journal, Sending, StoreQuota}
   alias Caxton.Platform.{Audit, Children, Config, Recorder}
   alias Caxton.Platform.Delivery.{Address, DeadLetter, Mailbox, Outgoing, Router}
   alias Caxton.Platform.Registry.Groups
@@ -85,10 +85,7 @@ defmodule Caxton.Agent.PlatformEnvironment do
     Span.stop(execution.span, usage, error)
     platform = Config.get(spec.platform)
     record_history(platform, spec.entry, execution, error)
-
-    if match?(%RuntimeError{kind: :quota_exceeded}, error) do
-      Audit.refused(platform, spec.entry, %{reason: :quota_exceeded, detail: error.message})
-    end
+    report_refusal(platform, spec.entry, error)
 
     case {error, state.journal} do
       # A write that seemed to fail may have happened, so the journal is written again without it.
@@ -116,6 +113,15 @@ defmodule Caxton.Agent.PlatformEnvironment do
       state
     end
   end
+
+  defp report_refusal(platform, agent, %RuntimeError{kind: :quota_exceeded, message: message}) do
+    Audit.refused(platform, agent, %{reason: :quota_exceeded, detail: message})
+  end
+
+  defp report_refusal(platform, agent, %StoreError{reason: :quota_exceeded}),
+    do: StoreQuota.report(platform, agent)
+
+  defp report_refusal(_platform, _agent, _other_error_or_none), do: :ok
 
   defp send_now(platform, from, %Outgoing{to: addresses, message: message, role: role}) do
     message = Router.stamp(message, from)

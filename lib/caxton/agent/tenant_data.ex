@@ -1,31 +1,50 @@
 defmodule Caxton.Agent.TenantData do
   @moduledoc false
-  # Erases all that a tenant has on a platform: its agents, their records and their `ctx.store`.
+  # Erases all that a tenant has on a platform: its agents, their records, their `ctx.store` and their
+  # history.
 
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{DeliveryError, StoreError, UntilError}
   alias Caxton.Agent.Client
   alias Caxton.Durable.{Keys, Owner, StoreQuota, StoreUsage}
-  alias Caxton.Platform.Config
+  alias Caxton.Platform.{Config, Peers, Recorder}
   alias Caxton.Platform.Registry.Names
   alias Caxton.Store.{Binaries, Guests}
 
   @stop %{drain: false, timeout: 0, erase: true}
+  @max_rounds 100
 
   @spec erase(Config.t(), String.t()) :: :ok | {:error, Exception.t()}
   def erase(%Config{name: store} = platform, tenant) do
-    running =
-      for entry(kind: :guest, tenant: ^tenant, name: name) <- Names.all_agents(platform), do: name
-
-    with :ok <- UntilError.each(running, &erase_agent(platform, &1)),
+    with :ok <- erase_running(platform, tenant, @max_rounds),
          {:ok, stored} <- stored_agents(store, tenant),
          :ok <- UntilError.each(stored, &erase_agent(platform, &1)),
          :ok <- delete_under(store, Guests.prefix(tenant)) do
+      Peers.everywhere(platform, Recorder, :erase, [store, tenant])
       delete_under(store, Keys.tenant_agents(tenant))
     end
   after
     StoreQuota.outdate(platform, tenant)
+  end
+
+  # An agent may be making copies of itself, so this looks again until none is left.
+  defp erase_running(_platform, tenant, 0 = _rounds) do
+    detail = "agents of the tenant #{inspect(tenant)} keep starting; lower its :max_agents first"
+    {:error, %DeliveryError{reason: :timeout, detail: detail}}
+  end
+
+  defp erase_running(platform, tenant, rounds) do
+    case for entry(kind: :guest, tenant: ^tenant, name: name) <- Names.all_agents(platform),
+             do: name do
+      [] ->
+        :ok
+
+      names ->
+        with :ok <- UntilError.each(names, &erase_agent(platform, &1)) do
+          erase_running(platform, tenant, rounds - 1)
+        end
+    end
   end
 
   defp erase_agent(platform, name) do

@@ -80,32 +80,40 @@ defmodule Caxton.Durable.StoreQuota do
         when result: term()
   def write(_platform, entry(tenant: nil), _growth, write), do: write.()
 
-  def write(platform, entry(tenant: tenant) = agent, growth, write) do
-    with :ok <- reserve(platform, agent, growth, if(growth > 0, do: limit(tenant))) do
+  def write(platform, entry(tenant: tenant), growth, write) do
+    with :ok <- reserve(platform, tenant, growth, if(growth > 0, do: limit(tenant))) do
       result = write.()
       if match?({:error, _error}, result), do: add(platform, tenant, -growth)
       result
     end
   end
 
-  @doc "Has a tenant measured again before its figure is next used, because much may have gone."
+  @doc "Reports a refusal by `write/4`. A caller that keeps trying reports only the first."
+  @spec report(Config.t(), Entry.t()) :: :ok
+  def report(platform, entry(tenant: tenant) = agent) do
+    Refusal.report(tenant, :max_store_bytes)
+    Audit.refused(platform, agent, %{reason: :quota_exceeded, limit: :max_store_bytes})
+  end
+
+  @doc "Has a tenant measured again before its figure is next used, because much has changed."
   @spec outdate(Config.t(), String.t() | nil) :: :ok
   def outdate(platform, tenant) do
     update(platform, tenant, [{row(:outdated_at), moment()}])
   end
 
-  defp reserve(platform, entry(tenant: tenant), growth, nil = _limit) do
+  defp reserve(platform, tenant, growth, nil = _limit) do
     add(platform, tenant, growth)
     :ok
   end
 
-  defp reserve(platform, entry(tenant: tenant) = agent, growth, limit) do
+  defp reserve(platform, tenant, growth, limit) do
     with :ok <- ensure_figure(platform, tenant, growth, limit) do
       if add(platform, tenant, growth) <= limit do
         :ok
       else
         add(platform, tenant, -growth)
-        refuse(platform, agent, {:max_store_bytes, limit})
+        detail = Refusal.describe(tenant, {:max_store_bytes, limit})
+        {:error, %StoreError{reason: :quota_exceeded, detail: detail}}
       end
     end
   end
@@ -176,12 +184,6 @@ defmodule Caxton.Durable.StoreQuota do
         {row(:took), now() - began}
       ])
     end
-  end
-
-  defp refuse(platform, entry(tenant: tenant) = agent, refusal) do
-    Refusal.report(tenant, refusal)
-    Audit.refused(platform, agent, %{reason: :quota_exceeded, limit: :max_store_bytes})
-    {:error, %StoreError{reason: :quota_exceeded, detail: Refusal.describe(tenant, refusal)}}
   end
 
   defp valid?(nil), do: false

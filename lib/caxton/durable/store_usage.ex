@@ -2,11 +2,11 @@ defmodule Caxton.Durable.StoreUsage do
   @moduledoc false
   # Measures the bytes that a tenant has in a store, by reading them.
   #
-  # They are its agents' `ctx.store`, and the records of its durable agents but for their waiting
-  # mail, which counts as memory.
+  # They are its agents' `ctx.store`, and the records of its durable agents. The mail of an agent
+  # that runs is left out, because it counts as memory.
 
   alias Caxton.{Store, StoreError, UntilError}
-  alias Caxton.Durable.{Keys, Owner}
+  alias Caxton.Durable.{Keys, Owner, Records}
   alias Caxton.Store.{Binaries, Guests}
 
   @page 1_000
@@ -51,12 +51,9 @@ defmodule Caxton.Durable.StoreUsage do
 
   # The index may still have a name that has been erased, and is another tenant's now.
   defp add_agent(store, tenant, name, total) do
-    mail = [Keys.inbox(name, ""), Keys.drop_box(name, "")]
-    without_mail = fn keys -> Enum.reject(keys, &String.starts_with?(&1, mail)) end
-
     case Owner.read(store, name) do
       {:ok, %{tenant: ^tenant}} ->
-        with {:ok, size} <- size_under(store, Keys.agent(name), without_mail),
+        with {:ok, size} <- size_under(store, Keys.agent(name), counted_keys(store, name)),
              do: {:ok, total + size}
 
       {:error, %StoreError{reason: :backend} = error} ->
@@ -64,6 +61,17 @@ defmodule Caxton.Durable.StoreUsage do
 
       _not_this_tenants ->
         {:ok, total}
+    end
+  end
+
+  defp counted_keys(store, name) do
+    case Records.read(store, Keys.journal(name)) do
+      {:ok, %{value: %{"status" => status}}} when status in ~w(stopped ending ended) ->
+        &Function.identity/1
+
+      _may_be_running ->
+        mail = [Keys.inbox(name, ""), Keys.drop_box(name, "")]
+        fn keys -> Enum.reject(keys, &String.starts_with?(&1, mail)) end
     end
   end
 

@@ -8,6 +8,7 @@ defmodule Caxton.Platform.Audit do
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.RateLimits
   alias Caxton.Platform.Registry.Entry
+  alias Caxton.Sandbox.Scheduler
 
   # A guest can cause refusals and read secrets without end. That must not hold up other tenants at
   # the sink, or rotate their lines out of the log.
@@ -50,7 +51,15 @@ defmodule Caxton.Platform.Audit do
 
   defp record_within(platform, {event, _of} = bucket, rate, agent, fields) do
     if RateLimits.within?(platform, {:audit, bucket}, rate) do
-      record(platform, event, Map.merge(subject(agent), fields))
+      # A tenant has one such line at the sink at a time, so others do not queue behind its backlog.
+      Scheduler.with_permits(
+        {"audit of #{platform.name} for #{entry(agent, :tenant)}", 1},
+        nil,
+        1,
+        fn ->
+          record(platform, event, Map.merge(subject(agent), fields))
+        end
+      )
     else
       :ok
     end

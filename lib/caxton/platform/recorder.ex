@@ -109,6 +109,12 @@ defmodule Caxton.Platform.Recorder do
     :ok
   end
 
+  @doc "Drops all of a tenant's items. Other nodes call it."
+  @spec erase(atom(), String.t()) :: true
+  def erase(platform, tenant) do
+    :ets.match_delete(Config.get(platform).tables.history, {:_, :_, tenant, :_, :_})
+  end
+
   @spec clear(Config.t()) :: true
   def clear(%Config{tables: tables}) do
     :ets.delete_all_objects(tables.history)

@@ -156,8 +156,12 @@ defmodule Caxton.Sandbox.Call do
     {:pending, {%{call | owner: call.owner || self()}, deadline, step}}
   end
 
-  @doc "Drives a call to its end. The guest's store calls have ended too when this returns."
-  @spec await(pending()) :: result()
+  @doc """
+  Drives a call to its end. The guest's store calls have ended too when this returns.
+
+  A patient call that waits to be admitted gives up if its process is given to `Scheduler.interrupt/1`.
+  """
+  @spec await(pending()) :: result() | :interrupted
   def await({call, deadline, step}), do: Admission.run(call, deadline, step, &load/1)
 
   # A call that loads a program can miss only the plugin that the program runs on.

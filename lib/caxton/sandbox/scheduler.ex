@@ -47,6 +47,36 @@ defmodule Caxton.Sandbox.Scheduler do
     hold(granted?, admission, tag, deadline, &Native.release_permit/1, fun)
   end
 
+  @doc "Does as `with_admission/4`, but leaves the queue if the caller is given to `interrupt/1`."
+  @spec with_admission_unless_interrupted(
+          Native.tenant(),
+          reference(),
+          Deadline.t(),
+          (reference() -> result)
+        ) ::
+          result | :late | :interrupted
+        when result: term()
+  def with_admission_unless_interrupted(tenant, refused, deadline, fun) do
+    tag = make_ref()
+    {granted?, admission} = Native.await_admission(tenant, refused, tag)
+    release = &Native.release_permit/1
+
+    case granted? or await_admission(tag, deadline) do
+      true ->
+        hold(true, admission, tag, deadline, release, fun)
+
+      why_not ->
+        leave_queue(admission, tag, release)
+        why_not
+    end
+  end
+
+  @spec interrupt(pid()) :: :ok
+  def interrupt(pid) do
+    send(pid, :caxton_interrupt)
+    :ok
+  end
+
   @doc "Runs `fun` with `count` permits of a semaphore, which exists while anyone uses it."
   @spec with_permits(Native.semaphore(), Native.tenant(), pos_integer(), (() -> result)) :: result
         when result: term()
@@ -81,6 +111,17 @@ defmodule Caxton.Sandbox.Scheduler do
         after
           Deadline.left(deadline) -> false
         end
+    end
+  end
+
+  defp await_admission(tag, deadline) do
+    Ticker.wake()
+
+    receive do
+      {:caxton_admitted, ^tag} -> true
+      :caxton_interrupt -> :interrupted
+    after
+      Deadline.left(deadline) -> :late
     end
   end
 

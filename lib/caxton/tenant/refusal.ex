@@ -23,7 +23,7 @@ defmodule Caxton.Tenant.Refusal do
   @doc "Reports a refusal, and returns the error for the caller."
   @spec error(Native.tenant(), t()) :: RuntimeError.t()
   def error(tenant, refusal) do
-    report(tenant, refusal)
+    report(tenant, setting(refusal))
 
     %RuntimeError{
       kind: if(quota?(refusal), do: :quota_exceeded, else: :overloaded),
@@ -34,10 +34,10 @@ defmodule Caxton.Tenant.Refusal do
   end
 
   @doc "Counts a refusal in the tenant's usage, and emits its event."
-  @spec report(Native.tenant(), t()) :: :ok
-  def report(tenant, refusal) do
+  @spec report(Native.tenant(), setting :: atom()) :: :ok
+  def report(tenant, setting) do
     Native.count_usage(tenant, :refusals, 1)
-    Telemetry.limit_reached(tenant, setting(refusal))
+    Telemetry.limit_reached(tenant, setting)
   end
 
   @spec describe(Native.tenant(), t()) :: String.t()

@@ -55,6 +55,10 @@ defmodule Caxton.Web.Error do
   defp classify(%StoreError{reason: :quota_exceeded}), do: {429, :quota_exceeded}
   defp classify(%StoreError{}), do: {409, :store_error}
   defp classify(%ArgumentError{}), do: {400, :invalid_request}
+
+  defp classify(%Caxton.RuntimeError{kind: :quota_exceeded, retry_after: nil}),
+    do: {403, :quota_exceeded}
+
   defp classify(%Caxton.RuntimeError{kind: :quota_exceeded}), do: {429, :quota_exceeded}
   defp classify(%Caxton.RuntimeError{kind: kind}), do: {422, kind}
   defp classify(_code_cannot_be_loaded), do: {422, :compile_error}

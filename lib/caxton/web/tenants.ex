@@ -20,7 +20,7 @@ defmodule Caxton.Web.Tenants do
     {page, rest} =
       call.identity.tenant
       |> visible()
-      |> Enum.drop_while(&(&1 <= Map.get(call.query, "after", "")))
+      |> Enum.drop_while(&(is_map_key(call.query, "after") and &1 <= call.query["after"]))
       |> Enum.split(Call.limit!(call, 1_000))
 
     tenants = for {name, usage} <- usages(call.platform, page), do: describe(name, usage)
@@ -50,6 +50,10 @@ defmodule Caxton.Web.Tenants do
     with :ok <- Tenant.erase(call.id, platform: call.platform.name) do
       change(call, :delete, [call.id])
     end
+  end
+
+  def delete_tenant(%Call{query: %{"erase" => other}}) when other != "false" do
+    raise ArgumentError, "erase must be true or false"
   end
 
   def delete_tenant(call), do: change(call, :delete, [subject(call.id)])

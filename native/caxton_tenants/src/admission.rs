@@ -326,7 +326,7 @@ impl<W> Scheduler<W> {
         if let Some(limit) = limits.max_concurrency.filter(|&limit| share.running as u64 >= limit) {
             return Err(Refusal::Concurrency(limit));
         }
-        self.check_memory_quota(id, demand.memory)?;
+        self.check_memory_quota(id, 0, demand.memory)?;
         let (runtime, pool) = (&self.admission.runtimes[demand.runtime], &self.admission.pool);
         if !runtime.has_room(id, share.running_in(demand.runtime)) {
             return Err(Refusal::Runtime(runtime.size));
@@ -334,7 +334,7 @@ impl<W> Scheduler<W> {
         if !pool.has_room(id, share.running) {
             return Err(Refusal::Pool(pool.size));
         }
-        self.check_memory_bound(id, demand.memory)
+        self.check_memory_bound(id, 0, demand.memory)
     }
 
     fn check_fuel(&self, id: TenantId, now: Instant) -> Result<(), Refusal> {

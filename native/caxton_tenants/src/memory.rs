@@ -23,6 +23,7 @@ pub(crate) struct Memory {
     pub bound: usize,
     pub total: usize,
     resting: usize,
+    mail: usize,
     /// How many tenants hold any memory, and the sum of their weights.
     holders: u64,
     weights: u64,
@@ -37,6 +38,11 @@ impl Memory {
     /// The most that one tenant can hold.
     fn free_for_all(&self) -> usize {
         self.bound - self.headroom()
+    }
+
+    /// The rest of the bound is left for small tenants.
+    fn most_to_free_mail(&self) -> usize {
+        self.bound - self.headroom() / 8
     }
 
     /// Whether a tenant that has `held` and takes `bytes` more would hold at most `factor` times what is then free, at
@@ -58,8 +64,8 @@ impl<W> Scheduler<W> {
 
     /// Adds to the memory of a running call that has `held` bytes. The caller must release the sum in the end.
     pub fn grow(&mut self, id: TenantId, held: usize, more: usize) -> Result<(), Shortage> {
-        self.check_memory_quota(id, more)
-            .and_then(|()| self.check_memory_bound(id, more))
+        self.check_memory_quota(id, held, more)
+            .and_then(|()| self.check_memory_bound(id, held, more))
             .map_err(|refusal| self.shortage(id, held.saturating_add(more), refusal))?;
         self.update_memory(id, |tenant| tenant.memory.instances += more);
         Ok(())
@@ -73,7 +79,8 @@ impl<W> Scheduler<W> {
         {
             return Err(Refusal::MemoryQuota(limit));
         }
-        if memory.total + bytes > memory.bound - memory.headroom() / 2
+        if memory.mail + bytes > memory.free_for_all()
+            || memory.total + bytes > memory.bound - memory.headroom() / 2
             || !memory.leaves_enough(tenant, tenant.memory.total(), bytes, 1)
         {
             return Err(Refusal::Memory(memory.bound));
@@ -96,20 +103,26 @@ impl<W> Scheduler<W> {
         self.dispatch_instances(now);
     }
 
-    /// Mail counts for half of the quota at most. So a tenant can still work it off after its quota has been lowered.
-    pub(crate) fn check_memory_quota(&self, id: TenantId, bytes: usize) -> Result<(), Refusal> {
+    /// Checks `bytes` more for a call that has `held` already.
+    ///
+    /// Only a turn can free mail. So mail is not held against a tenant's only call, or a large turn would wait for ever
+    /// for the messages behind it.
+    pub(crate) fn check_memory_quota(&self, id: TenantId, held: usize, bytes: usize) -> Result<(), Refusal> {
         let tenant = &self.tenants[id];
         let Some(limit) = tenant.limits.max_memory else { return Ok(()) };
-        let held = tenant.memory.total() - tenant.memory.mail.saturating_sub(limit as usize / 2);
-        if held.saturating_add(bytes) as u64 > limit { Err(Refusal::MemoryQuota(limit)) } else { Ok(()) }
+        let excused = if tenant.memory.instances == held { tenant.memory.mail } else { 0 };
+        let total = (tenant.memory.total() - excused).saturating_add(bytes);
+        if total as u64 > limit { Err(Refusal::MemoryQuota(limit)) } else { Ok(()) }
     }
 
-    /// A tenant's mail is not held against its calls, since only they can free it.
-    pub(crate) fn check_memory_bound(&self, id: TenantId, bytes: usize) -> Result<(), Refusal> {
+    /// For the same reason, the only call of a tenant that has mail may use the headroom in place of what mail takes.
+    pub(crate) fn check_memory_bound(&self, id: TenantId, held: usize, bytes: usize) -> Result<(), Refusal> {
         let (tenant, memory) = (&self.tenants[id], &self.memory);
-        let held = tenant.memory.total() - tenant.memory.mail;
-        let fits = memory.total.saturating_add(bytes) <= memory.free_for_all()
-            || (memory.leaves_enough(tenant, held, bytes, 2) && held + bytes <= memory.free_for_all());
+        let (own, total) = (tenant.memory.total() - tenant.memory.mail, memory.total.saturating_add(bytes));
+        let frees_mail = tenant.memory.mail > 0 && tenant.memory.instances == held;
+        let fits = total <= memory.free_for_all()
+            || (memory.leaves_enough(tenant, own, bytes, 2) && own + bytes <= memory.free_for_all())
+            || (frees_mail && total - memory.mail <= memory.free_for_all() && total <= memory.most_to_free_mail());
         if fits { Ok(()) } else { Err(Refusal::Memory(memory.bound)) }
     }
 
@@ -117,10 +130,12 @@ impl<W> Scheduler<W> {
     fn shortage(&self, id: TenantId, needed: usize, refusal: Refusal) -> Shortage {
         let tenant = &self.tenants[id];
         let quota = tenant.limits.max_memory.map_or(usize::MAX, |limit| limit as usize);
-        let ever = quota.min(self.memory.free_for_all());
+        let beside_own_mail = self.memory.most_to_free_mail().saturating_sub(tenant.memory.mail);
+        let ever = quota.min(self.memory.free_for_all()).min(beside_own_mail);
         let soon = quota
-            .saturating_sub(tenant.memory.resting())
-            .min(self.memory.free_for_all().saturating_sub(self.memory.resting));
+            .saturating_sub(tenant.memory.resting() - tenant.memory.mail)
+            .min(self.memory.free_for_all().saturating_sub(self.memory.resting - self.memory.mail))
+            .min(self.memory.most_to_free_mail().saturating_sub(self.memory.resting));
         // Some room is left for the mail that comes meanwhile.
         let generous = needed.saturating_mul(2).min(soon / 4 * 3).max(needed);
         Shortage { refusal, retry_with: (needed <= ever).then_some(generous), passing: needed <= soon }
@@ -134,6 +149,7 @@ impl<W> Scheduler<W> {
         let (held, holds) = (u64::from(before.total() > 0), u64::from(tenant.memory.total() > 0));
         memory.total = memory.total - before.total() + tenant.memory.total();
         memory.resting = memory.resting - before.resting() + tenant.memory.resting();
+        memory.mail = memory.mail - before.mail + tenant.memory.mail;
         memory.holders = memory.holders - held + holds;
         memory.weights = memory.weights - held * weight_before + holds * tenant.weight();
     }

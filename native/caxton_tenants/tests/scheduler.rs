@@ -196,7 +196,20 @@ fn mail_can_be_worked_off_on_a_full_node_and_under_a_lowered_quota() {
     }
     put(&mut node, "a", Limits { max_memory: Some(8 << 20), ..Limits::default() }, now);
     assert_eq!(node.usage(Some("a")).memory, 256 * MIB);
-    assert_eq!(fill(&mut node, "a", now).0.len(), 4);
+    assert_eq!(fill(&mut node, "a", now).0.len(), 1);
+}
+
+#[test]
+fn a_large_turn_runs_or_fails_and_never_waits_for_its_own_mail() {
+    for (quota, fitting, too_large) in [(Some(16 << 20), 14, 16), (None, 28, 30)] {
+        let (mut node, now) = node(64, 64 * MIB);
+        put(&mut node, "a", Limits { max_memory: quota, ..Limits::default() }, now);
+        let id = node.tenant(Some("a"));
+        while node.try_hold_mail(id, MIB).is_ok() {}
+        let _running = node.try_admit(id, CALL, now).unwrap();
+        assert_eq!(node.grow(id, MIB, too_large * MIB).unwrap_err().retry_with, None);
+        assert_eq!(node.grow(id, MIB, fitting * MIB), Ok(()));
+    }
 }
 
 #[test]

@@ -37,6 +37,34 @@ defmodule Caxton.Tenant.QuotaTest do
       release!(held)
     end
 
+    @tag :tmp_dir
+    test "does not keep commands from an agent whose turn waits", %{tmp_dir: folder} do
+      platform = platform!(store: {Caxton.Stores.SQLite, path: "#{folder}/db"})
+      tenant = tenant!(max_concurrency: 1)
+
+      source = """
+      export const init = (ctx) => ctx.state.log = [];
+      export const onTimer = (name, ctx) => ctx.state.log.push(name);
+      export const onMessage = ({content}, ctx) => content ? ctx.state.log.push(content) : ctx.setTimer("t", {after: 300});
+      """
+
+      for durable? <- [false, true], first <- [:mail, :timer] do
+        name = {platform, agent!(source, platform: platform, tenant: tenant, durable: durable?)}
+        if first == :timer, do: :ok = inform(name)
+        if first == :timer, do: eventually(fn -> match?({:ok, %{turns: 2}}, Agent.info(name)) end)
+        held = hold!(tenant: tenant)
+        if first == :mail, do: for(content <- ~w(a b), do: :ok = inform(name, content))
+        eventually(fn -> Tenant.usage(tenant).waiting == 1 end)
+
+        assert Agent.suspend(name) == :ok
+        assert Tenant.usage(tenant).waiting == 0
+        release!(held)
+        assert Agent.resume(name) == :ok
+        log = if first == :mail, do: ~w(a b), else: ["t"]
+        eventually(fn -> state!(name) == %{"log" => log} end)
+      end
+    end
+
     test "does not keep an agent whose turn waits from stopping" do
       tenant = tenant!(max_concurrency: 1)
       name = agent!(@count, tenant: tenant)
@@ -236,6 +264,7 @@ defmodule Caxton.Tenant.QuotaTest do
     assert {:error, %{kind: :quota_exceeded}} =
              Agent.clone(agent!(@count, tenant: other), prefix <> "copy")
 
+    assert {:error, %{kind: :quota_exceeded}} = Agent.register(prefix <> "process", tenant: other)
     assert_raise ArgumentError, ~r/overlaps/, fn -> Tenant.put(other, prefix: prefix <> "eu/") end
   end
 

@@ -25,7 +25,7 @@ defmodule Caxton.Tenant.StoreQuotaTest do
   setup %{tmp_dir: folder} do
     switch = FlakyStore.switch()
     store = {FlakyStore, path: "#{folder}/db", switch: switch}
-    %{store: store, switch: switch, platform: platform!(store: store)}
+    %{store: store, switch: switch, platform: platform!(store: store, history: true)}
   end
 
   defp keeper!(platform, tenant, opts \\ []) do
@@ -96,6 +96,68 @@ defmodule Caxton.Tenant.StoreQuotaTest do
     assert bytes(tenant) in 100_000..105_000
   end
 
+  test "dead letters that fill the quota can be discarded", %{platform: platform} do
+    tenant = tenant!(max_store_bytes: 150_000)
+    agent = keeper!(platform, tenant, durable: true)
+    for _ <- 1..2, do: :ok = inform(agent, %{not_a_list: String.duplicate("x", 100_000)})
+    eventually(fn -> Tenant.usage(tenant).refusals == 1 end)
+    assert {:ok, [%{id: first}]} = Agent.dead_letters(agent)
+
+    assert Agent.discard(agent, :all) == :ok
+    eventually(fn -> match?({:ok, [%{id: id}]} when id != first, Agent.dead_letters(agent)) end)
+  end
+
+  test "an ask waits for the quota too, and takes effect once", %{platform: platform} do
+    tenant = tenant!(max_store_bytes: 50_000)
+    agent = keeper!(platform, tenant, durable: true)
+
+    ask =
+      Task.async(fn ->
+        content!(agent, ["state", "a", 100_000], idempotency_key: "k", timeout: 30_000)
+      end)
+
+    eventually(fn -> Tenant.usage(tenant).refusals == 1 end)
+    assert Agent.suspend(agent) == :ok
+    :ok = Tenant.put(tenant, [])
+    assert Agent.resume(agent) == :ok
+    assert Task.await(ask) == "done"
+    assert {:ok, %{turns: 2, mailbox: 0}} = Agent.info(agent)
+  end
+
+  test "the mail of an agent that has stopped counts", %{platform: platform} do
+    tenant = tenant!(max_store_bytes: 50_000)
+    agent = keeper!(platform, tenant, durable: true)
+    :ok = Agent.suspend(agent)
+    :ok = inform(agent, [String.duplicate("x", 100_000)])
+    assert bytes(tenant) < 5_000
+    :ok = Agent.stop(agent, drain: false)
+    assert bytes(tenant) > 100_000
+  end
+
+  test "erasing a tenant also stops the copies that its agents make meanwhile", %{
+    platform: platform
+  } do
+    source = """
+    export const init = (ctx) => ctx.setTimer("copy", {every: 1});
+    export function onTimer(_, ctx) { ctx.clone(crypto.randomUUID()) }
+    """
+
+    tenant = tenant!(max_agents: 8)
+
+    {:ok, _} =
+      Agent.start(
+        name: "a",
+        source: source,
+        platform: platform,
+        tenant: tenant,
+        mobility: [:clone]
+      )
+
+    eventually(fn -> Tenant.usage(tenant).agents == 8 end)
+    assert Tenant.erase(tenant, platform: platform) == :ok
+    assert Agent.list(platform: platform) == []
+  end
+
   test "erasing a tenant removes all that it has, and nothing else", %{platform: platform} do
     {tenant, other} = {tenant!(), tenant!()}
     kept = keeper!(platform, other, durable: true)
@@ -113,6 +175,8 @@ defmodule Caxton.Tenant.StoreQuotaTest do
     assert Tenant.erase(tenant, platform: platform) == :ok
     assert %{store_bytes: 0, agents: 0} = Tenant.usage(tenant)
     assert Binaries.list_all(platform, "") == {:ok, before}
+    assert Caxton.History.conversations(platform: platform, tenant: tenant) == []
+    assert Caxton.History.conversations(platform: platform, tenant: other) != []
     assert content!(kept, ["none"]) == "done"
   end
 

@@ -18,8 +18,8 @@ defmodule Caxton.Web.TenantsTest do
 
     assert status(api, "deployer@red", :post, "agents", %{name: "red/1", source: @echo}) == 201
 
-    for {key, name} <- [{"deployer@red", "red/2"}, {"deployer@blue", "red/3"}] do
-      assert {429, %{"error" => %{"code" => "quota_exceeded"}}} =
+    for {key, name, status} <- [{"deployer@red", "red/2", 429}, {"deployer@blue", "red/3", 403}] do
+      assert {^status, %{"error" => %{"code" => "quota_exceeded"}}} =
                http(api, key, :post, "agents", %{name: name, source: @echo})
     end
 
@@ -34,6 +34,7 @@ defmodule Caxton.Web.TenantsTest do
     assert {200, _} = described(api, :put, "tenants/{id}", "*", %{max_tool_calls: 5})
     assert Tenant.get(:default) == [max_tool_calls: 5]
     assert {400, _} = described(api, :delete, "tenants/{id}?erase=true", "*")
+    assert {400, _} = described(api, :delete, "tenants/{id}?erase=1", "red")
     assert {200, _} = described(api, :delete, "tenants/{id}", "*")
     assert Tenant.get(:default) == []
   end

@@ -8,7 +8,7 @@ defmodule Caxton.Agent.Server.Scheduler do
   alias Caxton.{DeliveryError, StoreError}
   alias Caxton.Agent.{Committed, Execution, Executor, Mobility, Server, Startup, State, Throttle}
   alias Caxton.Agent.Server.{Commands, Data, Screening}
-  alias Caxton.Durable.{Commit, Upkeep}
+  alias Caxton.Durable.{Commit, StoreQuota, Upkeep}
   alias Caxton.Platform.{Children, Config}
   alias Caxton.Platform.Delivery.{Asks, Mailbox}
 
@@ -26,6 +26,11 @@ defmodule Caxton.Agent.Server.Scheduler do
 
   @doc "Takes the next step, if the agent is free to."
   @spec advance(Server.state(), Data.t()) :: result()
+  def advance(state, %Data{turn: {:running, execution, :job}, commands: [_ | _]} = data) do
+    Executor.interrupt(execution)
+    wait(state, data)
+  end
+
   def advance(state, %Data{turn: {_progress, _execution, _purpose}} = data), do: wait(state, data)
   def advance(:stopping, data), do: stop_when_idle(:stopping, data)
   def advance(:backoff, data), do: wait(:backoff, refuse_commands(data))
@@ -202,6 +207,10 @@ defmodule Caxton.Agent.Server.Scheduler do
 
   defp close_asks(data), do: data
 
+  defp commit(state, data, %Execution{progress: :interrupted} = execution, :job) do
+    make_way(state, data, execution)
+  end
+
   defp commit(state, data, execution, :job) do
     case Executor.commit(data.agent, execution) do
       {{:unstored, error}, _agent} -> hold_turn(state, data, execution, error)
@@ -226,7 +235,35 @@ defmodule Caxton.Agent.Server.Scheduler do
     stop_fenced(%{data | turn: {:unstored, execution, :job}})
   end
 
-  defp hold_turn(state, %Data{agent: agent} = data, execution, error) do
+  defp hold_turn(state, data, execution, %StoreError{reason: :quota_exceeded} = error) do
+    if data.turn == :none,
+      do: StoreQuota.report(Config.get(data.agent.spec.platform), data.agent.spec.entry)
+
+    data = %{data | agent: Screening.keep(data.agent, execution.job)}
+
+    if data.commands != [] and Commit.stored?(data.agent.journal, execution.job) do
+      make_way(state, data, execution)
+    else
+      wait_for_store(state, data, execution, error)
+    end
+  end
+
+  defp hold_turn(state, data, execution, error), do: wait_for_store(state, data, execution, error)
+
+  # A turn can wait for a quota without end, and a command may be what frees the quota. So the turn is
+  # given up, and its job is the first to run after the commands.
+  defp make_way(state, data, execution) do
+    Executor.abort(execution, :interrupted)
+    data = %{data | turn: :none}
+
+    case {data.agent.journal, execution.job} do
+      {nil, {:timer, _name, _due} = rings_again} -> job_over(state, data, rings_again)
+      {nil, job} -> put_back(state, data, job, 0)
+      {_journal, job} -> put_back(state, data, Screening.as_stored(job), 0)
+    end
+  end
+
+  defp wait_for_store(state, %Data{agent: agent} = data, execution, error) do
     cond do
       not Commit.stored?(agent.journal, execution.job) ->
         Executor.abort(execution, error)

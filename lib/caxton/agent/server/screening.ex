@@ -33,6 +33,18 @@ defmodule Caxton.Agent.Server.Screening do
     put_in(agent.journal.dirty?, true)
   end
 
+  @doc "Stores an ask that has bypassed the inbox, if the store lets it, so that its turn can wait."
+  @spec keep(State.t(), Job.t()) :: State.t()
+  def keep(agent, job) do
+    with {:mail, envelope} <- job,
+         false <- Commit.stored?(agent.journal, job),
+         {:ok, journal} <- Commit.hold(agent.journal, envelope) do
+      %{agent | journal: journal}
+    else
+      _stored_already_or_refused -> agent
+    end
+  end
+
   @doc "Returns a job that is to be tried again, as the journal now has it."
   @spec as_stored(Job.t()) :: Job.t()
   def as_stored({:mail, %Envelope{sequence_key: nil} = envelope}),

@@ -7,7 +7,7 @@ defmodule Caxton.Agent.Server.Shutdown do
   alias Caxton.Deadline
   alias Caxton.Agent.{Execution, Executor, Lifecycle, Mobility, State}
   alias Caxton.Agent.Server.Data
-  alias Caxton.Durable.{Head, Inbox, Upkeep}
+  alias Caxton.Durable.{Head, Inbox, StoreQuota, Upkeep}
   alias Caxton.Message.Guest
   alias Caxton.Platform.{Children, Config, Janitor}
   alias Caxton.Platform.Delivery.{Asks, DeadLetter, Envelope, Mailbox, Router}
@@ -74,21 +74,24 @@ defmodule Caxton.Agent.Server.Shutdown do
   defp end_turn(%Execution{progress: {:running, worker}} = execution, agent, deadline, reason) do
     receive do
       {:EXIT, ^worker, exit_reason} ->
-        execution = Executor.worker_exited(execution, exit_reason)
-
-        case Executor.commit(agent, execution) do
-          {{:unstored, _error}, agent} ->
-            give_up(execution, agent, reason)
-
-          {_outcome, agent} ->
-            {[], agent}
-        end
+        commit_or_give_up(Executor.worker_exited(execution, exit_reason), agent, reason)
     after
       Deadline.left(deadline) -> give_up(execution, agent, reason)
     end
   end
 
   defp end_turn(unstored, agent, _deadline, reason), do: give_up(unstored, agent, reason)
+
+  defp commit_or_give_up(%Execution{progress: :interrupted} = execution, agent, reason) do
+    give_up(execution, agent, reason)
+  end
+
+  defp commit_or_give_up(execution, agent, reason) do
+    case Executor.commit(agent, execution) do
+      {{:unstored, _error}, agent} -> give_up(execution, agent, reason)
+      {_outcome, agent} -> {[], agent}
+    end
+  end
 
   defp give_up(execution, agent, reason) do
     Executor.abort(execution, reason)
@@ -145,7 +148,11 @@ defmodule Caxton.Agent.Server.Shutdown do
     return_stragglers(platform, entry, patience)
   end
 
-  defp close_mailbox(_platform, entry(inbox: inbox), _envelopes, _patience), do: Inbox.stop(inbox)
+  # From now on, that mail counts for its tenant's bytes in the store.
+  defp close_mailbox(platform, entry(inbox: inbox, tenant: tenant) = entry, _envelopes, _patience) do
+    if Mailbox.waiting(entry) > 0, do: StoreQuota.outdate(platform, tenant)
+    Inbox.stop(inbox)
+  end
 
   defp return_stragglers(platform, entry, patience) do
     timeout = if Mailbox.waiting(entry) > 0, do: patience, else: 0

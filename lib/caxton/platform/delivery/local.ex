@@ -205,7 +205,7 @@ defmodule Caxton.Platform.Delivery.Local do
   end
 
   defp no_memory(platform, entry(tenant: tenant) = to, refusal) do
-    Refusal.report(tenant, refusal)
+    Refusal.report(tenant, Refusal.setting(refusal))
     Audit.refused(platform, to, %{reason: :mailbox_full, limit: Refusal.setting(refusal)})
     {:error, :mailbox_full, Refusal.describe(tenant, refusal)}
   end

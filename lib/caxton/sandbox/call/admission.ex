@@ -37,13 +37,13 @@ defmodule Caxton.Sandbox.Call.Admission do
   @max_host_failures 8
 
   @doc "Takes a call from its first try to its end."
-  @spec run(Call.t(), Deadline.t(), first_step(), load()) :: Call.result()
+  @spec run(Call.t(), Deadline.t(), first_step(), load()) :: Call.result() | :interrupted
   def run(call, deadline, step, load) do
     deadline = if call.patience == :all, do: :infinity, else: deadline
     proceed(step, %__MODULE__{call: call, deadline: deadline, load: load})
   end
 
-  @spec proceed(first_step(), t()) :: Call.result()
+  @spec proceed(first_step(), t()) :: Call.result() | :interrupted
   defp proceed(step, state) do
     case advance(step, state) do
       {:ended, result} -> result
@@ -51,7 +51,7 @@ defmodule Caxton.Sandbox.Call.Admission do
     end
   end
 
-  @spec advance(first_step(), t()) :: {:ended, Call.result()} | {:again, t()}
+  @spec advance(first_step(), t()) :: {:ended, Call.result() | :interrupted} | {:again, t()}
   defp advance(:not_started, %{call: call} = state) do
     case Plugin.check_runnable(call.module, call.caps.plugin) do
       :ok -> advance(Driver.start(call, state.admission, state.memory, false), state)
@@ -133,8 +133,16 @@ defmodule Caxton.Sandbox.Call.Admission do
       advance(:not_started, %{state | admission: admission})
     end
 
-    case Scheduler.with_admission(call.caps.tenant, refused, until, start) do
+    outcome =
+      if call.patience == :timeout do
+        Scheduler.with_admission(call.caps.tenant, refused, until, start)
+      else
+        Scheduler.with_admission_unless_interrupted(call.caps.tenant, refused, until, start)
+      end
+
+    case outcome do
       :late -> late(refusal, state)
+      :interrupted -> {:ended, :interrupted}
       outcome -> outcome
     end
   end
