@@ -29,10 +29,11 @@ defmodule Caxton.Options do
 
   @doc "Like `validate!/2`, but adds the defaults of the options that were not given."
   @spec complete!(term(), schema()) :: map()
-  def complete!(opts, schema) do
-    defaults = Map.new(schema, fn {name, spec} -> {name, Keyword.get(spec, :default)} end)
-    Map.merge(defaults, validate!(opts, schema))
-  end
+  def complete!(opts, schema), do: Map.merge(defaults(schema), validate!(opts, schema))
+
+  @spec defaults(schema()) :: map()
+  def defaults(schema),
+    do: Map.new(schema, fn {name, spec} -> {name, Keyword.get(spec, :default)} end)
 
   @doc "Like `complete!/2`, but for an object from a guest. Its keys may be in camel case."
   @spec from_guest!(term(), schema()) :: map()

@@ -52,7 +52,7 @@ defmodule Caxton.Agent.Naming do
     if new? and not Native.may_use_name(tenant, name) do
       {:error, {:prefix, name}}
     else
-      Account.add_agent(Mailbox.account(mailbox), new?)
+      Account.add_agent(mailbox, new?)
     end
   end
 

@@ -198,6 +198,7 @@ defmodule Caxton.Agent.Spec do
   ]
 
   @options @own_options ++ Caps.options()
+  @defaults Options.defaults(@options)
 
   # A module that exports nothing but these can never take a turn of its own.
   @secondary_exports ~w(capabilities default migrate shutdown beforeMove afterMove beforeClone
@@ -226,7 +227,7 @@ defmodule Caxton.Agent.Spec do
   @doc "Builds the spec of an agent on a running platform. Raises for a wrong option."
   @spec new(keyword()) :: {:ok, t()} | {:error, Exception.t()}
   def new(given) do
-    opts = Options.complete!(given, @options)
+    opts = Map.merge(@defaults, Options.validate!(given, @options))
     platform = Config.running!(opts.platform)
     check_known!(:tools, opts.tools, platform.tools)
     check_known!(:ontologies, opts.ontologies, platform.ontologies)

@@ -76,16 +76,18 @@ defmodule Caxton.Durable.Sending do
   @spec prepare_ask(Config.t(), Entry.t(), [Address.local()], options()) ::
           {:ok, map()} | {:error, DeliveryError.t()}
   def prepare_ask(platform, from, addresses, %{timeout: timeout} = opts) do
-    if is_map_key(opts, :idempotency_key) or Flags.get(platform, :has_durable_agents?) do
-      targets = Address.resolve(platform, from, addresses)
-      deadline = Deadline.new(timeout)
+    case Address.resolve(platform, from, addresses) do
+      # Most asks are for one agent that is not durable, and need none of the rest.
+      [{:ok, entry(inbox: nil), _topic}] = targets when not is_map_key(opts, :idempotency_key) ->
+        {:ok, %{timeout: timeout, targets: targets}}
 
-      with {:ok, delivery} <- delivery_options(addresses, targets, opts) do
-        Enum.each(targets, &get_ready(platform, &1, timeout))
-        {:ok, Map.put(delivery, :timeout, Deadline.left(deadline))}
-      end
-    else
-      {:ok, %{timeout: timeout}}
+      targets ->
+        deadline = Deadline.new(timeout)
+
+        with {:ok, delivery} <- delivery_options(addresses, targets, opts) do
+          Enum.each(targets, &get_ready(platform, &1, timeout))
+          {:ok, Map.put(delivery, :timeout, Deadline.left(deadline))}
+        end
     end
   end
 
@@ -112,6 +114,10 @@ defmodule Caxton.Durable.Sending do
 
   @spec caller_once(String.t()) :: Envelope.once()
   defp caller_once(key), do: {"caller " <> key, @key_lifetime}
+
+  defp deliver(platform, from, {:ok, entry(inbox: nil), _topic} = target, message, role, delivery) do
+    Router.deliver(platform, from, target, message, role, delivery)
+  end
 
   defp deliver(platform, from, target, message, role, delivery) do
     get_ready(platform, target, store_timeout(delivery))

@@ -9,7 +9,10 @@ defmodule Caxton.Platform.Delivery.Account do
   alias Caxton.Native
   alias Caxton.Tenant.Refusal
 
-  @opaque t :: {:atomics.atomics_ref(), Native.tenant()}
+  @typedoc "The first two counters are the account's. Its mailbox keeps its own after them."
+  @type t :: {counters :: :atomics.atomics_ref(), Native.tenant()}
+
+  @compile {:inline, add: 2, open?: 1, rounded: 1}
 
   # The index of each counter.
   @bytes 1
@@ -19,11 +22,10 @@ defmodule Caxton.Platform.Delivery.Account do
   # Closing adds this to the bytes, so that whoever changes them later can tell in the same step.
   @closed 2 ** 50
 
-  @spec new(Native.tenant()) :: t()
-  def new(tenant), do: {:atomics.new(2, []), tenant}
-
   @doc "Counts the agent among its tenant's. With `enforce?`, the tenant's `max_agents` applies."
   @spec add_agent(t(), boolean()) :: :ok | {:error, Refusal.t()}
+  def add_agent({_counters, nil}, _enforce?), do: :ok
+
   def add_agent({counters, tenant}, enforce?) do
     case Native.add_agent(tenant, enforce?) do
       nil -> :atomics.put(counters, @counted_as_agent, 1)

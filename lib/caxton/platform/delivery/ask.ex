@@ -41,10 +41,14 @@ defmodule Caxton.Platform.Delivery.Ask do
            on_sent: (() -> term()) | nil
          }
 
-  @typedoc "`sent` is called once the message has been delivered."
+  @typedoc """
+  `sent` is called once the message has been delivered. `targets` are the receivers, if the caller has
+  just looked them up.
+  """
   @type opts :: %{
           optional(:mode) => Asks.mode(),
           optional(:once) => Caxton.Platform.Delivery.Envelope.once(),
+          optional(:targets) => [Address.target()],
           optional(:sent) => (() -> term()),
           timeout: timeout()
         }
@@ -76,14 +80,14 @@ defmodule Caxton.Platform.Delivery.Ask do
       platform: platform,
       from: from,
       addresses: addresses,
-      targets: Address.resolve(platform, from, addresses),
+      targets: Map.get(opts, :targets) || Address.resolve(platform, from, addresses),
       message: Router.stamp(%{message | reply_with: token}, from),
       own_token?: message.reply_with != nil,
       mode: mode,
       reply_to: :erlang.alias(),
       deadline: Deadline.new(opts.timeout),
-      once: opts[:once],
-      on_sent: opts[:sent]
+      once: Map.get(opts, :once),
+      on_sent: Map.get(opts, :sent)
     }
   end
 
@@ -138,13 +142,20 @@ defmodule Caxton.Platform.Delivery.Ask do
     end
   end
 
+  defp deliver_and_await(%{targets: [{:ok, to, _topic} = target]} = ask, row) do
+    opts = delivery_options(ask, row)
+
+    with :ok <- Router.deliver(ask.platform, ask.from, target, ask.message, role(ask), opts) do
+      await_delivered(ask, [to])
+    end
+  end
+
   defp deliver_and_await(ask, row) do
-    role = if ask.mode == :reply, do: :ask, else: :plain
     opts = delivery_options(ask, row)
 
     results =
       for target <- ask.targets do
-        {target, Router.deliver(ask.platform, ask.from, target, ask.message, role, opts)}
+        {target, Router.deliver(ask.platform, ask.from, target, ask.message, role(ask), opts)}
       end
 
     reached = for {{:ok, to, _topic}, :ok} <- results, do: to
@@ -157,9 +168,15 @@ defmodule Caxton.Platform.Delivery.Ask do
         error
 
       _delivered ->
-        if ask.on_sent, do: ask.on_sent.()
-        await_quick_reply(ask, reached)
+        await_delivered(ask, reached)
     end
+  end
+
+  defp role(ask), do: if(ask.mode == :reply, do: :ask, else: :plain)
+
+  defp await_delivered(ask, reached) do
+    if ask.on_sent, do: ask.on_sent.()
+    await_quick_reply(ask, reached)
   end
 
   defp delivery_options(%{once: nil} = ask, row), do: %{row: row, deadline: ask.deadline}
@@ -277,6 +294,8 @@ defmodule Caxton.Platform.Delivery.Ask do
 
   defp receiver(%{addresses: [address]}), do: address
   defp receiver(%{addresses: addresses}), do: addresses
+
+  defp remote_nodes(%{targets: [{:ok, entry(node: nil), _topic}]}), do: []
 
   defp remote_nodes(ask) do
     for {:ok, entry(node: node), _topic} <- ask.targets, node != nil, do: node

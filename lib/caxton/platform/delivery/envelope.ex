@@ -45,7 +45,7 @@ defmodule Caxton.Platform.Delivery.Envelope do
   end
 
   @spec size(t()) :: non_neg_integer()
-  def size(envelope), do: IO.iodata_length(envelope.wire)
+  def size(%__MODULE__{wire: wire}), do: IO.iodata_length(wire)
 
   @doc "Returns about how much memory the envelope takes, without what it shares."
   @spec memory(t()) :: pos_integer()

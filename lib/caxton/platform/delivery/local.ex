@@ -182,7 +182,7 @@ defmodule Caxton.Platform.Delivery.Local do
   end
 
   defp post(platform, entry(max_input: limit) = to, message, role, opts) do
-    with {:ok, wire} <- SharedContent.encode(message, limit, opts[:shared]),
+    with {:ok, wire} <- SharedContent.encode(message, limit, Map.get(opts, :shared)),
          envelope = envelope(message, wire, role, opts),
          :ok <- Mailbox.admit(to, envelope) do
       Followers.tell(platform, message)
@@ -199,8 +199,8 @@ defmodule Caxton.Platform.Delivery.Local do
       head: Guest.head(message),
       wire: wire,
       asked?: role == :ask,
-      origin: opts[:origin],
-      once: opts[:once]
+      origin: Map.get(opts, :origin),
+      once: Map.get(opts, :once)
     }
   end
 

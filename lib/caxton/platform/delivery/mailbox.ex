@@ -11,26 +11,26 @@ defmodule Caxton.Platform.Delivery.Mailbox do
   alias Caxton.Platform.Registry.Entry
   alias Caxton.Tenant.Refusal
 
-  @type t :: {counters :: :atomics.atomics_ref(), Account.t()}
+  @type t :: Account.t()
   @type status :: :starting | :running | :suspended | :stopping | :moving
   @type totals :: %{optional(:turns | :failures | :fuel) => non_neg_integer()}
 
-  @compile {:inline, counters: 1}
+  @compile {:inline, counters: 1, decode_status: 1}
 
-  # The index of each counter.
-  @waiting 1
-  @bytes 2
-  @status 3
-  @busy 4
-  @has_asked 5
-  @turns 6
-  @failures 7
-  @fuel 8
+  # The index of each counter. The first two are those of `Account`.
+  @waiting 3
+  @bytes 4
+  @status 5
+  @busy 6
+  @has_asked 7
+  @turns 8
+  @failures 9
+  @fuel 10
   @totals %{turns: @turns, failures: @failures, fuel: @fuel}
 
   @spec new(status(), String.t() | nil) :: t()
   def new(status, tenant) do
-    mailbox = {:atomics.new(8, []), Account.new(tenant)}
+    mailbox = {:atomics.new(10, []), tenant}
     put_status(mailbox, status)
     mailbox
   end
@@ -65,21 +65,18 @@ defmodule Caxton.Platform.Delivery.Mailbox do
   """
   @spec hold(t(), Envelope.t()) :: Envelope.t()
   def hold(mailbox, envelope) do
-    %{envelope | counted?: Account.try_hold(account(mailbox), Envelope.memory(envelope)) == :ok}
+    %{envelope | counted?: Account.try_hold(mailbox, Envelope.memory(envelope)) == :ok}
   end
 
   @doc "Frees the memory of a message that is done with."
   @spec free(t(), Envelope.t()) :: :ok
   def free(_mailbox, %Envelope{counted?: false}), do: :ok
-  def free(mailbox, envelope), do: Account.free(account(mailbox), Envelope.memory(envelope))
-
-  @spec account(t()) :: Account.t()
-  def account({_counters, account}), do: account
+  def free(mailbox, envelope), do: Account.free(mailbox, Envelope.memory(envelope))
 
   @doc "Gives back what the holder of a name counts for in its tenant's quotas."
   @spec close(Entry.t()) :: :ok
   def close(entry(mailbox: nil)), do: :ok
-  def close(entry(mailbox: mailbox)), do: Account.close(account(mailbox))
+  def close(entry(mailbox: mailbox)), do: Account.close(mailbox)
 
   @doc "Counts a message that was accepted before a restart or a move, and so cannot be refused."
   @spec restore(t(), non_neg_integer()) :: :ok
@@ -191,10 +188,10 @@ defmodule Caxton.Platform.Delivery.Mailbox do
   defp decode_status(3), do: :stopping
   defp decode_status(4), do: :moving
 
-  defp counters({counters, _account}), do: counters
+  defp counters({counters, _tenant}), do: counters
 
   defp hold_memory(mailbox, envelope, size) do
-    with {:error, refusal} <- Account.try_hold(account(mailbox), Envelope.memory(envelope)) do
+    with {:error, refusal} <- Account.try_hold(mailbox, Envelope.memory(envelope)) do
       take(mailbox, size)
       {:no_memory, refusal}
     end

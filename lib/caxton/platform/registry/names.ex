@@ -127,11 +127,13 @@ defmodule Caxton.Platform.Registry.Names do
   @doc "Returns the calling process as a sender. One with no name gets an unguessable address."
   @spec caller(Config.t()) :: Entry.t()
   def caller(platform) do
-    name = Process.get({__MODULE__, platform.name})
+    %Config{name: platform_name, prefix: prefix} = platform
 
-    case name && local(platform, name) do
-      entry(pid: pid) = entry when pid == self() -> entry
-      _none -> send_as(platform, remaining_entry(platform) || new_anonymous_entry(platform))
+    case Process.get({__MODULE__, platform_name}) do
+      # An anonymous address is its process's for as long as the platform keeps its prefix.
+      {^prefix, entry(name: "~" <> _) = entry} -> entry
+      {_prefix, entry(name: name)} -> caller_named(platform, local(platform, name))
+      nil -> caller_named(platform, nil)
     end
   end
 
@@ -242,8 +244,14 @@ defmodule Caxton.Platform.Registry.Names do
     end
   end
 
-  defp send_as(platform, entry(name: name) = entry) do
-    Process.put({__MODULE__, platform.name}, name)
+  defp caller_named(_platform, entry(pid: pid) = entry) when pid == self(), do: entry
+
+  defp caller_named(platform, _lost_or_none) do
+    send_as(platform, remaining_entry(platform) || new_anonymous_entry(platform))
+  end
+
+  defp send_as(platform, entry) do
+    Process.put({__MODULE__, platform.name}, {platform.prefix, entry})
     entry
   end
 
