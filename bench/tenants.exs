@@ -64,8 +64,10 @@ set_bound.(nil)
 
 work = compile!("export default (n) => { let sum = 0; while (n--) sum += n % 7; return sum }")
 job_of = fn size -> time(fn -> {:ok, _} = Caxton.run(work, size, tenant: "quiet") end) end
+# The loads above are still being cleared away at first.
+Process.sleep(2_000)
 size = round(1_000_000 * 100_000 / median(for _ <- 1..5, do: job_of.(1_000_000)))
-job = fn -> median(for _ <- 1..7, do: job_of.(size)) end
+jobs = fn count -> for _ <- 1..count, do: job_of.(size) end
 
 spaced_echoes = fn ->
   for _ <- 1..1_000 do
@@ -79,17 +81,22 @@ for {name, start} <- [
       {"100 self-messaging agents", fn -> self_messaging("busy", 100) end},
       {"4,096 waiting turns", fn -> waiting_turns("busy", 4_096) end}
     ] do
-  alone = job.()
+  alone_before = jobs.(10)
 
-  beside([start.()], fn ->
-    row(
-      "Beside #{name}: a job of #{number(alone / 1000)} ms",
-      "#{number(job.() / alone)} times as long"
-    )
+  {times, echoes, sleeps} =
+    beside([start.()], fn ->
+      {jobs.(15), summary(spaced_echoes.()), latency(1_000, fn -> Process.sleep(1) end)}
+    end)
 
-    row("  an echo every millisecond", summary(spaced_echoes.()))
-    row("  the app's Process.sleep(1)", latency(1_000, fn -> Process.sleep(1) end))
-  end)
+  alone = median(alone_before ++ jobs.(10))
+
+  row(
+    "Beside #{name}: a job of #{number(alone / 1000)} ms",
+    "#{number(median(times) / alone)} times as long"
+  )
+
+  row("  an echo every millisecond", echoes)
+  row("  the app's Process.sleep(1)", sleeps)
 end
 
 ## Shares
