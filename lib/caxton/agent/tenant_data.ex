@@ -5,7 +5,7 @@ defmodule Caxton.Agent.TenantData do
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{DeliveryError, StoreError, UntilError}
+  alias Caxton.{DeliveryError, UntilError}
   alias Caxton.Agent.Client
   alias Caxton.Durable.{Keys, Owner, StoreQuota, StoreUsage}
   alias Caxton.Platform.{Config, Peers, Recorder}
@@ -64,10 +64,8 @@ defmodule Caxton.Agent.TenantData do
   end
 
   defp add_if_owned(store, tenant, name, names) do
-    case Owner.read(store, name) do
-      {:ok, %{tenant: ^tenant}} -> {:ok, [name | names]}
-      {:error, %StoreError{reason: :backend} = error} -> {:error, error}
-      _not_this_tenants -> {:ok, names}
+    with {:ok, owned?} <- Owner.of_tenant(store, name, tenant) do
+      {:ok, if(owned?, do: [name | names], else: names)}
     end
   end
 

@@ -126,7 +126,7 @@ defmodule Caxton.Durable.DropBox do
   defp collect_batch(platform, name, keys, deadline) do
     with {:ok, records} <- Records.read_all(platform.name, keys) do
       {delivered, outcome} = deliver_in_order(platform, name, Enum.zip(keys, records), deadline)
-      with :ok <- delete(platform, delivered), do: outcome
+      with :ok <- Binaries.delete(platform.name, delivered), do: outcome
     end
   end
 
@@ -139,9 +139,6 @@ defmodule Caxton.Durable.DropBox do
       end
     end)
   end
-
-  defp delete(_platform, []), do: :ok
-  defp delete(platform, keys), do: Binaries.delete(platform.name, keys)
 
   # Another process has collected it.
   defp deliver_record(_platform, _name, nil, _deadline), do: :ok

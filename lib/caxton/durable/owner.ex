@@ -23,6 +23,16 @@ defmodule Caxton.Durable.Owner do
     end
   end
 
+  @doc "Whether the stored agent is this tenant's. A record that cannot be decoded is nobody's."
+  @spec of_tenant(Store.name(), String.t(), String.t()) :: Store.result(boolean())
+  def of_tenant(store, name, tenant) do
+    case read(store, name) do
+      {:ok, %{tenant: ^tenant}} -> {:ok, true}
+      {:error, %StoreError{reason: :backend} = error} -> {:error, error}
+      _not_this_tenants -> {:ok, false}
+    end
+  end
+
   @spec check(Store.name(), String.t(), pos_integer()) :: :ok | {:error, StoreError.t()}
   def check(store, name, epoch) do
     case read(store, name) do

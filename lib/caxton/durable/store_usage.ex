@@ -51,16 +51,12 @@ defmodule Caxton.Durable.StoreUsage do
 
   # The index may still have a name that has been erased, and is another tenant's now.
   defp add_agent(store, tenant, name, total) do
-    case Owner.read(store, name) do
-      {:ok, %{tenant: ^tenant}} ->
-        with {:ok, size} <- size_under(store, Keys.agent(name), counted_keys(store, name)),
-             do: {:ok, total + size}
-
-      {:error, %StoreError{reason: :backend} = error} ->
-        {:error, error}
-
-      _not_this_tenants ->
-        {:ok, total}
+    with {:ok, true} <- Owner.of_tenant(store, name, tenant),
+         {:ok, size} <- size_under(store, Keys.agent(name), counted_keys(store, name)) do
+      {:ok, total + size}
+    else
+      {:ok, false} -> {:ok, total}
+      {:error, error} -> {:error, error}
     end
   end
 
