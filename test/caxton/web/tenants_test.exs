@@ -6,7 +6,10 @@ defmodule Caxton.Web.TenantsTest do
   @echo "export const onMessage = (msg) => msg.content"
 
   setup do
-    on_exit(fn -> Enum.each([:default, "red", "blue"], &Tenant.delete/1) end)
+    # Tests in other files use these names too, and leave their totals behind.
+    forget_tenants = fn -> Enum.each([:default, "red", "blue"], &Tenant.delete/1) end
+    forget_tenants.()
+    on_exit(forget_tenants)
     %{api: api!()}
   end
 
