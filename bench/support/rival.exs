@@ -1,6 +1,6 @@
 defmodule Measure.Rival do
   @moduledoc false
-  # A program that times the same echo in another system. It ends with its input.
+  # A program that times the same work in another system. It ends with its input.
 
   @doc "Gives a function from a number of calls to their times."
   @spec start(String.t(), [String.t()]) :: (pos_integer() -> [number()])

@@ -41,10 +41,11 @@ defmodule Caxton.Native do
   @type request ::
           {mode(), program(), input :: term(), state :: binary(), context :: binary(), limits(),
            {tenant(), runtime_id :: non_neg_integer(), least_memory :: non_neg_integer()}}
+  @typedoc "After `:again` the next slice runs on the same scheduler, and after `:more` on a dirty one."
   @type step ::
           {:ok, term(), usage()}
           | {:error, fault() | shortage(), usage()}
-          | {:more, reference()}
+          | {:again | :more, reference()}
           | {:wait, reference(), [{size :: pos_integer(), request :: term()}],
              milliseconds :: non_neg_integer() | nil}
   @typedoc "After `:no_cpu`, the caller must get a permit. A refused call can join the queue."
@@ -52,13 +53,15 @@ defmodule Caxton.Native do
   @type read :: {:ok, json :: binary()} | {:error, {position :: non_neg_integer(), String.t()}}
   @type written :: {:ok, binary()} | {:error, String.t()}
   @type answers :: [{request_size :: pos_integer(), binary()}]
+  @type memory_reset :: :scan | :pagemap | :compare
 
-  @spec boot(binary(), pos_integer(), pos_integer(), Path.t() | nil) ::
+  @spec boot(binary(), pos_integer(), pos_integer(), Path.t() | nil, memory_reset()) ::
           {:ok, [String.t()]} | {:error, String.t()}
-  def boot(_wasm, _pool_size, _program_cache, _cache_dir), do: :erlang.nif_error(:not_loaded)
+  def boot(_wasm, _pool_size, _program_cache, _cache_dir, _memory_reset),
+    do: :erlang.nif_error(:not_loaded)
 
-  @spec touch_pool() :: boolean()
-  def touch_pool, do: :erlang.nif_error(:not_loaded)
+  @spec memory_reset() :: memory_reset() | nil
+  def memory_reset, do: :erlang.nif_error(:not_loaded)
 
   @spec engine_sha256() :: String.t() | nil
   def engine_sha256, do: :erlang.nif_error(:not_loaded)
@@ -97,8 +100,8 @@ defmodule Caxton.Native do
   @spec resume(reference(), answers(), boolean()) :: step() | :no_cpu | :slow
   def resume(_call, _answers, _has_cpu?), do: :erlang.nif_error(:not_loaded)
 
-  @spec resume_slow(reference(), answers()) :: step()
-  def resume_slow(_call, _answers), do: :erlang.nif_error(:not_loaded)
+  @spec resume_slow(reference(), answers(), longest_milliseconds :: non_neg_integer()) :: step()
+  def resume_slow(_call, _answers, _longest_milliseconds), do: :erlang.nif_error(:not_loaded)
 
   @spec cancel(reference()) :: usage()
   def cancel(_call), do: :erlang.nif_error(:not_loaded)

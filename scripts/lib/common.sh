@@ -52,9 +52,9 @@ need_node() {
   install_packages "install Node.js 20 or later: https://nodejs.org" nodejs npm
 }
 
-# need_python_packages FILE: installs the requirements in FILE into our own environment, and puts that on the PATH.
+# need_python_packages FILE [NAME]: installs the requirements in FILE into an environment of ours, and puts that on the PATH.
 need_python_packages() {
-  local environment=$CACHE/python
+  local environment=$CACHE/${2:-python}
   if ! cmp -s "$1" "$environment/requirements.txt"; then
     python3 -c 'import ensurepip' 2>/dev/null || install_packages "install Python 3.11 or later" python3 python3-venv
     say "Installing the Python packages of ${1#"$ROOT"/}"
@@ -103,12 +103,12 @@ need_toolchains() {
     libclang-rt-19-dev-wasm32 libc++-19-dev-wasm32 libc++abi-19-dev-wasm32
 }
 
-# need_npm_packages DIR: installs the packages locked in DIR, unless they are there already.
+# need_npm_packages DIR [FLAG]: installs the packages locked in DIR, unless they are there already.
 need_npm_packages() {
   need_node
   [ "$1/node_modules/.package-lock.json" -nt "$1/package-lock.json" ] && return
   say "Installing the npm packages of ${1#"$ROOT"/}"
-  (cd "$1" && npm ci --no-audit --no-fund >&2)
+  (cd "$1" && npm ci --no-audit --no-fund ${2:+"$2"} >&2)
 }
 
 sha256() { if have sha256sum; then sha256sum "$@"; else shasum -a 256 "$@"; fi; }

@@ -25,6 +25,12 @@ defmodule Caxton.Sandbox.Engine do
       default: 512 * 1024 * 1024,
       doc: "Bytes for loaded programs. One that was evicted is loaded again on its next call."
     ],
+    memory_reset: [
+      type: {:in, [:scan, :pagemap, :compare]},
+      doc:
+        "How an instance's memory is [reset between calls](engine.md#fresh-memory). Where a way " <>
+          "does not work, the next is used. The default is `CAXTON_MEMORY_RESET`, or else `:scan`."
+    ],
     compile_memory: [
       type: :count,
       default: 2 * 1024 * 1024 * 1024,
@@ -77,37 +83,17 @@ defmodule Caxton.Sandbox.Engine do
     |> Options.complete!(@options)
   end
 
-  @doc """
-  Runs `fun` once on each scheduler, one after another.
-
-  This uses the spawn option `:scheduler`, which OTP does not document. No public interface puts a
-  process on a given scheduler. If OTP refuses the option, the result is `:unsupported`.
-  """
-  @spec on_each_scheduler((() -> term())) :: :ok | :unsupported
-  @dialyzer {:nowarn_function, on_each_scheduler: 1}
-  def on_each_scheduler(fun) do
-    Enum.each(1..System.schedulers_online(), fn scheduler ->
-      {_pid, monitor} = :erlang.spawn_opt(fun, [:monitor, scheduler: scheduler])
-
-      receive do
-        {:DOWN, ^monitor, :process, _pid, _reason} -> :ok
-      end
-    end)
-  rescue
-    ArgumentError -> :unsupported
-  end
-
   defp boot! do
     settings = settings!()
     wasm = :caxton_ex |> Application.app_dir("priv/caxton_engine.wasm") |> File.read!()
     pool_size = min(settings.pool_size, @max_pool_size)
+    cache_dir = cache_dir(settings.cache_dir)
 
-    case Native.boot(wasm, pool_size, settings.program_cache, cache_dir(settings.cache_dir)) do
+    case Native.boot(wasm, pool_size, settings.program_cache, cache_dir, memory_reset(settings)) do
       {:ok, warnings} -> Enum.each(warnings, &Logger.warning("Caxton: " <> &1))
       {:error, message} -> raise "the Caxton engine could not start: #{message}"
     end
 
-    divide_pool()
     :persistent_term.put({__MODULE__, :pool_size}, pool_size)
     set_capacity()
 
@@ -117,15 +103,24 @@ defmodule Caxton.Sandbox.Engine do
     :persistent_term.get(__MODULE__)
   end
 
-  # A thread is assigned its part of the pool when it first uses the pool. If the schedulers go
-  # first, no two of them share a part. Sharing one costs a sixth of the throughput.
-  @dialyzer {:no_match, divide_pool: 0}
-  defp divide_pool do
-    case on_each_scheduler(&Native.touch_pool/0) do
-      :ok -> :ok
-      :unsupported -> Logger.info("Caxton: this OTP cannot pin a process, so calls may be slower")
+  # The variable lets the tests and the benchmarks run what other systems would.
+  defp memory_reset(%{memory_reset: nil}) do
+    case System.get_env("CAXTON_MEMORY_RESET", "scan") do
+      "scan" ->
+        :scan
+
+      "pagemap" ->
+        :pagemap
+
+      "compare" ->
+        :compare
+
+      other ->
+        raise "CAXTON_MEMORY_RESET must be scan, pagemap or compare, and is #{inspect(other)}"
     end
   end
+
+  defp memory_reset(settings), do: settings.memory_reset
 
   defp cache_dir(false), do: nil
   defp cache_dir(nil), do: System.get_env("CAXTON_CACHE_DIR") || user_cache()

@@ -6,6 +6,9 @@ const BUNDLE = "bundle the library into the source, for example with `esbuild --
 const TOOL = "guests have no network; have the host offer a tool, and use `await ctx.tools.call(name, args)`";
 const EXPORT = "the source must be an ES module; use `export default`, or bundle with `--format=esm`";
 
+const MAX_ORIGINS = 10;
+const MAX_ORIGIN_TEXT = 1000;
+
 /**
  * These stay undefined, so that a library's `typeof` test finds them missing.
  * @type {Map<string | undefined, string>}
@@ -54,8 +57,29 @@ export function describe(thrown) {
   let message = text ? `${thrown.name}: ${text}` : `${thrown.name}`;
   const advice = thrown instanceof ReferenceError && ADVICE.get(/^(\w+) is not defined$/.exec(text)?.[1]);
   if (advice) message += `; ${advice}`;
-  if (thrown.cause instanceof Error) message += ` (caused by ${thrown.cause})`;
-  return ["js_error", message, stack];
+  return ["js_error", message + origins(thrown, [thrown]), stack];
+}
+
+/**
+ * Describes the errors that an error wraps: its cause, and those of `Promise.any` or of a disposal.
+ * @param {any} error
+ * @param {unknown[]} told The errors that are already in the text. Each is told once, and only a few in all.
+ * @returns {string}
+ */
+function origins(error, told) {
+  /** @type {(inner: unknown) => string} */
+  const tell = (inner) => {
+    if (told.length > MAX_ORIGINS || (inner instanceof Error && told.includes(inner))) return "...";
+    told.push(inner);
+    if (inner instanceof Error) return `${inner}`.slice(0, MAX_ORIGIN_TEXT) + origins(inner, told);
+    return (typeof inner === "string" ? inner : inspect(inner)).slice(0, MAX_ORIGIN_TEXT);
+  };
+  const suppressed = error.name === "SuppressedError" ? [error.error, error.suppressed] : [];
+  const members = error instanceof AggregateError && Array.isArray(error.errors) ? error.errors : suppressed;
+  const shown = members.slice(0, MAX_ORIGINS).map(tell);
+  if (members.length > shown.length) shown.push(`and ${members.length - shown.length} more`);
+  const list = shown.length > 0 ? ` [${shown.join("; ")}]` : "";
+  return error.cause === undefined ? list : `${list} (caused by ${tell(error.cause)})`;
 }
 
 /**

@@ -22,6 +22,8 @@ declare const host: {
   hmac(hash: string, key: Uint8Array, data: Uint8Array): Uint8Array<ArrayBuffer>;
   encodeText(text: string): Uint8Array;
   textDecoder(label: string, fatal: boolean, keepBom: boolean): Decoder | undefined;
+  /** Gives nothing if it needs both strings in normal form D. */
+  collate(left: string, right: string, options: number): number | undefined;
   parseUrl(input: string, base?: string): Record<string, string> | undefined;
   changeUrl(href: string, part: string, value: string): Record<string, string>;
   parseQuery(query: string): [string, string][];

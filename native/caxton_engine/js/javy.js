@@ -18,6 +18,8 @@ export function openStreams(script) {
   open = script;
 }
 
+export const hasReadInput = () => unread !== undefined;
+
 /** @param {string} stream */
 function needStream(stream) {
   if (!open) throw new Error(`only a script has ${stream}; a module with exports takes arguments and returns a value`);

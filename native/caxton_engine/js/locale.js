@@ -1,6 +1,8 @@
 // The locale-aware methods. QuickJS ignores their arguments; these give Node's
 // results for en-US in UTC, and refuse what they cannot honour.
 
+import host from "./host.js";
+
 /** @typedef {Record<string, any>} Options */
 
 const ADVICE = "guests have no locale data, so bundle a formatting library or format on the host";
@@ -12,10 +14,11 @@ const ADVICE = "guests have no locale data, so bundle a formatting library or fo
  * @returns {Options}
  */
 function settings(locales, options, honoured) {
-  const [locale = "en-US"] = [locales].flat();
-  if (!/^en(-us)?$/i.test(`${locale}`))
+  const locale = (Array.isArray(locales) ? locales[0] : locales) ?? "en-US";
+  if (locale !== "en-US" && locale !== "en" && !/^en(-us)?$/i.test(`${locale}`))
     throw new RangeError(`the locale "${locale}" is not supported, only en-US; ${ADVICE}`);
-  for (const [name, value] of Object.entries(options ?? {})) {
+  for (const name of options ? Object.keys(options) : []) {
+    const value = options?.[name];
     if (value !== undefined && !(Object.hasOwn(honoured, name) && honoured[name](value))) {
       throw new RangeError(`the locale option ${name}: ${value} is not supported; ${ADVICE}`);
     }
@@ -25,7 +28,9 @@ function settings(locales, options, honoured) {
 
 /** @type {(prototype: object, methods: Record<string, Function>) => void} */
 function replace(prototype, methods) {
-  for (const [name, value] of Object.entries(methods)) Object.defineProperty(prototype, name, { value });
+  for (const [name, value] of Object.entries(methods)) {
+    Object.defineProperty(prototype, name, { value, writable: true, configurable: true });
+  }
 }
 
 /** @type {(...values: unknown[]) => (value: unknown) => boolean} */
@@ -109,48 +114,15 @@ for (const prototype of [Array.prototype, Object.getPrototypeOf(Uint8Array.proto
   });
 }
 
-/** ASCII's other characters, in the order of Unicode's root collation. */
-const PUNCTUATION = "\t\n\v\f\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$";
-/** The common accents, likewise. */
-const ACCENTS = "\u0301\u0300\u0306\u0302\u030c\u030a\u0308\u030b\u0303\u0307\u0338\u0327\u0328\u0304";
-/** @type {Record<string, string>} Latin letters that sort as others, but do not decompose into them. */
-const LIKE = { ß: "ss\u0363", æ: "ae\u0363", œ: "oe\u0363", ø: "o\u0338", đ: "d\u0335", ð: "d\u0363", ł: "l\u0335" };
-/** @type {Record<string, number[]>} Which of letters, accents and case count. */
-const LEVELS = { base: [0], accent: [0, 1], case: [0, 2], variant: [0, 1, 2] };
+/** The options of `src/web/collate.rs`. */
+const [BY_ACCENT, BY_CASE, NUMERIC, DECOMPOSED] = [1, 2, 4, 8];
+/** @type {Record<string, number>} What counts beside the letters, for each sensitivity. */
+const LEVELS = { base: 0, accent: BY_ACCENT, case: BY_CASE, variant: BY_ACCENT | BY_CASE };
 const COLLATION_OPTIONS = {
   numeric: oneOf(true, false),
   sensitivity: oneOf(...Object.keys(LEVELS)),
   usage: oneOf("sort"),
 };
-
-/** @type {(text: string, numeric: boolean) => [letters: number[], accents: number[], cases: number[]]} */
-function sortKey(text, numeric) {
-  const [letters, accents, cases] = /** @type {number[][]} */ ([[], [], []]);
-  for (const [token] of text.normalize("NFD").matchAll(numeric ? /\d+|[^]/gu : /[^]/gu)) {
-    const lower = token.toLowerCase();
-    const digits = numeric && /^\d/.test(token) ? token.replace(/^0+(?=.)/, "") : undefined;
-    if (digits) letters.push("0".charCodeAt(0), digits.length);
-    for (const char of digits ?? LIKE[lower] ?? lower) {
-      const point = char.codePointAt(0) ?? 0;
-      if (point >= 0x300 && point < 0x370) {
-        accents.push(ACCENTS.includes(char) ? ACCENTS.indexOf(char) + 1 : point);
-      } else {
-        letters.push(PUNCTUATION.includes(char) ? PUNCTUATION.indexOf(char) - PUNCTUATION.length : point);
-        accents.push(0);
-        cases.push(Number(token !== lower));
-      }
-    }
-  }
-  return [letters, accents, cases];
-}
-
-/** @type {(a: number[], b: number[]) => number} */
-function compare(a, b) {
-  for (let index = 0; index < a.length && index < b.length; index++) {
-    if (a[index] !== b[index]) return Math.sign(a[index] - b[index]);
-  }
-  return Math.sign(a.length - b.length);
-}
 
 /** @type {(change: () => string) => (this: string, locales?: unknown) => string} */
 const caseMethod = (change) =>
@@ -159,20 +131,21 @@ const caseMethod = (change) =>
     return change.call(this);
   };
 
-const SIMPLE = /^[a-zA-Z0-9 ]*$/;
-
 replace(String.prototype, {
   toLocaleLowerCase: caseMethod(String.prototype.toLowerCase),
   toLocaleUpperCase: caseMethod(String.prototype.toUpperCase),
   /** @type {(this: string, other: unknown, locales?: unknown, options?: Options) => number} */
   localeCompare(other, locales, options) {
-    const [left, right] = [`${this}`, `${other}`];
-    if (locales === undefined && options === undefined && SIMPLE.test(left + right)) {
-      const [a, b] = [left.toLowerCase(), right.toLowerCase()];
-      return a === b ? Number(left < right) - Number(left > right) : a < b ? -1 : 1;
+    const left = typeof this === "string" ? this : `${this}`;
+    const right = typeof other === "string" ? other : `${other}`;
+    let how = BY_ACCENT | BY_CASE;
+    if (locales !== undefined || options !== undefined) {
+      const { numeric, sensitivity = "variant" } = settings(locales, options, COLLATION_OPTIONS);
+      how = LEVELS[sensitivity] | (numeric ? NUMERIC : 0);
     }
-    const { numeric = false, sensitivity = "variant" } = settings(locales, options, COLLATION_OPTIONS);
-    const [a, b] = [sortKey(left, numeric), sortKey(right, numeric)];
-    return LEVELS[sensitivity].reduce((order, level) => order || compare(a[level], b[level]), 0);
+    return (
+      host.collate(left, right, how) ??
+      Number(host.collate(left.normalize("NFD"), right.normalize("NFD"), how | DECOMPOSED))
+    );
   },
 });

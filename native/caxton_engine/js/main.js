@@ -9,7 +9,7 @@ import { forgetContext } from "./context.js";
 import { crypto, CryptoKey } from "./crypto.js";
 import { TextDecoder, TextEncoder } from "./encoding.js";
 import host from "./host.js";
-import { Javy, openStreams } from "./javy.js";
+import { hasReadInput, Javy, openStreams } from "./javy.js";
 import "./locale.js";
 import { carryTimers, clearTimeout, emptyLoop, performance, setInterval, setTimeout } from "./loop.js";
 import { URL, URLSearchParams } from "./url.js";
@@ -75,6 +75,18 @@ export function loaded(exports, entryPoints) {
   forgetContext();
   reopenLog();
   return entryPoints;
+}
+
+/**
+ * A script that did nothing but export a function was meant to be called.
+ * @param {Record<string, unknown>} exports
+ */
+export function explainSilence(exports) {
+  const name = Object.keys(exports).find((key) => typeof exports[key] === "function");
+  if (name === undefined || hasReadInput()) return;
+  throw new TypeError(
+    `the module has no default export, so nothing has called ${name}; add \`export default ${name}\``,
+  );
 }
 
 /** @param {PromiseLike<unknown>} thenable */

@@ -3,8 +3,10 @@ import host from "./host.js";
 
 /** @typedef {[name: string, value: string]} Pair */
 
-/** @type {(params: URLSearchParams, query: string, onChange: (query: string) => void) => void} */
-let bind;
+/** @type {(params: URLSearchParams, query: string) => void} Gives the parameters the query of their URL. */
+let refill;
+/** @type {(params: URLSearchParams) => boolean} Whether they have changed since this was last asked. */
+let takeChange;
 
 /** @type {(query: string) => Pair[]} */
 const parseQuery = (query) => host.parseQuery(query.startsWith("?") ? query.slice(1) : query);
@@ -16,22 +18,22 @@ function asPair(pair) {
   return [asText(items[0]), asText(items[1])];
 }
 
-/** @type {(name: unknown, value: unknown) => (pair: Pair) => boolean} */
-function matching(name, value) {
-  const [key, text] = [asText(name), value === undefined ? undefined : asText(value)];
-  return (pair) => pair[0] === key && (text === undefined || pair[1] === text);
-}
-
 export class URLSearchParams {
   /** @type {Pair[]} */
   #pairs;
-  /** @type {((query: string) => void) | undefined} */
-  #onChange;
+  /** @type {Map<string, Pair[]> | undefined} The same pairs by name. The first search makes it. */
+  #index;
+  #changed = false;
 
   static {
-    bind = (params, query, onChange) => {
+    refill = (params, query) => {
       params.#pairs = parseQuery(query);
-      params.#onChange = onChange;
+      params.#index = undefined;
+    };
+    takeChange = (params) => {
+      const changed = params.#changed;
+      params.#changed = false;
+      return changed;
     };
   }
 
@@ -41,10 +43,24 @@ export class URLSearchParams {
     else this.#pairs = Array.from(Symbol.iterator in init ? init : Object.entries(init), asPair);
   }
 
-  /** @param {Pair[]} pairs */
-  #become(pairs) {
-    this.#pairs = pairs;
-    this.#onChange?.(this.toString());
+  /** @type {(name: unknown) => Pair[]} */
+  #named(name) {
+    this.#index ??= Map.groupBy(this.#pairs, (pair) => pair[0]);
+    return this.#index.get(asText(name)) ?? [];
+  }
+
+  /** @type {(name: unknown, kept: (pair: Pair, index: number) => boolean) => void} */
+  #keepNamed(name, kept) {
+    const named = this.#named(name);
+    const gone = named.filter((pair, index) => !kept(pair, index));
+    if (gone.length === 1) {
+      this.#pairs.splice(this.#pairs.indexOf(gone[0]), 1);
+    } else if (gone.length > 1) {
+      const unwanted = new Set(gone);
+      this.#pairs = this.#pairs.filter((pair) => !unwanted.has(pair));
+    }
+    if (gone.length > 0) this.#index?.set(gone[0][0], named.filter(kept));
+    this.#changed = true;
   }
 
   get size() {
@@ -53,42 +69,46 @@ export class URLSearchParams {
 
   /** @type {(name: string, value: unknown) => void} */
   append(name, value) {
-    this.#pairs.push(asPair([name, value]));
-    this.#become(this.#pairs);
+    const pair = /** @type {Pair} */ ([asText(name), asText(value)]);
+    this.#pairs.push(pair);
+    if (this.#index?.has(pair[0])) this.#index.get(pair[0])?.push(pair);
+    else this.#index?.set(pair[0], [pair]);
+    this.#changed = true;
   }
 
   /** @type {(name: string, value?: unknown) => void} */
   delete(name, value) {
-    const unwanted = matching(name, value);
-    this.#become(this.#pairs.filter((pair) => !unwanted(pair)));
+    const text = value === undefined ? undefined : asText(value);
+    this.#keepNamed(name, (pair) => text !== undefined && pair[1] !== text);
   }
 
   /** @type {(name: string) => string | null} */
   get(name) {
-    return this.#pairs.find(matching(name, undefined))?.[1] ?? null;
+    return this.#named(name)[0]?.[1] ?? null;
   }
 
   /** @type {(name: string) => string[]} */
   getAll(name) {
-    return this.#pairs.filter(matching(name, undefined)).map((pair) => pair[1]);
+    return this.#named(name).map((pair) => pair[1]);
   }
 
   /** @type {(name: string, value?: unknown) => boolean} */
   has(name, value) {
-    return this.#pairs.some(matching(name, value));
+    const text = value === undefined ? undefined : asText(value);
+    return this.#named(name).some((pair) => text === undefined || pair[1] === text);
   }
 
   /** @type {(name: string, value: unknown) => void} */
   set(name, value) {
-    const named = matching(name, undefined);
-    const first = this.#pairs.find(named);
+    const first = this.#named(name)[0];
     if (!first) return this.append(name, value);
     first[1] = asText(value);
-    this.#become(this.#pairs.filter((pair) => pair === first || !named(pair)));
+    this.#keepNamed(name, (_, index) => index === 0);
   }
 
   sort() {
-    this.#become(this.#pairs.sort(([a], [b]) => Number(a > b) - Number(a < b)));
+    this.#pairs.sort((a, b) => Number(a[0] > b[0]) - Number(a[0] < b[0]));
+    this.#changed = true;
   }
 
   /** @type {(callback: Function, thisArg?: unknown) => void} */
@@ -145,12 +165,13 @@ export class URL {
         configurable: true,
         /** @this {URL} */
         get() {
-          return this.#parts[part];
+          return this.#current()[part];
         },
         /** @type {(this: URL, value: unknown) => void} */
         set(value) {
-          this.#parts = part === "href" ? mustParse(value) : host.changeUrl(this.#parts.href, part, asText(value));
-          if (this.#params) this.#follow(this.#params);
+          const { href } = this.#current();
+          this.#parts = part === "href" ? mustParse(value) : host.changeUrl(href, part, asText(value));
+          if (this.#params) refill(this.#params, this.#parts.search);
         },
       });
     }
@@ -174,10 +195,12 @@ export class URL {
     return URL.canParse(input, base) ? new URL(input, base) : null;
   }
 
-  /** @param {URLSearchParams} params */
-  #follow(params) {
-    bind(params, this.#parts.search, (query) => (this.#parts = host.changeUrl(this.#parts.href, "search", query)));
-    return params;
+  /** The query is written anew only when it is read, so that adding many parameters takes linear time. */
+  #current() {
+    if (this.#params && takeChange(this.#params)) {
+      this.#parts = host.changeUrl(this.#parts.href, "search", this.#params.toString());
+    }
+    return this.#parts;
   }
 
   get origin() {
@@ -185,15 +208,15 @@ export class URL {
   }
 
   get searchParams() {
-    return (this.#params ??= this.#follow(new URLSearchParams()));
+    return (this.#params ??= new URLSearchParams(this.#parts.search));
   }
 
   toString() {
-    return this.#parts.href;
+    return this.#current().href;
   }
 
   toJSON() {
-    return this.#parts.href;
+    return this.#current().href;
   }
 
   get [Symbol.toStringTag]() {

@@ -45,6 +45,7 @@ impl ModuleDef for Bindings {
             "hmac" => web::crypto::hmac,
             "encodeText" => web::text::encode,
             "textDecoder" => web::text::decoder,
+            "collate" => web::collate::compare,
             "parseUrl" => web::url::parse,
             "changeUrl" => web::url::change,
             "parseQuery" => web::url::parse_query,
@@ -87,5 +88,5 @@ fn write_operation<'js>(ctx: Ctx<'js>, channel: u32, head: Array<'js>, parts: Re
 }
 
 fn log(level: u32, line: Value<'_>) -> Result<bool> {
-    encode::with_bytes(&line, |bytes| host::output(channel::LOG + level, bytes))
+    Ok(host::output(channel::LOG + level, encode::lossy(&line)?.as_bytes()))
 }

@@ -124,11 +124,17 @@ impl Prelude {
     }
 
     fn run_script(&self) -> Result<()> {
-        self.settle(PROGRAM.get().expect("a program is loaded").evaluate(&self.ctx)?)?;
+        let program = PROGRAM.get().expect("a program is loaded");
+        let outputs = host::outputs();
+        self.settle(program.evaluate(&self.ctx)?)?;
         while self.tick.call(())? {
             self.run_jobs()?;
         }
-        self.check_rejections()
+        self.check_rejections()?;
+        if host::outputs() == outputs {
+            self.function("explainSilence")?.call::<_, ()>((program.exports(&self.ctx)?,))?;
+        }
+        Ok(())
     }
 
     fn call_default(&self, raw: bool) -> Result<()> {
@@ -140,14 +146,14 @@ impl Prelude {
         } else {
             decode::slot(&self.ctx, slot::INPUT)?
         };
-        let result = self.settle(function.call((input, self.context.clone()))?)?;
+        let result = self.settle(function.call((input.clone(), self.context.clone()))?)?;
         self.check_rejections()?;
         if raw {
             return self.function("writeRaw")?.call((result,));
         }
         self.output("output", &result)?;
         // The instance is about to go, so freeing would be time lost.
-        forget(result);
+        forget((input, result));
         Ok(())
     }
 

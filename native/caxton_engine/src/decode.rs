@@ -64,11 +64,24 @@ fn read<'js>(
 struct Decoder<'a> {
     context: *mut qjs::JSContext,
     reader: Reader<'a>,
+    /// Recent keys with their atoms, since the objects in a list mostly have the same ones.
+    keys: [Option<(&'a str, qjs::JSAtom)>; KEYS],
+}
+
+const KEYS: usize = 32;
+
+impl Drop for Decoder<'_> {
+    fn drop(&mut self) {
+        for &(_, atom) in self.keys.iter().flatten() {
+            // SAFETY: the entry holds a reference to its atom.
+            unsafe { qjs::JS_FreeAtom(self.context, atom) };
+        }
+    }
 }
 
 impl<'a> Decoder<'a> {
     fn new(ctx: &Ctx<'_>, bytes: &'a [u8]) -> Self {
-        Self { context: ctx.as_raw().as_ptr(), reader: Reader::new(bytes) }
+        Self { context: ctx.as_raw().as_ptr(), reader: Reader::new(bytes), keys: [None; KEYS] }
     }
 
     fn value(&mut self, item: Item<'_>) -> Decoded {
@@ -101,7 +114,8 @@ impl<'a> Decoder<'a> {
                 Item::Map => {
                     let object = qjs::JS_NewObject(context);
                     while let Some(key) = self.reader.key()? {
-                        let (atom, item) = (self.atom(key), self.reader.item()?);
+                        // A nested key may take this one's entry, so the atom gets a reference of its own.
+                        let (atom, item) = (qjs::JS_DupAtom(context, self.recent_atom(key)), self.reader.item()?);
                         self.define(object, atom, item)?;
                         qjs::JS_FreeAtom(context, atom);
                     }
@@ -118,6 +132,23 @@ impl<'a> Decoder<'a> {
         // SAFETY: the object and the atom are alive, and the property takes the value.
         unsafe { qjs::JS_DefinePropertyValue(self.context, object, key, value, qjs::JS_PROP_C_W_E as _) };
         Ok(())
+    }
+
+    /// The atom is valid until the next call.
+    fn recent_atom(&mut self, key: &'a str) -> qjs::JSAtom {
+        let [first, last] = [key.bytes().next(), key.bytes().last()].map(|byte| usize::from(byte.unwrap_or(0)));
+        let index = (key.len() + 3 * first + 7 * last) % KEYS;
+        match self.keys[index] {
+            Some((known, atom)) if known.len() == key.len() && known.bytes().eq(key.bytes()) => atom,
+            _ => {
+                let atom = self.atom(key);
+                if let Some((_, old)) = self.keys[index].replace((key, atom)) {
+                    // SAFETY: the entry held a reference to its atom.
+                    unsafe { qjs::JS_FreeAtom(self.context, old) };
+                }
+                atom
+            }
+        }
     }
 
     /// `JS_NewAtomLen` first looks its bytes up as Latin-1, which would take "é" for

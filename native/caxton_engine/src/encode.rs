@@ -4,7 +4,7 @@
 use crate::host;
 use caxton_wire::{MAX_DEPTH, MAX_DIGITS, MAX_EXACT, Path, TooLarge, Writer, abi::channel};
 use rquickjs::{Coerced, Ctx, Error, Exception, Object, Result, Type, Value, atom::PredefinedAtom, qjs};
-use std::cell::Cell;
+use std::{borrow::Cow, cell::Cell};
 
 thread_local!(static LIMIT: Cell<usize> = const { Cell::new(0) });
 
@@ -47,6 +47,14 @@ fn cannot<T>(what: impl Into<String>) -> std::result::Result<T, Refusal> {
     Err(Refusal::Cannot(what.into(), Path::default()))
 }
 
+/// Where a value stands in its parent, which `toJSON` is told.
+#[derive(Clone, Copy)]
+enum Key<'a, 'js> {
+    Root,
+    Index(u32),
+    Name(&'a Value<'js>),
+}
+
 pub struct Encoder {
     writer: Writer,
     parents: Vec<qjs::JSValue>,
@@ -63,7 +71,7 @@ impl Encoder {
     /// `content` may hold bytes as the content.
     pub fn root(&mut self, ctx: &Ctx<'_>, root: &str, value: &Value<'_>) -> Result<()> {
         self.content_depth = ["content", "message"].iter().position(|&name| name == root);
-        match self.value(value) {
+        match self.value(value, Key::Root) {
             Ok(()) => Ok(()),
             Err(Refusal::Thrown(error)) => Err(error),
             Err(Refusal::Cannot(what, path)) => {
@@ -86,7 +94,7 @@ impl Encoder {
         host::output(channel, &self.writer.finish());
     }
 
-    fn value(&mut self, value: &Value<'_>) -> Outcome {
+    fn value<'js>(&mut self, value: &Value<'js>, key: Key<'_, 'js>) -> Outcome {
         if value.is_string() {
             return self.text(value);
         } else if let Some(int) = value.as_int() {
@@ -99,7 +107,12 @@ impl Encoder {
         let Some(to_json) = to_json.as_function() else {
             return self.container(object);
         };
-        let replaced: Value = to_json.call((rquickjs::function::This(value.clone()),))?;
+        let this = rquickjs::function::This(value.clone());
+        let replaced: Value = match key {
+            Key::Root => to_json.call((this, "")),
+            Key::Index(index) => to_json.call((this, index.to_string())),
+            Key::Name(name) => to_json.call((this, name.clone())),
+        }?;
         match replaced.as_object().filter(|_| !replaced.is_function()) {
             Some(object) => self.container(object),
             // SAFETY: reads the class of a live value.
@@ -141,10 +154,7 @@ impl Encoder {
     }
 
     fn text(&mut self, string: &Value<'_>) -> Outcome {
-        with_bytes(string, |bytes| match str::from_utf8(bytes) {
-            Ok(text) => Ok(self.writer.text(text)?),
-            Err(_) => cannot("a string with half of a surrogate pair; toWellFormed() mends it"),
-        })?
+        Ok(with_bytes(string, |bytes| self.writer.text(&well_formed(bytes)))??)
     }
 
     fn container(&mut self, object: &Object<'_>) -> Outcome {
@@ -170,7 +180,8 @@ impl Encoder {
     fn list(&mut self, array: &Object<'_>) -> Outcome {
         self.writer.list()?;
         for index in 0..array.get::<_, u32>(PredefinedAtom::Length)? {
-            self.value(&array.get(index)?).map_err(|refusal| refusal.inside(|path| path.in_index(index as usize)))?;
+            self.value(&array.get(index)?, Key::Index(index))
+                .map_err(|refusal| refusal.inside(|path| path.in_index(index as usize)))?;
         }
         Ok(())
     }
@@ -193,7 +204,7 @@ impl Encoder {
                 if qjs::JS_IsException(item.as_raw()) {
                     return Err(Error::Exception.into());
                 }
-                let written = self.text(&name).and_then(|()| self.value(&item));
+                let written = self.text(&name).and_then(|()| self.value(&item, Key::Name(&name)));
                 written.map_err(|refusal| refusal.inside(|path| path.in_key(&lossy(&name).unwrap_or_default())))
             });
             qjs::JS_FreePropertyEnum(context, keys, count);
@@ -209,10 +220,15 @@ impl Encoder {
         }
         let constructor: Option<Object> = object.get(PredefinedAtom::Constructor)?;
         let name = constructor.and_then(|constructor| constructor.get::<_, String>(PredefinedAtom::Name).ok());
+        // Generators and iterators have a tag, and no constructor of their own.
+        let tag = object.get::<_, String>(PredefinedAtom::SymbolToStringTag).ok();
+        let name = name.filter(|name| !["", "Object", "Iterator"].contains(&name.as_str())).or(tag);
         let name = name.as_deref().unwrap_or("built-in object");
         let advice = match name {
             "Map" => "use Object.fromEntries(map)",
             "Promise" => "await it",
+            "AsyncGenerator" => "collect its values with await Array.fromAsync(generator)",
+            _ if name == "Generator" || name.contains("Iterator") => "collect its values with [...iterator]",
             _ if object.is_error() => "use its message",
             _ => "make a plain object, an array or a string of it",
         };
@@ -251,7 +267,23 @@ pub fn with_bytes<T>(value: &Value<'_>, read: impl FnOnce(&[u8]) -> T) -> Result
 }
 
 pub fn lossy(value: &Value<'_>) -> Result<String> {
-    with_bytes(value, |bytes| String::from_utf8_lossy(bytes).into_owned())
+    with_bytes(value, |bytes| well_formed(bytes).into_owned())
+}
+
+/// Puts one U+FFFD in the place of each half of a surrogate pair, as `toWellFormed` does.
+fn well_formed(bytes: &[u8]) -> Cow<'_, str> {
+    if let Ok(text) = str::from_utf8(bytes) {
+        return text.into();
+    }
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        // Each of a half's three bytes is a chunk of its own, and this is the first.
+        if chunk.invalid() == [0xED] {
+            text.push(char::REPLACEMENT_CHARACTER);
+        }
+    }
+    text.into()
 }
 
 /// Throws a `TypeError` that ends the call as `invalid_output` if nothing catches it.

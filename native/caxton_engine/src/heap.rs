@@ -9,12 +9,11 @@ use rquickjs::{Ctx, qjs};
 use std::{
     alloc::{GlobalAlloc, Layout, System},
     cell::Cell,
-    hint::black_box,
     ptr,
 };
 
-/// Free memory in a snapshot, so that a small call never has to grow it.
-const SLACK: usize = 256 << 10;
+/// A program that has allocated no more than this is not worth a collection before its snapshot.
+const SMALL_PROGRAM: usize = 256 << 10;
 /// A call may allocate this much before its first collection, which would write
 /// to every page of the snapshot.
 const FIRST_COLLECTION: usize = 2 << 20;
@@ -56,21 +55,20 @@ pub fn set_cap(max_memory: usize) {
 
 pub fn prepare_for_snapshot(ctx: &Ctx<'_>) {
     // A collection relinks every object, and a small program is stored as its
-    // difference from the bare engine. So it is spared one, and finds its slack there.
-    if HEAP.live.get().saturating_sub(HEAP.bare.get()) > SLACK {
+    // difference from the bare engine. So it is spared one.
+    if HEAP.live.get().saturating_sub(HEAP.bare.get()) > SMALL_PROGRAM {
         ctx.run_gc();
     }
-    let first = HEAP.bare.get() == 0;
-    drop(black_box(Vec::<u8>::with_capacity(if first { 2 * SLACK } else { SLACK })));
-    HEAP.nursery.open_part();
+    let (nursery, size) = HEAP.nursery.open_part();
     let live = HEAP.live.get();
     HEAP.low.set(live);
-    if first {
+    if HEAP.bare.get() == 0 {
         HEAP.bare.set(live);
     }
-    // SAFETY: `ctx` is alive, and Javy never frees its runtime.
+    // SAFETY: `ctx` is alive, and Javy never frees its runtime. Nothing else uses those bytes of the nursery.
     unsafe {
         HEAP.runtime.set(qjs::JS_GetRuntime(ctx.as_raw().as_ptr()));
+        qjs::JS_SetNursery(HEAP.runtime.get(), nursery, size as _);
         qjs::JS_SetGCThreshold(HEAP.runtime.get(), (live + FIRST_COLLECTION.max(live / 2)) as _);
     }
 }

@@ -4,7 +4,7 @@ use caxton_wire::{
     Writer,
     abi::{MAX_RANDOM, channel, slot},
 };
-use std::{mem::MaybeUninit, process};
+use std::{cell::Cell, mem::MaybeUninit, process};
 
 mod raw {
     #[link(wasm_import_module = "caxton")]
@@ -60,8 +60,16 @@ pub fn nanoseconds(clock: u32) -> u64 {
     u64::from_le_bytes(bytes)
 }
 
+thread_local!(static OUTPUTS: Cell<u32> = const { Cell::new(0) });
+
+/// A number that changes whenever the guest writes, logs or asks for something.
+pub fn outputs() -> u32 {
+    OUTPUTS.get()
+}
+
 /// Whether the host wants more on this channel.
 pub fn output(channel: u32, bytes: &[u8]) -> bool {
+    OUTPUTS.set(OUTPUTS.get().wrapping_add(1));
     // SAFETY: the host reads `length` bytes, which is the slice's size.
     unsafe { raw::output(channel, bytes.as_ptr(), bytes.len()) != 0 }
 }

@@ -6,6 +6,7 @@
 
 mod bindings;
 mod call;
+mod date;
 mod decode;
 mod encode;
 mod extensions;

@@ -1,6 +1,7 @@
 //! Where small blocks come from first. Every page that a call writes to must be
 //! reset after it, and the general allocator would fill holes all over the heap.
-//! This one fills a few pages in a row.
+//! This one fills a few pages in a row. QuickJS cuts its own small blocks from most of them, and
+//! Rust's come from the rest.
 
 use std::{
     alloc::Layout,
@@ -13,6 +14,7 @@ const GRAIN: usize = 16;
 const LARGEST: usize = 1024;
 /// One part serves the loading of a program, and the other its calls.
 const PART: usize = 64 << 10;
+const FOR_RUST: usize = 6 << 10;
 
 #[repr(align(4096))]
 struct Space(UnsafeCell<MaybeUninit<[u8; 2 * PART]>>);
@@ -39,11 +41,14 @@ impl Nursery {
         Self { next: Cell::new(0), end: Cell::new(0), free: [const { Cell::new(ptr::null_mut()) }; _] }
     }
 
-    /// Moves on to the next part, and forgets the holes in the last.
-    pub fn open_part(&self) {
-        self.next.set(self.end.get());
-        self.end.set((self.end.get() + PART).min(2 * PART));
+    /// Moves on to the next part, and forgets the holes in the last. Returns the bytes of the part that are QuickJS's.
+    pub fn open_part(&self) -> (*mut u8, usize) {
+        let start = self.end.get().next_multiple_of(PART);
+        assert!(start < 2 * PART, "the nursery has two parts");
+        self.next.set(start);
+        self.end.set(start + FOR_RUST);
         self.free.iter().for_each(|list| list.set(ptr::null_mut()));
+        (base().wrapping_add(self.end.get()), PART - FOR_RUST)
     }
 
     #[inline]

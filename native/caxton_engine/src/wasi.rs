@@ -31,6 +31,13 @@ system_calls! {
         SUCCESS
     }
 
+    // QuickJS asks once, for the keys of its hash tables. Fixed keys make a call's fuel the same on every node.
+    fn random_get(buffer: *mut u8, length: usize) -> i32 {
+        // SAFETY: libc passes a buffer of that length.
+        fastrand::Rng::with_seed(1).fill(unsafe { std::slice::from_raw_parts_mut(buffer, length) });
+        SUCCESS
+    }
+
     fn environ_get(_pointers: u32, _buffer: u32) -> i32 { SUCCESS }
     fn fd_close(_fd: u32) -> i32 { BAD_DESCRIPTOR }
     fn fd_fdstat_get(_fd: u32, _stat: u32) -> i32 { BAD_DESCRIPTOR }

@@ -1,5 +1,6 @@
-//! The parts of the web APIs that crates do for us.
+//! The parts of the web APIs that are done in Rust.
 
+pub mod collate;
 pub mod crypto;
 pub mod text;
 pub mod url;

@@ -17,6 +17,10 @@ use std::{
     time::Duration,
 };
 
+/// Moving to a dirty scheduler and back takes as long as a short call does. So while nobody waits for the CPU, a light
+/// call stays on its normal scheduler until it has run for this long, and yields to other processes between its slices.
+const QUICK_TIME: Duration = Duration::from_millis(3);
+
 /// Asks the scheduler for a call's memory, and keeps the reason for a refusal.
 #[derive(Clone)]
 pub struct TenantBudget {
@@ -52,7 +56,8 @@ pub struct Active {
 }
 
 pub enum Pause<'a> {
-    More,
+    /// The next slice should run on this lane.
+    More(Lane),
     Wait(Vec<(usize, Term<'a>)>, Option<f64>),
 }
 
@@ -76,10 +81,19 @@ impl Active {
         self.call.answer(request_size, answer);
     }
 
-    /// Runs a slice, and charges the tenant for all the time on the stopwatch.
-    pub fn run<'a>(mut self, env: Env<'a>, lane: Lane, stopwatch: &Stopwatch) -> Slice<'a> {
-        let ended = match self.call.run(lane) {
-            Step::Yield => return self.pause(env, Pause::More, stopwatch),
+    /// Runs a slice, and charges the tenant for all the time on the stopwatch. While there is a dirty scheduler to
+    /// spare, a slow slice goes on until the stopwatch shows `longest`.
+    pub fn run<'a>(mut self, env: Env<'a>, lane: Lane, stopwatch: &Stopwatch, longest: Duration) -> Slice<'a> {
+        let mut step = self.call.run(lane);
+        while matches!(step, Step::Yield) && stopwatch.elapsed() < longest && has_cpu_to_spare() {
+            step = self.call.run(lane);
+        }
+        let ended = match step {
+            Step::Yield => {
+                let stays = lane == Lane::Quick && self.cpu_time < QUICK_TIME && !self.call.is_heavy();
+                let next = if stays && has_cpu_to_spare() { Lane::Quick } else { Lane::Slow };
+                return self.pause(env, Pause::More(next), stopwatch);
+            }
             Step::Wait { requests, milliseconds } => {
                 let decoded = requests.iter().map(|request| Ok((request.len(), decode::term(env, request)?)));
                 match decoded.collect::<Result<_, Fault>>() {
@@ -174,6 +188,10 @@ impl Active {
             }
         })
     }
+}
+
+fn has_cpu_to_spare() -> bool {
+    scheduler::with(|scheduler| scheduler.has_cpu_to_spare())
 }
 
 /// The usage of a call that never ran.

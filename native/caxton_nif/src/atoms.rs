@@ -1,5 +1,5 @@
 rustler::atoms! {
-    ok, error, conflict, slow, missing, more, wait, infinity,
+    ok, error, conflict, slow, missing, more, again, wait, infinity,
     load, json, raw, turn, kept_turn,
     debug, info, warning, recorded,
     syntax, fuel_exhausted, oom, stack_overflow, js_error, final_js_error, trap, overloaded,

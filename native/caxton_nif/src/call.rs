@@ -96,12 +96,18 @@ fn resume<'a>(
     if cpu.must_take_permit() || !(permitted || may_run()) {
         return Ok(atoms::no_cpu().to_term(env));
     }
-    proceed(env, call, &answers, cpu)
+    proceed(env, call, &answers, cpu, Duration::ZERO)
 }
 
+/// The slice may take up to `longest` milliseconds while nobody else wants the CPU.
 #[rustler::nif(schedule = "DirtyCpu")]
-fn resume_slow<'a>(env: Env<'a>, call: ResourceArc<CallResource>, answers: Answers<'a>) -> NifResult<Term<'a>> {
-    proceed(env, call, &answers, Cpu::SLOW)
+fn resume_slow<'a>(
+    env: Env<'a>,
+    call: ResourceArc<CallResource>,
+    answers: Answers<'a>,
+    longest: u64,
+) -> NifResult<Term<'a>> {
+    proceed(env, call, &answers, Cpu::SLOW, Duration::from_millis(longest))
 }
 
 /// Frees the call's instance, unless it has ended, and gives its usage.
@@ -149,7 +155,7 @@ fn admit_and_run<'a>(
     };
     let (budget, meter) = TenantBudget::new(&ticket);
     let active = Active::new(engine, request.job(origin, input, settings, meter), ticket, budget);
-    Ok(match active.run(env, cpu.lane, stopwatch) {
+    Ok(match active.run(env, cpu.lane, stopwatch, Duration::ZERO) {
         Slice::Ended(term) => term,
         Slice::Paused(active, pause) => paused(env, pause, ResourceArc::new(CallResource(Mutex::new(Some(active))))),
     })
@@ -188,14 +194,20 @@ fn charge_refused_input(env: Env<'_>, request: &Request<'_>, stopwatch: &Stopwat
     });
 }
 
-fn proceed<'a>(env: Env<'a>, call: ResourceArc<CallResource>, answers: &Answers<'a>, cpu: Cpu) -> NifResult<Term<'a>> {
+fn proceed<'a>(
+    env: Env<'a>,
+    call: ResourceArc<CallResource>,
+    answers: &Answers<'a>,
+    cpu: Cpu,
+    longest: Duration,
+) -> NifResult<Term<'a>> {
     let stopwatch = Stopwatch::start(cpu.lane);
     // The call is taken out of its lock, so that `cancel` never waits for a slice.
     let mut active = lock(&call.0).take().ok_or(Error::BadArg)?;
     for (request_size, answer) in answers {
         active.answer(*request_size, answer.to_vec());
     }
-    let term = match active.run(env, cpu.lane, &stopwatch) {
+    let term = match active.run(env, cpu.lane, &stopwatch, longest) {
         Slice::Ended(term) => term,
         Slice::Paused(active, pause) => {
             *lock(&call.0) = Some(active);
@@ -208,7 +220,8 @@ fn proceed<'a>(env: Env<'a>, call: ResourceArc<CallResource>, answers: &Answers<
 
 fn paused<'a>(env: Env<'a>, pause: Pause<'a>, call: ResourceArc<CallResource>) -> Term<'a> {
     match pause {
-        Pause::More => (atoms::more(), call).encode(env),
+        Pause::More(Lane::Quick) => (atoms::again(), call).encode(env),
+        Pause::More(Lane::Slow) => (atoms::more(), call).encode(env),
         // The wait is capped at about a year, which keeps the number small and outlasts any call.
         Pause::Wait(requests, time) => {
             (atoms::wait(), call, requests, time.map(|time| time.min(3e10).ceil() as u64)).encode(env)

@@ -8,8 +8,11 @@ use caxton_wire::{MAX_DEPTH, MAX_DIGITS, MAX_WIRE_DEPTH, Path, TooLarge, Writer}
 use rustler::{Atom, BigInt, Binary, MapIterator, Term, TermType, types::atom};
 use std::borrow::Cow;
 
-/// The most bytes that a NIF encodes or decodes on a normal scheduler.
+/// The most bytes that a NIF decodes on a normal scheduler.
 pub const QUICK_BYTES: usize = 16 << 10;
+/// The most that it encodes there. The time goes by the number of values more than by their size.
+pub const QUICK_OUTPUT: usize = 64 << 10;
+const QUICK_VALUES: usize = 4096;
 
 pub enum Error {
     /// Try again on a dirty scheduler.
@@ -20,10 +23,11 @@ pub enum Error {
 /// `root` is what errors call the term. `envelope` is the number of outer levels
 /// that are ours, and so do not count as nesting.
 pub fn term(term: Term<'_>, root: &str, envelope: usize, limit: usize, lane: Lane) -> Result<Vec<u8>, Error> {
-    let limit_here = if lane == Lane::Quick { limit.min(QUICK_BYTES) } else { limit };
+    let limit_here = if lane == Lane::Quick { limit.min(QUICK_OUTPUT) } else { limit };
     let mut encoder = Encoder {
         writer: Writer::new(limit_here),
         lane,
+        values: 0,
         levels: MAX_DEPTH.saturating_add(envelope).min(MAX_WIRE_DEPTH),
     };
     match encoder.value(term) {
@@ -71,11 +75,17 @@ impl Stop {
 struct Encoder {
     writer: Writer,
     lane: Lane,
+    /// How many have been begun.
+    values: usize,
     levels: usize,
 }
 
 impl Encoder {
     fn value(&mut self, term: Term<'_>) -> Result<(), Stop> {
+        self.values += 1;
+        if self.values > QUICK_VALUES && self.lane == Lane::Quick {
+            return Err(Stop::Slow);
+        }
         if atom::nil() == term {
             return Ok(self.writer.null()?);
         }
@@ -160,7 +170,8 @@ impl Encoder {
         // Two keys can have the same text only if their types differ, as `:a` and `"a"` do.
         let (mut first_type, mut mixed) = (None, false);
         for (key, value) in MapIterator::new(map).into_iter().flatten() {
-            mixed |= *first_type.get_or_insert(key.get_type()) != key.get_type();
+            let key_type = key.get_type();
+            mixed |= *first_type.get_or_insert(key_type) != key_type;
             let name = self.key(key)?;
             self.writer.text(&name)?;
             self.value(value).map_err(|stop| stop.inside(|path| path.in_key(&name)))?;

@@ -1,9 +1,9 @@
 //! The node's one engine, and its programs.
 
 use crate::{atoms, decode, encode::QUICK_BYTES};
-use caxton_sandbox::{Engine, ProgramId, Settings, source};
+use caxton_sandbox::{Engine, ProgramId, Reset, Settings, source};
 use once_cell::sync::OnceCell;
-use rustler::{Binary, Encoder, Env, Error, NifResult, Term};
+use rustler::{Binary, Encoder, Env, Error, NifResult, NifUnitEnum, Term};
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
 
 static ENGINE: OnceCell<Engine> = OnceCell::new();
@@ -16,21 +16,44 @@ pub fn program_id(term: Term<'_>) -> NifResult<ProgramId> {
     term.decode::<Binary>()?.as_slice().try_into().map_err(|_| Error::BadArg)
 }
 
+#[derive(NifUnitEnum)]
+enum ResetName {
+    Scan,
+    Pagemap,
+    Compare,
+}
+
 /// Starts the engine once. Only the caller that starts it gets the warnings.
 #[rustler::nif(schedule = "DirtyIo")]
-fn boot(wasm: Binary, pool_size: u32, program_cache: usize, cache_dir: Option<Binary>) -> Result<Vec<String>, String> {
+fn boot(
+    wasm: Binary,
+    pool_size: u32,
+    program_cache: usize,
+    cache_dir: Option<Binary>,
+    reset: ResetName,
+) -> Result<Vec<String>, String> {
     let cache_dir = cache_dir.map(|path| OsStr::from_bytes(&path).into());
+    let reset = match reset {
+        ResetName::Scan => Reset::Scan,
+        ResetName::Pagemap => Reset::Pagemap,
+        ResetName::Compare => Reset::Compare,
+    };
     let mut warnings = Vec::new();
     ENGINE.get_or_try_init(|| {
-        Engine::new(&wasm, &Settings { pool_size, program_cache, cache_dir })
+        Engine::new(&wasm, &Settings { pool_size, program_cache, cache_dir, reset })
             .inspect(|engine| warnings.clone_from(&engine.warnings))
     })?;
     Ok(warnings)
 }
 
+/// Returns how the engine resets memory between calls.
 #[rustler::nif]
-fn touch_pool() -> bool {
-    get().map(Engine::touch_pool).is_some()
+fn memory_reset() -> Option<ResetName> {
+    Some(match get()?.reset() {
+        Reset::Scan => ResetName::Scan,
+        Reset::Pagemap => ResetName::Pagemap,
+        Reset::Compare => ResetName::Compare,
+    })
 }
 
 #[rustler::nif]

@@ -14,9 +14,9 @@ use std::sync::{Arc, Mutex};
 /// The most bytes that a NIF copies on a normal scheduler.
 pub const QUICK_COPY: usize = 16 * QUICK_BYTES;
 /// A call is admitted with this much beyond what it starts with, so that a small one need not ask for more.
-const SPARE_MEMORY: usize = 64 << 10;
+const SPARE_MEMORY: usize = 384 << 10;
 /// About what the engine takes with no program in it.
-const BARE_MEMORY: usize = 1536 << 10;
+const BARE_MEMORY: usize = 1152 << 10;
 
 #[derive(NifTuple)]
 struct Limits<'a> {

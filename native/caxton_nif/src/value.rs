@@ -2,7 +2,7 @@
 
 use crate::{
     atoms, decode,
-    encode::{self, QUICK_BYTES},
+    encode::{self, QUICK_BYTES, QUICK_OUTPUT},
     fault::fault_term,
 };
 use caxton_sandbox::{Fault, Kind, Lane, json};
@@ -60,8 +60,8 @@ fn decoded<'a>(env: Env<'a>, wire: Result<&[u8], Fault>) -> Term<'a> {
 
 /// Charges the time of a conversion to the calling process. At worst, it is about a quarter of a time slice.
 fn charge(env: Env<'_>, bytes: usize) {
-    if (512..=QUICK_BYTES * 2).contains(&bytes) {
-        rustler::schedule::consume_timeslice(env, (bytes / 512) as i32);
+    if (512..=QUICK_OUTPUT).contains(&bytes) {
+        rustler::schedule::consume_timeslice(env, (bytes / 512).min(64) as i32);
     }
 }
 

@@ -8,7 +8,7 @@ use crate::{
     code::Form,
     entry,
     fault::refusal,
-    guest::{self, CONVERSION, Exchange, Guest, Inputs, LIGHT_COPYING, Seed, Time, World, pause, take_paused},
+    guest::{self, Exchange, Guest, Inputs, Seed, Time, World, pause, take_paused},
     instance::{FUEL_BETWEEN_YIELDS, Instance},
     json, lock,
 };
@@ -25,6 +25,7 @@ const LIGHT_MEMORY: usize = 5 << 20;
 /// Keeping a turn's globals copies its memory. A copy of up to this size is not counted, so it is never refused.
 const SMALL_CAPTURE: usize = 4 << 20;
 const LIGHT_OVERLAY: usize = 1 << 20;
+const LIGHT_INPUT: usize = 64 << 10;
 /// How a list begins and ends on the wire.
 const LIST: u8 = 0x9f;
 const END: u8 = 0xff;
@@ -61,7 +62,7 @@ pub enum Lane {
 }
 
 pub enum Step {
-    /// There is more to do, on the slow lane.
+    /// There is more to do. A call that [`Call::is_heavy`] can do it only on the slow lane.
     Yield,
     /// Serve the requests, and run again after an answer or after the milliseconds.
     Wait {
@@ -89,10 +90,10 @@ impl Call {
         exchange.heavy = matches!(job.mode, Mode::Load(_))
             || snapshot.code.heavy
             || (job.mode == Mode::Turn { keep: true } && !snapshot.code.tables.is_empty())
-            || (ends_with_capture(job.mode, &snapshot.code.form) && snapshot.image.contents.get().is_none())
             || snapshot.memory() > LIGHT_MEMORY
             || snapshot.overlay_footprint() > LIGHT_OVERLAY
-            || job.input.len() > LIGHT_COPYING / CONVERSION * 2;
+            // The host may turn any other input into JSON, which it does in one step.
+            || job.input.len() > if matches!(job.mode, Mode::Run { script: false, .. }) { LIGHT_INPUT } else { LIGHT_INPUT / 2 };
         exchange.meter = std::mem::take(&mut job.meter);
         let exchange = Arc::new(Mutex::new(exchange));
         let running = Box::pin(execute(engine, snapshot, job, exchange.clone()));
@@ -130,6 +131,10 @@ impl Call {
                 return Step::Yield;
             }
         }
+    }
+
+    pub fn is_heavy(&self) -> bool {
+        lock(&self.exchange).heavy
     }
 
     /// Answers a request of `request_size` bytes with `[id, ok, value]` on the wire.
@@ -180,7 +185,7 @@ async fn execute(
     let bytes_out = command_turn || matches!(mode, Mode::Run { script: true, .. } | Mode::Run { raw: true, .. });
     let guest = Guest::new(caps, Inputs { input, state, context }, bytes_out, World::new(seed, time), exchange.clone());
 
-    // An import of the wrong type is found only when the module is first instantiated.
+    // An element segment that lies outside its table is found only when the module is first instantiated.
     let cannot_start = |error: wasmtime::Error| {
         Some(fault(&error))
             .filter(|fault| !(snapshot.blank && fault.kind == Kind::Trap))
@@ -189,7 +194,7 @@ async fn execute(
     if ends_with_capture(mode, form) {
         engine.prepare_capture(&snapshot).map_err(cannot_start)?;
     }
-    let mut instance = Instance::new(&engine.compiler, &snapshot, guest).await.map_err(cannot_start)?;
+    let mut instance = Instance::new(&snapshot, guest).await.map_err(cannot_start)?;
     if engine.pooled && snapshot.code.stack > 0 {
         // SAFETY: a pooled memory never moves. `instance` lives until this future ends, and the meter reads the stack
         // only between two polls of it.
@@ -198,6 +203,7 @@ async fn execute(
     let ended = entry::enter(&mut instance, &snapshot, mode).await;
     let fuel = caps.fuel - instance.store.get_fuel().map_err(|error| fault(&error))?;
     lock(&exchange).fuel = Some(fuel);
+    snapshot.note_size(instance.memory().len());
     if lock(&exchange).heavy {
         // The remaining work takes time in proportion to the memory, so it must move to the slow lane.
         pause().await;

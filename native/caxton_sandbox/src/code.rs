@@ -1,7 +1,7 @@
 //! Machine code, and what form of program it is.
 
 use crate::{guest::Guest, tables::Tables};
-use wasmtime::{Module, ModuleExport, component::InstancePre};
+use wasmtime::{InstancePre, Module, ModuleExport, component};
 
 pub enum Form {
     /// Our JavaScript engine, perhaps with extensions.
@@ -12,7 +12,7 @@ pub enum Form {
     Linked(Module),
     Command,
     Agent(ModuleExport),
-    Component(InstancePre<Guest>),
+    Component(component::InstancePre<Guest>),
 }
 
 impl Form {
@@ -22,10 +22,18 @@ impl Form {
     }
 }
 
+/// A core module, with its imports resolved.
+pub struct Core {
+    pub ready: InstancePre<Guest>,
+    pub memory: ModuleExport,
+}
+
 pub struct Code {
     pub form: Form,
+    /// The engine that the code was loaded into.
+    pub wasmtime: wasmtime::Engine,
     /// `None` for a component.
-    pub module: Option<Module>,
+    pub core: Option<Core>,
     /// The module's mutable globals. Linkers put the stack pointer first.
     pub globals: Vec<ModuleExport>,
     pub tables: Tables,

@@ -2,14 +2,16 @@
 
 use crate::{
     Snapshot,
-    code::{Code, Form},
-    disk_cache::{self, Artifact},
+    code::{Code, Core, Form},
+    config::{self, MAX_TABLE, MAX_TABLES},
+    disk_cache,
     guest::{self, Guest},
-    rewrite::{self, ABI_VERSION, ENGINE_CALL, GLOBAL, HEAVY, IMAGE, INITIALIZE, Parts, TURN},
-    snapshot::Image,
+    memory::{Image, Pool, Reset},
+    rewrite::{self, ABI_VERSION, ENGINE_CALL, GLOBAL, HEAVY, INITIALIZE, MEMORY, Parts, TURN},
     tables::Tables,
 };
 use caxton_wire::abi::STACK_BYTES;
+use once_cell::sync::OnceCell;
 use std::{borrow::Cow, path::PathBuf, sync::Arc};
 use wasmtime::{ExternType, Linker, Module, Result, bail, component::Component};
 
@@ -39,12 +41,24 @@ impl std::fmt::Display for Uncompiled {
 impl std::error::Error for Uncompiled {}
 
 pub struct Compiler {
-    pub wasmtime: wasmtime::Engine,
-    pub linker: Linker<Guest>,
-    pub cache_dir: Option<PathBuf>,
+    modules: wasmtime::Engine,
+    /// It reserves a pool of its own, so it is made when the first component is loaded.
+    components: OnceCell<wasmtime::Engine>,
+    linker: Linker<Guest>,
+    cache_dir: Option<PathBuf>,
+    roomy: bool,
+    slots: u32,
+    pub pool: Arc<Pool>,
 }
 
 impl Compiler {
+    /// With `roomy`, each of the `slots` memories reserves 4 GiB of address space.
+    pub fn new(slots: u32, roomy: bool, reset: Reset, cache_dir: Option<PathBuf>) -> Result<Self> {
+        let modules = config::for_modules(roomy)?;
+        let (linker, pool) = (guest::linker(&modules)?, Arc::new(Pool::new(slots as usize, roomy, reset)));
+        Ok(Self { modules, components: OnceCell::new(), linker, cache_dir, roomy, slots, pool })
+    }
+
     /// Returns a snapshot in which nothing has run yet. Only a plugin is compiled in this process, because the host app
     /// chose it. A guest's program arrives as machine code.
     pub fn compile(&self, wasm: Wasm<'_>, max_memory: usize, warnings: &mut Vec<String>) -> Result<Snapshot> {
@@ -54,11 +68,14 @@ impl Compiler {
         };
         let given = || Ok(Cow::from(machine_code.ok_or(Uncompiled)?));
         if wasmparser::Parser::is_component(wasm) {
-            let (component, weight) = self.cached::<Component>(wasm, given, warnings)?;
-            let form = Form::Component(guest::component::link(&self.wasmtime, &component)?);
+            let wasmtime = self.components.get_or_try_init(|| config::for_components(self.roomy, self.slots))?;
+            let (component, weight) =
+                disk_cache::get::<Component>(wasmtime, wasm, self.cache_dir.as_deref(), given, warnings)?;
+            let form = Form::Component(guest::component::link(wasmtime, &component)?);
             let code = Code {
                 form,
-                module: None,
+                wasmtime: wasmtime.clone(),
+                core: None,
                 globals: vec![],
                 tables: Tables::default(),
                 stack: 0,
@@ -66,7 +83,7 @@ impl Compiler {
                 javy: false,
                 weight,
             };
-            return Ok(Snapshot::blank(Arc::new(code), Image::new(&self.wasmtime, &[], 0)?));
+            return Ok(Snapshot::blank(Arc::new(code), Image::new(&self.pool, &[], 0)?));
         }
         match imported_plugin(wasm) {
             Some(name) if plugin.is_empty() => Err(wrong_plugin(name)),
@@ -76,13 +93,13 @@ impl Compiler {
         }
     }
 
-    fn cached<'a, A: Artifact>(
+    fn cached<'a>(
         &self,
         wasm: &[u8],
         make: impl FnOnce() -> Result<Cow<'a, [u8]>>,
         warnings: &mut Vec<String>,
-    ) -> Result<(A, usize)> {
-        disk_cache::get(&self.wasmtime, wasm, self.cache_dir.as_deref(), make, warnings)
+    ) -> Result<(Module, usize)> {
+        disk_cache::get(&self.modules, wasm, self.cache_dir.as_deref(), make, warnings)
     }
 
     fn plugin(
@@ -93,7 +110,7 @@ impl Compiler {
         warnings: &mut Vec<String>,
     ) -> Result<Snapshot> {
         let parts = Parts::of(wasm, max_memory.saturating_add(STACK_BYTES))?;
-        let make = || Ok(self.wasmtime.precompile_module(&rewrite::code(wasm)?)?.into());
+        let make = || Ok(self.modules.precompile_module(&rewrite::code(wasm)?)?.into());
         let (module, weight) = self.cached(wasm, make, warnings)?;
         let (linked, more) = linked.unzip();
         self.core((module, weight + more.unwrap_or(0)), &parts, linked, true)
@@ -107,10 +124,12 @@ impl Compiler {
         plugin: bool,
     ) -> Result<Snapshot> {
         let heavy = parts.heavy || module.get_export(HEAVY).is_some() || linked.is_some();
-        if let Some(import) =
-            module.imports().find(|import| import.module() != IMAGE && !guest::offers(import.module(), import.name()))
-        {
+        if let Some(import) = module.imports().find(|import| !guest::offers(import.module(), import.name())) {
             bail!("it imports {:?} from {:?}, which the host does not offer", import.name(), import.module());
+        }
+        let needs = module.resources_required();
+        if needs.num_tables > MAX_TABLES || needs.max_initial_table_size > Some(MAX_TABLE as u64) {
+            bail!("it may have {MAX_TABLES} tables of {MAX_TABLE} elements each, and no more");
         }
         let need = |names: &[&str]| match names.iter().find(|name| module.get_export(name).is_none()) {
             Some(name) => bail!("it lacks the export {name:?}"),
@@ -134,9 +153,12 @@ impl Compiler {
             .filter(|export| export.name().starts_with(GLOBAL) && matches!(export.ty(), ExternType::Global(_)));
         let globals = globals.filter_map(|export| module.get_export_index(export.name())).collect();
         let stack = if matches!(form, Form::Engine(_)) { STACK_BYTES } else { 0 };
-        let image = Image::new(&self.wasmtime, &parts.memory, stack)?;
+        let image = Image::new(&self.pool, &parts.memory, stack)?;
         let tables = Tables::of(&module);
-        let code = Code { form, module: Some(module), globals, tables, stack, heavy, javy: parts.javy, weight };
+        let memory = module.get_export_index(MEMORY).expect("a module with other exports has this one too");
+        let (wasmtime, core) =
+            (self.modules.clone(), Some(Core { ready: self.linker.instantiate_pre(&module)?, memory }));
+        let code = Code { form, wasmtime, core, globals, tables, stack, heavy, javy: parts.javy, weight };
         Ok(Snapshot::blank(Arc::new(code), image))
     }
 }
@@ -155,7 +177,11 @@ fn check_linked(module: Module, namespace: Option<&str>) -> Result<Module> {
 pub fn imported_plugin(wasm: &[u8]) -> Option<&str> {
     wasmparser::Parser::new(0).parse_all(wasm).map_while(Result::ok).find_map(|payload| {
         let wasmparser::Payload::ImportSection(section) = payload else { return None };
-        section.into_imports().map_while(Result::ok).find(|import| import.name == "invoke").map(|import| import.module)
+        section
+            .into_imports()
+            .map_while(Result::ok)
+            .find(|import| ["invoke", "eval_bytecode"].contains(&import.name))
+            .map(|import| import.module)
     })
 }
 
@@ -166,7 +192,6 @@ fn wrong_plugin(name: &str) -> wasmtime::Error {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config;
     use wasm_encoder::{
         CodeSection, DataCountSection, DataSection, ExportKind, ExportSection, Function, FunctionSection, TypeSection,
     };
@@ -194,11 +219,10 @@ mod tests {
 
     #[test]
     fn the_machine_code_tells_whether_its_segments_make_it_heavy() -> Result<()> {
-        let wasmtime = config::on_demand()?;
-        let compiler = Compiler { linker: guest::linker(&wasmtime)?, wasmtime, cache_dir: None };
+        let compiler = Compiler::new(1, false, Reset::Compare, None)?;
         for (segment, heavy) in [(0, false), (299, true)] {
             let wasm = command_that_drops(segment);
-            let machine_code = compiler.wasmtime.precompile_module(&rewrite::code(&wasm)?)?;
+            let machine_code = compiler.modules.precompile_module(&rewrite::code(&wasm)?)?;
             let program = Wasm::Program { wasm: &wasm, plugin: &[], machine_code: Some(&machine_code) };
             assert_eq!(compiler.compile(program, usize::MAX, &mut Vec::new())?.code.heavy, heavy);
         }

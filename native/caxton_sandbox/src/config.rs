@@ -1,6 +1,11 @@
 //! How wasmtime is set up.
 
-use crate::{Fault, Kind, fault::refusal};
+use crate::{
+    Fault, Kind,
+    fault::refusal,
+    memory::{Fibers, Leases, Pool},
+};
+use std::sync::Arc;
 use wasmtime::{Config, Enabled, InstanceAllocationStrategy, PoolingAllocationConfig, Result, format_err};
 
 /// Guests run on fibers of this size, never on a scheduler's own stack.
@@ -8,13 +13,15 @@ pub const WASM_STACK: usize = 8 << 20;
 /// Room on a fiber for the host's functions.
 pub const HOST_STACK: usize = 512 << 10;
 
-/// The pool resets up to this many of the bytes that a call wrote by copying. That is several times cheaper than
-/// unmapping them and taking the page faults again.
+/// The components' pool resets up to this many of the bytes that a call wrote by copying.
 const KEEP_RESIDENT: usize = 2 << 20;
 pub const MAX_TABLE: usize = 1 << 17;
+pub const MAX_TABLES: u32 = 4;
 const WARM_SLOTS: u32 = 256;
 
-fn common() -> Config {
+/// A `roomy` engine reserves 4 GiB of address space for each memory, and so needs no bounds checks. Any other maps little
+/// more than each instance uses. Engines that agree in this can run each other's machine code.
+fn common(roomy: bool) -> Config {
     let mut config = Config::new();
     config
         .consume_fuel(true)
@@ -26,18 +33,43 @@ fn common() -> Config {
         .native_unwind_info(false)
         // Mach ports need a thread of their own, and do not survive a fork.
         .macos_use_mach_ports(false);
+    if roomy {
+        config.memory_guard_size(Pool::GUARD as u64);
+    } else {
+        config
+            .memory_reservation(0)
+            .memory_reservation_for_growth(16 << 20)
+            .memory_guard_size(Pool::SMALL_GUARD as u64);
+    }
+    if std::env::var_os("CAXTON_PERF_MAP").is_some() {
+        config.profiler(wasmtime::ProfilingStrategy::PerfMap);
+    }
     config
 }
 
-/// Reserves 4 GiB of address space for each slot, and so needs no bounds checks.
-pub fn pooled(slots: u32) -> Result<wasmtime::Engine> {
+/// An engine for core modules, whose memories come from a [`Pool`].
+pub fn for_modules(roomy: bool) -> Result<wasmtime::Engine> {
+    wasmtime::Engine::new(common(roomy).with_host_memory(Arc::new(Leases)).with_host_stack(Arc::new(Fibers::default())))
+}
+
+/// An engine for components. It maps each memory afresh if it is not `roomy`, or if its pool cannot be reserved.
+pub fn for_components(roomy: bool, slots: u32) -> Result<wasmtime::Engine> {
+    let pooled = roomy.then(|| pooled(slots).ok()).flatten();
+    pooled.map_or_else(|| for_compiling(roomy), Ok)
+}
+
+pub fn for_compiling(roomy: bool) -> Result<wasmtime::Engine> {
+    wasmtime::Engine::new(&common(roomy))
+}
+
+fn pooled(slots: u32) -> Result<wasmtime::Engine> {
     let tables = slots.saturating_mul(2);
-    // A call has two core instances, its image and its code. A component has dozens.
+    // A component has dozens of core instances.
     let core_instances = slots.saturating_mul(16);
     let mut pool = PoolingAllocationConfig::new();
     pool.total_memories(slots)
         .total_tables(tables)
-        .max_tables_per_module(4)
+        .max_tables_per_module(MAX_TABLES)
         .total_stacks(slots)
         .total_core_instances(core_instances)
         .total_component_instances(slots)
@@ -52,19 +84,7 @@ pub fn pooled(slots: u32) -> Result<wasmtime::Engine> {
         .linear_memory_keep_resident(KEEP_RESIDENT)
         .table_keep_resident(KEEP_RESIDENT)
         .pagemap_scan(Enabled::Auto);
-    wasmtime::Engine::new(common().allocation_strategy(InstanceAllocationStrategy::Pooling(pool)))
-}
-
-/// An engine that reserves no pool, and compiles machine code that [`pooled`] can run.
-pub fn like_pooled() -> Result<wasmtime::Engine> {
-    wasmtime::Engine::new(&common())
-}
-
-/// Maps little more than each instance uses, and checks bounds in code.
-pub fn on_demand() -> Result<wasmtime::Engine> {
-    let mut config = common();
-    config.memory_reservation(0).memory_reservation_for_growth(16 << 20).memory_guard_size(64 << 10);
-    wasmtime::Engine::new(&config)
+    wasmtime::Engine::new(common(true).allocation_strategy(InstanceAllocationStrategy::Pooling(pool)))
 }
 
 /// Runs `work` on a thread of its own, because Cranelift needs more stack than a dirty scheduler has.

@@ -3,13 +3,13 @@ use crate::{
     code::Form,
     compiler::{Compiler, Uncompiled},
     config, entry,
-    guest::{self, Guest},
+    guest::Guest,
     hot::{self, Hot},
     instance::{Instance, finish_now},
     lock,
+    memory::{Image, Pool, Reset},
     programs::Programs,
     reclaim::run_in_background,
-    snapshot::{Contents, Image},
     tables::{self, Entry},
 };
 use sha2::{Digest, Sha256};
@@ -21,6 +21,8 @@ use wasmtime::Result;
 
 /// A program whose overlay is larger gets an image of its own.
 const LARGEST_OVERLAY: usize = 48 << 10;
+/// So does one that has grown the memory by more, even if only with zeros.
+const LARGEST_GROWTH: usize = 512 << 10;
 /// The bytes that a cached program's bookkeeping counts for.
 const ENTRY_WEIGHT: usize = 512;
 
@@ -31,6 +33,8 @@ pub struct Settings {
     pub program_cache: usize,
     /// Where machine code is kept between runs.
     pub cache_dir: Option<PathBuf>,
+    /// Where this does not work, the next slower way is used.
+    pub reset: Reset,
 }
 
 /// The JavaScript engine in machine code, and the programs loaded into it.
@@ -56,20 +60,18 @@ impl Engine {
 
     fn start(wasm: &[u8], settings: &Settings) -> Result<Self> {
         let mut warnings = Vec::new();
-        let wasmtime = config::pooled(settings.pool_size).or_else(|error| {
-            let cause = error.root_cause();
+        if let Err(cause) = Pool::check_room(settings.pool_size as usize) {
             warnings.push(format!(
                 "the instance pool cannot be reserved ({cause}), so memory is mapped on demand and calls are slower"
             ));
-            config::on_demand()
-        })?;
+        }
         let pooled = warnings.is_empty();
-        let compiler = Compiler { linker: guest::linker(&wasmtime)?, wasmtime, cache_dir: settings.cache_dir.clone() };
+        let compiler = Compiler::new(settings.pool_size, pooled, settings.reset, settings.cache_dir.clone())?;
         let blank = compiler.compile(Wasm::Plugin(wasm), usize::MAX, &mut warnings)?;
         let bare = finish_now(async {
-            let mut instance = Instance::new(&compiler, &blank, Guest::idle(Caps::UNLIMITED)).await?;
+            let mut instance = Instance::new(&blank, Guest::idle(Caps::UNLIMITED)).await?;
             entry::enter(&mut instance, &blank, Mode::Load([0; 32])).await?;
-            Image::new(&compiler.wasmtime, instance.memory(), blank.code.stack)
+            wasmtime::Result::<_>::Ok(Image::new(&compiler.pool, instance.memory(), blank.code.stack)?)
         })?;
         let max_images = (descriptor_limit() / 8).clamp(2, 256);
         Ok(Self {
@@ -96,10 +98,9 @@ impl Engine {
         }
     }
 
-    /// Makes an instance and drops it. wasmtime assigns a part of its pool to each thread, in the order in which the
-    /// threads first use the pool.
-    pub fn touch_pool(&self) {
-        drop(finish_now(Instance::with_fresh_memory(&self.compiler, &self.bare.image, |_| ())));
+    /// How slots are reset on this system.
+    pub fn reset(&self) -> Reset {
+        self.compiler.pool.reset()
     }
 
     pub fn program(&self, id: &ProgramId) -> Option<Arc<Program>> {
@@ -110,7 +111,7 @@ impl Engine {
     pub fn snapshot(&'static self, program: Arc<Program>) -> Arc<Snapshot> {
         let snapshot = program.snapshot();
         if program.count_call().is_multiple_of(hot::CALLS) && snapshot.overlay_bytes() > 0 {
-            run_in_background(move || lock(&self.hot).promote(&self.compiler, self.max_images, &program));
+            run_in_background(move || lock(&self.hot).promote(&self.compiler.pool, self.max_images, &program));
         }
         snapshot
     }
@@ -125,12 +126,11 @@ impl Engine {
         Instance::count()
     }
 
-    /// Reads what [`Self::capture`] compares an instance with. That takes a slot of the pool the first time. So a call
+    /// Reads the tables that [`Self::capture`] compares with. That takes a slot of the pool the first time. So a call
     /// does this before it takes its own slot, and a full pool cannot fail the call after its guest has run.
     ///
     /// This does not yield, because Elixir retries a call only if it is overloaded in its first slice.
     pub(crate) fn prepare_capture(&self, start: &Snapshot) -> Result<()> {
-        self.image_contents(start)?;
         if !start.code.tables.is_empty() {
             self.initial_table_entries(start)?;
         }
@@ -141,7 +141,7 @@ impl Engine {
     pub(crate) async fn capture(&self, start: &Snapshot, instance: &mut Instance) -> Result<Snapshot> {
         let globals =
             if matches!(start.code.form, Form::Engine(_)) { Box::default() } else { instance.globals(&start.code)? };
-        let mut captured = start.overlay(self.image_contents(start)?, instance.memory());
+        let mut captured = start.overlay(instance.memory());
         captured.globals = globals;
         if !start.code.tables.is_empty() {
             // Boxed, so that the future of every other call stays small.
@@ -151,21 +151,12 @@ impl Engine {
         Ok(captured)
     }
 
-    pub(crate) fn image_contents<'a>(&self, start: &'a Snapshot) -> Result<&'a Contents> {
-        if let Some(contents) = start.image.contents.get() {
-            return Ok(contents);
-        }
-        let copy = |memory: &[u8]| Contents::new(memory, start.code.stack);
-        let contents = finish_now(Instance::with_fresh_memory(&self.compiler, &start.image, copy))?;
-        Ok(start.image.contents.get_or_init(|| contents))
-    }
-
     fn initial_table_entries<'a>(&self, start: &'a Snapshot) -> Result<&'a [Entry]> {
         if let Some(entries) = start.code.tables.initial.get() {
             return Ok(entries);
         }
         let blank = Snapshot::blank(start.code.clone(), start.image.clone());
-        let mut fresh = finish_now(Instance::new(&self.compiler, &blank, Guest::idle(Caps::UNLIMITED)))?;
+        let mut fresh = finish_now(Instance::new(&blank, Guest::idle(Caps::UNLIMITED)))?;
         let entries = finish_now(fresh.table_entries(&start.code))?;
         Ok(start.code.tables.initial.get_or_init(|| entries))
     }
@@ -175,22 +166,18 @@ impl Engine {
         // Only programs on the bundled engine share code and an image that outlive them. Any other is charged for its
         // own.
         let shared = Arc::ptr_eq(&overlay.code, &self.bare.code);
-        let large = overlay.has_grown() || overlay.overlay_bytes() > LARGEST_OVERLAY;
+        let large = overlay.growth() > LARGEST_GROWTH || overlay.overlay_bytes() > LARGEST_OVERLAY;
         // An image needs a file descriptor. When none is to spare the program keeps its large overlay, which is only
         // slower.
         let image = (large && Image::count() < self.max_images)
-            .then(|| Image::new(&self.compiler.wasmtime, memory, overlay.code.stack));
-        // An image's bytes are held twice: by its module, and by the file that slots map.
-        let image_weight = (2 * overlay.memory()).max(self.image_weight);
+            .then(|| Image::new(&self.compiler.pool, memory, overlay.code.stack));
+        let image_weight = overlay.memory().max(self.image_weight);
         let tables = overlay.code.tables.weight() + size_of_val(&*overlay.table_entries);
         let own = if shared { 0 } else { overlay.code.weight + tables };
         let (weight, snapshot) = match image {
             Some(Ok(image)) => (own + image_weight, overlay.on(image)),
             _ if shared => (overlay.overlay_bytes() + ENTRY_WEIGHT, overlay),
-            _ => {
-                let contents = overlay.image.contents.get().map_or(0, Contents::weight);
-                (overlay.overlay_bytes() + own + image_weight + contents, overlay)
-            }
+            _ => (overlay.overlay_bytes() + own + image_weight, overlay),
         };
         self.programs.insert(id, Arc::new(Program::new(snapshot, exports, fuel, weight)));
     }

@@ -93,7 +93,7 @@ async fn prepare(instance: &mut Instance, snapshot: &Snapshot) -> Result<()> {
     let plugin = matches!(code.form, Form::Engine(_) | Form::Plugin | Form::Linked(_));
     for name in [START, "_initialize", INITIALIZE] {
         if (plugin || name != INITIALIZE)
-            && code.module.as_ref().is_some_and(|module| module.get_export(name).is_some())
+            && code.core.as_ref().is_some_and(|core| core.ready.module().get_export(name).is_some())
         {
             instance.call::<(), ()>(name, ()).await?;
         }

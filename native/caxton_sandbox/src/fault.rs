@@ -47,6 +47,10 @@ impl Fault {
         Self::new(Kind::Oom, format!("the guest needs more than max_memory, {max_memory} bytes"))
     }
 
+    pub(crate) fn pool_is_full() -> Self {
+        Self::new(Kind::Overloaded, "every instance in the node's pool is in use; see :pool_size")
+    }
+
     pub(crate) fn stack_overflow() -> Self {
         Self::new(Kind::StackOverflow, "the guest's calls nest too deeply")
     }
@@ -89,9 +93,7 @@ impl Fault {
             }
             Some(Trap::StackOverflow) => Self::stack_overflow(),
             Some(trap) => Self::new(Kind::Trap, trap.to_string()),
-            None if error.is::<PoolConcurrencyLimitError>() => {
-                Self::new(Kind::Overloaded, "every instance in the node's pool is in use; see :pool_size")
-            }
+            None if error.is::<PoolConcurrencyLimitError>() => Self::pool_is_full(),
             None if is_system_error(error) => {
                 Self::new(Kind::Overloaded, format!("the host could not make an instance: {error:#}"))
             }

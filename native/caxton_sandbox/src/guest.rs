@@ -28,11 +28,11 @@ const MAX_FAULT: usize = 32 << 10;
 
 /// A call is heavy once it has grown its memory by this much, because one
 /// instruction could then fill it all.
-const LIGHT_GROWTH: usize = 1 << 20;
+const LIGHT_GROWTH: usize = 3 << 19;
 /// A call is also heavy once the host has copied this many bytes for it.
-pub const LIGHT_COPYING: usize = 256 << 10;
+const LIGHT_COPYING: usize = 256 << 10;
 /// Converting a byte to terms costs as much as copying this many bytes.
-pub const CONVERSION: usize = 16;
+const CONVERSION: usize = 16;
 
 #[derive(Default)]
 pub struct Inputs {

@@ -2,11 +2,8 @@
 //! makes the call about 50% slower.
 
 use crate::{
-    Caps, Program,
-    compiler::Compiler,
-    guest::Guest,
-    instance::{Instance, finish_now},
-    snapshot::Image,
+    Program,
+    memory::{Image, Pool},
 };
 use std::{
     sync::{Arc, Weak},
@@ -29,15 +26,12 @@ pub struct Hot {
 impl Hot {
     /// Gives the program an image if there is room, which takes milliseconds. If that fails, the program keeps its
     /// overlay.
-    pub fn promote(&mut self, compiler: &Compiler, max_images: usize, program: &Arc<Program>) {
+    pub fn promote(&mut self, pool: &Arc<Pool>, max_images: usize, program: &Arc<Program>) {
         if program.has_image() || !self.has_room() || Image::count() >= max_images {
             return;
         }
         let snapshot = program.snapshot();
-        let image = finish_now(async {
-            let instance = Instance::new(compiler, &snapshot, Guest::idle(Caps::UNLIMITED)).await?;
-            Image::new(&compiler.wasmtime, instance.memory(), snapshot.code.stack)
-        });
+        let image = snapshot.lease().and_then(|mut lease| Ok(Image::new(pool, lease.bytes(), snapshot.code.stack)?));
         if let Ok(image) = image {
             program.set_image(Some(Arc::new(snapshot.on(image))));
             self.programs.push((Arc::downgrade(program), 0));

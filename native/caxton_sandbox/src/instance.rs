@@ -2,60 +2,49 @@
 
 use crate::{
     Caps, Snapshot,
-    code::Code,
-    compiler::Compiler,
+    code::{Code, Core},
     config::{HOST_STACK, WASM_STACK},
     fault::refusal,
     guest::Guest,
     reclaim::discard,
-    rewrite::{IMAGE, MEMORY, PAGE},
-    snapshot::Image,
     tables::Entry,
 };
 use std::{
-    cell::Cell,
     pin::pin,
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
     task::{Context, Poll, Waker},
     time::{Duration, Instant},
 };
 use wasmtime::{
-    Extern, Func, Memory, Module, ModuleExport, Result, Store, Trap, Val, WasmParams, WasmResults, format_err,
+    Extern, Func, Memory, ModuleExport, ResourceLimiter, Result, Store, Trap, Val, WasmParams, WasmResults, format_err,
 };
 
 /// The guest yields each time that it has used this much, some tens of microseconds.
 pub const FUEL_BETWEEN_YIELDS: u64 = 100_000;
-/// A call that used more of its stack than this has both its stacks given back.
+/// The part of a component's stack that stays resident.
 const SHALLOW: usize = 64 << 10;
-/// When more instances than this exist, a long-lived one gives its slot's memory back to the system. Otherwise a burst
-/// of waiting calls would keep its memory for good.
-const CROWD: usize = 64;
-const LONG_LIFE: Duration = Duration::from_millis(2);
-/// The pool resets a page that was once written after every later call in its slot. So after this many calls on a
-/// thread, one slot's pages are discarded.
-const CALLS_BETWEEN_FORGETTING: u32 = 2048;
+/// A component that has run for less time than this cannot have used much of its stack.
+const SHORT_LIFE: Duration = Duration::from_micros(250);
 
 static INSTANCES: AtomicUsize = AtomicUsize::new(0);
-thread_local!(static CALLS: Cell<u32> = const { Cell::new(0) });
 
 pub struct Instance {
     pub store: Store<Guest>,
     /// `None` for a component, which is instantiated when it is entered.
     core: Option<(wasmtime::Instance, Memory)>,
-    stack: usize,
     born: Instant,
 }
 
 impl Instance {
-    pub async fn new(compiler: &Compiler, snapshot: &Snapshot, guest: Guest) -> Result<Self> {
+    pub async fn new(snapshot: &Snapshot, guest: Guest) -> Result<Self> {
         let (code, Caps { fuel, max_output, .. }) = (&snapshot.code, guest.caps);
-        let mut store = Store::new(&compiler.wasmtime, guest);
+        let mut store = Store::new(&code.wasmtime, guest);
         store.data_mut().stack = code.stack;
         store.limiter(|guest| guest);
         store.set_fuel(fuel)?;
         store.fuel_async_yield_interval(Some(FUEL_BETWEEN_YIELDS))?;
-        let core = match &code.module {
-            Some(module) => Some(Self::core(&mut store, compiler, snapshot, module).await?),
+        let core = match &code.core {
+            Some(core) => Some(Self::core(&mut store, snapshot, core).await?),
             None => {
                 // The most that one call to the host may copy out of a component.
                 store.set_hostcall_fuel(max_output.saturating_mul(2).saturating_add(1 << 20));
@@ -63,29 +52,16 @@ impl Instance {
             }
         };
         INSTANCES.fetch_add(1, Relaxed);
-        Ok(Self { store, core, stack: code.stack, born: Instant::now() })
+        Ok(Self { store, core, born: Instant::now() })
     }
 
-    async fn core(
-        store: &mut Store<Guest>,
-        compiler: &Compiler,
-        snapshot: &Snapshot,
-        module: &Module,
-    ) -> Result<(wasmtime::Instance, Memory)> {
-        let memory = instantiate(store, &snapshot.image).await?;
-        if snapshot.has_grown() {
-            let missing = snapshot.size - memory.data_size(&*store);
-            memory.grow(&mut *store, (missing / PAGE) as u64)?;
-        }
-        snapshot.lay_over(memory.data_mut(&mut *store));
+    async fn core(store: &mut Store<Guest>, snapshot: &Snapshot, core: &Core) -> Result<(wasmtime::Instance, Memory)> {
+        // wasmtime takes the memory to be empty, so it would not count its first size.
+        store.data_mut().memory_growing(0, snapshot.size, None)?;
+        let instance = snapshot.lease()?.offer_to(core.ready.instantiate_async(&mut *store)).await?;
+        let memory = instance.get_module_export(&mut *store, &core.memory).and_then(Extern::into_memory);
+        let memory = memory.ok_or_else(|| format_err!("the memory is missing"))?;
         store.data_mut().attach(memory, snapshot.size);
-
-        let imports = module.imports().map(|import| match import.module() {
-            IMAGE => Ok(Extern::Memory(memory)),
-            module => compiler.linker.get(&mut *store, module, import.name()),
-        });
-        let imports = imports.collect::<Result<Vec<_>>>()?;
-        let instance = wasmtime::Instance::new_async(&mut *store, module, &imports).await?;
         for (export, value) in snapshot.code.globals.iter().zip(&snapshot.globals) {
             let global = instance.get_module_export(&mut *store, export).and_then(Extern::into_global);
             global.ok_or_else(|| format_err!("a global is missing"))?.set(&mut *store, *value)?;
@@ -95,13 +71,6 @@ impl Instance {
             Box::pin(snapshot.code.tables.write(store, instance, &snapshot.table_entries)).await?;
         }
         Ok((instance, memory))
-    }
-
-    pub async fn with_fresh_memory<T>(compiler: &Compiler, image: &Image, read: impl FnOnce(&[u8]) -> T) -> Result<T> {
-        let mut store = Store::new(&compiler.wasmtime, ());
-        store.set_fuel(u64::MAX)?;
-        let memory = instantiate(&mut store, image).await?;
-        Ok(read(memory.data(&store)))
     }
 
     pub fn count() -> usize {
@@ -124,8 +93,7 @@ impl Instance {
     }
 
     pub fn export(&mut self, name: &str) -> Option<Extern> {
-        let (instance, memory) = self.core?;
-        if name == MEMORY { Some(memory.into()) } else { instance.get_export(&mut self.store, name) }
+        self.core?.0.get_export(&mut self.store, name)
     }
 
     pub fn check<P: WasmParams, R: WasmResults>(&mut self, name: &str) -> Result<()> {
@@ -190,7 +158,7 @@ impl Instance {
         self.global(code.globals.first()?)?.i32()
     }
 
-    /// Gives the fiber's stack back to the system. The pool would keep every page of it that was used.
+    /// Gives a component's stack back to the system. wasmtime's pool would keep every page of it that was used.
     fn discard_fiber_stack(&mut self) {
         let discard_below = Func::wrap(&mut self.store, || {
             let here = 0_u8;
@@ -207,26 +175,11 @@ impl Instance {
 
 impl Drop for Instance {
     fn drop(&mut self) {
-        let crowded = INSTANCES.fetch_sub(1, Relaxed) > CROWD && self.born.elapsed() > LONG_LIFE;
-        let forget =
-            CALLS.replace(CALLS.get().wrapping_add(1)) % CALLS_BETWEEN_FORGETTING == CALLS_BETWEEN_FORGETTING - 1;
-        let deep = self.stack > 0 && self.memory()[self.stack - SHALLOW..][..1024] != [0; 1024];
-        // Only our engine's stack depth can be read. Other code may have gone deep if it ran for long.
-        if deep || (self.stack == 0 && self.born.elapsed() > LONG_LIFE / 8) {
+        INSTANCES.fetch_sub(1, Relaxed);
+        if self.core.is_none() && self.born.elapsed() > SHORT_LIFE {
             self.discard_fiber_stack();
         }
-        if (deep || crowded || forget) && self.core.is_some() {
-            let memory = self.memory();
-            // SAFETY: this is the instance's own memory, and nothing runs in it again.
-            unsafe { discard(memory.as_ptr() as usize, memory.len()) };
-        }
     }
-}
-
-async fn instantiate<T: Send + 'static>(store: &mut Store<T>, image: &Image) -> Result<Memory> {
-    let instance = wasmtime::Instance::new_async(&mut *store, &image.module, &[]).await?;
-    let memory = instance.get_module_export(store, &image.memory).and_then(Extern::into_memory);
-    memory.ok_or_else(|| format_err!("an image has no memory"))
 }
 
 /// Runs a future that only ever yields, and never waits.

@@ -4,13 +4,7 @@
 //! The bytes are a count of records, the records, and then the whole memory. A record is a kind and 16 bytes. It
 //! holds a global or a changed table entry.
 
-use crate::{
-    Caps, Engine, ProgramId, Snapshot,
-    guest::Guest,
-    instance::{Instance, finish_now},
-    rewrite::PAGE,
-    tables::Entry,
-};
+use crate::{Engine, ProgramId, Snapshot, rewrite::PAGE, tables::Entry};
 use wasmtime::{Result, Val, bail, ensure, format_err};
 
 const RECORD: usize = 17;
@@ -37,8 +31,7 @@ impl Engine {
             let words = [entry.table, entry.index, entry.function.is_some().into(), entry.function.unwrap_or(0)];
             bytes.extend(words.map(u32::to_le_bytes).as_flattened());
         }
-        let instance = finish_now(Instance::new(&self.compiler, kept, Guest::idle(Caps::UNLIMITED)))?;
-        bytes.extend_from_slice(instance.memory());
+        bytes.extend_from_slice(kept.lease()?.bytes());
         Ok(bytes)
     }
 
@@ -50,7 +43,7 @@ impl Engine {
         let (records, memory) = parts.ok_or_else(|| format_err!("the globals are cut short"))?;
         ensure!(memory.len().is_multiple_of(PAGE) && memory.len() >= start.size, "the memory does not fit the program");
 
-        let mut kept = start.overlay(self.image_contents(&start)?, memory);
+        let mut kept = start.overlay(memory);
         let (mut globals, mut table_entries) = (Vec::new(), Vec::new());
         for &[kind, bits @ ..] in records.as_chunks::<RECORD>().0 {
             match kind {

@@ -19,7 +19,7 @@ pub fn precompile(wasm: &[u8], max_memory: usize, pooled: bool, budget: usize) -
 }
 
 fn compile(wasm: &[u8], max_memory: usize, pooled: bool) -> Result<Vec<u8>> {
-    let engine = if pooled { config::like_pooled()? } else { config::on_demand()? };
+    let engine = config::for_compiling(pooled)?;
     let code = if wasmparser::Parser::is_component(wasm) {
         engine.precompile_component(wasm)?
     } else if imported_plugin(wasm).is_some() {

@@ -1,5 +1,5 @@
-//! Splits a module's code from its memory. The code is compiled once, and imports a memory. An image is a module that
-//! defines a memory and has no code.
+//! Splits a module's code from its memory. The code is compiled once, with an empty memory that each call replaces by a
+//! copy of an image.
 
 mod drop_flags;
 mod parts;
@@ -10,8 +10,8 @@ pub use parts::Parts;
 use drop_flags::DropFlags;
 use survey::Survey;
 use wasm_encoder::{
-    ConstExpr, DataCountSection, DataSection, ExportKind, ExportSection, GlobalSection, ImportSection, MemorySection,
-    MemoryType, Module, RawSection,
+    DataCountSection, DataSection, ExportKind, ExportSection, GlobalSection, MemorySection, MemoryType, Module,
+    RawSection,
     reencode::{Reencode, RoundtripReencoder},
 };
 use wasmparser::{BinaryReader, CodeSectionReader, DataKind, ExternalKind, Parser, Payload};
@@ -19,7 +19,6 @@ use wasmtime::Result;
 
 pub const PAGE: usize = 1 << 16;
 pub const MEMORY: &str = "memory";
-pub const IMAGE: &str = "caxton:image";
 /// The start function, which must run once and not for every instance.
 pub const START: &str = "caxton:start";
 /// The prefixes of the exports through which the host saves and restores globals and tables.
@@ -33,17 +32,21 @@ pub const INITIALIZE: &str = "initialize-runtime";
 pub const ENGINE_CALL: &str = "caxton_call";
 pub const ABI_VERSION: &str = "caxton_abi_version";
 pub const TURN: &str = "caxton_turn";
+/// The functions that the host may call.
 const EXPORTS: [&str; 9] =
     [INITIALIZE, ENGINE_CALL, ABI_VERSION, TURN, "_start", "_initialize", "invoke", "compile-src", "cabi_realloc"];
+/// A module with no more exports than this keeps its other functions too. It may be a Javy plugin, whose modules import
+/// other names in each version of Javy.
+const FEW_EXPORTS: u32 = 64;
 
 /// The source of the rewriting. The disk cache hashes it, because other source may give other machine code.
 pub const SOURCE: [&str; 3] =
     [include_str!("rewrite.rs"), include_str!("rewrite/drop_flags.rs"), include_str!("rewrite/survey.rs")];
 
-/// Returns the code of `wasm`, as a module whose last import is its memory. [`Parts::of`] must have accepted `wasm`.
+/// Returns the code of `wasm`, as a module that exports an empty memory. [`Parts::of`] must have accepted `wasm`.
 pub fn code(wasm: &[u8]) -> Result<Vec<u8>> {
     let mut code = Module::new();
-    let (mut imports, mut globals) = (Some(ImportSection::new()), Some(GlobalSection::new()));
+    let (mut memories, mut globals) = (Some(MemorySection::new()), Some(GlobalSection::new()));
     let survey = Survey::of(wasm)?;
     let flags = DropFlags::new(&survey);
     let segments = survey.data_segments;
@@ -53,11 +56,12 @@ pub fn code(wasm: &[u8]) -> Result<Vec<u8>> {
     }
     for payload in Parser::new(0).parse_all(wasm) {
         let payload = payload?;
-        // The import section comes after the types, whether or not there was one.
-        if payload.as_section().is_some_and(|(id, _)| id > 2)
-            && let Some(mut imports) = imports.take()
+        // The memory section comes before the sections 6 to 13, whether or not there was one.
+        if payload.as_section().is_some_and(|(id, _)| id > 5)
+            && let Some(mut memories) = memories.take()
         {
-            code.section(imports.import(IMAGE, MEMORY, memory_type(0)));
+            let empty = MemoryType { minimum: 0, maximum: None, memory64: false, shared: false, page_size_log2: None };
+            code.section(memories.memory(empty));
         }
         // The global section comes before the sections 7 to 12. A module that has no globals may still need flags.
         if payload.as_section().is_some_and(|(id, _)| (7..=12).contains(&id))
@@ -68,9 +72,6 @@ pub fn code(wasm: &[u8]) -> Result<Vec<u8>> {
             code.section(&globals);
         }
         match payload {
-            Payload::ImportSection(section) => {
-                RoundtripReencoder.parse_import_section(imports.get_or_insert_default(), section)?;
-            }
             Payload::GlobalSection(section) => {
                 for (global, index) in section.clone().into_iter().zip(0..) {
                     if global?.ty.mutable {
@@ -80,10 +81,11 @@ pub fn code(wasm: &[u8]) -> Result<Vec<u8>> {
                 RoundtripReencoder.parse_global_section(globals.get_or_insert_default(), section)?;
             }
             Payload::ExportSection(section) => {
-                let mut exports = ExportSection::new();
+                let (mut exports, few) = (ExportSection::new(), section.count() <= FEW_EXPORTS);
                 for export in section {
                     let export = export?;
-                    if export.kind == ExternalKind::Func && EXPORTS.contains(&export.name) {
+                    let ours = export.name == MEMORY || export.name.starts_with("caxton:");
+                    if export.kind == ExternalKind::Func && (EXPORTS.contains(&export.name) || (few && !ours)) {
                         exports.export(export.name, ExportKind::Func, export.index);
                     }
                 }
@@ -122,9 +124,10 @@ pub fn code(wasm: &[u8]) -> Result<Vec<u8>> {
     Ok(code.finish())
 }
 
-/// Exports the start function, and each table that the code can change with the functions that it can hold.
+/// Exports the memory, the start function, and each table that the code can change with the functions that it can hold.
 fn added_exports(survey: &Survey) -> Vec<(String, ExportKind, u32)> {
-    let mut exports = Vec::from_iter(survey.start.map(|index| (START.to_owned(), ExportKind::Func, index)));
+    let mut exports = vec![(MEMORY.to_owned(), ExportKind::Memory, 0)];
+    exports.extend(survey.start.map(|index| (START.to_owned(), ExportKind::Func, index)));
     for &index in &survey.mutable_tables {
         exports.push((format!("{TABLE}{index}"), ExportKind::Table, index));
     }
@@ -140,27 +143,4 @@ fn copy(code: &mut Module, wasm: &[u8], payload: &Payload<'_>) {
     if let Some((id, range)) = payload.as_section() {
         code.section(&RawSection { id, data: &wasm[range] });
     }
-}
-
-/// A module that exports `memory`, without its first `stack` bytes, which are dead between calls.
-pub fn image(memory: &[u8], stack: usize) -> Result<Vec<u8>> {
-    const STEP: usize = 4096;
-    let mut pages = memory
-        .chunks(STEP)
-        .enumerate()
-        .skip(stack / STEP)
-        .filter(|(_, page)| *page != [0; STEP])
-        .map(|(index, _)| index);
-    let first = pages.next();
-    let used = first.map_or(0..0, |first| first * STEP..(pages.next_back().unwrap_or(first) + 1) * STEP);
-    let mut module = Module::new();
-    module
-        .section(MemorySection::new().memory(memory_type((memory.len() / PAGE) as u64)))
-        .section(ExportSection::new().export(MEMORY, ExportKind::Memory, 0))
-        .section(DataSection::new().active(0, &ConstExpr::i32_const(used.start as i32), memory[used].iter().copied()));
-    Ok(module.finish())
-}
-
-fn memory_type(minimum: u64) -> MemoryType {
-    MemoryType { minimum, maximum: None, memory64: false, shared: false, page_size_log2: None }
 }

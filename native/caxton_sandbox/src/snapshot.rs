@@ -6,77 +6,20 @@
 
 use crate::{
     code::Code,
-    rewrite::{self, MEMORY},
+    memory::{Image, Lease},
     tables::Entry,
 };
 use std::{
     ops::Range,
     sync::{
-        Arc, OnceLock,
+        Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
 };
-use wasmtime::{Module, ModuleExport, Result, Val, format_err};
+use wasmtime::{Result, Val};
 
 const BLOCK: usize = 64;
 const HOST_PAGE: usize = 4096;
-const ZEROS: [u8; HOST_PAGE] = [0; HOST_PAGE];
-
-static IMAGES: AtomicUsize = AtomicUsize::new(0);
-
-pub struct Image {
-    pub module: Module,
-    pub memory: ModuleExport,
-    /// It is set when the first overlay on this image is about to be made. Most images never need it.
-    pub contents: OnceLock<Contents>,
-    size: usize,
-}
-
-impl Image {
-    pub fn new(engine: &wasmtime::Engine, memory: &[u8], stack: usize) -> Result<Arc<Self>> {
-        let module = Module::new(engine, rewrite::image(memory, stack)?)?;
-        // This is done here, or else the first call would do it on a normal scheduler.
-        module.initialize_copy_on_write_image()?;
-        let export = module.get_export_index(MEMORY).ok_or_else(|| format_err!("an image has no memory"))?;
-        IMAGES.fetch_add(1, Relaxed);
-        Ok(Arc::new(Self { module, memory: export, contents: OnceLock::new(), size: memory.len() }))
-    }
-
-    pub fn count() -> usize {
-        IMAGES.load(Relaxed)
-    }
-}
-
-impl Drop for Image {
-    fn drop(&mut self) {
-        IMAGES.fetch_sub(1, Relaxed);
-    }
-}
-
-/// A copy of an image's memory. The image itself can be read only through an instance, which takes a slot of the pool.
-pub struct Contents {
-    /// A page of zeros is `None`.
-    pages: Box<[Option<Box<[u8]>>]>,
-}
-
-impl Contents {
-    /// Copies `memory`. Its first `stack` bytes are zeros in every image, and are not read.
-    pub fn new(memory: &[u8], stack: usize) -> Self {
-        let pages = memory.chunks(HOST_PAGE).enumerate();
-        let pages = pages.map(|(index, page)| (index >= stack / HOST_PAGE && page != ZEROS).then(|| page.into()));
-        Self { pages: pages.collect() }
-    }
-
-    /// The bytes that the copy takes.
-    pub fn weight(&self) -> usize {
-        size_of_val(&*self.pages) + self.pages.iter().flatten().count() * HOST_PAGE
-    }
-
-    /// Returns the page that begins at `address`. Past the image's end, every page is zeros.
-    fn page(&self, address: usize) -> &[u8] {
-        self.pages.get(address / HOST_PAGE).and_then(Option::as_deref).unwrap_or(&ZEROS)
-    }
-}
 
 pub struct Snapshot {
     pub(crate) code: Arc<Code>,
@@ -91,14 +34,16 @@ pub struct Snapshot {
     pub(crate) image: Arc<Image>,
     /// The size of the memory, which may have grown past the image's.
     pub(crate) size: usize,
+    /// The size that the last call from it ended with.
+    last_size: AtomicUsize,
     runs: Box<[Range<u32>]>,
     bytes: Box<[u8]>,
 }
 
 impl Snapshot {
     pub(crate) fn blank(code: Arc<Code>, image: Arc<Image>) -> Self {
-        let (globals, table_entries, runs, bytes) = Default::default();
-        Self { code, blank: true, globals, table_entries, bytecode: (0, 0), size: image.size, image, runs, bytes }
+        let (globals, table_entries, bytecode, last_size, runs, bytes) = Default::default();
+        Self { code, blank: true, globals, table_entries, bytecode, size: image.size(), last_size, image, runs, bytes }
     }
 
     /// Returns a copy with no overlay. `image` must hold all of this snapshot's memory.
@@ -117,11 +62,11 @@ impl Snapshot {
         self.size - self.code.stack
     }
 
-    /// Returns a snapshot whose overlay is the difference between `memory` and `fresh`, the contents of the image.
-    pub(crate) fn overlay(&self, fresh: &Contents, memory: &[u8]) -> Self {
+    /// Returns a snapshot whose overlay is the difference between `memory` and the image.
+    pub(crate) fn overlay(&self, memory: &[u8]) -> Self {
         let (mut runs, mut bytes) = (Vec::<Range<u32>>::new(), Vec::new());
         for page in (self.code.stack..memory.len()).step_by(HOST_PAGE) {
-            let (old, new) = (fresh.page(page), &memory[page..page + HOST_PAGE]);
+            let (old, new) = (self.image.page(page, HOST_PAGE), &memory[page..page + HOST_PAGE]);
             if old == new {
                 continue;
             }
@@ -139,8 +84,22 @@ impl Snapshot {
         Self { size: memory.len(), runs: runs.into(), bytes: bytes.into(), ..self.on(self.image.clone()) }
     }
 
-    /// `memory` must be a fresh instance of the image, grown to `size`.
-    pub(crate) fn lay_over(&self, memory: &mut [u8]) {
+    /// Returns a fresh copy of its memory.
+    pub(crate) fn lease(&self) -> Result<Lease> {
+        let mut lease = Lease::new(&self.image, self.size, self.last_size.load(Relaxed))?;
+        self.lay_over(lease.bytes());
+        Ok(lease)
+    }
+
+    /// Notes the size that a call has ended with, so that the next gets a slot that suits it.
+    pub(crate) fn note_size(&self, size: usize) {
+        // Writing it every time would move its cache line between the cores.
+        if self.last_size.load(Relaxed) != size {
+            self.last_size.store(size, Relaxed);
+        }
+    }
+
+    fn lay_over(&self, memory: &mut [u8]) {
         let mut rest = &self.bytes[..];
         for run in &self.runs {
             let target = &mut memory[run.start as usize * BLOCK..run.end as usize * BLOCK];
@@ -160,7 +119,8 @@ impl Snapshot {
         self.bytes.len() + size_of_val(&*self.runs)
     }
 
-    pub(crate) fn has_grown(&self) -> bool {
-        self.size > self.image.size
+    /// The bytes by which its memory is larger than the image.
+    pub(crate) fn growth(&self) -> usize {
+        self.size - self.image.size()
     }
 }

@@ -1,14 +1,15 @@
 //! The host on its own, with the committed engine and no BEAM.
 
 use caxton_sandbox::{
-    Call, Caps, Engine, Fault, Job, Kind, Lane, Mode, Outcome, Settings, Snapshot, Step, json, source,
+    Call, Caps, Engine, Fault, Job, Kind, Lane, Mode, Outcome, Reset, Settings, Snapshot, Step, json, source,
 };
 use once_cell::sync::Lazy;
 use std::sync::Arc;
 
 static ENGINE: Lazy<Engine> = Lazy::new(|| {
     let wasm = std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/../../priv/caxton_engine.wasm")).unwrap();
-    Engine::new(&wasm, &Settings { pool_size: 64, program_cache: 64 << 20, cache_dir: None }).unwrap()
+    Engine::new(&wasm, &Settings { pool_size: 64, program_cache: 64 << 20, cache_dir: None, reset: Reset::Scan })
+        .unwrap()
 });
 
 fn call(mode: Mode, snapshot: Option<Arc<Snapshot>>, input: Vec<u8>) -> Call {

@@ -139,6 +139,11 @@ impl<W> Scheduler<W> {
             && !self.is_ahead_of_slow_work(id, now)
     }
 
+    /// Whether nobody waits for the CPU, and a dirty scheduler is free for whoever comes next.
+    pub fn has_cpu_to_spare(&self) -> bool {
+        !self.cpu.has_waiters() && self.cpu.in_use[SLOW] < self.cpu.permits[SLOW]
+    }
+
     /// Takes a permit and returns `true`, or joins the queue and returns `false`.
     pub fn acquire_cpu(
         &mut self,

@@ -232,3 +232,19 @@ fn a_semaphore_goes_round_by_tenant() {
     let [first, _second, _third, _fourth] = ["a", "a", "a", "b"].map(&mut acquire);
     assert_eq!(semaphore.release(first), ["b"]);
 }
+
+#[test]
+fn there_is_cpu_to_spare_only_while_a_dirty_scheduler_is_free_and_nobody_waits() {
+    let (mut node, now) = node(64, 1024 * MIB);
+    let id = node.tenant(Some("a"));
+    assert!(node.has_cpu_to_spare());
+
+    let (slow, _) = node.acquire_cpu(id, Work::Old, now, || "a");
+    assert!(!node.has_cpu_to_spare());
+    node.release_cpu(slow, now);
+
+    let quick = [(); 3].map(|()| node.acquire_cpu(id, Work::Quick, now, || "a"));
+    assert!(!quick[2].1 && !node.has_cpu_to_spare());
+    quick.into_iter().for_each(|(permit, _)| node.release_cpu(permit, now));
+    assert!(node.has_cpu_to_spare());
+}

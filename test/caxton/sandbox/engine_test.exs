@@ -38,12 +38,38 @@ defmodule Caxton.Sandbox.EngineTest do
     assert other_node(@run, "", CAXTON_CACHE_DIR: Path.join(file, "below")) =~ @ran
   end
 
-  test "OTP still lets a process be put on each scheduler, which it does not document" do
-    test = self()
-    report = fn -> send(test, {:scheduler, :erlang.system_info(:scheduler_id)}) end
-    assert Caxton.Sandbox.Engine.on_each_scheduler(report) == :ok
+  for reset <- ~w(scan pagemap compare) do
+    test "with memory reset by #{reset}, no call sees what another has left" do
+      code = ~S"""
+      Supervisor.start_link([Caxton.Runtime, Caxton.Platform], strategy: :one_for_one)
 
-    for id <- 1..System.schedulers_online(), do: assert_received({:scheduler, ^id})
+      for padding <- [0, 200_000] do
+        {:ok, module} = Caxton.compile(~s|
+        const kept = new Uint8Array(1000 + #{padding}).fill(1);
+        const depth = (n) => (n > 0 ? 1 + depth(n - 1) : 0);
+        export default (size) => {
+          const fresh = kept.every((byte) => byte === 1) && !globalThis.mark;
+          globalThis.mark = [kept.fill(2), new Uint8Array(size).fill(3), depth(size % 3000)];
+          return fresh;
+        }
+        |)
+
+        run = fn n -> {:ok, true} = Caxton.run(module, Enum.at([1, 2_999, 300_000, 20_000_000], rem(n, 7), 9)) end
+        1..60 |> Task.async_stream(run, max_concurrency: 8, timeout: 60_000) |> Stream.run()
+      end
+
+      counter = "let n = 0; export const onMessage = () => [++n, (globalThis.grown = new Uint8Array(n * 1e5))][0]"
+      {:ok, _} = Caxton.Agent.start(name: "a", source: counter, globals: :keep)
+      IO.inspect({Caxton.Native.memory_reset(), for(_ <- 1..3, do: elem(Caxton.Agent.ask("a", []), 1).content)})
+      """
+
+      # A system that lacks the chosen way takes one of the later ones.
+      allowed =
+        ~w(scan pagemap compare) |> Enum.drop_while(&(&1 != unquote(reset))) |> Enum.join("|")
+
+      output = other_node(code, "", CAXTON_MEMORY_RESET: unquote(reset))
+      assert output =~ ~r/\{:(#{allowed}), \[1, 2, 3\]\}/
+    end
   end
 
   test "with no room for the pool, memory is mapped on demand, and the log says so once" do

@@ -5,8 +5,8 @@ defmodule Caxton.Sandbox.NodeTest do
   @moduletag :external
   @moduletag :tmp_dir
 
-  defp in_node(file) do
-    script = "console.log(JSON.stringify(await (await import(process.argv[1])).default()))"
+  defp in_node(file, seed \\ nil) do
+    script = "console.log(JSON.stringify(await (await import(process.argv[1])).default(#{seed})))"
 
     {json, 0} =
       System.cmd("node", ["--input-type=module", "-e", script, Path.expand(file)],
@@ -18,12 +18,12 @@ defmodule Caxton.Sandbox.NodeTest do
   end
 
   defp bundle(name, folder) do
-    file = Path.join(folder, "#{name}.mjs")
+    file = Path.join(folder, "#{Path.basename(name)}.mjs")
 
     {_, 0} =
       System.cmd(
         Path.expand("node_modules/.bin/esbuild"),
-        ~w(test/fixtures/bundles/#{name}.js --bundle --format=esm --log-level=error) ++
+        ~w(test/fixtures/#{name}.js --bundle --format=esm --log-level=error) ++
           ["--outfile=#{file}"]
       )
 
@@ -32,14 +32,31 @@ defmodule Caxton.Sandbox.NodeTest do
 
   for name <- ["libraries", "web"] do
     test "#{name}.js gives what Node gives", %{tmp_dir: folder} do
-      file = bundle(unquote(name), folder)
+      file = bundle("bundles/#{unquote(name)}", folder)
       assert {:ok, ours} = js(File.read!(file))
       for {key, expected} <- in_node(file), do: assert({key, ours[key]} == {key, expected})
     end
   end
 
-  test "so do 8 MiB of libraries", %{tmp_dir: folder} do
-    file = bundle("libraries", folder)
+  # Set CAXTON_SEEDS to try more than three.
+  for name <- ~w(dates strings regexps containers) do
+    @tag timeout: :infinity
+    test "random #{name} give what Node gives", %{tmp_dir: folder} do
+      file = bundle("seeded/#{unquote(name)}", folder)
+      {:ok, module} = Caxton.compile(File.read!(file))
+
+      for seed <- 1..String.to_integer(System.get_env("CAXTON_SEEDS", "3")) do
+        expected = in_node(file, seed)
+        assert {:ok, ours} = Caxton.run(module, seed, fuel: :infinity, timeout: 120_000)
+        assert length(ours) == length(expected)
+        differences = for {one, node} <- Enum.zip(ours, expected), one != node, do: {one, node}
+        assert {seed, Enum.take(differences, 5)} == {seed, []}
+      end
+    end
+  end
+
+  test "8 MiB of libraries give what Node gives", %{tmp_dir: folder} do
+    file = bundle("bundles/libraries", folder)
     [code, _exports] = file |> File.read!() |> String.split("\nexport {")
     copy = "copies.push((() => {#{code}\nreturn libraries_default; })());\n"
 

@@ -69,7 +69,8 @@ defmodule Caxton.Sandbox.PluginTest do
 
   @tag :external
   test "an extension gives guests its globals, and keeps the rest of the engine", %{tmp_dir: dir} do
-    mix(:engine, ["--extension", "examples/semver_extension", "--output", "#{dir}/engine.wasm"])
+    extensions = ~w(--extension examples/semver_extension --extension test/fixtures/extension)
+    mix(:engine, extensions ++ ["--output", "#{dir}/engine.wasm"])
     assert File.read!("#{dir}/engine.d.ts") =~ "satisfies"
 
     name =
@@ -79,6 +80,22 @@ defmodule Caxton.Sandbox.PluginTest do
 
     assert [content!(name, "1.4.0"), content!(name, "2.0.0")] == [true, false]
     assert {:ok, %{content: %{"error" => "js_error"}}} = Agent.ask(name, content: "one")
+
+    {:ok, module} =
+      Caxton.compile(
+        """
+        export default async () => {
+          for (let n = 0; n < 50_000; n++) countingBuffer(200).transfer(n % 2 ? 300 : 200);
+          const bytes = (buffer) => [...new Uint8Array(buffer)];
+          const moved = [countingBuffer(3).transfer(5), countingBuffer(3).transfer(5).transfer(2)];
+          return [bytes(countingBuffer(2)), ...moved.map(bytes), concatAtom(), "ctx" in await importFromRust("caxton")];
+        }
+        """,
+        plugin: "#{dir}/engine.wasm"
+      )
+
+    assert Caxton.run(module, nil, max_memory: 4 * 1024 * 1024, timeout: 60_000) ==
+             {:ok, [[0, 1], [0, 1, 2, 0, 0], [0, 1], "concat", true]}
   end
 
   for linking <- ~w(static dynamic) do

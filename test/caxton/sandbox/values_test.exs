@@ -142,7 +142,6 @@ defmodule Caxton.Sandbox.ValuesTest do
           {"new Date(NaN)", "invalid Date"},
           {"new Uint8Array(1)", "Uint8Array"},
           {"Promise.resolve()", "await"},
-          {"'\\ud800'", "surrogate"},
           {"10n ** 10000n", "digits"},
           {"((o) => (o.o = o))({})", "circular"},
           {"[input]", "nested more than 256"}

@@ -30,6 +30,10 @@ defmodule Caxton.Sandbox.Call.Driver do
   # tenant's endless loops do not hold up its work that is merely long.
   @young_slices 10
 
+  # A slice on a dirty scheduler takes a millisecond. While nobody else wants the CPU it goes on for
+  # up to this many, and then ends so that its process can take signals.
+  @longest_slice 10
+
   @doc "Runs a call's first slice on the caller's own scheduler."
   @spec start(Call.t(), reference() | nil, non_neg_integer(), boolean()) :: Native.first_step()
   def start(call, admission, memory, has_cpu?) do
@@ -61,6 +65,7 @@ defmodule Caxton.Sandbox.Call.Driver do
   end
 
   @spec drive(Native.step(), t()) :: outcome()
+  defp drive({:again, running}, driver), do: quick_slice(running, [], start_timeout(driver))
   defp drive({:more, running}, driver), do: slow_slices(running, [], driver)
 
   defp drive({:wait, running, requests, next_timer}, driver) do
@@ -96,7 +101,10 @@ defmodule Caxton.Sandbox.Call.Driver do
     {answers, driver} = collect_answers(requests, next_timer, driver)
     driver = update_in(driver.call.tape, &Tape.note(&1, answers))
     driver = %{driver | tool_calls: ToolCalls.note_answers(driver.tool_calls, answers)}
+    quick_slice(running, answers, driver)
+  end
 
+  defp quick_slice(running, answers, driver) do
     if Deadline.passed?(driver.deadline) do
       time_out(running, driver)
     else
@@ -164,11 +172,13 @@ defmodule Caxton.Sandbox.Call.Driver do
   end
 
   defp run_slices(permit, running, answers, driver) do
-    if Deadline.passed?(driver.deadline) do
-      :late
-    else
-      step = Native.resume_slow(running, answers)
-      after_slow_slice(step, permit, %{driver | slices: driver.slices + 1})
+    case min(Deadline.left(driver.deadline), @longest_slice) do
+      0 ->
+        :late
+
+      milliseconds ->
+        step = Native.resume_slow(running, answers, milliseconds)
+        after_slow_slice(step, permit, %{driver | slices: driver.slices + 1})
     end
   end
 

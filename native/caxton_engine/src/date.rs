@@ -1,0 +1,179 @@
+//! `Date.parse`, with the answers of Node.
+//!
+//! The standard defines only its own ISO 8601 form. Scripts are written against V8, which reads that form as far as it
+//! goes, and then sorts the remaining numbers and words loosely into a day, a time and a zone. Local time is UTC here.
+
+mod fields;
+mod tokens;
+
+use fields::Fields;
+use tokens::{Token, Tokens, Word};
+
+/// `quickjs/patches/10-date-parser.patch` calls this with a string's Latin-1 or UTF-16 units.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn caxton_parse_date(units: *const u8, length: usize, wide: bool) -> f64 {
+    // SAFETY: QuickJS passes `length` units, which are aligned and live until this returns.
+    let unit =
+        |index| unsafe { if wide { units.cast::<u16>().add(index).read() } else { units.add(index).read().into() } };
+    parse(Tokens::new(&mut (0..length).map(unit))).unwrap_or(f64::NAN)
+}
+
+fn parse(tokens: Tokens<'_>) -> Option<f64> {
+    let mut parser = Parser { tokens, fields: Fields::default(), seen_number: false };
+    let mut token = parser.read_iso()?;
+    parser.seen_number = !parser.fields.day.is_empty();
+    while token != Token::End {
+        parser.read_loosely(token)?;
+        token = parser.tokens.take();
+    }
+    parser.fields.milliseconds()
+}
+
+/// Each method returns `None` if the text is not a date.
+struct Parser<'a> {
+    tokens: Tokens<'a>,
+    fields: Fields,
+    /// Before the first number, any word or sign may stand.
+    seen_number: bool,
+}
+
+impl Parser<'_> {
+    /// Returns the first token that is not of the ISO form. Once there is a `T`, all the rest must be.
+    fn read_iso(&mut self) -> Option<Token> {
+        let year = match self.tokens.peek() {
+            Token::Sign(sign) => {
+                self.tokens.take();
+                match self.tokens.take_number(6, 0..=999_999).filter(|&year| year > 0 || sign > 0) {
+                    Some(year) => sign * year,
+                    None => return Some(Token::Sign(sign)),
+                }
+            }
+            _ => match self.tokens.take_number(4, 0..=9999) {
+                Some(year) => year,
+                None => return Some(self.tokens.take()),
+            },
+        };
+        self.fields.day.push(year);
+        for most in [12, 31] {
+            if !self.tokens.skip(Token::MINUS) {
+                break;
+            }
+            match self.tokens.take_number(2, 1..=most) {
+                Some(number) => self.fields.day.push(number),
+                None => return Some(self.tokens.take()),
+            }
+        }
+        match self.tokens.take() {
+            Token::Word(Word::T) => self.read_iso_time().and_then(|()| self.read_iso_zone())?,
+            Token::End => {}
+            other => return Some(other),
+        }
+        self.fields.iso = true;
+        self.tokens.skip(Token::End).then_some(Token::End)
+    }
+
+    fn read_iso_time(&mut self) -> Option<()> {
+        let hour = self.tokens.take_number(2, 0..=24)?;
+        self.tokens.skip(Token::Colon).then_some(())?;
+        self.fields.time = vec![hour, self.tokens.take_number(2, 0..=59)?];
+        if self.tokens.skip(Token::Colon) {
+            self.fields.time.push(self.tokens.take_number(2, 0..=59)?);
+            if self.tokens.skip(Token::Dot) {
+                let fraction = self.tokens.take();
+                if hour == 24 && !matches!(fraction, Token::Number { value: 0, .. }) {
+                    return None;
+                }
+                self.fields.time.push(fraction.as_milliseconds()?);
+            }
+        }
+        Some(())
+    }
+
+    fn read_iso_zone(&mut self) -> Option<()> {
+        let Token::Sign(sign) = self.tokens.peek() else {
+            self.tokens.skip(Token::Word(Word::Z));
+            return Some(());
+        };
+        self.tokens.take();
+        let (hours, minutes) = match self.tokens.take_number(4, 0..=2359) {
+            Some(both) => (both / 100, both % 100),
+            None => {
+                let hours = self.tokens.take_number(2, 0..=23)?;
+                self.tokens.skip(Token::Colon).then_some(())?;
+                (hours, self.tokens.take_number(2, 0..=59)?)
+            }
+        };
+        self.fields.zone = Some((sign, hours, Some(minutes)));
+        (minutes < 60).then_some(())
+    }
+
+    fn read_loosely(&mut self, token: Token) -> Option<()> {
+        let has_time = !self.fields.time.is_empty();
+        match token {
+            Token::Number { value, .. } => self.read_number(value)?,
+            Token::Word(Word::HalfDay(hours)) if has_time => self.fields.half_day = Some(hours),
+            Token::Word(Word::Month(month)) => {
+                self.fields.month = Some(month);
+                self.tokens.skip(Token::MINUS);
+            }
+            Token::Word(Word::Z) if self.seen_number => self.fields.zone = Some((1, 0, Some(0))),
+            Token::Word(Word::Zone(hours)) if self.seen_number => self.fields.zone = Some((-1, hours, Some(0))),
+            Token::Word(_) if self.seen_number || matches!(self.tokens.peek(), Token::Number { .. }) => return None,
+            Token::Sign(sign) if has_time || matches!(self.fields.zone, Some((_, 0, Some(0)))) => {
+                self.read_offset(sign)?
+            }
+            Token::Sign(_) | Token::CloseParenthesis if self.seen_number => return None,
+            _ => {}
+        }
+        Some(())
+    }
+
+    fn read_number(&mut self, number: i64) -> Option<()> {
+        self.seen_number = true;
+        let time = &mut self.fields.time;
+        if self.tokens.skip(Token::Colon) {
+            if self.tokens.skip(Token::Colon) {
+                time.is_empty().then(|| time.extend([number, 0]))?;
+            } else {
+                (time.len() < 4).then(|| time.push(number))?;
+                self.tokens.skip(Token::Dot);
+            }
+            return Some(());
+        }
+        let goes_on_time = number < [0, 60, 60, 1000, 0][time.len()];
+        if self.tokens.skip(Token::Dot) && goes_on_time {
+            time.extend([number, self.tokens.take().as_milliseconds()?]);
+            time.resize(4, 0);
+        } else if let Some((_, _, minutes @ None)) = self.fields.zone.as_mut().filter(|_| number < 60) {
+            *minutes = Some(number);
+        } else if goes_on_time {
+            time.push(number);
+            time.resize(4, 0);
+            matches!(self.tokens.peek(), Token::End | Token::Space | Token::Word(Word::Z) | Token::Sign(_))
+                .then_some(())?;
+        } else {
+            (self.fields.day.len() < 3).then(|| self.fields.day.push(number))?;
+            self.tokens.skip(Token::MINUS);
+        }
+        Some(())
+    }
+
+    /// Reads `8`, `08`, `800` or `0800`, or the hours of `08:00`.
+    fn read_offset(&mut self, sign: i64) -> Option<()> {
+        self.seen_number = true;
+        let (value, digits) = match self.tokens.peek() {
+            Token::Number { value, digits } => (value, digits),
+            _ => (0, 0),
+        };
+        if digits > 0 {
+            self.tokens.take();
+        }
+        self.fields.zone = Some(match digits {
+            _ if self.tokens.peek() == Token::Colon => (sign, value, None),
+            1 | 2 => (sign, value, Some(0)),
+            3 | 4 => (sign, value / 100, Some(value % 100)),
+            _ => return None,
+        });
+        Some(())
+    }
+}
