@@ -13,7 +13,7 @@ defmodule Caxton.MixProject do
   @crates ~w(caxton_fipa caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite
              caxton_tenants caxton_wire)
   @guides ~w(phoenix javascript agents protocols state tenants cluster jade tools languages abi plugins
-             testing operations http-api security performance architecture formats releasing)
+             testing operations http-api security performance architecture engine formats releasing)
 
   def project do
     precompiled? = @release? and System.get_env("CAXTON_BUILD") not in ["1", "true"]

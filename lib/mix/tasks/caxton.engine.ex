@@ -109,18 +109,13 @@ defmodule Mix.Tasks.Caxton.Engine do
     ]
   end
 
-  # rquickjs finds wasi-sdk by itself. Without that SDK, it is pointed at Debian's packages.
+  # The build uses the wasi-sdk that WASI_SDK names. Without one, it is pointed at Debian's packages.
   defp quickjs_env do
     if System.get_env("WASI_SDK") == nil and System.find_executable("clang-19") do
-      headers = "-isystem /usr/include/wasm32-wasi"
-
       [
-        {"RQUICKJS_SYS_NO_WASI_SDK", "1"},
-        {"LIBCLANG_PATH", "/usr/lib/llvm-19/lib"},
         {"CC_wasm32_wasip1", "clang-19"},
         {"AR_wasm32_wasip1", "llvm-ar-19"},
-        {"CFLAGS_wasm32_wasip1", "--sysroot=/usr #{headers} -mbulk-memory -mnontrapping-fptoint"},
-        {"BINDGEN_EXTRA_CLANG_ARGS_wasm32_wasip1", "-nostdlibinc #{headers} -fvisibility=default"}
+        {"CFLAGS_wasm32_wasip1", "--sysroot=/usr -isystem /usr/include/wasm32-wasi"}
       ]
     else
       []

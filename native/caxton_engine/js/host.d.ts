@@ -24,6 +24,7 @@ declare const host: {
   textDecoder(label: string, fatal: boolean, keepBom: boolean): Decoder | undefined;
   /** Gives nothing if it needs both strings in normal form D. */
   collate(left: string, right: string, options: number): number | undefined;
+  withCollationShortcut(localeCompare: Function): Function;
   parseUrl(input: string, base?: string): Record<string, string> | undefined;
   changeUrl(href: string, part: string, value: string): Record<string, string>;
   parseQuery(query: string): [string, string][];

@@ -131,21 +131,19 @@ const caseMethod = (change) =>
     return change.call(this);
   };
 
+/** @type {(this: string, other: unknown, locales?: unknown, options?: Options) => number} */
+function localeCompare(other, locales, options) {
+  if (this === undefined || this === null) throw new TypeError("localeCompare was called on null or undefined");
+  const left = `${this}`;
+  const right = `${other}`;
+  const { numeric, sensitivity = "variant" } = settings(locales, options, COLLATION_OPTIONS);
+  const how = LEVELS[sensitivity] | (numeric ? NUMERIC : 0);
+  const order = host.collate(left, right, how);
+  return order ?? Number(host.collate(left.normalize("NFD"), right.normalize("NFD"), how | DECOMPOSED));
+}
+
 replace(String.prototype, {
   toLocaleLowerCase: caseMethod(String.prototype.toLowerCase),
   toLocaleUpperCase: caseMethod(String.prototype.toUpperCase),
-  /** @type {(this: string, other: unknown, locales?: unknown, options?: Options) => number} */
-  localeCompare(other, locales, options) {
-    const left = typeof this === "string" ? this : `${this}`;
-    const right = typeof other === "string" ? other : `${other}`;
-    let how = BY_ACCENT | BY_CASE;
-    if (locales !== undefined || options !== undefined) {
-      const { numeric, sensitivity = "variant" } = settings(locales, options, COLLATION_OPTIONS);
-      how = LEVELS[sensitivity] | (numeric ? NUMERIC : 0);
-    }
-    return (
-      host.collate(left, right, how) ??
-      Number(host.collate(left.normalize("NFD"), right.normalize("NFD"), how | DECOMPOSED))
-    );
-  },
+  localeCompare: Object.defineProperty(host.withCollationShortcut(localeCompare), "name", { value: "localeCompare" }),
 });

@@ -46,6 +46,7 @@ impl ModuleDef for Bindings {
             "encodeText" => web::text::encode,
             "textDecoder" => web::text::decoder,
             "collate" => web::collate::compare,
+            "withCollationShortcut" => web::collate::with_shortcut,
             "parseUrl" => web::url::parse,
             "changeUrl" => web::url::change,
             "parseQuery" => web::url::parse_query,

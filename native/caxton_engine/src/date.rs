@@ -7,19 +7,28 @@ mod fields;
 mod tokens;
 
 use fields::Fields;
-use tokens::{Token, Tokens, Word};
+use std::{ops::Range, slice};
+use tokens::{Token, Tokens, Unit, Word};
 
 /// `quickjs/patches/10-date-parser.patch` calls this with a string's Latin-1 or UTF-16 units.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn caxton_parse_date(units: *const u8, length: usize, wide: bool) -> f64 {
     // SAFETY: QuickJS passes `length` units, which are aligned and live until this returns.
-    let unit =
-        |index| unsafe { if wide { units.cast::<u16>().add(index).read() } else { units.add(index).read().into() } };
-    parse(Tokens::new(&mut (0..length).map(unit))).unwrap_or(f64::NAN)
+    let time = unsafe {
+        if wide {
+            parse(slice::from_raw_parts(units.cast::<u16>(), length))
+        } else {
+            parse(slice::from_raw_parts(units, length))
+        }
+    };
+    time.unwrap_or(f64::NAN)
 }
 
-fn parse(tokens: Tokens<'_>) -> Option<f64> {
-    let mut parser = Parser { tokens, fields: Fields::default(), seen_number: false };
+fn parse(text: &[impl Unit]) -> Option<f64> {
+    if let Some(fields) = read_canonical(text) {
+        return fields.milliseconds();
+    }
+    let mut parser = Parser { tokens: Tokens::new(text), fields: Fields::default(), seen_number: false };
     let mut token = parser.read_iso()?;
     parser.seen_number = !parser.fields.day.is_empty();
     while token != Token::End {
@@ -29,15 +38,36 @@ fn parse(tokens: Tokens<'_>) -> Option<f64> {
     parser.fields.milliseconds()
 }
 
+/// Reads the form that `toISOString` writes, which is the commonest, without tokens.
+fn read_canonical(text: &[impl Unit]) -> Option<Fields> {
+    let text: &[_; 24] = text.try_into().ok()?;
+    let number = |digits: Range<usize>, followed_by: u8| {
+        (text[digits.end].into() == u16::from(followed_by)).then_some(())?;
+        text[digits].iter().try_fold(0, |sum, &unit| {
+            let digit = unit.into().wrapping_sub(b'0'.into());
+            (digit < 10).then(|| sum * 10 + i64::from(digit))
+        })
+    };
+    let mut fields = Fields { iso: true, ..Fields::default() };
+    fields.day.push(number(0..4, b'-')?);
+    fields.day.push(number(5..7, b'-')?);
+    fields.day.push(number(8..10, b'T')?);
+    fields.time.push(number(11..13, b':')?);
+    fields.time.push(number(14..16, b':')?);
+    fields.time.push(number(17..19, b'.')?);
+    fields.time.push(number(20..23, b'Z')?);
+    Some(fields)
+}
+
 /// Each method returns `None` if the text is not a date.
-struct Parser<'a> {
-    tokens: Tokens<'a>,
+struct Parser<'a, U> {
+    tokens: Tokens<'a, U>,
     fields: Fields,
     /// Before the first number, any word or sign may stand.
     seen_number: bool,
 }
 
-impl Parser<'_> {
+impl<U: Unit> Parser<'_, U> {
     /// Returns the first token that is not of the ISO form. Once there is a `T`, all the rest must be.
     fn read_iso(&mut self) -> Option<Token> {
         let year = match self.tokens.peek() {
@@ -75,7 +105,8 @@ impl Parser<'_> {
     fn read_iso_time(&mut self) -> Option<()> {
         let hour = self.tokens.take_number(2, 0..=24)?;
         self.tokens.skip(Token::Colon).then_some(())?;
-        self.fields.time = vec![hour, self.tokens.take_number(2, 0..=59)?];
+        self.fields.time.push(hour);
+        self.fields.time.push(self.tokens.take_number(2, 0..=59)?);
         if self.tokens.skip(Token::Colon) {
             self.fields.time.push(self.tokens.take_number(2, 0..=59)?);
             if self.tokens.skip(Token::Dot) {
@@ -133,7 +164,8 @@ impl Parser<'_> {
         let time = &mut self.fields.time;
         if self.tokens.skip(Token::Colon) {
             if self.tokens.skip(Token::Colon) {
-                time.is_empty().then(|| time.extend([number, 0]))?;
+                time.is_empty().then(|| time.push(number))?;
+                time.push(0);
             } else {
                 (time.len() < 4).then(|| time.push(number))?;
                 self.tokens.skip(Token::Dot);
@@ -142,13 +174,14 @@ impl Parser<'_> {
         }
         let goes_on_time = number < [0, 60, 60, 1000, 0][time.len()];
         if self.tokens.skip(Token::Dot) && goes_on_time {
-            time.extend([number, self.tokens.take().as_milliseconds()?]);
-            time.resize(4, 0);
+            time.push(number);
+            time.push(self.tokens.take().as_milliseconds()?);
+            time.fill_with_zeros();
         } else if let Some((_, _, minutes @ None)) = self.fields.zone.as_mut().filter(|_| number < 60) {
             *minutes = Some(number);
         } else if goes_on_time {
             time.push(number);
-            time.resize(4, 0);
+            time.fill_with_zeros();
             matches!(self.tokens.peek(), Token::End | Token::Space | Token::Word(Word::Z) | Token::Sign(_))
                 .then_some(())?;
         } else {

@@ -73,6 +73,20 @@ pub fn prepare_for_snapshot(ctx: &Ctx<'_>) {
     }
 }
 
+/// QuickJS gets its small blocks here, with no header of rquickjs's, when its part of the nursery is used up.
+#[unsafe(no_mangle)]
+extern "C" fn caxton_allocate(size: usize) -> *mut u8 {
+    // SAFETY: QuickJS asks for a few hundred bytes at most, and never for none.
+    HEAP.grew(unsafe { System.alloc(Layout::from_size_align_unchecked(size, 8)) }, size)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn caxton_release(block: *mut u8, size: usize) {
+    HEAP.shrank(size);
+    // SAFETY: QuickJS passes a block from `caxton_allocate`, with its size.
+    unsafe { System.dealloc(block, Layout::from_size_align_unchecked(size, 8)) };
+}
+
 impl Heap {
     #[inline]
     fn grew(&self, block: *mut u8, size: usize) -> *mut u8 {

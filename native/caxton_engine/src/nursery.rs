@@ -13,7 +13,7 @@ use std::{
 const GRAIN: usize = 16;
 const LARGEST: usize = 1024;
 /// One part serves the loading of a program, and the other its calls.
-const PART: usize = 64 << 10;
+const PART: usize = 48 << 10;
 const FOR_RUST: usize = 6 << 10;
 
 #[repr(align(4096))]

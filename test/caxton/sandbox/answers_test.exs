@@ -11,6 +11,9 @@ defmodule Caxton.Sandbox.AnswersTest do
       {"3/4/2026, 5:45:00 PM", "2026-03-04T17:45:00.000Z"},
       {"2026-03-04\r", "2026-03-04T00:00:00.000Z"},
       {"2026-03-04t05:06:07z", "2026-03-04T05:06:07.000Z"},
+      {"2026-02-28T24:00:00.000Z", "2026-03-01T00:00:00.000Z"},
+      {"2026-02-28T24:00:00.001Z", nil},
+      {"2026-00-28T10:00:00.000Z", nil},
       {"0000-00-00 00:00:00", nil},
       {"0000-00-00", nil},
       {"2026-13-01", nil},
@@ -78,6 +81,28 @@ defmodule Caxton.Sandbox.AnswersTest do
     """
 
     assert body(source) == {:ok, ["0", "1", "2"]}
+  end
+
+  test "sorting is stable, and survives a comparator that throws or empties the array" do
+    source = """
+    const numbers = () => Array.from({length: 50}, (_, n) => (n * 37) % 50);
+    const broken = numbers();
+    let calls = 0;
+    try { broken.sort((a, b) => { if (++calls > 60) throw 0; return a - b; }); } catch {}
+    const emptied = numbers();
+    emptied.sort((a, b) => ((emptied.length = 0), a - b));
+    return [numbers().sort((a, b) => (a % 3) - (b % 3)), broken, emptied[49]];
+    """
+
+    numbers = for n <- 0..49, do: rem(n * 37, 50)
+
+    assert body(source) ==
+             {:ok, [Enum.sort_by(numbers, &rem(&1, 3)), numbers, 49]}
+  end
+
+  test "the engine's own functions print as native code, and a script's as its source" do
+    assert {:ok, [own, "(n) => n"]} = body("return [structuredClone, (n) => n].map(String)")
+    assert own =~ "[native code]"
   end
 
   test "toJSON is told its key" do

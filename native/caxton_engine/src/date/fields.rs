@@ -3,14 +3,42 @@
 /// A `Date` lies within this many milliseconds of 1970.
 const RANGE: i64 = 8_640_000_000_000_000;
 
+/// Up to four numbers. Any more are dropped.
+#[derive(Default)]
+pub struct Numbers {
+    values: [i64; 4],
+    length: usize,
+}
+
+impl Numbers {
+    pub fn push(&mut self, number: i64) {
+        if let Some(place) = self.values.get_mut(self.length) {
+            *place = number;
+            self.length += 1;
+        }
+    }
+
+    pub fn fill_with_zeros(&mut self) {
+        self.length = self.values.len();
+    }
+}
+
+impl std::ops::Deref for Numbers {
+    type Target = [i64];
+
+    fn deref(&self) -> &[i64] {
+        &self.values[..self.length]
+    }
+}
+
 #[derive(Default)]
 pub struct Fields {
     /// Up to three numbers, in the order in which they were written.
-    pub day: Vec<i64>,
+    pub day: Numbers,
     /// The month, if it was given by name.
     pub month: Option<i64>,
     /// Hours, minutes, seconds and milliseconds, as far as they were given.
-    pub time: Vec<i64>,
+    pub time: Numbers,
     /// The hours that AM or PM adds.
     pub half_day: Option<i64>,
     /// The offset's sign, hours and minutes.

@@ -1,10 +1,10 @@
 //! Cuts the text of a date into numbers, words and signs.
 
-use std::{iter::Peekable, ops::RangeInclusive};
+use std::ops::RangeInclusive;
 
 /// A number's later digits are ignored.
 const SIGNIFICANT_DIGITS: u32 = 9;
-const MONTHS: [&str; 12] = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
+const MONTHS: &[u8] = b"janfebmaraprmayjunjulaugsepoctnovdec";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Token {
@@ -46,14 +46,19 @@ impl Token {
     }
 }
 
-pub struct Tokens<'a> {
-    units: Peekable<&'a mut dyn Iterator<Item = u16>>,
+/// A string's units are bytes of Latin-1, or those of UTF-16.
+pub trait Unit: Copy + Into<u16> {}
+
+impl<U: Copy + Into<u16>> Unit for U {}
+
+pub struct Tokens<'a, U> {
+    rest: &'a [U],
     next: Token,
 }
 
-impl<'a> Tokens<'a> {
-    pub fn new(units: &'a mut dyn Iterator<Item = u16>) -> Self {
-        let mut tokens = Self { units: units.peekable(), next: Token::End };
+impl<'a, U: Unit> Tokens<'a, U> {
+    pub fn new(text: &'a [U]) -> Self {
+        let mut tokens = Self { rest: text, next: Token::End };
         tokens.next = tokens.scan();
         tokens
     }
@@ -68,23 +73,35 @@ impl<'a> Tokens<'a> {
     }
 
     /// Takes the next token if it is this one.
+    #[inline(always)]
     pub fn skip(&mut self, token: Token) -> bool {
-        self.next == token && self.take() == token
+        let found = self.next == token;
+        if found {
+            self.take();
+        }
+        found
     }
 
     /// Takes the next token if it is a number of that many digits within the range.
     pub fn take_number(&mut self, length: u32, range: RangeInclusive<i64>) -> Option<i64> {
         let Token::Number { value, digits } = self.next else { return None };
-        (digits == length && range.contains(&value) && self.skip(self.next)).then_some(value)
+        let found = digits == length && range.contains(&value);
+        if found {
+            self.take();
+        }
+        found.then_some(value)
     }
 
     /// A NUL ends the text.
     fn unit_if(&mut self, wanted: impl Fn(u16) -> bool) -> Option<u16> {
-        self.units.next_if(|&unit| unit != 0 && wanted(unit))
+        let (&first, rest) = self.rest.split_first()?;
+        let unit = Some(first.into()).filter(|&unit| unit != 0 && wanted(unit))?;
+        self.rest = rest;
+        Some(unit)
     }
 
     fn scan(&mut self) -> Token {
-        match self.units.peek().copied() {
+        match self.rest.first().map(|&unit| unit.into()) {
             Some(unit) if is_digit(unit) => self.number(),
             Some(unit) if is_letter(unit) => Token::Word(self.word()),
             _ => match self.unit_if(|_| true).map(|unit| (u8::try_from(unit).unwrap_or(b' '), unit)) {
@@ -114,29 +131,28 @@ impl<'a> Tokens<'a> {
 
     /// A month is known by its first three letters, and any other word only as a whole.
     fn word(&mut self) -> Word {
-        let mut start = String::new();
+        let (mut start, mut length) = ([0; 4], 0);
         while let Some(unit) = self.unit_if(is_letter) {
-            if start.len() < 4 {
-                start.push(
-                    u8::try_from(unit).ok().filter(u8::is_ascii).map_or('?', |byte| byte.to_ascii_lowercase().into()),
-                );
+            if let Some(letter) = start.get_mut(length) {
+                *letter = u8::try_from(unit).map_or(b'?', |byte| byte.to_ascii_lowercase());
+                length += 1;
             }
         }
-        match start.as_str() {
-            "am" => Word::HalfDay(0),
-            "pm" => Word::HalfDay(12),
-            "t" => Word::T,
-            "z" => Word::Z,
-            "ut" | "utc" | "gmt" => Word::Zone(0),
-            "edt" => Word::Zone(4),
-            "est" | "cdt" => Word::Zone(5),
-            "cst" | "mdt" => Word::Zone(6),
-            "mst" | "pdt" => Word::Zone(7),
-            "pst" => Word::Zone(8),
-            _ => (1..)
-                .zip(MONTHS)
-                .find(|(_, name)| start.starts_with(name))
-                .map_or(Word::Unknown, |(n, _)| Word::Month(n)),
+        match &start[..length] {
+            b"am" => Word::HalfDay(0),
+            b"pm" => Word::HalfDay(12),
+            b"t" => Word::T,
+            b"z" => Word::Z,
+            b"ut" | b"utc" | b"gmt" => Word::Zone(0),
+            b"edt" => Word::Zone(4),
+            b"est" | b"cdt" => Word::Zone(5),
+            b"cst" | b"mdt" => Word::Zone(6),
+            b"mst" | b"pdt" => Word::Zone(7),
+            b"pst" => Word::Zone(8),
+            _ => {
+                let index = MONTHS.as_chunks().0.iter().position(|name| Some(name) == start.first_chunk::<3>());
+                index.map_or(Word::Unknown, |index| Word::Month(index as i64 + 1))
+            }
         }
     }
 

@@ -2,8 +2,8 @@
 //! points beyond those.
 
 use crate::encode::with_bytes;
-use rquickjs::{Result, Value};
-use std::cmp::Ordering;
+use rquickjs::{Ctx, Function, Result, Value, qjs};
+use std::{cmp::Ordering, ffi::c_int};
 
 /// ASCII's other characters, in their order.
 const PUNCTUATION: &[u8] = b"\t\n\x0b\x0c\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$";
@@ -35,6 +35,44 @@ const DECOMPOSED: u32 = 8;
 /// Returns -1, 0 or 1. It returns nothing if it needs the strings in normal form D, and `options` does not say so.
 pub fn compare(left: Value<'_>, right: Value<'_>, options: u32) -> Result<Option<i32>> {
     with_bytes(&left, |left| with_bytes(&right, |right| order(left, right, options).map(|order| order as i32)))?
+}
+
+/// Returns a `localeCompare` that answers for two ASCII strings with no options, and passes any other call on to
+/// `general`. Sorting makes many such calls, and each would cost three times as much through JavaScript and rquickjs.
+pub fn with_shortcut<'js>(ctx: Ctx<'js>, general: Function<'js>) -> Value<'js> {
+    // SAFETY: the new function takes a reference of its own to `general`, and the `Value` owns the function.
+    unsafe {
+        let function = qjs::JS_NewCFunctionData(ctx.as_raw().as_ptr(), Some(shortcut), 1, 0, 1, &mut general.as_raw());
+        Value::from_raw(ctx, function)
+    }
+}
+
+unsafe extern "C" fn shortcut(
+    context: *mut qjs::JSContext,
+    this: qjs::JSValue,
+    count: c_int,
+    arguments: *mut qjs::JSValue,
+    _magic: c_int,
+    general: *mut qjs::JSValue,
+) -> qjs::JSValue {
+    // SAFETY: QuickJS passes live values, at least one argument, and the data that the function was made with. Each
+    // string's bytes live until they are freed here, and are not null because running out of memory ends the call.
+    unsafe {
+        if count == 1 && qjs::JS_IsString(this) && qjs::JS_IsString(*arguments) {
+            let [left, right] = [this, *arguments].map(|string| {
+                let mut length = 0;
+                let start = qjs::JS_ToCStringLen2(context, &mut length, string, false);
+                std::slice::from_raw_parts(start.cast::<u8>(), length as usize)
+            });
+            let order = order(left, right, BY_ACCENT | BY_CASE);
+            qjs::JS_FreeCString(context, left.as_ptr().cast());
+            qjs::JS_FreeCString(context, right.as_ptr().cast());
+            if let Some(order) = order {
+                return qjs::JS_MKVAL(qjs::JS_TAG_INT, order as i32);
+            }
+        }
+        qjs::JS_Call(context, *general, this, count, arguments)
+    }
 }
 
 fn order(left: &[u8], right: &[u8], options: u32) -> Option<Ordering> {
