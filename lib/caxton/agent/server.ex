@@ -28,8 +28,10 @@ defmodule Caxton.Agent.Server do
   """
   @type state :: :starting | :backoff | :running | :suspended | :draining | :stopping
 
-  # A busy agent has room for the garbage of several turns, and an idle one gives it back.
-  @process_options [hibernate_after: 1_000, spawn_opt: [min_heap_size: 4_000]]
+  # A new agent's heap has room for the garbage of its start. One that gets mail has room for that
+  # of several turns, and an idle one gives it all back. The sizes are in words.
+  @process_options [hibernate_after: 1_000, spawn_opt: [min_heap_size: 1_598]]
+  @busy_heap 4_000
 
   @doc "Starts the process, which reports to its launch when the agent has started or has failed to."
   @spec start_link(Spec.t(), Launch.t()) :: :gen_statem.start_ret()
@@ -59,6 +61,7 @@ defmodule Caxton.Agent.Server do
 
   @impl true
   def handle_event(:info, {:caxton_mail, envelope}, state, data) do
+    Process.flag(:min_heap_size, @busy_heap)
     Scheduler.advance(state, Data.enqueue(data, {:mail, envelope}))
   end
 

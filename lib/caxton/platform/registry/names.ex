@@ -27,12 +27,20 @@ defmodule Caxton.Platform.Registry.Names do
   end
 
   def validate(name) do
-    if Fields.label?(name, 255) and name =~ ~r/\A[^~@\p{Cc}]\P{Cc}*\z/u do
+    if Fields.label?(name, 255) and plain_name?(name) do
       {:ok, name}
     else
       {:error, "a string of 1 to 255 bytes, with no control character and no ~ or @ at its start"}
     end
   end
+
+  defp plain_name?(<<first, _::binary>> = name) when first not in ~c"~@", do: no_controls?(name)
+  defp plain_name?(_name), do: false
+
+  defp no_controls?(<<>>), do: true
+
+  defp no_controls?(<<code::utf8, rest::binary>>),
+    do: code not in 0..0x1F and code not in 0x7F..0x9F and no_controls?(rest)
 
   @doc "Looks for a name on this node, then on other nodes, and then on other FIPA platforms."
   @spec lookup(Config.t(), String.t()) :: Entry.t() | nil
