@@ -73,10 +73,9 @@ defmodule Caxton.Sandbox.PluginTest do
     mix(:engine, extensions ++ ["--output", "#{dir}/engine.wasm"])
     assert File.read!("#{dir}/engine.d.ts") =~ "satisfies"
 
-    name =
-      agent!("export const onMessage = (m) => semver.satisfies(m.content, '^1.2')",
-        runtime: runtime!("#{dir}/engine.wasm")
-      )
+    runtime = runtime!("#{dir}/engine.wasm")
+    source = "export const onMessage = (m) => semver.satisfies(m.content, '^1.2')"
+    name = agent!(source, runtime: runtime)
 
     assert [content!(name, "1.4.0"), content!(name, "2.0.0")] == [true, false]
     assert {:ok, %{content: %{"error" => "js_error"}}} = Agent.ask(name, content: "one")
@@ -94,7 +93,7 @@ defmodule Caxton.Sandbox.PluginTest do
         plugin: "#{dir}/engine.wasm"
       )
 
-    assert Caxton.run(module, nil, max_memory: 4 * 1024 * 1024, timeout: 60_000) ==
+    assert Caxton.run(module, nil, runtime: runtime, max_memory: 4_194_304, timeout: 60_000) ==
              {:ok, [[0, 1], [0, 1, 2, 0, 0], [0, 1], "concat", true]}
   end
 
