@@ -12,7 +12,7 @@ defmodule Caxton.MixProject do
 
   @crates ~w(caxton_fipa caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite
              caxton_tenants caxton_wire)
-  @guides ~w(phoenix javascript agents protocols state tenants cluster jade tools languages abi plugins
+  @guides ~w(phoenix javascript snippets agents protocols state tenants cluster jade tools languages abi plugins
              testing operations http-api security performance architecture engine formats releasing)
 
   def project do
@@ -79,8 +79,8 @@ defmodule Caxton.MixProject do
   defp package do
     files =
       ~w(lib mix/compile_nif.exs mix.exs checksum-Elixir.Caxton.Native.exs SOURCE_URL README.md
-         LICENSE docs priv/caxton_engine.wasm priv/javy_plugin.wasm priv/dashboard
-         priv/openapi.json sdk native/Cargo.toml native/Cargo.lock native/caxton_engine
+         LICENSE docs priv/caxton_engine.wasm priv/caxton_typescript.wasm priv/javy_plugin.wasm
+         priv/dashboard priv/openapi.json sdk native/Cargo.toml native/Cargo.lock native/caxton_engine
          native/caxton_javy)
 
     crate_files =
@@ -103,7 +103,15 @@ defmodule Caxton.MixProject do
       assets: %{"docs/images" => "images", "./docs/images" => "docs/images"},
       groups_for_modules: [
         Errors: ~r/Error$/,
-        Sandbox: [Caxton, Caxton.Module, Caxton.Result, Caxton.Runtime, Caxton.Tenant],
+        Sandbox: [
+          Caxton,
+          Caxton.CodeMode,
+          Caxton.Encoder,
+          Caxton.Module,
+          Caxton.Result,
+          Caxton.Runtime,
+          Caxton.Tenant
+        ],
         Stores: ~r/^Caxton\.Store/,
         Toolchains: [Caxton.Toolchain],
         Tools: ~r/^Caxton\.Tool/,

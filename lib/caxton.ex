@@ -20,9 +20,13 @@ defmodule Caxton do
   """
 
   alias Caxton.{Codec, Options, Result, Runtime, Telemetry}
-  alias Caxton.Sandbox.{Call, Caps, Loader, Plugin, Tools}
+  alias Caxton.Codec.Structs
+  alias Caxton.Sandbox.{Call, Caps, Loader, Plugin, Source, Tools}
 
-  @typedoc "JSON data. On the way in, atoms, dates and times become strings."
+  @typedoc """
+  JSON data. On the way in, atoms, dates and times become strings, and other structs cross by
+  `Caxton.Encoder`.
+  """
   @type value :: term()
 
   @type error ::
@@ -48,10 +52,24 @@ defmodule Caxton do
     ]
   ]
 
+  @source_options [
+    form: [
+      type: {:in, [:module, :snippet]},
+      default: :module,
+      doc: "With `:snippet`, the source may have any form that `eval/3` takes."
+    ],
+    language: [
+      type: {:in, [:javascript, :typescript]},
+      default: :javascript,
+      doc: "With `:typescript`, types are stripped. A snippet may have types either way."
+    ]
+  ]
+
   @compile_caps [:timeout, :fuel, :max_memory, :max_input, :max_log_level]
-  @compile_options @engine_options ++
-                     @tenant_option ++ Keyword.take(Caps.options(), @compile_caps)
-  @load_options Keyword.delete(@compile_options, :max_input)
+  @top_level_options @engine_options ++
+                       @tenant_option ++ Keyword.take(Caps.options(), @compile_caps)
+  @compile_options @source_options ++ @top_level_options
+  @load_options Keyword.delete(@top_level_options, :max_input)
 
   @runtime_option [
     runtime: [
@@ -87,6 +105,8 @@ defmodule Caxton do
   ]
 
   @run_options @runtime_option ++ @tenant_option ++ Caps.options() ++ @guest_options
+  @eval_options Keyword.drop(@run_options, [:details, :encoding]) ++
+                  Keyword.take(@source_options, [:language])
 
   @doc """
   Compiles JavaScript. This needs no running process.
@@ -104,7 +124,8 @@ defmodule Caxton do
   def compile(source, opts \\ [])
 
   def compile(source, opts) when is_binary(source) do
-    Loader.compile(source, top_level_caps!(opts, @compile_options))
+    opts = Options.validate!(opts, @compile_options)
+    Source.compile(source, top_level_caps!(opts), Map.take(opts, [:form, :language]))
   end
 
   def compile(source, _opts) do
@@ -130,7 +151,7 @@ defmodule Caxton do
   def load(wasm, opts \\ [])
 
   def load(wasm, opts) when is_binary(wasm) do
-    Loader.load_wasm(wasm, top_level_caps!(opts, @load_options))
+    Loader.load_wasm(wasm, top_level_caps!(Options.validate!(opts, @load_options)))
   end
 
   def load(wasm, _opts) do
@@ -152,7 +173,51 @@ defmodule Caxton do
   def run(module, input, opts \\ [])
 
   def run(%Caxton.Module{} = module, input, opts) do
-    opts = Options.validate!(opts, @run_options)
+    call(module, input, Options.validate!(opts, @run_options))
+  end
+
+  def run(module, _input, _opts) do
+    raise ArgumentError,
+          "expected a %Caxton.Module{} from Caxton.compile/2, got: #{Options.show(module)}"
+  end
+
+  @doc """
+  Compiles a [snippet](snippets.md) and runs it with `input`, in a fresh instance.
+
+      iex> {:ok, result} = Caxton.eval("console.log('hi'); return input.a + input.b", %{a: 1, b: 2})
+      iex> {result.value, result.logs}
+      {3, ["hi"]}
+
+  A snippet is code as a customer types it or a model writes it: JavaScript or TypeScript, perhaps
+  in a Markdown fence. Its value is that of its `return` or of its last expression. If it only
+  defines or exports a function, that is called with the input and `ctx`.
+
+  ## Options
+
+  #{Options.docs(@eval_options)}
+  """
+  @spec eval(binary(), value(), keyword()) :: {:ok, Result.t()} | {:error, error()}
+  def eval(source, input \\ nil, opts \\ [])
+
+  def eval(source, input, opts) when is_binary(source) do
+    opts = eval_options!(opts)
+    caps = top_level_caps!(Map.put_new(opts, :runtime, Runtime))
+    form = Map.put(Map.take(opts, [:language]), :form, :snippet)
+
+    with {:ok, module} <- Source.compile(source, Caps.with_room_for_source(caps), form) do
+      call(module, input, Map.put(opts, :details, true))
+    end
+  end
+
+  def eval(source, _input, _opts) do
+    raise ArgumentError, "the source must be a binary, got: #{Options.show(source)}"
+  end
+
+  @doc false
+  @spec eval_options!(keyword()) :: map()
+  def eval_options!(opts), do: Options.validate!(opts, @eval_options)
+
+  defp call(module, input, opts) do
     runtime = Map.get(opts, :runtime, Runtime)
     tenant = Map.get(opts, :tenant)
     caps = runtime |> Runtime.caps!() |> Caps.override(opts) |> Caps.for_tenant(tenant)
@@ -171,7 +236,7 @@ defmodule Caxton do
 
     span = Telemetry.start(:run, fn -> %{runtime: runtime, module: module, tenant: tenant} end)
 
-    case Telemetry.guard(span, fn -> Call.run(call) end) do
+    case Telemetry.guard(span, fn -> run_call(call) end) do
       {:ok, value, usage} ->
         stop_span(span, usage, nil)
         {:ok, if(call.details?, do: details(value, usage), else: value)}
@@ -182,9 +247,18 @@ defmodule Caxton do
     end
   end
 
-  def run(module, _input, _opts) do
-    raise ArgumentError,
-          "expected a %Caxton.Module{} from Caxton.compile/2, got: #{Options.show(module)}"
+  # The NIF refuses an input that has structs before any guest runs, so plain data is not walked.
+  defp run_call(call) do
+    case Call.run(call) do
+      {:error, %{kind: :invalid_input}, usage} when call.mode == :json ->
+        case Structs.replace(call.input, "input", call.caps.max_input) do
+          {:ok, data} -> Call.run(%{call | input: data})
+          {:error, error} -> {:error, error, usage}
+        end
+
+      result ->
+        result
+    end
   end
 
   defp details(value, usage) do
@@ -207,9 +281,10 @@ defmodule Caxton do
     Telemetry.stop(span, Call.measurements(usage), error)
   end
 
-  defp top_level_caps!(opts, schema) do
-    opts = Options.validate!(opts, schema)
-    defaults = if opts[:runtime], do: Runtime.caps!(opts.runtime), else: %Caps{}
+  defp top_level_caps!(opts) do
+    defaults =
+      if opts[:runtime], do: Runtime.caps!(opts.runtime), else: %Caps{modules: Runtime.modules()}
+
     caps = defaults |> Caps.override(opts) |> Caps.for_tenant(opts[:tenant])
     %{caps | plugin: Map.get(opts, :plugin, caps.plugin)}
   end

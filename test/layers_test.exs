@@ -6,8 +6,8 @@ defmodule Caxton.LayersTest do
   @layers [
     tasks: ~w(Mix Caxton.Toolchain Caxton.Toolchains),
     edges: ~w(Caxton.Web Caxton.API Caxton.Plug Caxton.Signature Caxton.FIPA),
-    facades:
-      ~w(Caxton.Application Caxton.Testing Caxton.History Caxton.Directory Caxton.Responder),
+    facades: ~w(Caxton.Application Caxton.Testing Caxton.History Caxton.Directory Caxton.Responder
+         Caxton.CodeMode),
     cluster: ~w(Caxton.Cluster),
     agents: ~w(Caxton.Agent Caxton.Protocol Caxton.Protocols),
     migration: ~w(Caxton.Migration),
@@ -24,7 +24,7 @@ defmodule Caxton.LayersTest do
              Caxton.Deadline Caxton.Backoff Caxton.Bounded Caxton.Processes Caxton.UntilError Caxton.CompileError
              Caxton.RuntimeError Caxton.IncompatibleProviderError Caxton.DeliveryError
              Caxton.ProtocolError Caxton.StoreError Caxton.MigrationError Caxton.DecodeError
-             Caxton.ManifestError)
+             Caxton.ManifestError Caxton.Encoder)
   ]
 
   # The public faces of folders that lie lower.

@@ -7,6 +7,7 @@ defmodule Caxton.Codec do
   # add up to 8 levels.
 
   alias Caxton.{Native, RuntimeError}
+  alias Caxton.Codec.Structs
 
   @unlimited 2 ** 62
   @max_envelope 8
@@ -21,6 +22,13 @@ defmodule Caxton.Codec do
   """
   @spec encode(term(), String.t(), non_neg_integer(), pos_integer()) :: result(binary())
   def encode(term, root, envelope \\ 0, limit \\ @unlimited) do
+    with {:error, %{kind: :invalid_input}} <- encode_plain(term, root, envelope, limit),
+         {:ok, data} <- Structs.replace(term, root, limit) do
+      encode_plain(data, root, envelope, limit)
+    end
+  end
+
+  defp encode_plain(term, root, envelope, limit) do
     case Native.encode(term, root, envelope, limit) do
       :slow -> result(Native.encode_slow(term, root, envelope, limit))
       encoded -> result(encoded)

@@ -1,6 +1,6 @@
 defmodule Caxton.Runtime do
   alias Caxton.{Native, Options, Processes}
-  alias Caxton.Sandbox.{Caps, Engine, Plugin}
+  alias Caxton.Sandbox.{Attachment, Caps, Engine, Plugin}
 
   # Each cap that a runtime sets, by the name of its option.
   @caps [
@@ -17,6 +17,13 @@ defmodule Caxton.Runtime do
     plugin_path: [
       type: {:custom, Plugin, :validate},
       doc: "Another JavaScript engine. See [Plugins](plugins.md)."
+    ],
+    modules: [
+      type: {:custom, Attachment, :validate_modules},
+      default: %{},
+      doc:
+        "[Libraries](javascript.md#shared-libraries) that any script may import, as a map of names " <>
+          "to source."
     ],
     max_instances: [
       type: :count,
@@ -81,6 +88,15 @@ defmodule Caxton.Runtime do
   end
 
   @doc false
+  @spec modules() :: Attachment.modules()
+  def modules do
+    case :persistent_term.get({__MODULE__, __MODULE__}, nil) do
+      {_opts, caps} -> caps.modules
+      nil -> %{}
+    end
+  end
+
+  @doc false
   @spec running() :: [atom()]
   def running, do: for({{__MODULE__, name}, _settings} <- :persistent_term.get(), do: name)
 
@@ -108,7 +124,11 @@ defmodule Caxton.Runtime do
   defp new_caps(opts) do
     defaults = for {option, cap} <- @caps, do: {cap, opts[option]}
     runtime_id = Native.add_runtime(opts.max_instances)
-    struct!(Caps, [runtime_id: runtime_id, plugin: opts.plugin_path] ++ defaults)
+
+    struct!(
+      Caps,
+      [runtime_id: runtime_id, plugin: opts.plugin_path, modules: opts.modules] ++ defaults
+    )
   end
 
   @impl true

@@ -6,7 +6,8 @@ defmodule Caxton.Tool do
   In a `tools:` option, each tool is one of:
 
     * a function of the arguments, or of the arguments and the `t:context/0`
-    * `{function, schema: json_schema}`, whose arguments are checked first
+    * `{function, options}`. The arguments are checked against `schema:`, a JSON Schema.
+      `description:` and `output_schema:` are for `declarations/1`
     * a module of this behaviour, or `{module, options}`
   """
 
@@ -41,5 +42,24 @@ defmodule Caxton.Tool do
   """
   @callback schema(options :: keyword()) :: map() | boolean()
 
-  @optional_callbacks schema: 1
+  @doc "Returns what the tool does, for `declarations/1`."
+  @callback description(options :: keyword()) :: String.t()
+
+  @doc "Returns the JSON Schema of the result, for `declarations/1`. Results are not checked."
+  @callback output_schema(options :: keyword()) :: map() | boolean()
+
+  @optional_callbacks schema: 1, description: 1, output_schema: 1
+
+  @doc """
+  Returns the TypeScript that declares a [snippet](snippets.md)'s `tools`, for a model or an editor.
+
+      iex> double = {&(&1 * 2), description: "Doubles.", schema: %{type: "number"}}
+      iex> Caxton.Tool.declarations(double: double)
+      "declare const tools: {\\n  /** Doubles. */\\n  double(args: number): Promise<unknown>;\\n};\\n"
+  """
+  @spec declarations(keyword() | map()) :: String.t()
+  def declarations(tools) do
+    schema = [tools: [type: {:custom, Caxton.Sandbox.Tools, :validate}]]
+    Caxton.Tool.Declarations.all(Caxton.Options.validate!([tools: tools], schema).tools)
+  end
 end

@@ -10,7 +10,7 @@ defmodule Caxton.Agent.Spec do
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.Policy
   alias Caxton.Platform.Registry.{Capabilities, Entry, Names, Programs}
-  alias Caxton.Sandbox.{Caps, Loader}
+  alias Caxton.Sandbox.{Caps, Loader, Source}
 
   defstruct [
     :platform,
@@ -98,7 +98,10 @@ defmodule Caxton.Agent.Spec do
   @own_options [
     name: [required: true, type: {:custom, Names, :validate}, doc: "Its address on its platform."],
     source: [type: :binary, doc: "Its code, as JavaScript."],
-    path: [type: :string, doc: "A file of JavaScript or WebAssembly, told apart by content."],
+    path: [
+      type: :string,
+      doc: "A file of JavaScript or WebAssembly, or of TypeScript if its name ends in `.ts`."
+    ],
     module: [type: {:struct, Caxton.Module}, doc: "A compiled module."],
     platform: Config.option(),
     runtime: [type: :name, default: Runtime, doc: "The runtime whose defaults cap each turn."],
@@ -271,8 +274,7 @@ defmodule Caxton.Agent.Spec do
   @spec compile_caps(t() | Caps.t()) :: Caps.t()
   def compile_caps(%__MODULE__{caps: caps}), do: compile_caps(caps)
 
-  def compile_caps(%Caps{} = caps),
-    do: %{caps | max_input: max(caps.max_input, %Caps{}.max_input)}
+  def compile_caps(%Caps{} = caps), do: Caps.with_room_for_source(caps)
 
   @doc "Returns the options that give this spec on any node, but for its code and its state."
   @spec to_options(t()) :: keyword()
@@ -396,7 +398,7 @@ defmodule Caxton.Agent.Spec do
   defp load([path: path], caps) do
     case File.read(path) do
       {:ok, bytes} ->
-        Loader.either(bytes, caps)
+        Source.compile_file(path, bytes, caps)
 
       {:error, reason} ->
         {:error, %File.Error{reason: reason, action: "read the agent's code from", path: path}}

@@ -4,7 +4,8 @@ defmodule Caxton.Sandbox.Caps do
   #
   # `runtime_id` is what the NIF's scheduler calls the call's runtime, and is 0 for none. `plugin` is
   # the runtime's JavaScript engine, unless that is the bundled one. With `queue_over_quota?`, a call
-  # whose tenant is over a quota waits until its timeout, and is not refused at once.
+  # whose tenant is over a quota waits until its timeout, and is not refused at once. `modules`
+  # are those that the runtime shares.
 
   @mib 1024 * 1024
 
@@ -42,12 +43,14 @@ defmodule Caxton.Sandbox.Caps do
   @names Keyword.keys(@options)
   @defaults for {name, spec} <- @options, do: {name, spec[:default]}
 
-  defstruct [runtime_id: 0, plugin: nil, tenant: nil, queue_over_quota?: false] ++ @defaults
+  defstruct [runtime_id: 0, plugin: nil, tenant: nil, queue_over_quota?: false, modules: %{}] ++
+              @defaults
 
   @type t :: %__MODULE__{
           runtime_id: non_neg_integer(),
           tenant: String.t() | nil,
           queue_over_quota?: boolean(),
+          modules: Caxton.Sandbox.Attachment.modules(),
           plugin: Caxton.Sandbox.Plugin.t() | nil,
           timeout: timeout(),
           fuel: pos_integer() | :infinity,
@@ -87,6 +90,11 @@ defmodule Caxton.Sandbox.Caps do
   @spec for_agent(t(), String.t() | nil) :: t()
   def for_agent(caps, nil), do: caps
   def for_agent(caps, tenant), do: %{caps | tenant: tenant, queue_over_quota?: true}
+
+  @doc "Returns caps under which a small `max_input`, which is meant for data, does not refuse source."
+  @spec with_room_for_source(t()) :: t()
+  def with_room_for_source(caps),
+    do: %{caps | max_input: max(caps.max_input, @defaults[:max_input])}
 
   @doc "Returns the caps that the NIF enforces."
   @spec limits(t()) :: Caxton.Native.limits()

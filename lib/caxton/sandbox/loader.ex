@@ -6,7 +6,7 @@ defmodule Caxton.Sandbox.Loader do
   # been evicted. So this module and `Call` use each other.
 
   alias Caxton.{CompileError, Module, Native, Telemetry}
-  alias Caxton.Sandbox.{Call, Caps, Engine, Plugin, Syntax, Wasm}
+  alias Caxton.Sandbox.{Attachment, Call, Caps, Engine, Plugin, Syntax, Wasm}
 
   @type compiled :: {:ok, Module.t()} | {:error, Caxton.error()}
   @type loaded :: {:ok, exports :: [String.t()]} | {:error, Caxton.error()}
@@ -17,18 +17,30 @@ defmodule Caxton.Sandbox.Loader do
   @usual_caps Map.take(%Caps{}, @top_level_caps)
   @usual_exports [["default"], ["onMessage"], ["init", "onMessage"]]
 
-  @spec compile(binary(), Caps.t()) :: compiled()
-  def compile(source, caps) do
-    metered(:javascript, source, caps, fn ->
-      with {:ok, {text, id}} <- read(source, caps.max_input) do
-        engine = Engine.ensure!()
+  @typedoc "Loads JavaScript in that form."
+  @type load :: (String.t(), Attachment.form() -> compiled())
 
-        load_new(
-          %Module{id: id, source: text, engine_sha256: engine, caps: top_level(caps)},
-          caps
-        )
+  @doc "Reads the source, and has `prepare` load it, or load the JavaScript that it makes of it."
+  @spec compile(binary(), Caps.t(), (String.t(), load() -> compiled())) :: compiled()
+  def compile(source, caps, prepare \\ & &2.(&1, :module)) do
+    metered(:javascript, source, caps, fn ->
+      with {:ok, {text, _id} = read} <- read(source, caps.max_input) do
+        prepare.(text, &load_javascript(Attachment.add(&1, &2, caps.modules), read, caps))
       end
     end)
+  end
+
+  defp load_javascript(source, {text_read, id_read}, caps) do
+    id = if source == text_read, do: id_read, else: :crypto.hash(:sha256, source)
+
+    module = %Module{
+      id: id,
+      source: source,
+      engine_sha256: Engine.ensure!(),
+      caps: top_level(caps)
+    }
+
+    load_new(module, caps)
   end
 
   @spec load_wasm(binary(), Caps.t()) :: compiled()
@@ -167,11 +179,10 @@ defmodule Caxton.Sandbox.Loader do
 
   defp load(module, caps) do
     plugin_id = if module.plugin, do: Plugin.id(module.plugin)
-    load_source = &run_top_level(%{module | source: &1}, caps, plugin_id)
 
-    case load_source.(module.source) do
+    case run_top_level(module, caps, plugin_id) do
       {:error, %{kind: :syntax} = error} ->
-        {:error, Syntax.locate(error, module.source, load_source)}
+        {:error, Syntax.locate(error, module.source)}
 
       loaded ->
         loaded

@@ -34,13 +34,15 @@ defmodule Caxton.Sandbox.SourceMap do
 
   defp read_map(source) do
     case :binary.split(source, @marker) do
-      [_code, encoded] when byte_size(encoded) <= @max_bytes ->
-        with {:ok, json} <- Base.decode64(String.trim_trailing(encoded)),
-             do: Codec.from_json(json)
-
-      _absent_or_too_large ->
-        :error
+      [_code, rest] -> rest |> :binary.split("\n") |> hd() |> decode_map()
+      [_has_none] -> :error
     end
+  end
+
+  defp decode_map(encoded) when byte_size(encoded) > @max_bytes, do: :error
+
+  defp decode_map(encoded) do
+    with {:ok, json} <- Base.decode64(String.trim_trailing(encoded)), do: Codec.from_json(json)
   end
 
   defp rewrite(stack, names, mappings) do

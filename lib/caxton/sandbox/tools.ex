@@ -4,37 +4,44 @@ defmodule Caxton.Sandbox.Tools do
 
   alias Caxton.{Options, Schema, Telemetry, Tool}
   alias Caxton.Message.Fields
-  alias Caxton.Sandbox.{Crash, HostCalls, Secrets}
+  alias Caxton.Sandbox.{Crash, HostCalls, Secrets, Undefined}
 
-  @type tool :: {(term(), Tool.context() -> Tool.result()), Schema.t() | nil}
+  @typedoc "The schemas here are as they were given, for a tool's declaration."
+  @type about :: %{description: String.t() | nil, schema: term(), output_schema: term()}
+  @type tool :: {(term(), Tool.context() -> Tool.result()), Schema.t() | nil, about()}
   @type t :: %{optional(String.t()) => tool()}
 
-  @expected "a function, {function, schema: schema}, a Caxton.Tool or {tool, options}"
+  @expected "a function, {function, schema: schema, description: text, output_schema: schema}, " <>
+              "a Caxton.Tool or {tool, options}"
+  @about %{description: nil, schema: nil, output_schema: nil}
   @no_agent %{agent: nil, tenant: nil, idempotency_key: nil}
 
   @spec validate(term()) :: {:ok, t()} | {:error, String.t()}
   def validate(tools), do: Options.cast({:named, {:custom, __MODULE__, :validate_tool}}, tools)
 
   @spec validate_tool(term()) :: {:ok, tool()} | {:error, String.t()}
-  def validate_tool(fun) when is_function(fun, 2), do: {:ok, {fun, nil}}
+  def validate_tool(fun) when is_function(fun), do: validate_tool({fun, []})
 
-  def validate_tool(fun) when is_function(fun, 1) do
-    {:ok, {fn args, _context -> fun.(args) end, nil}}
+  def validate_tool({fun, opts}) when is_function(fun, 1) do
+    validate_tool({fn args, _context -> fun.(args) end, opts})
   end
 
-  def validate_tool({fun, [schema: schema]}) when is_function(fun) do
-    with {:ok, {fun, nil}} <- validate_tool(fun), do: with_schema(fun, schema)
+  def validate_tool({fun, opts}) when is_function(fun, 2) do
+    if Keyword.keyword?(opts) and Enum.all?(Keyword.keys(opts), &is_map_key(@about, &1)) do
+      new(fun, Map.merge(@about, Map.new(opts)))
+    else
+      {:error, @expected}
+    end
   end
 
   def validate_tool(module) when is_atom(module), do: validate_tool({module, []})
 
   def validate_tool({module, opts}) when is_atom(module) and is_list(opts) do
-    fun = &module.call(&1, &2, opts)
-
-    cond do
-      not tool_module?(module) -> {:error, @expected}
-      function_exported?(module, :schema, 1) -> with_schema(fun, module.schema(opts))
-      true -> {:ok, {fun, nil}}
+    if tool_module?(module) do
+      about = Map.new(@about, fn {name, nil} -> {name, optional(module, name, opts)} end)
+      new(&module.call(&1, &2, opts), about)
+    else
+      {:error, @expected}
     end
   end
 
@@ -44,10 +51,32 @@ defmodule Caxton.Sandbox.Tools do
     Code.ensure_loaded?(module) and function_exported?(module, :call, 3)
   end
 
-  defp with_schema(fun, schema) do
+  defp optional(module, callback, opts) do
+    if function_exported?(module, callback, 1), do: apply(module, callback, [opts])
+  end
+
+  defp new(fun, about) do
+    with :ok <- check_description(about.description),
+         {:ok, schema} <- compile(about.schema, "schema"),
+         {:ok, _unused} <- compile(about.output_schema, "output_schema") do
+      {:ok, {fun, schema, about}}
+    end
+  end
+
+  defp check_description(text) do
+    if text == nil or (is_binary(text) and String.valid?(text)) do
+      :ok
+    else
+      {:error, "a tool whose description is text"}
+    end
+  end
+
+  defp compile(nil, _option), do: {:ok, nil}
+
+  defp compile(schema, option) do
     case Schema.compile(schema) do
-      {:ok, schema} -> {:ok, {fun, schema}}
-      {:error, why} -> {:error, "a tool whose schema is valid (#{why})"}
+      {:ok, schema} -> {:ok, schema}
+      {:error, why} -> {:error, "a tool whose #{option} is valid (#{why})"}
     end
   end
 
@@ -55,17 +84,22 @@ defmodule Caxton.Sandbox.Tools do
   @spec serve(t(), list(), HostCalls.job(), map()) :: HostCalls.reply()
   def serve(tools, request, job, caller \\ @no_agent)
 
-  def serve(tools, ["tool", name, args], job, caller) when is_map_key(tools, name) do
+  def serve(tools, ["tool", name, args | undefined], job, caller) when is_map_key(tools, name) do
     job.started.()
     context = Map.merge(caller, %{tool: name, traceparent: Telemetry.traceparent()})
 
     Telemetry.span(:tool, Map.delete(context, :idempotency_key), fn ->
       # A handler of the span's start may have set another parent.
-      call(tools[name], args, %{context | traceparent: Telemetry.traceparent()}, job)
+      call(
+        tools[name],
+        {args, List.first(undefined)},
+        %{context | traceparent: Telemetry.traceparent()},
+        job
+      )
     end)
   end
 
-  def serve(tools, ["tool", name, _args], _job, _caller) do
+  def serve(tools, ["tool", name, _args | _undefined], _job, _caller) do
     granted = if tools == %{}, do: "no tools", else: Enum.join(Map.keys(tools), ", ")
 
     {:error, :unauthorized,
@@ -87,9 +121,18 @@ defmodule Caxton.Sandbox.Tools do
     end
   end
 
-  defp call({fun, schema}, args, %{tool: name} = context, job) do
+  # An undefined argument is nil, as any other undefined value is, unless the schema refuses that.
+  defp fit(schema, args, undefined) do
     case check(schema, args) do
-      :ok -> fun.(args, context) |> note_secret(name, args, job) |> reply(name, job)
+      :ok -> {:ok, args}
+      {:error, _why} when is_list(undefined) -> fit(schema, Undefined.drop(args, undefined), nil)
+      {:error, why} -> {:error, why}
+    end
+  end
+
+  defp call({fun, schema, _about}, {args, undefined}, %{tool: name} = context, job) do
+    case fit(schema, args, undefined) do
+      {:ok, args} -> fun.(args, context) |> note_secret(name, args, job) |> reply(name, job)
       {:error, reason} -> reply({:error, reason}, name, job)
     end
   catch

@@ -4,7 +4,7 @@ defmodule Mix.Caxton.Local do
 
   alias Caxton.{Codec, Message, Options, Testing}
   alias Caxton.Message.{Fields, Guest}
-  alias Caxton.Sandbox.{Call, Caps, Loader, Log, Tools}
+  alias Caxton.Sandbox.{Call, Caps, Source, Log, Tools}
   alias Mix.Caxton.CLI
 
   @type outcome :: {:ok, output :: term(), Call.usage()} | {:error, Exception.t()}
@@ -78,7 +78,7 @@ defmodule Mix.Caxton.Local do
   end
 
   defp load!(path, caps) do
-    case Loader.either(CLI.program!(path), caps) do
+    case Source.compile_file(path, CLI.program!(path), caps) do
       {:ok, module} -> module
       {:error, error} -> fail!(error)
     end

@@ -22,7 +22,6 @@ const ADVICE = new Map([
   ["WebSocket", TOOL],
   ["Intl", "guests have no locale data; bundle a formatting library, or format on the host"],
   ["process", "read the environment from `ctx.env`, or have the bundler define `process.env.NODE_ENV`"],
-  ["Buffer", "use Uint8Array, TextEncoder, TextDecoder, atob and btoa, or bundle the `buffer` package"],
   ["global", "use `globalThis`"],
   ["window", "use `globalThis`"],
   ["setImmediate", "use `setTimeout(callback, 0)`"],
@@ -37,7 +36,7 @@ export function userFrames(stack) {
   if (typeof stack !== "string") return "";
   return stack
     .split("\n")
-    .filter((frame) => frame !== "" && !/[( ]caxton:[\w.]+:\d/.test(frame))
+    .filter((frame) => frame !== "" && !/[( ]caxton:[\w./-]+:\d/.test(frame))
     .join("\n");
 }
 

@@ -12,6 +12,8 @@ declare const host: {
   answer(content: unknown): void;
   request(head: unknown[], ...parts: unknown[]): void;
   invalidOutput(message: string): never;
+  /** Imports a module and runs it at once. With `own`, the name is that of one of the engine's files. */
+  load(name: string, own: boolean): any;
   /** Whether there is room for another line. */
   log(level: number, line: string): boolean;
   wait(milliseconds: number): void;
@@ -20,6 +22,22 @@ declare const host: {
   random(length: number): Uint8Array<ArrayBuffer>;
   digest(hash: string, data: Uint8Array): Uint8Array<ArrayBuffer>;
   hmac(hash: string, key: Uint8Array, data: Uint8Array): Uint8Array<ArrayBuffer>;
+  hkdf(hash: string, key: Uint8Array, salt: Uint8Array, info: Uint8Array, length: number): Bytes | undefined;
+  pbkdf2(hash: string, key: Uint8Array, salt: Uint8Array, rounds: number, length: number): Bytes;
+  aesGcm(encrypt: boolean, key: Uint8Array, iv: Uint8Array, aad: Uint8Array, data: Uint8Array): Bytes | undefined;
+  generateKey(family: string, bits: number): Bytes[] | undefined;
+  decodeKey(family: string, format: string, data: Uint8Array): Bytes[] | undefined;
+  encodeKey(family: string, format: string, key: Bytes[]): Bytes | undefined;
+  sign(family: string, key: Bytes[], hash: string, salt: number | undefined, data: Uint8Array): Bytes | undefined;
+  verify(
+    family: string,
+    key: Bytes[],
+    hash: string,
+    salt: number | undefined,
+    data: Uint8Array,
+    signature: Uint8Array,
+  ): boolean;
+  rsaOaep(key: Bytes[], hash: string, label: string, data: Uint8Array): Bytes | undefined;
   encodeText(text: string): Uint8Array;
   textDecoder(label: string, fatal: boolean, keepBom: boolean): Decoder | undefined;
   /** Gives nothing if it needs both strings in normal form D. */
@@ -30,6 +48,8 @@ declare const host: {
   parseQuery(query: string): [string, string][];
   formatQuery(pairs: [string, string][]): string;
 };
+
+export type Bytes = Uint8Array<ArrayBuffer>;
 
 export interface Decoder {
   encoding: string;
@@ -44,12 +64,16 @@ declare global {
     constructor(message?: string, name?: string);
   }
   interface Uint8ArrayConstructor {
-    fromBase64(text: string, options: object): Uint8Array;
+    fromBase64(text: string, options?: object): Bytes;
+    fromHex(text: string): Bytes;
   }
   interface Uint8Array {
-    toBase64(options: object): string;
+    toBase64(options?: object): string;
     toHex(): string;
   }
+  function queueMicrotask(callback: () => void): void;
+  function atob(text: string): string;
+  function btoa(text: string): string;
   interface JSON {
     rawJSON(text: string): object;
   }

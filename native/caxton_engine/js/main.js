@@ -6,10 +6,12 @@ import "./caxton.js";
 import { structuredClone } from "./clone.js";
 import { console, reopenLog } from "./console.js";
 import { forgetContext } from "./context.js";
-import { crypto, CryptoKey } from "./crypto.js";
+import { crypto } from "./crypto.js";
 import { TextDecoder, TextEncoder } from "./encoding.js";
 import host from "./host.js";
 import { hasReadInput, Javy, openStreams } from "./javy.js";
+import { CryptoKey } from "./keys.js";
+import { defineGlobal } from "./lazy.js";
 import "./locale.js";
 import { carryTimers, clearTimeout, emptyLoop, performance, setInterval, setTimeout } from "./loop.js";
 import { URL, URLSearchParams } from "./url.js";
@@ -19,6 +21,7 @@ export { blankMessage } from "./message.js";
 export { context } from "./context.js";
 export { allowsRetry, describe } from "./errors.js";
 export { throwUnhandled, tick, trackRejection } from "./loop.js";
+export { beginSnippet, finishSnippet, toData } from "./snippet.js";
 
 const globals = {
   clearInterval: clearTimeout,
@@ -37,9 +40,7 @@ const globals = {
   URL,
   URLSearchParams,
 };
-for (const [name, value] of Object.entries(globals)) {
-  Object.defineProperty(globalThis, name, { value, writable: true, configurable: true });
-}
+for (const [name, value] of Object.entries(globals)) defineGlobal(name, value);
 
 /**
  * QuickJS makes each built-in function when it is first read. Reading them all

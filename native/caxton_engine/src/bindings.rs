@@ -3,7 +3,7 @@
 use crate::{
     decode,
     encode::{self, Encoder},
-    host, web,
+    host, modules, web,
 };
 use caxton_wire::abi::{channel, slot};
 use rquickjs::{
@@ -37,12 +37,22 @@ impl ModuleDef for Bindings {
             "answer" => answer,
             "request" => |ctx, head, parts| write_operation(ctx, channel::REQUEST, head, parts),
             "invalidOutput" => |ctx: Ctx<'js>, text: String| Err::<(), _>(encode::invalid_output(&ctx, &text)),
+            "load" => modules::load,
             "log" => log,
             "wait" => |milliseconds: f64| host::wait(milliseconds),
             "now" => || host::nanoseconds(slot::STEADY_CLOCK) as f64 / 1e6,
             "random" => web::crypto::random,
             "digest" => web::crypto::digest,
             "hmac" => web::crypto::hmac,
+            "hkdf" => web::crypto::hkdf,
+            "pbkdf2" => web::crypto::pbkdf2,
+            "aesGcm" => web::crypto::aes_gcm,
+            "generateKey" => web::keys::generate,
+            "decodeKey" => web::keys::decode,
+            "encodeKey" => web::keys::encode,
+            "sign" => web::keys::sign,
+            "verify" => web::keys::verify,
+            "rsaOaep" => web::keys::oaep,
             "encodeText" => web::text::encode,
             "textDecoder" => web::text::decoder,
             "collate" => web::collate::compare,
@@ -81,7 +91,10 @@ fn write_operation<'js>(ctx: Ctx<'js>, channel: u32, head: Array<'js>, parts: Re
         encoder.root(&ctx, "an argument", &value?)?;
     }
     for [root, value] in parts.as_chunks().0 {
-        encode::with_bytes(root, |root| encoder.root(&ctx, str::from_utf8(root).unwrap_or_default(), value))??;
+        encode::with_bytes(root, |root| match root {
+            b"args" => encoder.arguments(&ctx, value),
+            _ => encoder.root(&ctx, str::from_utf8(root).unwrap_or_default(), value),
+        })??;
     }
     encoder.close_list();
     encoder.send(channel);

@@ -1,10 +1,10 @@
 //! One call from the host, from its input to its last job.
 
 use crate::{
-    decode,
+    attachment, decode,
     encode::{self, Encoder},
     heap, host,
-    modules::Program,
+    program::Program,
 };
 use caxton_wire::abi::{ENTRY_POINTS, channel, mode, slot};
 use rquickjs::{
@@ -32,6 +32,7 @@ thread_local! {
     static PRELUDE: Cell<Option<&'static Prelude>> = const { Cell::new(None) };
     static PROGRAM: Cell<Option<Program>> = const { Cell::new(None) };
     static DEFAULT_EXPORT: Cell<Option<&'static Function<'static>>> = const { Cell::new(None) };
+    static IS_SNIPPET: Cell<bool> = const { Cell::new(false) };
     static ANY_REJECTION: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -101,18 +102,28 @@ impl Prelude {
 
     fn load_program(&self) -> Result<()> {
         let ctx = &self.ctx;
-        let program =
-            Program::link(ctx, host::input(slot::INPUT)).unwrap_or_else(|error| self.fail(error, Some("syntax")));
+        let mut source = host::input(slot::INPUT);
+        let (snippet, shared) = attachment::detach(ctx, &mut source)?;
+        for name in shared {
+            self.settle(Module::evaluate(ctx.clone(), "shared", format!("import {name:?}"))?.into_value())?;
+        }
+        let program = Program::link(ctx, source, snippet).unwrap_or_else(|error| self.fail(error, Some("syntax")));
         PROGRAM.set(Some(program));
         self.function("reset")?.call::<_, ()>(())?;
 
         let exports = program.exports(ctx)?;
         let mut names = exports.own_keys(Filter::new().string()).collect::<Result<Vec<String>>>()?;
         names.retain(|name| ENTRY_POINTS.contains(&name.as_str()));
-        if !names.is_empty() {
+        if snippet {
+            names = vec!["default".into()];
+            encode::convert_with(self.function("toData")?);
+            IS_SNIPPET.set(true);
+        } else if !names.is_empty() {
             self.settle(program.evaluate(ctx)?)?;
             self.check_rejections()?;
         }
+        // A snippet's top level has not run, so its exports cannot be read yet.
+        let exports = if snippet { Object::new(ctx.clone())? } else { exports };
         let summary: Value = self.function("loaded")?.call((exports.clone(), names))?;
         if let Ok(function) = exports.get::<_, Function>("default") {
             DEFAULT_EXPORT.set(Some(Box::leak(Box::new(function))));
@@ -121,6 +132,14 @@ impl Prelude {
         ANY_REJECTION.set(false);
         heap::prepare_for_snapshot(ctx);
         Ok(())
+    }
+
+    fn run_snippet(&self, input: &Value<'static>) -> Result<Value<'static>> {
+        let program = PROGRAM.get().expect("a program is loaded");
+        self.function("beginSnippet")?.call::<_, ()>((input.clone(),))?;
+        self.settle(program.evaluate(&self.ctx)?)?;
+        let outcome = (program.snippet_outcome(&self.ctx), program.exports(&self.ctx)?, input.clone());
+        self.function("finishSnippet")?.call(outcome)
     }
 
     fn run_script(&self) -> Result<()> {
@@ -138,15 +157,16 @@ impl Prelude {
     }
 
     fn call_default(&self, raw: bool) -> Result<()> {
-        let Some(function) = DEFAULT_EXPORT.get() else {
-            host::fault("js_error", "the module's default export is missing, or is not a function", "");
-        };
         let input = if raw {
             TypedArray::new(self.ctx.clone(), host::input(slot::INPUT))?.into_value()
         } else {
             decode::slot(&self.ctx, slot::INPUT)?
         };
-        let result = self.settle(function.call((input.clone(), self.context.clone()))?)?;
+        let result = self.settle(match DEFAULT_EXPORT.get() {
+            Some(function) => function.call((input.clone(), self.context.clone()))?,
+            None if IS_SNIPPET.get() => self.run_snippet(&input)?,
+            None => host::fault("js_error", "the module's default export is missing, or is not a function", ""),
+        })?;
         self.check_rejections()?;
         if raw {
             return self.function("writeRaw")?.call((result,));

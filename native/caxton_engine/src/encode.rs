@@ -1,18 +1,34 @@
 //! From JavaScript values to the wire. Where `JSON.stringify` would drop or
-//! change something, this refuses it and names its path.
+//! change something, this refuses it and names its path. For a snippet, it does as `JSON.stringify` does.
 
 use crate::host;
 use caxton_wire::{MAX_DEPTH, MAX_DIGITS, MAX_EXACT, Path, TooLarge, Writer, abi::channel};
 use rquickjs::{Coerced, Ctx, Error, Exception, Object, Result, Type, Value, atom::PredefinedAtom, qjs};
 use std::{borrow::Cow, cell::Cell};
 
-thread_local!(static LIMIT: Cell<usize> = const { Cell::new(0) });
+thread_local! {
+    static LIMIT: Cell<usize> = const { Cell::new(0) };
+    static CONVERT: Cell<Option<qjs::JSValue>> = const { Cell::new(None) };
+}
+
+/// No more of a tool's undefined arguments than this are told from null.
+const MAX_UNDEFINED: usize = 256;
 
 /// The class of ordinary objects, instances of a user's classes included.
 const OBJECT_CLASS: qjs::JSClassID = 1;
 
 pub fn set_limit(max_output: usize) {
     LIMIT.set(max_output);
+}
+
+/// From now on, values are converted as a snippet's are. `to_data` makes plain data of a built-in object.
+pub fn convert_with(to_data: rquickjs::Function<'_>) {
+    CONVERT.set(Some(to_data.as_raw()));
+    std::mem::forget(to_data);
+}
+
+fn converts() -> bool {
+    CONVERT.get().is_some()
 }
 
 enum Refusal {
@@ -60,11 +76,13 @@ pub struct Encoder {
     parents: Vec<qjs::JSValue>,
     /// The depth of a message's content, where a `Uint8Array` may stand.
     content_depth: Option<usize>,
+    /// If they are wanted, the paths of the properties that were undefined, each from its last key to its first.
+    undefined: Option<Vec<Vec<String>>>,
 }
 
 impl Encoder {
     pub fn new() -> Self {
-        Self { writer: Writer::new(LIMIT.get()), parents: Vec::new(), content_depth: None }
+        Self { writer: Writer::new(LIMIT.get()), parents: Vec::new(), content_depth: None, undefined: None }
     }
 
     /// Encodes `value`, which errors call `root`. The roots `message` and
@@ -78,6 +96,25 @@ impl Encoder {
                 Err(invalid_output(ctx, &format!("{} is {what}", path.from_root(root))))
             }
         }
+    }
+
+    /// Encodes a tool's arguments. If any were undefined, a list of their paths follows, so that a schema can take them
+    /// to be absent.
+    pub fn arguments(&mut self, ctx: &Ctx<'_>, value: &Value<'_>) -> Result<()> {
+        self.undefined = Some(if value.is_undefined() { vec![vec![]] } else { vec![] });
+        self.root(ctx, "args", value)?;
+        if let Some(paths) = self.undefined.take().filter(|paths| !paths.is_empty()) {
+            self.open_list(None);
+            for path in paths {
+                self.open_list(None);
+                if path.iter().rev().try_for_each(|key| self.writer.text(key)).is_err() {
+                    host::breach(channel::TOO_LARGE);
+                }
+                self.close_list();
+            }
+            self.close_list();
+        }
+        Ok(())
     }
 
     pub fn open_list(&mut self, first: Option<&str>) {
@@ -116,9 +153,29 @@ impl Encoder {
         match replaced.as_object().filter(|_| !replaced.is_function()) {
             Some(object) => self.container(object),
             // SAFETY: reads the class of a live value.
-            None if replaced.is_null() && unsafe { qjs::JS_IsDate(value.as_raw()) } => cannot("an invalid Date"),
+            None if replaced.is_null() && unsafe { qjs::JS_IsDate(value.as_raw()) } && !converts() => {
+                cannot("an invalid Date")
+            }
             None => self.primitive(&replaced),
         }
+    }
+
+    #[inline]
+    fn member<'js>(&mut self, value: &Value<'js>, key: Key<'_, 'js>) -> Outcome {
+        let Some(paths) = &mut self.undefined else { return self.value(value, key) };
+        let known = paths.len();
+        if value.is_undefined() && matches!(key, Key::Name(_)) && known < MAX_UNDEFINED {
+            paths.push(vec![]);
+        }
+        self.value(value, key)?;
+        for path in self.undefined.iter_mut().flat_map(|paths| &mut paths[known..]) {
+            match key {
+                Key::Name(name) => path.push(lossy(name)?),
+                Key::Index(index) => path.push(index.to_string()),
+                Key::Root => {}
+            }
+        }
+        Ok(())
     }
 
     fn primitive(&mut self, value: &Value<'_>) -> Outcome {
@@ -135,6 +192,7 @@ impl Encoder {
                 }
                 self.writer.big(&digits)?;
             }
+            _ if converts() => self.writer.null()?,
             Type::Symbol => return cannot("a symbol, which is not data"),
             _ => return cannot("a function, which is not data"),
         }
@@ -142,7 +200,9 @@ impl Encoder {
     }
 
     fn number(&mut self, number: f64) -> Outcome {
-        if number.is_nan() {
+        if !number.is_finite() && converts() {
+            Ok(self.writer.null()?)
+        } else if number.is_nan() {
             cannot("NaN, which is not a JSON number")
         } else if number.is_infinite() {
             cannot("Infinity, which is not a JSON number")
@@ -180,7 +240,7 @@ impl Encoder {
     fn list(&mut self, array: &Object<'_>) -> Outcome {
         self.writer.list()?;
         for index in 0..array.get::<_, u32>(PredefinedAtom::Length)? {
-            self.value(&array.get(index)?, Key::Index(index))
+            self.member(&array.get(index)?, Key::Index(index))
                 .map_err(|refusal| refusal.inside(|path| path.in_index(index as usize)))?;
         }
         Ok(())
@@ -204,7 +264,10 @@ impl Encoder {
                 if qjs::JS_IsException(item.as_raw()) {
                     return Err(Error::Exception.into());
                 }
-                let written = self.text(&name).and_then(|()| self.value(&item, Key::Name(&name)));
+                if converts() && (item.is_undefined() || item.is_function() || item.is_symbol()) {
+                    return Ok(());
+                }
+                let written = self.text(&name).and_then(|()| self.member(&item, Key::Name(&name)));
                 written.map_err(|refusal| refusal.inside(|path| path.in_key(&lossy(&name).unwrap_or_default())))
             });
             qjs::JS_FreePropertyEnum(context, keys, count);
@@ -217,6 +280,18 @@ impl Encoder {
             && let Some(bytes) = object.as_typed_array::<u8>().and_then(|array| array.as_bytes())
         {
             return Ok(self.writer.bytes(bytes)?);
+        }
+        if let Some(to_data) = CONVERT.get() {
+            let (ctx, raw) = (object.ctx().clone(), object.ctx().as_raw().as_ptr());
+            // SAFETY: `convert_with` keeps the function alive, and the duplicate goes into a `Value`.
+            let to_data: rquickjs::Function = unsafe { Value::from_raw(ctx, qjs::JS_DupValue(raw, to_data)) }.get()?;
+            let data: Value = to_data.call((object.clone(),))?;
+            if !data.is_undefined() {
+                self.parents.push(object.as_raw());
+                self.value(&data, Key::Root)?;
+                self.parents.pop();
+                return Ok(());
+            }
         }
         let constructor: Option<Object> = object.get(PredefinedAtom::Constructor)?;
         let name = constructor.and_then(|constructor| constructor.get::<_, String>(PredefinedAtom::Name).ok());

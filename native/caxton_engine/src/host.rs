@@ -50,6 +50,14 @@ fn fill(slot: u32, buffer: &mut [u8]) {
     unsafe { raw::input(slot, buffer.as_mut_ptr(), buffer.len()) };
 }
 
+/// Returns bytes of the engine's library, with room for one more.
+pub fn library(offset: usize, length: usize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(length + 1);
+    bytes.resize(length, 0);
+    fill(slot::LIBRARY + offset as u32, &mut bytes);
+    bytes
+}
+
 pub fn random(buffer: &mut [u8]) {
     buffer.chunks_mut(MAX_RANDOM).for_each(|chunk| fill(slot::RANDOM, chunk));
 }

@@ -4,6 +4,7 @@
 //! program, and snapshots memory after both. Whatever is done before a snapshot
 //! costs a call nothing.
 
+mod attachment;
 mod bindings;
 mod call;
 mod date;
@@ -12,8 +13,11 @@ mod encode;
 mod extensions;
 mod heap;
 mod host;
+mod library;
 mod modules;
+mod node_modules;
 mod nursery;
+mod program;
 mod wasi;
 mod web;
 

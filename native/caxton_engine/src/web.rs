@@ -2,6 +2,7 @@
 
 pub mod collate;
 pub mod crypto;
+pub mod keys;
 pub mod text;
 pub mod url;
 

@@ -1,5 +1,6 @@
 //! Converts terms to the wire. A term with no exact form there is refused, and the error gives its path.
 
+mod advice;
 mod calendar;
 
 use crate::atoms;
@@ -111,7 +112,9 @@ impl Encoder {
                 Ok(name) => self.structure(name, term),
                 Err(_) => self.nested(Writer::map, |encoder| encoder.entries(term)),
             },
-            TermType::Tuple => Err(Stop::cannot("is a tuple, which is not JSON data; use a list or a map")),
+            TermType::Tuple => {
+                Err(Stop::cannot(format!("is a tuple, which is not JSON data; {}", advice::tuple(term))))
+            }
             TermType::Fun => Err(Stop::not_data("a function")),
             TermType::Pid => Err(Stop::not_data("a pid")),
             TermType::Port => Err(Stop::not_data("a port")),
@@ -193,7 +196,7 @@ impl Encoder {
     }
 
     fn key<'a>(&self, key: Term<'a>) -> Result<Cow<'a, str>, Stop> {
-        let refused = || Stop::cannot("has a key that is not text, an atom or an integer");
+        let refused = || Stop::cannot("has a key that is not text, an atom, an integer, a date or a time");
         match key.get_type() {
             TermType::Binary => {
                 self.text(key).map(Cow::from).map_err(|stop| if let Stop::Cannot(..) = stop { refused() } else { stop })
@@ -202,11 +205,16 @@ impl Encoder {
             TermType::Integer => {
                 key.decode::<i64>().map(|int| int.to_string()).or_else(|_| self.digits(key)).map(Cow::from)
             }
+            TermType::Map => {
+                let name = key.map_get(atoms::struct_()).and_then(Term::decode).ok();
+                name.and_then(|name| calendar::iso8601(name, key)).map(Cow::from).ok_or_else(refused)
+            }
             _ => Err(refused()),
         }
     }
 
-    /// A struct's fields are often private, so only those that we know can cross.
+    /// A struct's fields are often private, so only those that we know can cross. Elixir applies `Caxton.Encoder` to the
+    /// others after this refusal, and tries again.
     fn structure(&mut self, name: Atom, term: Term<'_>) -> Result<(), Stop> {
         if name == atoms::bytes()
             && let Ok(bytes) = term.map_get(atoms::data()).and_then(Term::decode::<Binary>)
@@ -216,9 +224,8 @@ impl Encoder {
         let Some(text) = calendar::iso8601(name, term) else {
             let name = atom_name(name.to_term(term.get_env()));
             let name = name.trim_start_matches("Elixir.");
-            return Err(Stop::cannot(format!(
-                "is a %{name}{{}} struct, which is not JSON data; make a map or a string of it"
-            )));
+            let advice = advice::structure(name);
+            return Err(Stop::cannot(format!("is a %{name}{{}} struct, which is not JSON data; {advice}")));
         };
         Ok(self.writer.text(&text)?)
     }

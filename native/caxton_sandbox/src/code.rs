@@ -1,6 +1,7 @@
 //! Machine code, and what form of program it is.
 
 use crate::{guest::Guest, tables::Tables};
+use std::sync::Arc;
 use wasmtime::{InstancePre, Module, ModuleExport, component};
 
 pub enum Form {
@@ -43,6 +44,8 @@ pub struct Code {
     pub heavy: bool,
     /// Whether Javy made it, or it is a Javy plugin.
     pub javy: bool,
+    /// The JavaScript that our engine loads on demand. Any other code has none.
+    pub library: Option<Arc<[u8]>>,
     /// The size of its machine code, in bytes.
     pub weight: usize,
 }

@@ -81,6 +81,7 @@ impl Compiler {
                 stack: 0,
                 heavy: true,
                 javy: false,
+                library: None,
                 weight,
             };
             return Ok(Snapshot::blank(Arc::new(code), Image::new(&self.pool, &[], 0)?));
@@ -158,7 +159,8 @@ impl Compiler {
         let memory = module.get_export_index(MEMORY).expect("a module with other exports has this one too");
         let (wasmtime, core) =
             (self.modules.clone(), Some(Core { ready: self.linker.instantiate_pre(&module)?, memory }));
-        let code = Code { form, wasmtime, core, globals, tables, stack, heavy, javy: parts.javy, weight };
+        let library = matches!(form, Form::Engine(_)).then(|| parts.library.as_slice().into());
+        let code = Code { form, wasmtime, core, globals, tables, stack, heavy, javy: parts.javy, library, weight };
         Ok(Snapshot::blank(Arc::new(code), image))
     }
 }

@@ -62,6 +62,7 @@ pub struct Guest {
     effect_bytes: usize,
     /// The bytes of stack at the bottom of its memory. They do not count against `max_memory`.
     pub stack: usize,
+    pub library: Option<Arc<[u8]>>,
     /// The total size of its memories, in bytes.
     allocated: usize,
     streams: streams::Streams,
@@ -86,6 +87,7 @@ impl Guest {
             copied,
             effect_bytes,
             stack,
+            library: None,
             allocated,
             streams,
             answer,
@@ -138,8 +140,13 @@ impl Guest {
             slot::ANSWER => lock(&self.exchange).answers.front().map_or(0, Vec::len),
             slot::RANDOM => capacity.min(MAX_RANDOM),
             slot::WALL_CLOCK | slot::STEADY_CLOCK => 8,
+            slot::LIBRARY.. => self.library_from(slot).len().min(capacity),
             _ => 0,
         }
+    }
+
+    fn library_from(&self, slot: u32) -> &[u8] {
+        self.library.as_ref().and_then(|library| library.get((slot - slot::LIBRARY) as usize..)).unwrap_or_default()
     }
 
     /// `target` has the length that `input_size` gave.
@@ -151,6 +158,7 @@ impl Guest {
             slot::ANSWER => target.copy_from_slice(&lock(&self.exchange).answers.pop_front().unwrap_or_default()),
             slot::RANDOM => self.world.fill(target),
             slot::WALL_CLOCK => target.copy_from_slice(&self.world.wall_clock().to_le_bytes()),
+            slot::LIBRARY.. => target.copy_from_slice(&self.library_from(slot)[..target.len()]),
             _ => target.copy_from_slice(&self.world.steady_clock().to_le_bytes()),
         }
     }

@@ -40,6 +40,7 @@ impl Instance {
         let (code, Caps { fuel, max_output, .. }) = (&snapshot.code, guest.caps);
         let mut store = Store::new(&code.wasmtime, guest);
         store.data_mut().stack = code.stack;
+        store.data_mut().library.clone_from(&code.library);
         store.limiter(|guest| guest);
         store.set_fuel(fuel)?;
         store.fuel_async_yield_interval(Some(FUEL_BETWEEN_YIELDS))?;

@@ -14,6 +14,10 @@ pub const STACK_BYTES: usize = (4 << 20) + (128 << 10);
 /// The most that one read of [`slot::RANDOM`] gives.
 pub const MAX_RANDOM: usize = 65_536;
 
+/// The custom section that holds the JavaScript which the engine loads on demand. It is no part of the engine's memory,
+/// so it costs a guest nothing until it is used.
+pub const LIBRARY_SECTION: &str = "caxton_library";
+
 pub mod slot {
     /// The source, the input or the message.
     pub const INPUT: u32 = 0;
@@ -27,6 +31,8 @@ pub mod slot {
     /// Nanoseconds as a little-endian `u64`.
     pub const WALL_CLOCK: u32 = 5;
     pub const STEADY_CLOCK: u32 = 6;
+    /// This slot plus an offset fills the buffer from that offset of the engine's [`super::LIBRARY_SECTION`].
+    pub const LIBRARY: u32 = 1 << 31;
 }
 
 pub mod channel {

@@ -23,19 +23,31 @@ defmodule Caxton.Sandbox.NodeTest do
     {_, 0} =
       System.cmd(
         Path.expand("node_modules/.bin/esbuild"),
-        ~w(test/fixtures/#{name}.js --bundle --format=esm --log-level=error) ++
+        ~w(test/fixtures/#{name}.js --bundle --format=esm --log-level=error
+           --external:node:crypto) ++
           ["--outfile=#{file}"]
       )
 
     file
   end
 
-  for name <- ["libraries", "web"] do
+  for name <- ["libraries", "platform", "web"] do
     test "#{name}.js gives what Node gives", %{tmp_dir: folder} do
       file = bundle("bundles/#{unquote(name)}", folder)
       assert {:ok, ours} = js(File.read!(file))
       for {key, expected} <- in_node(file), do: assert({key, ours[key]} == {key, expected})
     end
+  end
+
+  test "keys and tokens cross between jose here and jose in Node", %{tmp_dir: folder} do
+    file = bundle("bundles/tokens", folder)
+    {:ok, module} = Caxton.compile(File.read!(file))
+    algorithms = ~w(RS256 PS384 ES256 ES384 EdDSA RSA-OAEP-256)
+    assert Caxton.run(module, in_node(file), timeout: 60_000) == {:ok, algorithms}
+
+    {:ok, ours} = Caxton.run(module, nil, seed: 1, fuel: :infinity, timeout: 60_000)
+    {:ok, json} = Caxton.Codec.to_json(ours)
+    assert in_node(file, json) == algorithms
   end
 
   # Set CAXTON_SEEDS to try more than three.

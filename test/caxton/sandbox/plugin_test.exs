@@ -45,6 +45,8 @@ defmodule Caxton.Sandbox.PluginTest do
     assert_doubles(module, runtime: runtime)
     assert content!(agent!(@double, runtime: runtime), 4) == 8
     assert {:error, %CompileError{}} = Caxton.compile("let = = 1", runtime: runtime)
+    assert {:error, %CompileError{message: message}} = Caxton.eval("1", nil, runtime: runtime)
+    assert message =~ "cannot run snippets"
 
     {:ok, plain} = Caxton.compile(@double)
     {ours, theirs} = {plain.engine_sha256, module.engine_sha256}

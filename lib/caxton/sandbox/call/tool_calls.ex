@@ -28,7 +28,7 @@ defmodule Caxton.Sandbox.Call.ToolCalls do
   @spec note_requests(t(), [{pos_integer(), term()}], Native.tenant()) ::
           {:ok, t()} | {:error, Caxton.Tenant.Refusal.t()}
   def note_requests(tool_calls, requests, tenant) do
-    new = for {size, [id, "tool", name, args]} <- requests, do: {size, id, name, args}
+    new = for {size, [id, "tool", name, args | _]} <- requests, do: {size, id, name, args}
     count = tool_calls.count + length(new)
     limit = if tenant != nil and new != [], do: Native.tenant_limits(tenant).max_tool_calls
 

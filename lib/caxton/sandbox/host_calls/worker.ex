@@ -107,10 +107,10 @@ defmodule Caxton.Sandbox.HostCalls.Worker do
       {:error, %{kind: :invalid_input, message: message}} ->
         text = "#{describe(request)} gave a result that a guest cannot take: #{message}"
         Log.about(:warning, setup.metadata, Secrets.redact(text, setup.owner))
-        encode_error(request, :invalid_input, message)
+        encode_error(request, :invalid_input, text)
 
       {:error, error} ->
-        encode_error(request, error.kind, error.message)
+        encode_error(request, error.kind, "#{describe(request)} gave too much: #{error.message}")
     end
   end
 

@@ -3,6 +3,7 @@
 
 use super::PAGE;
 use crate::Fault;
+use caxton_wire::abi::LIBRARY_SECTION;
 use wasmparser::{Data, DataKind, MemoryType, Operator, Parser, Payload, TypeRef};
 use wasmtime::{Result, bail, format_err};
 
@@ -20,6 +21,8 @@ pub struct Parts {
     pub javy: bool,
     /// The name under which dynamic modules import a plugin.
     pub namespace: Option<String>,
+    /// The contents of [`LIBRARY_SECTION`].
+    pub library: Vec<u8>,
 }
 
 impl Parts {
@@ -66,6 +69,8 @@ impl Parts {
                     || (section.name() == "producers" && section.data().windows(4).any(|word| word == b"Javy"));
                 if section.name() == "import_namespace" {
                     self.namespace = Some(String::from_utf8_lossy(section.data()).into());
+                } else if section.name() == LIBRARY_SECTION {
+                    self.library = section.data().to_vec();
                 }
             }
             _ => {}
