@@ -19,7 +19,7 @@ defmodule Caxton do
   For guests that keep state and talk to each other, see `Caxton.Agent`.
   """
 
-  alias Caxton.{Codec, Options, Result, Runtime, Telemetry}
+  alias Caxton.{Codec, Native, Options, Result, Runtime, Telemetry}
   alias Caxton.Codec.Structs
   alias Caxton.Sandbox.{Call, Caps, Loader, Plugin, Source, Tools}
 
@@ -250,15 +250,27 @@ defmodule Caxton do
   # The NIF refuses an input that has structs before any guest runs, so plain data is not walked.
   defp run_call(call) do
     case Call.run(call) do
-      {:error, %{kind: :invalid_input}, usage} when call.mode == :json ->
-        case Structs.replace(call.input, "input", call.caps.max_input) do
-          {:ok, data} -> Call.run(%{call | input: data})
-          {:error, error} -> {:error, error, usage}
+      {:error, %{kind: :invalid_input}, usage} -> run_without_structs(call, usage)
+      result -> result
+    end
+  end
+
+  defp run_without_structs(call, usage) do
+    case Structs.replace(call.input, "input", call.caps.max_input) do
+      {:ok, data} ->
+        case Call.run(%{call | input: data}) do
+          {:error, %{kind: :invalid_input} = error, usage} -> refuse_input(call, error, usage)
+          result -> result
         end
 
-      result ->
-        result
+      {:error, error} ->
+        refuse_input(call, error, usage)
     end
+  end
+
+  defp refuse_input(call, error, usage) do
+    Native.count_usage(call.caps.tenant, :failed_calls, 1)
+    {:error, error, usage}
   end
 
   defp details(value, usage) do

@@ -175,7 +175,7 @@ defmodule Caxton.Native do
 
   @spec count_usage(
           tenant(),
-          :compiles | :failed_compiles | :refusals | :cpu_time,
+          :compiles | :failed_compiles | :failed_calls | :refusals | :cpu_time,
           non_neg_integer()
         ) :: :ok
   def count_usage(_tenant, _counter, _amount), do: :erlang.nif_error(:not_loaded)

@@ -18,6 +18,12 @@ defmodule Caxton.EncoderTest do
     assert content!(name, @user) == [@data, @data]
   end
 
+  test "a call whose input has structs counts once, and not as a failure" do
+    tenant = unique("tenant")
+    assert echo(@user, tenant: tenant) == {:ok, @data}
+    assert %{calls: 1, failures: 0} = Caxton.Tenant.usage(tenant)
+  end
+
   test "ranges are lists, and dates can be keys" do
     assert echo(%{~D[2026-03-04] => 1..5//2}) == {:ok, %{"2026-03-04" => [1, 3, 5]}}
   end

@@ -33,6 +33,7 @@ defmodule Caxton.EvalTest do
         "a fence": "```js\r\nreturn input.n * 2\r\n```\r\n",
         "a fence amid text":
           "Here it is:\n```sh\nls\n```\n```ts\n(input.n as number) * 2\n```\nDone.",
+        "a fence that is cut off": "  ~~~ JavaScript title=a.js\nreturn input.n * 2",
         "a fence in a template": "const text = `\n\\`\\`\\`\n~~~\n`; input.n * 2",
         types:
           "interface In { n: number }\nconst twice = ({n}: In): number => n * 2;\ntwice(input)",

@@ -23,7 +23,7 @@ defmodule Caxton.Sandbox.Caps do
     max_memory: [
       type: :count,
       default: 64 * @mib,
-      doc: "Bytes of linear memory, the engine's 1.1 MiB included."
+      doc: "Bytes of linear memory, the engine's 1 MiB included."
     ],
     max_input: [type: :count, default: 8 * @mib, doc: "Bytes of input, measured as JSON."],
     max_output: [type: :count, default: 8 * @mib, doc: "Bytes of output, measured as JSON."],

@@ -4,67 +4,50 @@ defmodule Caxton.Sandbox.Fence do
 
   @typed ~w(ts typescript)
   @languages ["", "js", "javascript", "mjs", "cjs", "node" | @typed]
+  # No cap covers this search, so it gives up after this many fences of other languages.
+  @max_skipped 20
 
   @doc "With `:whole`, the text begins with the fence. The boolean says that it names TypeScript."
   @spec find(String.t()) :: {:whole | :amid_text, String.t(), boolean()} | :none
   def find(text) do
-    if String.contains?(text, ["```", "~~~"]) do
-      text
-      |> String.splitter("\n")
-      |> Enum.reduce_while({:before, 0, :whole}, &step/2)
-      |> result()
-    else
-      :none
+    if String.contains?(text, ["```", "~~~"]), do: find(text, 0, @max_skipped), else: :none
+  end
+
+  defp find(text, offset, skips_left) do
+    opening = ~r/^[ \t]*+(`{3,9}+|~{3,9}+)[ \t]*+([\w+#-]{0,20})[^`\n]*+\n/m
+
+    case Regex.run(opening, text, return: :index, offset: offset) do
+      [{start, length}, {fence_at, fence_length}, {name_at, name_length}] ->
+        language = String.downcase(binary_part(text, name_at, name_length))
+
+        {code_end, next} =
+          closing(text, binary_part(text, fence_at, fence_length), start + length)
+
+        cond do
+          language in @languages -> found(text, start, (start + length)..code_end, language)
+          skips_left > 0 -> find(text, next, skips_left - 1)
+          true -> :none
+        end
+
+      nil ->
+        :none
     end
   end
 
-  defp step(line, {:before, count, place}) do
-    case opening(String.trim(line)) do
-      {fence, language} when language in @languages ->
-        {:cont, {:inside, fence, [String.duplicate("\n", count + 1)], place, language in @typed}}
-
-      {fence, _other_language} ->
-        {:cont, {:skipping, fence, count + 1}}
-
-      :blank ->
-        {:cont, {:before, count + 1, place}}
-
-      :text ->
-        {:cont, {:before, count + 1, :amid_text}}
+  # Returns where the closing line starts and ends. A model's answer may be cut off before it.
+  defp closing(text, fence, offset) do
+    case Regex.run(~r/^[ \t]*+#{fence}[ \t\r]*+$/m, text, return: :index, offset: offset) do
+      [{start, length}] -> {start, start + length}
+      nil -> {byte_size(text), byte_size(text)}
     end
   end
 
-  defp step(line, {:skipping, fence, count}) do
-    if closes?(line, fence) do
-      {:cont, {:before, count + 1, :amid_text}}
-    else
-      {:cont, {:skipping, fence, count + 1}}
-    end
+  defp found(text, fence_start, %Range{first: code_start, last: code_end}, language) do
+    before = binary_part(text, 0, fence_start)
+    line_breaks = for <<byte <- before>>, byte == ?\n, into: "\n", do: "\n"
+    place = if String.trim_leading(before) == "", do: :whole, else: :amid_text
+
+    {place, line_breaks <> binary_part(text, code_start, code_end - code_start),
+     language in @typed}
   end
-
-  defp step(line, {:inside, fence, code, place, typed?} = state) do
-    if closes?(line, fence) do
-      {:halt, state}
-    else
-      {:cont, {:inside, fence, [code, line, ?\n], place, typed?}}
-    end
-  end
-
-  defp opening(""), do: :blank
-
-  defp opening(<<mark, mark, mark, _::binary>> = line) when mark in ~c"`~" do
-    info = String.trim_leading(line, <<mark>>)
-    language = info |> String.split() |> List.first("") |> String.downcase(:ascii)
-    {binary_part(line, 0, byte_size(line) - byte_size(info)), language}
-  end
-
-  defp opening(_line), do: :text
-
-  defp closes?(line, fence), do: match?({^fence, ""}, opening(String.trim(line)))
-
-  # A model's answer may be cut off before its closing fence.
-  defp result({:inside, _fence, code, place, typed?}),
-    do: {place, IO.iodata_to_binary(code), typed?}
-
-  defp result(_no_code), do: :none
 end

@@ -12,6 +12,9 @@ defmodule Caxton.Sandbox.Source do
           optional(:language) => :javascript | :typescript
         }
 
+  # No cap covers the search for type arguments, so larger text is taken to have some.
+  @max_searched 16 * 1024
+
   @spec compile(binary(), Caps.t(), options()) :: Loader.compiled()
   def compile(source, caps, %{form: :snippet} = opts) do
     # None of a snippet's own code runs while it loads, so its fuel is kept for its calls.
@@ -73,7 +76,8 @@ defmodule Caxton.Sandbox.Source do
 
   # `new Set<string>(list)` is valid JavaScript too, in which it is two comparisons.
   defp type_arguments?(text) do
-    String.contains?(text, ">(") and text =~ ~r/\w<[^()\n]{1,200}>\(/
+    String.contains?(text, ">(") and
+      (byte_size(text) > @max_searched or text =~ ~r/\w<[^()\n]{1,200}>\(/)
   end
 
   # The reading that got further is the one that the writer meant.

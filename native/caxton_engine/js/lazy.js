@@ -37,7 +37,9 @@ for (const [file, names] of Object.entries(GLOBALS)) {
     Object.defineProperty(globalThis, name, {
       configurable: true,
       get: () => defineGlobal(name, lazy(file)[name]),
-      set: (value) => void defineGlobal(name, value),
+      set(value) {
+        defineGlobal(name, value);
+      },
     });
   }
 }

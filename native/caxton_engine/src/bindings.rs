@@ -3,7 +3,7 @@
 use crate::{
     decode,
     encode::{self, Encoder},
-    host, modules, web,
+    host, import, web,
 };
 use caxton_wire::abi::{channel, slot};
 use rquickjs::{
@@ -37,7 +37,7 @@ impl ModuleDef for Bindings {
             "answer" => answer,
             "request" => |ctx, head, parts| write_operation(ctx, channel::REQUEST, head, parts),
             "invalidOutput" => |ctx: Ctx<'js>, text: String| Err::<(), _>(encode::invalid_output(&ctx, &text)),
-            "load" => modules::load,
+            "load" => import::load,
             "log" => log,
             "wait" => |milliseconds: f64| host::wait(milliseconds),
             "now" => || host::nanoseconds(slot::STEADY_CLOCK) as f64 / 1e6,

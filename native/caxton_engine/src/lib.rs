@@ -13,6 +13,7 @@ mod encode;
 mod extensions;
 mod heap;
 mod host;
+mod import;
 mod library;
 mod modules;
 mod node_modules;

@@ -1,8 +1,8 @@
 //! The rule for what may be imported, and where each module comes from.
 
-use crate::{attachment, bindings::Bindings, library, node_modules};
+use crate::{attachment, bindings::Bindings, import, library, node_modules};
 use rquickjs::{
-    Ctx, Error, Exception, Function, Module, Object, Result,
+    Ctx, Error, Exception, Function, Module, Result,
     loader::{ImportAttributes, Loader, Resolver},
 };
 
@@ -56,17 +56,8 @@ impl Loader for Builtins {
 fn shared_source(ctx: &Ctx<'_>, name: &str) -> Result<String> {
     let module = attachment::take_module(ctx, name).ok_or_else(|| Error::new_loading(name))?;
     if module.get("commonjs")? {
-        let wrap: Function = load(ctx.clone(), "./lazy/commonjs.js".into(), true)?.get("asModule")?;
+        let wrap: Function = import::load(ctx.clone(), "./lazy/commonjs.js".into(), true)?.get("asModule")?;
         return wrap.call((name, module.get::<_, String>("text")?));
     }
     module.get("text")
-}
-
-/// Imports a module and runs it at once. With `own`, the name is resolved as for the engine, and otherwise as for the user.
-pub fn load<'js>(ctx: Ctx<'js>, name: String, own: bool) -> Result<Object<'js>> {
-    let quoted = ctx.json_stringify(name)?.ok_or(Error::Unknown)?.to_string()?;
-    let importer = if own { "caxton:load" } else { "require" };
-    let (module, done) = Module::declare(ctx, importer, format!("export * as loaded from {quoted}"))?.eval()?;
-    done.result::<()>().transpose()?;
-    module.get("loaded")
 }

@@ -9,7 +9,7 @@ use crate::{
     scheduler::{self, refusal_term},
     stopwatch::Stopwatch,
 };
-use caxton_sandbox::{Lane, lock};
+use caxton_sandbox::{Fault, Kind, Lane, lock};
 use caxton_tenants::{Demand, Refusal, Ticket};
 use rustler::{Binary, Encoder, Env, Error, NifResult, Resource, ResourceArc, Term};
 use std::{cell::Cell, sync::Mutex, time::Duration};
@@ -140,7 +140,7 @@ fn admit_and_run<'a>(
         Ok(input) => input,
         Err(encode::Error::Slow) => return Ok(atoms::slow().to_term(env)),
         Err(encode::Error::Refused(fault)) => {
-            charge_refused_input(env, request, stopwatch);
+            charge_refused_input(env, request, &fault, stopwatch);
             return Ok((atoms::error(), fault_term(env, &fault), unused(env)).encode(env));
         }
     };
@@ -183,14 +183,17 @@ fn admit(env: Env<'_>, request: &Request<'_>, demand: Demand, admission: Admissi
     verdict.map_or_else(|| admission.ok_or(Error::BadArg)?.take_ticket().map(Verdict::Admitted), Ok)
 }
 
-fn charge_refused_input(env: Env<'_>, request: &Request<'_>, stopwatch: &Stopwatch) {
+/// Elixir counts a call whose input is invalid, because it may yet convert the input's structs and try again.
+fn charge_refused_input(env: Env<'_>, request: &Request<'_>, fault: &Fault, stopwatch: &Stopwatch) {
     let time = stopwatch.elapsed();
     scheduler::change(env, |scheduler, now| {
         let tenant = scheduler.tenant(request.claim.tenant);
         scheduler.charge(tenant, time, 0, now);
-        let counters = scheduler.counters(tenant);
-        counters.calls += 1;
-        counters.failures += 1;
+        if fault.kind != Kind::InvalidInput {
+            let counters = scheduler.counters(tenant);
+            counters.calls += 1;
+            counters.failures += 1;
+        }
     });
 }
 

@@ -52,6 +52,7 @@ struct UsageMap {
 enum Counter {
     Compiles,
     FailedCompiles,
+    FailedCalls,
     Refusals,
     CpuTime,
 }
@@ -123,6 +124,10 @@ fn count_usage(tenant: Option<&str>, counter: Counter, amount: u64) -> Atom {
         match counter {
             Counter::Compiles => counters.compiles += amount,
             Counter::FailedCompiles => counters.failed_compiles += amount,
+            Counter::FailedCalls => {
+                counters.calls += amount;
+                counters.failures += amount;
+            }
             Counter::Refusals => counters.refusals += amount,
             Counter::CpuTime => counters.cpu_nanoseconds += amount * 1_000,
         }

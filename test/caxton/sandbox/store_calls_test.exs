@@ -122,7 +122,7 @@ defmodule Caxton.Sandbox.StoreCallsTest do
     task = turn("ctx.store.store('k', 1); ctx.tools.call('t')")
     assert {:ok, _value, _usage} = finish_in_order(task, [1])
 
-    assert_receive {:request, ["tool", "t", nil], worker, _job}
+    assert_receive {:request, ["tool", "t", nil | _undefined], worker, _job}
     assert Process.alive?(worker)
     send(worker, :done)
   end
