@@ -34,6 +34,7 @@ defmodule Caxton.EvalTest do
         "a fence amid text":
           "Here it is:\n```sh\nls\n```\n```ts\n(input.n as number) * 2\n```\nDone.",
         "a fence that is cut off": "  ~~~ JavaScript title=a.js\nreturn input.n * 2",
+        "a fence with carriage returns": "```\r// twice\rinput.n * 2\r```",
         "a fence in a template": "const text = `\n\\`\\`\\`\n~~~\n`; input.n * 2",
         types:
           "interface In { n: number }\nconst twice = ({n}: In): number => n * 2;\ntwice(input)",

@@ -10,7 +10,14 @@ defmodule Caxton.Sandbox.Fence do
   @doc "With `:whole`, the text begins with the fence. The boolean says that it names TypeScript."
   @spec find(String.t()) :: {:whole | :amid_text, String.t(), boolean()} | :none
   def find(text) do
-    if String.contains?(text, ["```", "~~~"]), do: find(text, 0, @max_skipped), else: :none
+    if String.contains?(text, ["```", "~~~"]),
+      do: find(with_line_feeds(text), 0, @max_skipped),
+      else: :none
+  end
+
+  # Some editors end a line with a carriage return alone.
+  defp with_line_feeds(text) do
+    if String.contains?(text, "\n"), do: text, else: String.replace(text, "\r", "\n")
   end
 
   defp find(text, offset, skips_left) do
