@@ -46,6 +46,12 @@ defmodule Caxton.CodeModeTest do
     assert {:ok, _module} = Caxton.compile(declarations, language: :typescript)
   end
 
+  test "a schema of nil is refused, and does not turn the check off" do
+    assert_raise ArgumentError, ~r/schema is valid/, fn ->
+      Tool.declarations(ping: {& &1, schema: nil})
+    end
+  end
+
   test "the model reads its own errors and logs, and long output is cut" do
     tool = CodeMode.tool(tools: [ping: & &1], fuel: 50_000_000)
     assert tool.description =~ "ping(args?: unknown)"

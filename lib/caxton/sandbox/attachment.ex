@@ -40,8 +40,6 @@ defmodule Caxton.Sandbox.Attachment do
   end
 
   @spec add(String.t(), form(), modules()) :: String.t()
-  def add(text, :module, offered) when map_size(offered) == 0, do: text
-
   def add(text, form, offered) do
     case imported([text], offered, %{}) do
       none when map_size(none) == 0 and form == :module -> text

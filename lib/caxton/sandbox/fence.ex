@@ -31,7 +31,7 @@ defmodule Caxton.Sandbox.Fence do
           closing(text, binary_part(text, fence_at, fence_length), start + length)
 
         cond do
-          language in @languages -> found(text, start, (start + length)..code_end, language)
+          language in @languages -> found(text, start, {start + length, code_end}, language)
           skips_left > 0 -> find(text, next, skips_left - 1)
           true -> :none
         end
@@ -49,7 +49,7 @@ defmodule Caxton.Sandbox.Fence do
     end
   end
 
-  defp found(text, fence_start, %Range{first: code_start, last: code_end}, language) do
+  defp found(text, fence_start, {code_start, code_end}, language) do
     before = binary_part(text, 0, fence_start)
     line_breaks = for <<byte <- before>>, byte == ?\n, into: "\n", do: "\n"
     place = if String.trim_leading(before) == "", do: :whole, else: :amid_text

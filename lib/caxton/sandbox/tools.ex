@@ -20,15 +20,15 @@ defmodule Caxton.Sandbox.Tools do
   def validate(tools), do: Options.cast({:named, {:custom, __MODULE__, :validate_tool}}, tools)
 
   @spec validate_tool(term()) :: {:ok, tool()} | {:error, String.t()}
-  def validate_tool(fun) when is_function(fun), do: validate_tool({fun, []})
+  def validate_tool(fun) when is_function(fun, 2), do: {:ok, {fun, nil, @about}}
 
-  def validate_tool({fun, opts}) when is_function(fun, 1) do
-    validate_tool({fn args, _context -> fun.(args) end, opts})
+  def validate_tool(fun) when is_function(fun, 1) do
+    validate_tool(fn args, _context -> fun.(args) end)
   end
 
-  def validate_tool({fun, opts}) when is_function(fun, 2) do
+  def validate_tool({fun, opts}) when is_function(fun) do
     if Keyword.keyword?(opts) and Enum.all?(Keyword.keys(opts), &is_map_key(@about, &1)) do
-      new(fun, Map.merge(@about, Map.new(opts)))
+      with {:ok, {fun, nil, _about}} <- validate_tool(fun), do: new(fun, Map.new(opts))
     else
       {:error, @expected}
     end
@@ -38,8 +38,12 @@ defmodule Caxton.Sandbox.Tools do
 
   def validate_tool({module, opts}) when is_atom(module) and is_list(opts) do
     if tool_module?(module) do
-      about = Map.new(@about, fn {name, nil} -> {name, optional(module, name, opts)} end)
-      new(&module.call(&1, &2, opts), about)
+      given =
+        for name <- Map.keys(@about), function_exported?(module, name, 1), into: %{} do
+          {name, apply(module, name, [opts])}
+        end
+
+      new(&module.call(&1, &2, opts), given)
     else
       {:error, @expected}
     end
@@ -51,15 +55,11 @@ defmodule Caxton.Sandbox.Tools do
     Code.ensure_loaded?(module) and function_exported?(module, :call, 3)
   end
 
-  defp optional(module, callback, opts) do
-    if function_exported?(module, callback, 1), do: apply(module, callback, [opts])
-  end
-
-  defp new(fun, about) do
-    with :ok <- check_description(about.description),
-         {:ok, schema} <- compile(about.schema, "schema"),
-         {:ok, _unused} <- compile(about.output_schema, "output_schema") do
-      {:ok, {fun, schema, about}}
+  defp new(fun, given) do
+    with :ok <- check_description(given[:description]),
+         {:ok, schema} <- compile(given, :schema),
+         {:ok, _unused} <- compile(given, :output_schema) do
+      {:ok, {fun, schema, Map.merge(@about, given)}}
     end
   end
 
@@ -71,10 +71,10 @@ defmodule Caxton.Sandbox.Tools do
     end
   end
 
-  defp compile(nil, _option), do: {:ok, nil}
+  defp compile(given, option) when not is_map_key(given, option), do: {:ok, nil}
 
-  defp compile(schema, option) do
-    case Schema.compile(schema) do
+  defp compile(given, option) do
+    case Schema.compile(given[option]) do
       {:ok, schema} -> {:ok, schema}
       {:error, why} -> {:error, "a tool whose #{option} is valid (#{why})"}
     end
