@@ -10,7 +10,7 @@ defmodule Caxton.MixProject do
   @release? __DIR__ |> Path.join("checksum-Elixir.Caxton.Native.exs") |> File.read!() =~ "sha256:"
   @source_url __DIR__ |> Path.join("SOURCE_URL") |> File.read!() |> String.trim()
 
-  @crates ~w(caxton_fipa caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite
+  @crates ~w(caxton_fipa caxton_http caxton_intl caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite
              caxton_tenants caxton_wire)
   @guides ~w(phoenix javascript snippets agents protocols state tenants cluster jade tools languages abi plugins
              testing operations http-api security performance architecture engine formats releasing)

@@ -19,8 +19,11 @@ defmodule Caxton do
   For guests that keep state and talk to each other, see `Caxton.Agent`.
   """
 
+  import Caxton.HTTP.Fetch, only: [is_fetch: 1]
+
   alias Caxton.{Codec, Native, Options, Result, Runtime, Telemetry}
   alias Caxton.Codec.Structs
+  alias Caxton.HTTP.Fetch
   alias Caxton.Sandbox.{Call, Caps, Loader, Plugin, Source, Tools}
 
   @typedoc """
@@ -94,6 +97,11 @@ defmodule Caxton do
       type: :boolean,
       default: false,
       doc: "Whether to return a `Caxton.Result`, with the call's logs and usage beside its value."
+    ],
+    fetch: [
+      type: {:custom, Fetch.Policy, :validate},
+      doc:
+        ~s|Gives the guest [`fetch`](fetch.md), under a policy such as `[allow: ["a.example"]]`.|
     ],
     tools: [
       type: {:custom, Tools, :validate},
@@ -222,16 +230,23 @@ defmodule Caxton do
     tenant = Map.get(opts, :tenant)
     caps = runtime |> Runtime.caps!() |> Caps.override(opts) |> Caps.for_tenant(tenant)
     tools = Map.get(opts, :tools, %{})
+    fetch = Fetch.grant(opts[:fetch], nil, tenant)
 
     call = %Call{
       mode: Map.get(opts, :encoding, :json),
       module: module,
       input: input,
       context: context(opts),
-      caps: caps,
+      caps: Caps.with_fetch(caps, fetch && true),
       traceparent: Telemetry.traceparent(),
       details?: Map.get(opts, :details, false),
-      serve: &Tools.serve(tools, &1, &2, %{agent: nil, tenant: tenant, idempotency_key: nil})
+      serve: fn
+        request, job when is_fetch(request) ->
+          Fetch.serve(fetch, request, job)
+
+        request, job ->
+          Tools.serve(tools, request, job, %{agent: nil, tenant: tenant, idempotency_key: nil})
+      end
     }
 
     span = Telemetry.start(:run, fn -> %{runtime: runtime, module: module, tenant: tenant} end)

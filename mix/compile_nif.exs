@@ -31,7 +31,7 @@ defmodule Mix.Tasks.Compile.CaxtonNif do
 
   defp hash(crate) do
     # The patterns are relative, because the project's own path may hold a wildcard character.
-    patterns = ["Cargo.*", "#{crate}/Cargo.toml", "#{crate}/src/**/*.rs"]
+    patterns = ["Cargo.*", "#{crate}/Cargo.toml", "#{crate}/src/**/*.{rs,tsv}"]
     files = Enum.flat_map(patterns, &:filelib.wildcard(to_charlist(&1), to_charlist(@native)))
     contents = for file <- Enum.sort(files), do: [file, File.read!(Path.join(@native, file))]
     Base.encode16(:erlang.md5([:erlang.system_info(:system_architecture), contents]))

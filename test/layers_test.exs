@@ -15,7 +15,7 @@ defmodule Caxton.LayersTest do
     agent_data: ~w(Caxton.Agent.Spec Caxton.Agent.Committed),
     platform: ~w(Caxton.Platform),
     adapters: ~w(Caxton.Stores Caxton.Store.Conformance),
-    services: ~w(Caxton.Store Caxton.Tool Caxton.Tools Caxton.HTTPClient Caxton.Audit),
+    services: ~w(Caxton.Store Caxton.Tool Caxton.Tools Caxton.HTTP Caxton.Audit),
     sandbox: ~w(Caxton.Sandbox Caxton.Runtime),
     tenants: ~w(Caxton.Tenant),
     messages: ~w(Caxton.Message Caxton.Template Caxton.Ontology Caxton.Schema),

@@ -28,7 +28,7 @@ defmodule Caxton.CodeMode do
   @instructions """
   Runs JavaScript or TypeScript in a sandbox, and gives back its value and what it logged. The value \
   is that of a top-level `return` or of the last expression. Top-level `await` works. There is no \
-  network and no file system, and nothing is kept between runs. Long output is cut, so filter and \
+  file system, and nothing is kept between runs. Long output is cut, so filter and \
   sum up in the code. Call a tool with `await tools.name(args)`.
   """
 
@@ -54,21 +54,24 @@ defmodule Caxton.CodeMode do
     tools = Map.get(Caxton.eval_options!(opts), :tools, %{})
     declarations = Declarations.all(tools)
 
-    {listing, opts} =
+    {listing, tools} =
       if map_size(tools) > @max_declared_tools or byte_size(declarations) > @max_declared_bytes do
         {listing, finders} = Catalog.new(tools)
-        {listing, Keyword.update!(opts, :tools, &(Enum.to_list(&1) ++ finders))}
+        {listing, Enum.to_list(tools) ++ finders}
       else
-        {declarations, opts}
+        {declarations, tools}
       end
 
     %{
       name: "run_code",
-      description: @instructions <> "\n" <> listing,
+      description: @instructions <> network(opts[:fetch]) <> "\n" <> listing,
       parameter_schema: @parameter_schema,
-      callback: &run(&1, opts)
+      callback: &run(&1, Keyword.put(opts, :tools, tools))
     }
   end
+
+  defp network(nil), do: "There is no network.\n"
+  defp network(_policy), do: "`fetch` reaches the hosts that you have been allowed.\n"
 
   defp run(%{code: code}, opts), do: run(%{"code" => code}, opts)
 

@@ -28,12 +28,20 @@ defmodule Caxton.Native do
   @type usage ::
           {logs(), fuel :: non_neg_integer(), memory :: non_neg_integer(),
            cpu_microseconds :: non_neg_integer(), clock :: [integer()]}
+  @type url :: %{
+          href: String.t(),
+          scheme: String.t(),
+          host: String.t(),
+          port: :inet.port_number(),
+          credentials: boolean()
+        }
   @type mode :: :load | :json | :raw | :turn | :kept_turn
   @type limits ::
           {fuel :: pos_integer() | :infinity, max_memory :: pos_integer(),
            max_input :: pos_integer(), max_output :: pos_integer(),
            seed :: integer() | binary() | nil,
-           now :: integer() | :recorded | [nanoseconds :: integer()] | nil}
+           now :: integer() | :recorded | [nanoseconds :: integer()] | nil,
+           locale :: String.t() | nil, time_zone :: String.t() | nil, may_fetch? :: boolean()}
   @type program ::
           (id :: binary())
           | (globals :: reference())
@@ -175,7 +183,13 @@ defmodule Caxton.Native do
 
   @spec count_usage(
           tenant(),
-          :compiles | :failed_compiles | :failed_calls | :refusals | :cpu_time,
+          :compiles
+          | :failed_compiles
+          | :failed_calls
+          | :fetches
+          | :fetch_bytes
+          | :refusals
+          | :cpu_time,
           non_neg_integer()
         ) :: :ok
   def count_usage(_tenant, _counter, _amount), do: :erlang.nif_error(:not_loaded)
@@ -241,6 +255,30 @@ defmodule Caxton.Native do
 
   @spec write_envelope(binary()) :: written()
   def write_envelope(_json), do: :erlang.nif_error(:not_loaded)
+
+  @spec http_start(integer(), map()) :: reference()
+  def http_start(_id, _request), do: :erlang.nif_error(:not_loaded)
+
+  @spec http_start_slow(integer(), map()) :: reference()
+  def http_start_slow(_id, _request), do: :erlang.nif_error(:not_loaded)
+
+  @spec http_resolve(integer(), String.t()) :: reference()
+  def http_resolve(_id, _name), do: :erlang.nif_error(:not_loaded)
+
+  @spec http_next(integer(), reference()) :: :ok
+  def http_next(_id, _handle), do: :erlang.nif_error(:not_loaded)
+
+  @spec http_cancel(reference()) :: :ok
+  def http_cancel(_handle), do: :erlang.nif_error(:not_loaded)
+
+  @spec parse_url(String.t(), String.t() | nil) :: url() | nil
+  def parse_url(_text, _base), do: :erlang.nif_error(:not_loaded)
+
+  @spec guest_schema(binary()) :: {:ok, reference()} | {:error, String.t()}
+  def guest_schema(_schema), do: :erlang.nif_error(:not_loaded)
+
+  @spec known_locality?(String.t() | nil, String.t() | nil) :: boolean()
+  def known_locality?(_locale, _time_zone), do: :erlang.nif_error(:not_loaded)
 
   @spec verify_jwt(binary(), binary()) ::
           {:ok, claims :: binary()} | {:error, {:no_key | :wrong_curve | :invalid, String.t()}}

@@ -3,6 +3,7 @@ defmodule Caxton.Platform do
   alias Caxton.Agent.Server
   alias Caxton.Cluster.{Drain, Health, Mirror, Recovery}
   alias Caxton.Durable.{Collector, Lease, StoreHealth}
+  alias Caxton.HTTP.Fetch.Policy
   alias Caxton.Migration.Source
 
   alias Caxton.Platform.{
@@ -37,6 +38,13 @@ defmodule Caxton.Platform do
       doc:
         "`name: tool` pairs, each a `Caxton.Tool`. An agent may call those that its own " <>
           "`:tools` option names."
+    ],
+    fetch: [
+      type: {:named, {:custom, Policy, :validate}},
+      default: %{},
+      doc:
+        "`name: policy` pairs for [`fetch`](fetch.md). An agent has the one that its own " <>
+          "`:fetch` option names."
     ],
     history: [
       type: {:custom, Recorder, :validate},
@@ -102,8 +110,9 @@ defmodule Caxton.Platform do
   def child_spec(opts) do
     complete = Options.complete!(opts, @options)
 
-    # The checked store and sink are functions, which hide their options from a supervisor's reports.
-    checked = for {name, value} <- Map.take(complete, [:store, :audit]), value, do: {name, value}
+    # Once they are checked, these hide their secrets from a supervisor's reports.
+    checked =
+      for {name, value} <- Map.take(complete, [:store, :audit, :fetch]), value, do: {name, value}
 
     %{
       id: complete.name,
@@ -160,6 +169,7 @@ defmodule Caxton.Platform do
     config = %{
       Tables.claim(name)
       | tools: opts.tools,
+        fetch: opts.fetch,
         history: opts.history,
         audit?: opts.audit != nil,
         ontologies: ontologies,

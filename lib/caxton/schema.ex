@@ -17,6 +17,15 @@ defmodule Caxton.Schema do
     end
   end
 
+  @doc "Compiles a schema that `Caxton.Schema.Guest` has simplified."
+  @spec compile_simple(term()) :: {:ok, t()} | {:error, String.t()}
+  def compile_simple(schema) do
+    case Codec.encode(schema, "schema") do
+      {:ok, wire} -> Native.guest_schema(wire)
+      {:error, error} -> {:error, error.message}
+    end
+  end
+
   @doc "Checks a value. An error has a JSON Pointer into the value, and what is wrong there."
   @spec check(t(), term()) :: :ok | {:error, {pointer :: String.t(), String.t()}}
   def check(schema, value) do

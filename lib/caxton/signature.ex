@@ -24,7 +24,8 @@ defmodule Caxton.Signature do
     * For a deployment, it is
       `["caxton-deployment-1", expiry, nonce, name, tenant, sha256, grants]`.
       `sha256` is the code's hash in lower-case hexadecimal. `grants` is
-      `{"exported": …, "mobility": […], "tools": […]}`, with both lists sorted.
+      `{"exported": …, "mobility": […], "tools": […]}`, with both lists sorted. It also has
+      `"fetch"`, if a policy is granted.
   """
 
   alias Caxton.{Message, Options}
@@ -36,6 +37,7 @@ defmodule Caxton.Signature do
     name: [required: true, type: :string],
     tenant: [type: :tenant],
     tools: [type: {:list, :label}, default: []],
+    fetch: [type: :label],
     mobility: [type: {:list, :label}, default: []],
     exported: [type: :boolean, default: false],
     expires_in: [type: :count, default: 3_600_000]
@@ -69,8 +71,8 @@ defmodule Caxton.Signature do
   @doc """
   Returns the signature that lets the [HTTP API](http-api.md) deploy this code with these grants.
 
-  The options are `:name`, `:tenant`, `:tools`, `:mobility`, `:exported` and `:expires_in`. The
-  last is in milliseconds, and its default is an hour.
+  The options are `:name`, `:tenant`, `:tools`, `:fetch`, `:mobility`, `:exported` and
+  `:expires_in`. The last is in milliseconds, and its default is an hour.
   """
   @spec sign_deployment(binary(), String.t(), keyword()) :: String.t()
   def sign_deployment(code, secret, opts) when is_binary(code) do

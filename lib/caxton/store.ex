@@ -79,6 +79,14 @@ defmodule Caxton.Store do
             ) ::
               {:ok, {[key()], String.t() | nil}} | failure()
 
+  @doc """
+  Returns whether the backend itself refuses a write whose condition is false.
+
+  The key exists, and holds this value. Without this callback, a durable agent tests the backend by
+  repeating a `c:store_if/5`. Define it if the adapter would refuse that repeat without asking.
+  """
+  @callback honours_conditions?(handle(), key(), binary()) :: {:ok, boolean()} | failure()
+
   @doc "Removes what has expired. It is called once a minute."
   @callback sweep(handle()) :: term()
 
@@ -98,7 +106,7 @@ defmodule Caxton.Store do
   """
   @callback needs_namespace?() :: boolean()
 
-  @optional_callbacks sweep: 1, in_transaction?: 1, needs_namespace?: 0
+  @optional_callbacks honours_conditions?: 3, sweep: 1, in_transaction?: 1, needs_namespace?: 0
 
   @max_page 1_000
   @write_options [ttl: [type: :count]]

@@ -24,11 +24,13 @@ defmodule Caxton.Telemetry do
   | `[:caxton, :run]` | `fuel`, `memory`, `cpu_time` | `runtime`, `module`, `tenant` |
   | `[:caxton, :turn]` | `fuel`, `memory`, `cpu_time`, `queue_time` | `platform`, `agent`, `tenant`, `cause`, `message`, `traceparent` |
   | `[:caxton, :tool]` | | `tool`, `agent`, `tenant`, `traceparent` |
+  | `[:caxton, :fetch]` | | `method`, `host`, `agent`, `tenant`, and in `:stop` the `status` |
   | `[:caxton, :store]` | | `store`, `operation`, `keys` |
 
   A turn's `cause` is `:message`, `:timer`, `:hook`, `:init`, `:migrate` or `:shutdown`, and its
   `message` has no content. `cpu_time` leaves out waits and tools. A call that times out reports
-  its fuel rounded down.
+  its fuel rounded down. A fetch has a span for each hop, which ends with the response's head. It
+  ends with the exit `:aborted` if its guest cancels it before then.
 
   ## Events
 
@@ -49,7 +51,7 @@ defmodule Caxton.Telemetry do
 
   @compile {:no_warn_undefined, :telemetry}
 
-  @spans ~w(compile run turn tool store)a
+  @spans ~w(compile run turn tool fetch store)a
   @lifecycle ~w(started suspended resumed reloaded canary_rolled_back moved cloned stopped)a
   @cluster ~w(joined left lost forgotten conflict)a
 
@@ -171,10 +173,15 @@ defmodule Caxton.Telemetry do
   # Runs `fun` in a span, whose `error` is that of an error tuple that `fun` returns.
   @doc false
   @spec span(atom(), map(), (() -> result)) :: result when result: term()
-  def span(name, metadata, fun) do
+  def span(name, metadata, fun), do: span(name, metadata, fn _result -> %{} end, fun)
+
+  # `describe` gives more metadata for `:stop`.
+  @doc false
+  @spec span(atom(), map(), (result -> map()), (() -> result)) :: result when result: term()
+  def span(name, metadata, describe, fun) do
     span = start(name, fn -> metadata end)
     result = guard(span, fun)
-    stop(span, %{}, error_of(result))
+    if span, do: close(span, :stop, %{}, Map.put(describe.(result), :error, error_of(result)))
     result
   end
 

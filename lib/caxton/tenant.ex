@@ -29,6 +29,8 @@ defmodule Caxton.Tenant do
     * `calls` counts runs and turns, and `failures` those of them that failed.
     * `compiles` counts compiles and loads, and `failed_compiles` those of them that failed.
     * `refusals` counts what a quota or a limit of the node has refused.
+    * `fetches` counts its guests' HTTP requests that got a response, and `fetch_bytes` their bodies
+      both ways.
     * `fuel` and `cpu_time` are those of calls and compiles, failed ones included. `cpu_time` is in
       microseconds, and leaves out waits and tools.
 
@@ -45,6 +47,8 @@ defmodule Caxton.Tenant do
           compiles: non_neg_integer(),
           failed_compiles: non_neg_integer(),
           refusals: non_neg_integer(),
+          fetches: non_neg_integer(),
+          fetch_bytes: non_neg_integer(),
           fuel: non_neg_integer(),
           cpu_time: non_neg_integer(),
           running: non_neg_integer(),

@@ -12,6 +12,10 @@ defmodule Caxton.Testing do
       default: %{},
       doc: "`name: fun` pairs. The agent may call all of them."
     ],
+    fetch: [
+      type: {:custom, Caxton.HTTP.Fetch.Policy, :validate},
+      doc: "A policy for [`fetch`](fetch.md). Its `via:` can stand in for the network."
+    ],
     ask: [
       type: {:fun, 1},
       doc:
@@ -190,8 +194,12 @@ defmodule Caxton.Testing do
     environment = struct!(%Environment{name: opts.name, now: now}, stubs)
 
     case Spec.standalone([name: opts.name] ++ Keyword.drop(given, Keyword.keys(@stub_options))) do
-      {:ok, spec} -> %__MODULE__{private: State.new(spec, environment)}
-      {:error, error} -> raise error
+      {:ok, spec} ->
+        caps = Caps.with_fetch(spec.caps, opts.fetch && true)
+        %__MODULE__{private: State.new(%{spec | caps: caps}, environment)}
+
+      {:error, error} ->
+        raise error
     end
   end
 

@@ -5,7 +5,7 @@ defmodule Caxton.WebClient do
   import Caxton.Case
   import ExUnit.Assertions
 
-  alias Caxton.{Codec, HTTPClient}
+  alias Caxton.{Codec, HTTP}
 
   @doc """
   Starts an API with a port and a platform of its own. Each role has a key of the same name, which
@@ -30,7 +30,7 @@ defmodule Caxton.WebClient do
     body = if method in [:post, :put], do: {opts[:type] || "application/json", encode(body)}
     client_opts = Enum.into(opts, %{timeout: 30_000, cacertfile: nil})
 
-    {:ok, response} = HTTPClient.request(method, url, headers, body, client_opts)
+    {:ok, response} = HTTP.request(method, url, headers, body, client_opts)
 
     case Codec.from_json(response.body) do
       {:ok, data} -> {response.status, data}

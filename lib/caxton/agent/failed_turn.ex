@@ -19,6 +19,7 @@ defmodule Caxton.Agent.FailedTurn do
           attempt: pos_integer(),
           state: binary(),
           caps: keyword(),
+          fetch: true | nil,
           seed: integer() | binary(),
           now: integer(),
           clock: [integer()],
@@ -78,7 +79,8 @@ defmodule Caxton.Agent.FailedTurn do
       job: Job.from_input(Base.decode64!(wire["input"]), wire["asked"] == true),
       attempt: attempt,
       state: state,
-      caps: for(cap <- @caps, do: {cap, record["caps"][Atom.to_string(cap)] || :infinity}),
+      caps: read_caps(record),
+      fetch: if(record["fetch"], do: true),
       seed: read_seed(record["seed"]),
       now: DateTime.to_unix(time, :millisecond),
       clock: Enum.map(record["clock"], &String.to_integer/1),
@@ -116,6 +118,9 @@ defmodule Caxton.Agent.FailedTurn do
         "stack" => Map.get(error, :stack)
       },
       "caps" => Map.new(@caps, &{Atom.to_string(&1), write_cap(Map.fetch!(call.caps, &1))}),
+      "fetch" => call.caps.fetch != nil,
+      "locale" => call.caps.locale,
+      "time_zone" => call.caps.time_zone,
       "seed" => write_seed(tape.seed),
       "time" => DateTime.to_iso8601(DateTime.from_unix!(tape.started, :millisecond)),
       # These are text, because not every reader of JSON keeps such large numbers whole.
@@ -128,6 +133,11 @@ defmodule Caxton.Agent.FailedTurn do
         "waits" => waits
       }
     }
+  end
+
+  defp read_caps(record) do
+    caps = for cap <- @caps, do: {cap, record["caps"][Atom.to_string(cap)] || :infinity}
+    [locale: record["locale"], time_zone: record["time_zone"]] ++ caps
   end
 
   defp write_cap(:infinity), do: nil

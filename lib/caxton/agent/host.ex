@@ -2,11 +2,13 @@ defmodule Caxton.Agent.Host do
   @moduledoc false
   # Serves the host calls that a guest awaits during a turn. Each runs in a process of its own.
 
+  import Caxton.HTTP.Fetch, only: [is_fetch: 1]
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{DeliveryError, Message, Native, Options, Protocols, Store, Telemetry}
   alias Caxton.Agent.{Job, Spec}
   alias Caxton.Durable.{Journal, StoreQuota, StoreUsage}
+  alias Caxton.HTTP.Fetch
   alias Caxton.Message.{Fields, Guest}
   alias Caxton.Platform.{Audit, Config, Peers}
   alias Caxton.Platform.Delivery.{Address, Ask, Mailbox}
@@ -17,7 +19,28 @@ defmodule Caxton.Agent.Host do
   @spec server(Spec.t(), Job.t(), Journal.t() | nil) :: HostCalls.serve()
   def server(spec, job, journal) do
     turn_id = turn_id(job, journal && journal.head)
-    &serve(spec, turn_id, &1, &2)
+    fetch = fetch_grant(spec)
+
+    fn
+      request, host_call when is_fetch(request) -> serve_fetch(spec, fetch, request, host_call)
+      request, host_call -> serve(spec, turn_id, request, host_call)
+    end
+  end
+
+  defp fetch_grant(%Spec{caps: %{fetch: nil}}), do: nil
+
+  defp fetch_grant(%Spec{entry: entry(name: name, tenant: tenant)} = spec) do
+    Fetch.grant(Config.get(spec.platform).fetch[spec.caps.fetch], name, tenant)
+  end
+
+  defp serve_fetch(spec, grant, request, host_call) do
+    reply = Fetch.serve(grant, request, host_call)
+
+    if match?({:error, :unauthorized, _message}, reply) do
+      Audit.refused(Config.get(spec.platform), spec.entry, %{reason: :unauthorized, tool: "fetch"})
+    end
+
+    reply
   end
 
   # This is the same when a durable agent's turn is repeated, and different for every other turn of

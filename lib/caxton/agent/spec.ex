@@ -116,6 +116,10 @@ defmodule Caxton.Agent.Spec do
       default: [],
       doc: "The names of the platform's tools that it may call."
     ],
+    fetch: [
+      type: :label,
+      doc: "The name of the platform's policy under which it has [`fetch`](fetch.md)."
+    ],
     capabilities: [
       type: {:list, {:custom, Capabilities, :validate}},
       default: [],
@@ -233,6 +237,7 @@ defmodule Caxton.Agent.Spec do
     opts = Map.merge(@defaults, Options.validate!(given, @options))
     platform = Config.running!(opts.platform)
     check_known!(:tools, opts.tools, platform.tools)
+    check_known!(:fetch, List.wrap(opts.fetch), platform.fetch)
     check_known!(:ontologies, opts.ontologies, platform.ontologies)
 
     with {:ok, spec} <- build(given, opts, Runtime.caps!(opts.runtime)) do
@@ -285,6 +290,7 @@ defmodule Caxton.Agent.Spec do
       runtime: spec.runtime,
       env: Codec.decode!(spec.context)["env"],
       tools: spec.tools,
+      fetch: spec.caps.fetch,
       capabilities: spec.capabilities,
       max_mailbox: entry(entry, :max_mailbox),
       max_mailbox_bytes: entry(entry, :max_bytes),
@@ -345,6 +351,7 @@ defmodule Caxton.Agent.Spec do
       default_caps
       |> Caps.override(Map.take(opts, Keyword.keys(given)))
       |> Caps.for_agent(opts.tenant)
+      |> Caps.with_fetch(opts.fetch)
 
     entry =
       entry(common_entry(opts.name, opts),

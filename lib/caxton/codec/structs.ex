@@ -11,6 +11,8 @@ defmodule Caxton.Codec.Structs do
 
   # The NIF refuses anything deeper than this, so an encoder that returns its own struct ends too.
   @max_depth 600
+  # A range takes no memory until it is a list, and some callers have no limit of their own.
+  @max_range 4 * 1024 * 1024
   @native [Date, Time, NaiveDateTime, DateTime, Caxton.Codec.Bytes]
 
   @doc "`limit` is the most bytes that the term may have as JSON, and bounds the work."
@@ -21,6 +23,10 @@ defmodule Caxton.Codec.Structs do
   catch
     {__MODULE__, :too_large} ->
       message = "the #{root} is larger than max_input, #{limit} bytes"
+      {:error, %RuntimeError{kind: :input_too_large, message: message}}
+
+    {__MODULE__, :long_range} ->
+      message = "the #{root} has a range of more than #{@max_range} numbers"
       {:error, %RuntimeError{kind: :input_too_large, message: message}}
 
     {__MODULE__, {:failed, module}} ->
@@ -34,8 +40,11 @@ defmodule Caxton.Codec.Structs do
   defp walk(%module{} = struct, room, _depth) when module in @native, do: {struct, room - 1}
 
   defp walk(%Range{} = range, room, _depth) do
-    room = room - Enum.count(range)
-    if room < 0, do: throw({__MODULE__, :too_large}), else: {Enum.to_list(range), room - 1}
+    case Enum.count(range) do
+      count when count > room -> throw({__MODULE__, :too_large})
+      count when count > @max_range -> throw({__MODULE__, :long_range})
+      count -> {Enum.to_list(range), room - count - 1}
+    end
   end
 
   defp walk(%MapSet{} = set, room, depth), do: walk(MapSet.to_list(set), room, depth)

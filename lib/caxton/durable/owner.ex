@@ -77,11 +77,10 @@ defmodule Caxton.Durable.Owner do
     {:error, %StoreError{reason: :unsupported, detail: "durable: true is refused: #{why}"}}
   end
 
-  # Only a store that ignores conditions lets the same conditional write through a second time.
   defp check_conditions_hold(store, key, record, old_version, epoch) do
-    case Binaries.put_if(store, key, record, old_version) do
-      {:error, %StoreError{reason: :conflict}} -> {:ok, epoch}
-      {:ok, _version} -> unsuitable("the store ignores the condition of a conditional write")
+    case Binaries.honours_conditions?(store, key, record, old_version) do
+      {:ok, true} -> {:ok, epoch}
+      {:ok, false} -> unsuitable("the store ignores the condition of a conditional write")
       {:error, error} -> {:error, error}
     end
   end

@@ -35,7 +35,8 @@ defmodule Caxton.FIPA.Inbound do
 
   defp refuse(platform_name, request, status, why) do
     Telemetry.refusal(platform_name, :fipa, %{status: status, reason: why, peer: request.peer})
-    {status, @headers, [why, "\r\n"]}
+    allow = if status == 405, do: [{"allow", "POST"}], else: []
+    {status, allow ++ @headers, [why, "\r\n"]}
   end
 
   defp serve(platform, %Request{body: {:read, body}} = request) do

@@ -9,7 +9,7 @@ defmodule Caxton.FIPA.Outbound do
 
   require Logger
 
-  alias Caxton.{HTTPClient, Message, Processes}
+  alias Caxton.{HTTP, Message, Processes}
   alias Caxton.FIPA.{Envelope, Gateway, Link, RemoteDirectory, Translation}
   alias Caxton.Message.Guest
   alias Caxton.Platform.{Config, Delivery, Janitor}
@@ -181,7 +181,7 @@ defmodule Caxton.FIPA.Outbound do
   end
 
   defp post(peer, body, backoff) do
-    case HTTPClient.request(:post, peer.url, @headers, body, peer) do
+    case HTTP.request(:post, peer.url, @headers, body, peer) do
       {:ok, %{status: status}} when status in 200..299 ->
         :ok
 
@@ -198,7 +198,7 @@ defmodule Caxton.FIPA.Outbound do
 
   # A message is posted again only if the peer cannot have accepted it.
   defp safe_to_retry?({:ok, %{status: status}}), do: status in [429, 503]
-  defp safe_to_retry?({:error, error}), do: HTTPClient.unsent?(error)
+  defp safe_to_retry?({:error, error}), do: HTTP.unsent?(error)
 
   defp describe_failure(peer, {:ok, %{status: status}}) do
     {:error, Map.get(@reasons, status, :noproc), "the platform #{peer.name} answered #{status}"}

@@ -1,12 +1,12 @@
 defmodule Caxton.FIPA.Transport do
-  alias Caxton.{HTTPClient, Options}
+  alias Caxton.{HTTP, Options}
   alias Caxton.FIPA.{Inbound, Link, Outbound, Services}
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.Policy
   alias Caxton.Web.Httpd
 
   @name_type {:custom, __MODULE__, :validate_name}
-  @url_type {:custom, HTTPClient, :validate_url}
+  @url_type {:custom, HTTP, :validate_url}
 
   peer_options = [
     url: [required: true, type: @url_type, doc: "The URL to which its messages are posted."],
@@ -18,7 +18,7 @@ defmodule Caxton.FIPA.Transport do
     certfile: [type: :string, doc: "Our certificate and key, if the peer asks for a certificate."]
   ]
 
-  @peer_options peer_options ++ HTTPClient.options()
+  @peer_options peer_options ++ HTTP.options()
 
   name_option = [
     name: [

@@ -46,6 +46,7 @@ defmodule Caxton.Message.Signed do
       tools: Enum.sort(opts.tools)
     }
 
+    grants = if opts[:fetch], do: Map.put(grants, :fetch, opts.fetch), else: grants
     {"caxton-deployment-1", [opts.name, opts.tenant, digest, grants]}
   end
 

@@ -8,7 +8,7 @@ defmodule Caxton.Platform.Config do
   @default_name :"Elixir.Caxton.Platform"
 
   defstruct [:name, :prefix, :tables, :history] ++
-              [audit?: false, tools: %{}, ontologies: %{}, callers: []]
+              [audit?: false, tools: %{}, fetch: %{}, ontologies: %{}, callers: []]
 
   @typedoc """
   `prefix` begins the address of each process on this node that has no name. `callers` are the
@@ -21,6 +21,7 @@ defmodule Caxton.Platform.Config do
           history: Caxton.Platform.Recorder.sizes() | nil,
           audit?: boolean(),
           tools: Caxton.Sandbox.Tools.t(),
+          fetch: %{optional(String.t()) => Caxton.HTTP.Fetch.Policy.t()},
           ontologies: %{optional(String.t()) => Caxton.Ontology.t()},
           callers: [pid()]
         }

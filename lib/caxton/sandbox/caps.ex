@@ -5,7 +5,10 @@ defmodule Caxton.Sandbox.Caps do
   # `runtime_id` is what the NIF's scheduler calls the call's runtime, and is 0 for none. `plugin` is
   # the runtime's JavaScript engine, unless that is the bundled one. With `queue_over_quota?`, a call
   # whose tenant is over a quota waits until its timeout, and is not refused at once. `modules`
-  # are those that the runtime shares.
+  # are those that the runtime shares. `fetch` is `nil` for a call that has no `fetch`. Otherwise it is
+  # the name of an agent's policy, or `true`.
+
+  alias Caxton.Sandbox.Locality
 
   @mib 1024 * 1024
 
@@ -37,13 +40,28 @@ defmodule Caxton.Sandbox.Caps do
     now: [
       type: :moment,
       doc: "Fixes the clock, as a `DateTime` or Unix milliseconds. Only timers then move it."
+    ],
+    locale: [
+      type: {:custom, Locality, :locale},
+      doc: ~s(The default locale of `Intl` and the `toLocale…` methods, in place of `"en-US"`.)
+    ],
+    time_zone: [
+      type: {:custom, Locality, :time_zone},
+      doc: ~s(The IANA time zone of `Intl` and of a `Date`'s local time, in place of `"UTC"`.)
     ]
   ]
 
   @names Keyword.keys(@options)
   @defaults for {name, spec} <- @options, do: {name, spec[:default]}
 
-  defstruct [runtime_id: 0, plugin: nil, tenant: nil, queue_over_quota?: false, modules: %{}] ++
+  defstruct [
+              runtime_id: 0,
+              plugin: nil,
+              tenant: nil,
+              queue_over_quota?: false,
+              modules: %{},
+              fetch: nil
+            ] ++
               @defaults
 
   @type t :: %__MODULE__{
@@ -51,6 +69,7 @@ defmodule Caxton.Sandbox.Caps do
           tenant: String.t() | nil,
           queue_over_quota?: boolean(),
           modules: Caxton.Sandbox.Attachment.modules(),
+          fetch: String.t() | true | nil,
           plugin: Caxton.Sandbox.Plugin.t() | nil,
           timeout: timeout(),
           fuel: pos_integer() | :infinity,
@@ -59,7 +78,9 @@ defmodule Caxton.Sandbox.Caps do
           max_output: pos_integer(),
           max_log_level: Logger.level() | nil,
           seed: integer() | binary() | nil,
-          now: non_neg_integer() | :recorded | [non_neg_integer()] | nil
+          now: non_neg_integer() | :recorded | [non_neg_integer()] | nil,
+          locale: String.t() | nil,
+          time_zone: String.t() | nil
         }
 
   @spec options() :: Caxton.Options.schema()
@@ -91,6 +112,11 @@ defmodule Caxton.Sandbox.Caps do
   def for_agent(caps, nil), do: caps
   def for_agent(caps, tenant), do: %{caps | tenant: tenant, queue_over_quota?: true}
 
+  @doc "Returns the caps for a call that has `fetch`. With `nil`, that is the very same term."
+  @spec with_fetch(t(), String.t() | true | nil) :: t()
+  def with_fetch(caps, nil), do: caps
+  def with_fetch(caps, grant), do: %{caps | fetch: grant}
+
   @doc "Returns caps under which a small `max_input`, which is meant for data, does not refuse source."
   @spec with_room_for_source(t()) :: t()
   def with_room_for_source(caps),
@@ -99,7 +125,8 @@ defmodule Caxton.Sandbox.Caps do
   @doc "Returns the caps that the NIF enforces."
   @spec limits(t()) :: Caxton.Native.limits()
   def limits(caps) do
-    {caps.fuel, caps.max_memory, caps.max_input, caps.max_output, seed(caps.seed), caps.now}
+    {caps.fuel, caps.max_memory, caps.max_input, caps.max_output, seed(caps.seed), caps.now,
+     caps.locale, caps.time_zone, caps.fetch != nil}
   end
 
   # The NIF takes an unsigned integer of 64 bits.

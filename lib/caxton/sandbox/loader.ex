@@ -196,8 +196,16 @@ defmodule Caxton.Sandbox.Loader do
       module: module,
       globals: base,
       input: module.source,
-      # The snapshot is shared, so one caller's seed and clock must not shape it.
-      caps: %{caps | seed: nil, now: nil, max_output: %Caps{}.max_output},
+      # The snapshot is shared, so one caller's seed, clock, locality and grants must not shape it.
+      caps: %{
+        caps
+        | seed: nil,
+          now: nil,
+          locale: nil,
+          time_zone: nil,
+          fetch: nil,
+          max_output: %Caps{}.max_output
+      },
       serve: &refuse/2
     }
 

@@ -34,6 +34,10 @@ defmodule Caxton.Sandbox.Tools do
     end
   end
 
+  # A tool that has been validated already keeps its compiled schema.
+  def validate_tool({fun, _schema, %{output_schema: _}} = tool) when is_function(fun, 2),
+    do: {:ok, tool}
+
   def validate_tool(module) when is_atom(module), do: validate_tool({module, []})
 
   def validate_tool({module, opts}) when is_atom(module) and is_list(opts) do

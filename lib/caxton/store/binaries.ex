@@ -77,6 +77,29 @@ defmodule Caxton.Store.Binaries do
     end)
   end
 
+  @doc """
+  Returns whether the backend refuses a conditional write that has just been made with these
+  arguments. Only one that ignores conditions lets it through a second time.
+  """
+  @spec honours_conditions?(Store.name(), Store.key(), binary(), Store.version() | nil) ::
+          Store.result(boolean())
+  def honours_conditions?(name, key, value, old_version) do
+    with_store(name, :put_if, [key], byte_size(value), fn %{adapter: adapter} = store ->
+      {full_key, stored} = {store.namespace <> key, Encryption.encrypt(store.keys.(), key, value)}
+
+      if function_exported?(adapter, :honours_conditions?, 3) do
+        adapter.honours_conditions?(store.handle, full_key, stored)
+      else
+        case adapter.store_if(store.handle, full_key, stored, old_version, nil) do
+          {:ok, _version} -> {:ok, false}
+          {:error, :conflict} -> {:ok, true}
+          {:error, %StoreError{reason: :conflict}} -> {:ok, true}
+          {:error, reason} -> {:error, reason}
+        end
+      end
+    end)
+  end
+
   @doc "Removes any number of keys, a batch at a time."
   @spec delete(Store.name(), [Store.key()]) :: :ok | {:error, StoreError.t()}
   def delete(_name, []), do: :ok

@@ -18,7 +18,7 @@ defmodule Caxton.Stores.MCP do
   | `delete` | `key` | |
   | `list` | `prefix` | `{"keys": keys}` or the keys |
 
-  A stored value is `{"text": json}`, or `{"base64": bytes}` when it is encrypted. It also has
+  A result may also be wrapped as `{"result": result}`. A stored value is `{"text": json}`, or `{"base64": bytes}` when it is encrypted. It also has
   `expires_at` if it has a TTL. The tools have no conditional write, so this store is not durable.
 
   #{Options.docs(@options)}
@@ -89,6 +89,10 @@ defmodule Caxton.Stores.MCP do
       {:error, _not_json} -> text
     end
   end
+
+  # The Python SDK wraps a result that is not an object.
+  defp parse_result(%{"result" => result} = wrapper) when map_size(wrapper) == 1,
+    do: parse_result(result)
 
   defp parse_result(structured), do: structured
 

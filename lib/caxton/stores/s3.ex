@@ -1,13 +1,23 @@
 defmodule Caxton.Stores.S3 do
-  alias Caxton.{HTTPClient, Native, Options, StoreError, UntilError}
+  alias Caxton.{HTTP, Native, Options, StoreError, UntilError}
   alias Caxton.Store.Binaries
   alias Caxton.Stores.S3.Bucket
 
   @bucket_options [
     bucket: [required: true, type: :string, doc: "The name of a bucket that exists."],
-    region: [type: :string, default: "us-east-1", doc: "The bucket's region."],
+    region: [
+      type: :string,
+      doc:
+        "The bucket's region. By default it is `AWS_REGION`, `AWS_DEFAULT_REGION` or us-east-1."
+    ],
+    virtual_hosted: [
+      type: :boolean,
+      doc:
+        "Whether the bucket's name goes before the endpoint's host, as Tigris needs, and not " <>
+          "into the path. By default it does so only at AWS, and if the name has no dot."
+    ],
     endpoint: [
-      type: {:custom, HTTPClient, :validate_url},
+      type: {:custom, HTTP, :validate_url},
       doc: "The URL of a service other than AWS's."
     ],
     credentials: [
@@ -17,14 +27,21 @@ defmodule Caxton.Stores.S3 do
           "`secret_access_key` and optionally `session_token`. " <>
           "By default they are read from the usual `AWS_` variables."
     ],
-    timeout: [type: :timeout, default: 15_000, doc: "Milliseconds for a request."]
+    timeout: [
+      type: :timeout,
+      default: 15_000,
+      doc: "Milliseconds for a request, with its retries."
+    ]
   ]
-  @options @bucket_options ++ HTTPClient.options()
+  @options @bucket_options ++ HTTP.options()
 
   @moduledoc """
   A store that keeps each key as an object, in S3 or a compatible service.
 
   Batches are not atomic. Listing makes a request for each key, to read its expiry.
+
+  A request is tried again, with backoff, when the service is busy or fails: after a 409, a 429 or a
+  5xx, or when the connection breaks.
 
   An expired object is hidden but not removed, so give the bucket a lifecycle rule if many keys
   have a TTL. In an object's name, ASCII punctuation is written as `!` and two hexadecimal digits.
@@ -37,6 +54,7 @@ defmodule Caxton.Stores.S3 do
 
   @expiry_header "x-amz-meta-caxton-expiry"
   @max_concurrency 8
+  @no_etag ~s("00000000000000000000000000000000")
 
   @doc false
   @spec __options__() :: Options.schema()
@@ -70,6 +88,24 @@ defmodule Caxton.Stores.S3 do
   defp write_condition({:expired, object}, nil), do: {:ok, {"if-match", object.etag}}
   defp write_condition({:live, %{etag: etag}}, etag), do: {:ok, {"if-match", etag}}
   defp write_condition(_found, _expected), do: {:error, :conflict}
+
+  # `store_if/5` refuses a stale version by itself, so it would not show a service that ignores
+  # conditions. The service's answer is kept, because this takes two writes.
+  @impl true
+  def honours_conditions?(bucket, key, value) do
+    if :atomics.get(bucket.checked, 1) == 1 do
+      {:ok, true}
+    else
+      with {:error, :conflict} <- put(bucket, key, value, nil, [{"if-none-match", "*"}]),
+           {:error, :conflict} <- put(bucket, key, value, nil, [{"if-match", @no_etag}]) do
+        :atomics.put(bucket.checked, 1, 1)
+        {:ok, true}
+      else
+        {:ok, _version} -> {:ok, false}
+        {:error, reason} -> {:error, reason}
+      end
+    end
+  end
 
   @impl true
   def delete(bucket, keys) do
@@ -110,19 +146,38 @@ defmodule Caxton.Stores.S3 do
   # which gives a new version even to a write of the same value.
   defp put(bucket, key, value, expiry, conditions) do
     headers = if expiry, do: [{@expiry_header, "#{expiry}"} | conditions], else: conditions
-    body = {"application/octet-stream", [Native.uuid(), value]}
+    uuid = Native.uuid()
+    body = {"application/octet-stream", [uuid, value]}
 
-    with {:ok, response} <- Bucket.request(bucket, :put, key, headers, body),
-         :ok <- check_conflict(response, conditions),
-         {:ok, response} <- Bucket.success(response) do
-      {:ok, response.headers["etag"]}
+    with {:ok, response} <- Bucket.request(bucket, :put, key, headers, body) do
+      cond do
+        conditions == [] or not refused?(response) -> etag(response)
+        response.doubtful? -> find_own_write(bucket, key, uuid)
+        true -> {:error, :conflict}
+      end
     end
   end
 
-  defp check_conflict(%{status: status}, [_ | _]) when status in [409, 412],
-    do: {:error, :conflict}
+  # If the object has been deleted, `if-match` gets a 404.
+  defp refused?(response), do: response.status == 412 or absent?(:get, response)
 
-  defp check_conflict(_response, _conditions), do: :ok
+  defp etag(response) do
+    with {:ok, response} <- Bucket.success(response), do: {:ok, response.headers["etag"]}
+  end
+
+  # An earlier try got no clear answer. If it took effect, it is what the last one was refused for.
+  defp find_own_write(bucket, key, uuid) do
+    case fetch(bucket, :get, key) do
+      {:ok, {_live_or_expired, %{body: <<^uuid::binary-36, _value::binary>>, etag: etag}}} ->
+        {:ok, etag}
+
+      {:ok, _other} ->
+        {:error, "a write got no clear answer, and another has been made since"}
+
+      {:error, reason} ->
+        {:error, reason}
+    end
+  end
 
   # Finds a key to be `:absent`, `{:live, object}` or `{:expired, object}`.
   defp fetch(bucket, method, key) do

@@ -19,7 +19,8 @@ defmodule Caxton.Telemetry.Logger do
   ]
 
   # Other metadata may hold a message's content or an agent's state.
-  @shown_metadata ~w(platform runtime agent tenant cause tool store operation name door status
+  @shown_metadata ~w(platform runtime agent tenant cause tool store operation name method host door
+                     status
                      peer node receiver id reason limit)a
   @shown_measurements [:fuel, :memory, :value]
   @shown_times [:duration, :cpu_time, :queue_time]

@@ -5,8 +5,11 @@ defmodule Caxton.Testing.Environment do
 
   @behaviour Caxton.Agent.Environment
 
+  import Caxton.HTTP.Fetch, only: [is_fetch: 1]
+
   alias Caxton.{Message, Native, Options}
   alias Caxton.Agent.{Execution, FailedTurn, Spec, State}
+  alias Caxton.HTTP.Fetch
   alias Caxton.Message.{Fields, Guest}
   alias Caxton.Platform.Delivery.{Address, Outgoing}
   alias Caxton.Sandbox.Tools
@@ -16,6 +19,7 @@ defmodule Caxton.Testing.Environment do
     :name,
     :now,
     :ask,
+    :fetch,
     :find,
     :store,
     :replay,
@@ -30,6 +34,7 @@ defmodule Caxton.Testing.Environment do
   @type t :: %__MODULE__{
           name: String.t(),
           now: integer(),
+          fetch: Fetch.Policy.t() | nil,
           tools: Tools.t(),
           ask: (Message.t() -> {term(), term()}) | nil,
           find: (String.t() -> [String.t()]) | nil,
@@ -60,13 +65,19 @@ defmodule Caxton.Testing.Environment do
         %State{environment: %{replay: nil} = environment},
         %Execution{call: call} = execution
       ) do
-    serve = &serve(environment, call.caps, &1, &2)
+    fetch = Fetch.grant(environment.fetch, environment.name, nil)
+
+    serve = fn
+      request, host_call when is_fetch(request) -> Fetch.serve(fetch, request, host_call)
+      request, host_call -> serve(environment, call.caps, request, host_call)
+    end
+
     %{execution | call: %{call | caps: %{call.caps | now: environment.now}, serve: serve}}
   end
 
   def prepare(%State{environment: %{replay: replay}} = state, %Execution{call: call} = execution) do
     clock = if replay.clock == [], do: replay.now, else: replay.clock
-    caps = %{call.caps | seed: replay.seed, now: clock}
+    caps = %{call.caps | seed: replay.seed, now: clock, fetch: replay.fetch}
     context = Spec.context(state.spec, replay.attempt)
     %{execution | call: %{call | caps: caps, context: context, serve: replay.playback}}
   end

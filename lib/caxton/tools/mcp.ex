@@ -1,7 +1,7 @@
 defmodule Caxton.Tools.MCP do
-  alias Caxton.{HTTPClient, Options, Schema, Telemetry}
+  alias Caxton.{HTTP, Options, Schema, Telemetry}
   alias Caxton.Sandbox.Tools
-  alias Caxton.Tools.MCP.Client
+  alias Caxton.Tools.MCP.{Client, Protocol}
 
   @server_options [
     name: [required: true, type: :name, doc: "The name by which `server:` options refer to it."],
@@ -15,7 +15,7 @@ defmodule Caxton.Tools.MCP do
       doc: "The program's environment. It also inherits `PATH`, `HOME`, `LANG` and `TMPDIR`."
     ],
     url: [
-      type: {:custom, HTTPClient, :validate_url},
+      type: {:custom, HTTP, :validate_url},
       doc: "A streamable HTTP endpoint, in place of a command."
     ],
     headers: [type: :env, default: %{}, doc: "Headers to send with each HTTP request."],
@@ -25,7 +25,7 @@ defmodule Caxton.Tools.MCP do
       doc: "Milliseconds for a request, including any handshake before it."
     ]
   ]
-  @options @server_options ++ HTTPClient.options()
+  @options @server_options ++ HTTP.options()
 
   @moduledoc """
   A client of one MCP server, and the `Caxton.Tool` that calls it.
@@ -39,8 +39,9 @@ defmodule Caxton.Tools.MCP do
   As a tool it takes `:server`. Add `:tool` if the server has a different name for the tool.
   Arguments are checked against the schema that the server lists.
 
-  The client connects on first use. When the server dies or forgets the session, the requests
-  under way fail, and the next request starts a new session. No call is ever repeated.
+  The client connects on first use, and speaks the newest revision of the protocol that the server
+  does. When the server dies, the requests under way fail, and the next request connects again. A
+  call is repeated only if the server has refused it unread, as when its session has expired.
 
   ## Options
 
@@ -84,14 +85,15 @@ defmodule Caxton.Tools.MCP do
   end
 
   defp list_pages(server, params, tools, pages_left) do
-    with {:ok, page} <- Client.request(server, "tools/list", params, nil) do
-      tools = tools ++ List.wrap(page["tools"])
+    case Client.request(server, "tools/list", params) do
+      {:ok, %{"nextCursor" => cursor} = page} when cursor != nil ->
+        list_pages(server, %{cursor: cursor}, tools ++ List.wrap(page["tools"]), pages_left - 1)
 
-      if cursor = page["nextCursor"] do
-        list_pages(server, %{cursor: cursor}, tools, pages_left - 1)
-      else
-        {:ok, tools}
-      end
+      {:ok, page} ->
+        {:ok, tools ++ List.wrap(page["tools"])}
+
+      {_error_or_mismatch, why} ->
+        {:error, why}
     end
   end
 
@@ -105,25 +107,51 @@ defmodule Caxton.Tools.MCP do
           {:ok, term()} | {:error, String.t()}
   def call_tool(server, name, args, opts \\ []) do
     timeout = Options.validate!(opts, timeout: [type: :timeout])[:timeout]
-    params = put_trace(%{name: name, arguments: args}, Telemetry.traceparent())
 
-    with {:ok, result} <- Client.request(server, "tools/call", params, timeout) do
-      read_result(result)
+    with {:ok, listed} <- Client.cached_tool(server, name) do
+      request_call(server, name, args, listed, timeout)
     end
   end
 
-  defp put_trace(params, nil), do: params
-  defp put_trace(params, traceparent), do: Map.put(params, :_meta, %{traceparent: traceparent})
+  # A server can want some arguments as headers too. It says which in its list of tools.
+  defp request_call(server, name, args, listed, timeout) do
+    request = fn listed ->
+      headers = Protocol.argument_headers(if(listed, do: listed.headers, else: []), args)
+      opts = [timeout: timeout, headers: headers, traceparent: Telemetry.traceparent()]
+      Client.request(server, "tools/call", %{name: name, arguments: args}, opts)
+    end
+
+    outcome =
+      with {:header_mismatch, _why} <- request.(listed),
+           {:ok, listed} <- load_tool(server, name) do
+        request.(listed)
+      end
+
+    case outcome do
+      {:ok, result} -> read_result(result)
+      {_error_or_mismatch, why} -> {:error, why}
+    end
+  end
 
   defp read_result(result) do
     content = List.wrap(result["content"])
     texts = for %{"type" => "text", "text" => text} <- content, is_binary(text), do: text
 
     cond do
-      result["isError"] == true -> {:error, Enum.join(texts, "\n")}
-      is_map_key(result, "structuredContent") -> {:ok, result["structuredContent"]}
-      length(texts) == length(content) -> {:ok, Enum.join(texts, "\n")}
-      true -> {:ok, content}
+      result["resultType"] == "input_required" ->
+        {:error, "the tool asks for input, which this client cannot give"}
+
+      result["isError"] == true ->
+        {:error, Enum.join(texts, "\n")}
+
+      is_map_key(result, "structuredContent") ->
+        {:ok, result["structuredContent"]}
+
+      length(texts) == length(content) ->
+        {:ok, Enum.join(texts, "\n")}
+
+      true ->
+        {:ok, content}
     end
   end
 
@@ -139,33 +167,39 @@ defmodule Caxton.Tools.MCP do
     name = opts[:tool] || context.tool
     args = args || %{}
 
-    with {:ok, schemas} <- schemas(server),
-         {:ok, schema} <- fetch_schema(schemas, name),
-         :ok <- Tools.check(schema, args) do
-      call_tool(server, name, args)
+    with {:ok, cached} <- Client.cached_tool(server, name),
+         {:ok, listed} <- fitting_tool(server, name, args, cached) do
+      request_call(server, name, args, listed, nil)
     end
   end
 
-  defp fetch_schema(schemas, name) do
-    case schemas do
-      %{^name => schema} -> {:ok, schema}
-      %{} -> {:error, "the server has no tool #{inspect(name)}"}
+  # A server over HTTP does not say when its tools change. So the cache can allow a call, and only a
+  # new list can refuse one.
+  defp fitting_tool(server, name, args, cached) do
+    if cached != nil and Tools.check(cached.schema, args) == :ok do
+      {:ok, cached}
+    else
+      with {:ok, listed} <- load_tool(server, name),
+           :ok <- Tools.check(listed.schema, args),
+           do: {:ok, listed}
     end
   end
 
-  defp schemas(server) do
-    case Client.cached_schemas(server) do
-      {:ok, nil} -> load_schemas(server)
-      {:ok, schemas} -> {:ok, schemas}
-      {:error, why} -> {:error, why}
-    end
-  end
-
-  defp load_schemas(server) do
+  defp load_tool(server, name) do
     with {:ok, tools} <- list_tools(server) do
-      schemas = for %{"name" => name} = tool <- tools, into: %{}, do: {name, compile_schema(tool)}
-      Client.cache_schemas(server, schemas)
-      {:ok, schemas}
+      case Enum.find(tools, &match?(%{"name" => ^name}, &1)) do
+        nil ->
+          {:error, "the server has no tool #{inspect(name)}"}
+
+        tool ->
+          listed = %{
+            schema: compile_schema(tool),
+            headers: Protocol.header_paths(tool["inputSchema"])
+          }
+
+          Client.cache_tool(server, name, listed)
+          {:ok, listed}
+      end
     end
   end
 

@@ -5,12 +5,12 @@ defmodule Caxton.Web.Call do
   alias Caxton.Platform.Config
   alias Caxton.Web.{Error, Identity, Response, Settings}
 
-  @enforce_keys [:settings, :platform, :identity, :id, :letter, :query, :body, :idempotency_key]
+  @enforce_keys [:settings, :platform, :identity, :id, :letter, :query, :headers, :body]
   defstruct @enforce_keys
 
   @typedoc """
   `id` and `letter` are the path's `{id}` and `{letter}`, if the route has them. `body` is the
-  decoded JSON object. `idempotency_key` is that header, which has not been checked yet.
+  decoded JSON object.
   """
   @type t :: %__MODULE__{
           settings: Settings.t(),
@@ -19,8 +19,8 @@ defmodule Caxton.Web.Call do
           id: String.t() | nil,
           letter: String.t() | nil,
           query: %{optional(String.t()) => String.t()},
-          body: map(),
-          idempotency_key: binary() | nil
+          headers: %{optional(String.t()) => binary()},
+          body: map()
         }
 
   @typedoc """

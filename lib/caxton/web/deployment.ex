@@ -13,7 +13,8 @@ defmodule Caxton.Web.Deployment do
   @caps ~w(timeout fuel max_memory max_input max_output)a
 
   # These start options have the same form in JSON as in Elixir.
-  @plain ~w(name tenant env state capabilities tools exported ontologies fuel_rate max_mailbox)a
+  @plain ~w(name tenant env state capabilities tools exported ontologies fuel_rate max_mailbox
+            fetch locale time_zone)a
 
   # These have another form in JSON. `Caxton.Agent.start/1` checks them again once converted.
   @converted_fields [
@@ -103,7 +104,7 @@ defmodule Caxton.Web.Deployment do
   end
 
   defp audit(opts, hash) do
-    grants = Keyword.take(opts, [:tenant, :runtime, :tools, :mobility, :exported])
+    grants = Keyword.take(opts, [:tenant, :runtime, :tools, :fetch, :mobility, :exported])
     %{agent: opts[:name], sha256: hash, grants: Map.new(grants)}
   end
 
@@ -218,6 +219,9 @@ defmodule Caxton.Web.Deployment do
       ungranted_tool != nil ->
         forbid("the tool #{Options.show(ungranted_tool)} is not yours to grant")
 
+      opts[:fetch] not in [nil | identity.fetch] ->
+        forbid("the policy #{Options.show(opts[:fetch])} for fetch is not yours to grant")
+
       opts[:exported] or opts[:mobility] != [] ->
         forbid("exported and mobility need the permission modify_config")
 
@@ -234,7 +238,7 @@ defmodule Caxton.Web.Deployment do
         :ok
 
       {:error, why} ->
-        signed = [:name, :tenant, :tools, :mobility, :exported]
+        signed = [:name, :tenant, :tools, :fetch, :mobility, :exported]
         fields = Enum.map_join(signed, ", ", &"#{&1} #{Options.show(opts[&1])}")
         forbid("#{why}; the signature must cover this code, with #{fields}")
     end

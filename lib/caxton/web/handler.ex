@@ -176,8 +176,8 @@ defmodule Caxton.Web.Handler do
         id: route.id,
         letter: route.letter,
         query: request.query,
-        body: body,
-        idempotency_key: request.headers["idempotency-key"]
+        headers: request.headers,
+        body: body
       }
 
       Telemetry.put_traceparent(request.headers["traceparent"])
@@ -224,6 +224,11 @@ defmodule Caxton.Web.Handler do
 
   # The dashboard's page holds no data, and it asks the user for a key.
   defp error_response(%Error{status: 401}, {:ok, %{action: :dashboard}}), do: Dashboard.page(401)
+
+  defp error_response(%Error{status: 405} = error, {:error, {:wrong_method, methods}}) do
+    {status, headers, body} = Response.json(405, %{error: Error.fields(error)})
+    {status, [{"allow", Enum.join(methods, ", ")} | headers], body}
+  end
 
   defp error_response(error, _route) do
     error.status

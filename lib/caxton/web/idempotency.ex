@@ -10,14 +10,14 @@ defmodule Caxton.Web.Idempotency do
 
   @doc "Returns the caller's key, or `nil` if the request has none."
   @spec key!(Call.t()) :: String.t() | nil
-  def key!(%Call{idempotency_key: nil}), do: nil
-
-  def key!(%Call{idempotency_key: given, identity: identity}) do
+  def key!(%Call{headers: %{"idempotency-key" => given}, identity: identity}) do
     case Sending.validate_key(given) do
       {:ok, key} -> "api " <> digest([tenant_scope(identity), identity.name, key])
       {:error, expected} -> raise ArgumentError, "the header Idempotency-Key must be #{expected}"
     end
   end
+
+  def key!(%Call{}), do: nil
 
   @doc "Returns the id of a conversation that is the same for each repeat of a request."
   @spec conversation_id(String.t(), [String.t()]) :: String.t()

@@ -6,7 +6,7 @@ defmodule Caxton.Web.Identity do
 
   @viewer [:view_metrics]
   @operator @viewer ++ [:send_message, :read_messages, :trace_messages]
-  @deployer @operator ++ [:deploy_agent, :update_agent, :remove_agent]
+  @deployer @operator ++ [:deploy_agent, :update_agent, :remove_agent, :run_code]
   @admin @deployer ++ [:modify_config, :manage_cluster, :manage_tenants]
 
   @roles %{
@@ -33,10 +33,15 @@ defmodule Caxton.Web.Identity do
       default: Caxton.Runtime,
       doc: "The runtime that it deploys to. Its agents cannot exceed that runtime's caps."
     ],
-    tools: [type: {:list, :label}, default: [], doc: "The tools that it may grant to agents."]
+    tools: [type: {:list, :label}, default: [], doc: "The tools that it may grant to agents."],
+    fetch: [
+      type: {:list, :label},
+      default: [],
+      doc: "The policies for `fetch` that it may grant to agents."
+    ]
   ]
 
-  defstruct [:name, :tenant, :runtime, :tools, :permissions, ambient?: false]
+  defstruct [:name, :tenant, :runtime, :tools, :fetch, :permissions, ambient?: false]
 
   @typedoc """
   `tenant` is `:host` for an identity that sees all tenants. `ambient?` is true for credentials
@@ -47,6 +52,7 @@ defmodule Caxton.Web.Identity do
           tenant: String.t() | :host | nil,
           runtime: atom(),
           tools: [String.t()],
+          fetch: [String.t()],
           permissions: [atom()],
           ambient?: boolean()
         }
@@ -75,6 +81,7 @@ defmodule Caxton.Web.Identity do
       tenant: if(opts.tenant == :all, do: :host, else: opts.tenant),
       runtime: opts.runtime,
       tools: opts.tools,
+      fetch: opts.fetch,
       permissions: permissions!(roles, opts.role)
     }
   end

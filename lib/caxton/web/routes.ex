@@ -3,7 +3,7 @@ defmodule Caxton.Web.Routes do
   # Every route under /api/v1 except `health`, with its permission and its action. An action takes
   # a `Caxton.Web.Call`. priv/openapi.json describes the same routes.
 
-  alias Caxton.Web.{Agents, DeadLetters, Deployment, Messages, Operations, Tenants}
+  alias Caxton.Web.{Agents, DeadLetters, Deployment, MCP, Messages, Operations, Tenants}
 
   @routes [
     {"GET", "agents", :view_metrics, Agents, :list},
@@ -20,6 +20,7 @@ defmodule Caxton.Web.Routes do
     {"POST", "agents/{id}/migrate", :manage_cluster, Agents, :migrate},
     {"POST", "messages", :send_message, Messages, :send},
     {"POST", "messages/ask", :send_message, Messages, :ask},
+    {"POST", "mcp", :any, MCP, :mcp},
     {"GET", "conversations", :trace_messages, Messages, :conversations},
     {"GET", "conversations/{id}", :trace_messages, Messages, :conversation},
     {"GET", "metrics", :view_metrics, Operations, :metrics},
@@ -48,6 +49,9 @@ defmodule Caxton.Web.Routes do
   @spec find(String.t(), [String.t()]) :: match()
   def find("GET", path) when path in [[], ["dashboard"]],
     do: {:ok, %{permission: :any, module: Operations, action: :dashboard, id: nil, letter: nil}}
+
+  # The handler answers these methods before it looks for a route.
+  def find(_method, ["api", "v1", "health"]), do: {:error, {:wrong_method, ["GET", "HEAD"]}}
 
   def find(method, ["api", "v1" | path]) do
     by_method = @routes |> Enum.flat_map(&match_route(&1, path)) |> Map.new()

@@ -21,6 +21,8 @@ defmodule Caxton.Web.Stats do
     compiles: {"compiles_total", :counter},
     failed_compiles: {"failed_compiles_total", :counter},
     refusals: {"refusals_total", :counter},
+    fetches: {"fetches_total", :counter},
+    fetch_bytes: {"fetch_bytes_total", :counter},
     fuel: {"fuel_total", :counter},
     cpu_time: {"cpu_seconds_total", :counter},
     running: {"running_calls", :gauge},

@@ -8,10 +8,6 @@ defmodule Caxton.Web.Token do
 
   @max_bytes 16_384
 
-  # How old a provider's keys may be, in milliseconds: as a rule, and when none fits the token.
-  @max_key_age 300_000
-  @max_key_age_on_miss 10_000
-
   @spec identify(Settings.t(), binary()) :: {:ok, Identity.t()} | {:error, String.t()}
   def identify(_settings, token) when byte_size(token) > @max_bytes,
     do: {:error, "the token is too long"}
@@ -26,10 +22,10 @@ defmodule Caxton.Web.Token do
   defp verify(%Settings{jwt: %{jwks: nil} = rules}, token), do: TokenRules.verify(rules, token)
 
   defp verify(%Settings{name: api, jwt: rules}, token) do
-    case TokenRules.verify(rules, token, Provider.keys(api, @max_key_age)) do
+    case TokenRules.verify(rules, token, Provider.keys(api)) do
       # The provider may have published a new key since the last fetch.
       {:error, :no_key, _text} ->
-        TokenRules.verify(rules, token, Provider.keys(api, @max_key_age_on_miss))
+        TokenRules.verify(rules, token, Provider.recent_keys(api))
 
       result ->
         result
@@ -38,8 +34,8 @@ defmodule Caxton.Web.Token do
 
   defp from_claims(%Settings{jwt: rules} = settings, json) do
     with {:ok, %{} = claims} <- Codec.from_json(json),
-         {:ok, tenant} <- tenant(claims[rules.tenant_claim]) do
-      roles = roles(claims[rules.role_claim])
+         {:ok, tenant} <- tenant(claim(claims, rules.tenant_claim)) do
+      roles = roles(claim(claims, rules.role_claim))
 
       {:ok,
        %Identity{
@@ -47,12 +43,22 @@ defmodule Caxton.Web.Token do
          tenant: tenant,
          runtime: rules.runtime,
          tools: rules.tools,
+         fetch: rules.fetch,
          permissions: Enum.flat_map(roles, &Map.get(settings.roles, &1, []))
        }}
     else
       _unreadable -> {:error, "the token's claims cannot be read"}
     end
   end
+
+  # A claim's own name may have dots, as when it is a URL, so the whole name is tried first.
+  defp claim(claims, name) when is_binary(name) do
+    Map.get_lazy(claims, name, fn -> claim(claims, String.split(name, ".")) end)
+  end
+
+  defp claim(value, []), do: value
+  defp claim(%{} = claims, [name | path]), do: claim(claims[name], path)
+  defp claim(_not_an_object, _path), do: nil
 
   defp roles(text) when is_binary(text), do: String.split(text)
   defp roles(list), do: List.wrap(list)

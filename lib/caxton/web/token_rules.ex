@@ -2,7 +2,7 @@ defmodule Caxton.Web.TokenRules do
   @moduledoc false
   # The API's `:jwt` option, and the check of a token against it, which native/caxton_jwt does.
 
-  alias Caxton.{Codec, HTTPClient, Native, Options}
+  alias Caxton.{Codec, HTTP, Native, Options}
   alias Caxton.Web.{Identity, PEM}
 
   @algorithms ~w(HS256 HS384 HS512 RS256 RS384 RS512 PS256 PS384 PS512 ES256 ES384 EdDSA)
@@ -18,16 +18,18 @@ defmodule Caxton.Web.TokenRules do
     secret: [type: :any, doc: "A secret of 32 bytes or more, for HS256, HS384 and HS512."],
     public_key: [type: :string, doc: "A public key or a certificate, in PEM."],
     jwks: [
-      type: {:custom, HTTPClient, :validate_url},
+      type: {:custom, HTTP, :validate_url},
       doc: "The URL of an OAuth2 provider's keys, which are read again every five minutes."
     ],
     role_claim: [
-      type: :string,
+      type: {:custom, __MODULE__, :validate_claim},
       default: "role",
-      doc: "The claim that has the roles, as a list or separated by spaces as in `scope`."
+      doc:
+        "The claim that has the roles, as a list or separated by spaces as in `scope`. Dots " <>
+          "name a nested claim, as in Keycloak's `realm_access.roles`. So does a list of names."
     ],
     tenant_claim: [
-      type: :string,
+      type: {:custom, __MODULE__, :validate_claim},
       default: "tenant",
       doc:
         "The claim that has the tenant, or `*` for all. A token without it sees the agents " <>
@@ -36,7 +38,7 @@ defmodule Caxton.Web.TokenRules do
   ]
 
   @options @own_options ++
-             Keyword.take(Identity.options(), [:runtime, :tools]) ++ HTTPClient.options()
+             Keyword.take(Identity.options(), [:runtime, :tools, :fetch]) ++ HTTP.options()
 
   @typedoc "The options of `options/0`, with their defaults."
   @type t :: %{atom() => term()}
@@ -46,6 +48,10 @@ defmodule Caxton.Web.TokenRules do
 
   @spec options() :: Options.schema()
   def options, do: @options
+
+  @spec validate_claim(term()) :: {:ok, String.t() | [String.t()]} | {:error, String.t()}
+  def validate_claim([_ | _] = path), do: Options.cast({:list, :string}, path)
+  def validate_claim(name), do: Options.cast(:string, name)
 
   @spec new!(keyword()) :: t()
   def new!(given) do

@@ -2,7 +2,7 @@ defmodule Mix.Caxton.Client do
   @moduledoc false
   # The client of the HTTP API that the command-line tasks use.
 
-  alias Caxton.{Codec, HTTPClient}
+  alias Caxton.{Codec, HTTP}
   alias Mix.Caxton.CLI
 
   @default_port 4700
@@ -46,7 +46,7 @@ defmodule Mix.Caxton.Client do
       certfile: CLI.system_env("CAXTON_CERTFILE")
     }
 
-    case HTTPClient.request(method, uri, headers, body, settings) do
+    case HTTP.request(method, uri, headers, body, settings) do
       {:ok, %{status: 404}} when absent != nil -> absent
       {:ok, response} -> read_response!(response, opts[:unavailable] == true)
       {:error, error} -> CLI.fail!(:unreachable, "#{error.message}; #{advice(error.reason)}")
@@ -75,7 +75,7 @@ defmodule Mix.Caxton.Client do
   end
 
   defp base_url! do
-    case HTTPClient.validate_url(CLI.system_env("CAXTON_URL") || @default_url) do
+    case HTTP.validate_url(CLI.system_env("CAXTON_URL") || @default_url) do
       {:ok, base} -> base
       {:error, expected} -> CLI.fail!(:usage, "CAXTON_URL must be #{expected}")
     end

@@ -8,7 +8,7 @@ defmodule Mix.Tasks.Caxton.Deploy do
 
     * `--reload` replaces the code of the agent with that name, and keeps its state and options.
       Of the options below, it takes only `--signature`.
-    * `--tenant T`, `--tool NAME`, `--capability NAME`, `--env NAME=VALUE`,
+    * `--tenant T`, `--tool NAME`, `--fetch POLICY`, `--capability NAME`, `--env NAME=VALUE`,
       `--mobility move|clone` and `--exported`.
     * `--retry ATTEMPTS` has a durable agent [try a failed message again](state.md#retries), and
       `--backoff 1s,1m` gives the first and the longest delay.
@@ -29,6 +29,7 @@ defmodule Mix.Tasks.Caxton.Deploy do
     reload: :boolean,
     tenant: :string,
     tool: :keep,
+    fetch: :string,
     capability: :keep,
     env: :keep,
     mobility: :keep,
@@ -79,6 +80,7 @@ defmodule Mix.Tasks.Caxton.Deploy do
     fields = %{
       "code" => Base.encode64(CLI.program!(path)),
       "env" => CLI.env!(opts),
+      "fetch" => opts[:fetch],
       "tools" => Keyword.get_values(opts, :tool),
       "capabilities" => Keyword.get_values(opts, :capability),
       "mobility" => Keyword.get_values(opts, :mobility),

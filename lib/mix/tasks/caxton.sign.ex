@@ -9,7 +9,7 @@ defmodule Mix.Tasks.Caxton.Sign do
       mix caxton.sign echo.wasm --name echo --key release.key --tool weather --expires 2h
 
   Give the signature to `mix caxton.deploy --signature`, with the same `--name`, `--tenant`,
-  `--tool`, `--mobility` and `--exported`. For a reload, sign with the values that the agent
+  `--tool`, `--fetch`, `--mobility` and `--exported`. For a reload, sign with the values that the agent
   already has, and give `deploy` only the name.
 
   A signature can be used again until it expires, which is after an hour by default.
@@ -28,6 +28,7 @@ defmodule Mix.Tasks.Caxton.Sign do
     name: :string,
     tenant: :string,
     tool: :keep,
+    fetch: :string,
     mobility: :keep,
     exported: :boolean,
     expires: :string
@@ -59,7 +60,7 @@ defmodule Mix.Tasks.Caxton.Sign do
       mobility: Keyword.get_values(opts, :mobility)
     ]
 
-    terms = terms ++ Keyword.take(opts, [:tenant, :exported])
+    terms = terms ++ Keyword.take(opts, [:tenant, :fetch, :exported])
     code = CLI.read!(path)
     key = CLI.key!(CLI.need!(opts, :key))
     signature = Signature.sign_deployment(code, key, terms)

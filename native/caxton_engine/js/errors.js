@@ -3,7 +3,8 @@
 import { inspect } from "./inspect.js";
 
 const BUNDLE = "bundle the library into the source, for example with `esbuild --bundle --format=esm`";
-const TOOL = "guests have no network; have the host offer a tool, and use `await ctx.tools.call(name, args)`";
+const TOOL =
+  "guests have no sockets; use `fetch` if it is granted, or have the host offer a tool, and use `await ctx.tools.call(name, args)`";
 const EXPORT = "the source must be an ES module; use `export default`, or bundle with `--format=esm`";
 
 const MAX_ORIGINS = 10;
@@ -17,10 +18,9 @@ const ADVICE = new Map([
   ["require", BUNDLE],
   ["module", EXPORT],
   ["exports", EXPORT],
-  ["fetch", TOOL],
+  ["fetch", "it needs the host's option `fetch:`, and a module's top level never has it; or use `ctx.tools.call`"],
   ["XMLHttpRequest", TOOL],
   ["WebSocket", TOOL],
-  ["Intl", "guests have no locale data; bundle a formatting library, or format on the host"],
   ["process", "read the environment from `ctx.env`, or have the bundler define `process.env.NODE_ENV`"],
   ["global", "use `globalThis`"],
   ["window", "use `globalThis`"],

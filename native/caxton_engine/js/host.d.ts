@@ -40,8 +40,10 @@ declare const host: {
   rsaOaep(key: Bytes[], hash: string, label: string, data: Uint8Array): Bytes | undefined;
   encodeText(text: string): Uint8Array;
   textDecoder(label: string, fatal: boolean, keepBom: boolean): Decoder | undefined;
-  /** Gives nothing if it needs both strings in normal form D. */
-  collate(left: string, right: string, options: number): number | undefined;
+  /** Calls a method of one of the services in `native/caxton_intl`, and throws its error. */
+  intl(settings: unknown[], method: string, ...given: unknown[]): any;
+  /** Whether the call's locale is English, with no keywords. */
+  isEnglish(): boolean;
   withCollationShortcut(localeCompare: Function): Function;
   parseUrl(input: string, base?: string): Record<string, string> | undefined;
   changeUrl(href: string, part: string, value: string): Record<string, string>;

@@ -25,21 +25,27 @@ const loaded = Object.create(null);
  */
 export const lazy = (file) => (loaded[file] ??= host.load(`./lazy/${file}.js`, true));
 
-/** @type {<T>(name: string, value: T) => T} */
-export function defineGlobal(name, value) {
-  // This fails quietly if the guest has frozen the global object, and the getter then goes on working.
-  Reflect.defineProperty(globalThis, name, { value, writable: true, configurable: true });
+/** @type {<T>(target: object, name: string, value: T) => T} */
+function define(target, name, value) {
+  // This fails quietly if the guest has frozen the target, and the getter then goes on working.
+  Reflect.defineProperty(target, name, { value, writable: true, configurable: true });
   return value;
 }
 
-for (const [file, names] of Object.entries(GLOBALS)) {
+/** @type {<T>(name: string, value: T) => T} */
+export const defineGlobal = (name, value) => define(globalThis, name, value);
+
+/** @type {(target: object, file: string, names: string[]) => void} */
+export function defineLazily(target, file, names) {
   for (const name of names) {
-    Object.defineProperty(globalThis, name, {
+    Object.defineProperty(target, name, {
       configurable: true,
-      get: () => defineGlobal(name, lazy(file)[name]),
+      get: () => define(target, name, lazy(file)[name]),
       set(value) {
-        defineGlobal(name, value);
+        define(target, name, value);
       },
     });
   }
 }
+
+for (const [file, names] of Object.entries(GLOBALS)) defineLazily(globalThis, file, names);

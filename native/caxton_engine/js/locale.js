@@ -1,149 +1,104 @@
-// The locale-aware methods. QuickJS ignores their arguments; these give Node's
-// results for en-US in UTC, and refuse what they cannot honour.
+// `Intl` and the `toLocale…` methods. The host has the locale data and does the work, in `native/caxton_intl`.
 
 import host from "./host.js";
+import { defineGlobal, defineLazily } from "./lazy.js";
+import { settings } from "./locale-settings.js";
 
-/** @typedef {Record<string, any>} Options */
-
-const ADVICE = "guests have no locale data, so bundle a formatting library or format on the host";
-
-/**
- * @param {unknown} locales
- * @param {Options | undefined} options
- * @param {Record<string, (value: any) => boolean>} honoured
- * @returns {Options}
- */
-function settings(locales, options, honoured) {
-  const locale = (Array.isArray(locales) ? locales[0] : locales) ?? "en-US";
-  if (locale !== "en-US" && locale !== "en" && !/^en(-us)?$/i.test(`${locale}`))
-    throw new RangeError(`the locale "${locale}" is not supported, only en-US; ${ADVICE}`);
-  for (const name of options ? Object.keys(options) : []) {
-    const value = options?.[name];
-    if (value !== undefined && !(Object.hasOwn(honoured, name) && honoured[name](value))) {
-      throw new RangeError(`the locale option ${name}: ${value} is not supported; ${ADVICE}`);
-    }
-  }
-  return options ?? {};
-}
-
-/** @type {(prototype: object, methods: Record<string, Function>) => void} */
-function replace(prototype, methods) {
+/** @type {(target: object, methods: Record<string, Function>) => void} */
+function define(target, methods) {
   for (const [name, value] of Object.entries(methods)) {
-    Object.defineProperty(prototype, name, { value, writable: true, configurable: true });
+    Object.defineProperty(target, name, { value, writable: true, configurable: true });
   }
 }
 
-/** @type {(...values: unknown[]) => (value: unknown) => boolean} */
-const oneOf =
-  (...values) =>
-  (value) =>
-    values.includes(value);
-/** @type {(value: any) => boolean} */
-const digitCount = (value) => Number.isInteger(value) && value >= 0 && value <= 20;
+// A default value keeps a parameter out of its function's `length`, which the standard fixes.
+/** @type {any} */
+const absent = undefined;
 
-const NUMBER_OPTIONS = {
-  style: oneOf("decimal"),
-  useGrouping: oneOf(true, false),
-  minimumFractionDigits: digitCount,
-  maximumFractionDigits: digitCount,
-};
-
-/** @type {(number: number | bigint, locales: unknown, options?: Options) => string} */
-function formatNumber(number, locales, options) {
-  const given = settings(locales, options, NUMBER_OPTIONS);
-  const { minimumFractionDigits: least = 0, maximumFractionDigits: most = Math.max(least, 3) } = given;
-  if (least > most) throw new RangeError("maximumFractionDigits value is out of range");
-  if (Number.isNaN(number)) return "NaN";
-  const sign = number < 0 || Object.is(number, -0) ? "-" : "";
-  if (number === Infinity || number === -Infinity) return `${sign}∞`;
-
-  // Rounds the shortest decimal form, half away from zero, so 1.005 gives 1.01.
-  const [, whole, fraction = "", exponent = "0"] = /** @type {string[]} */ (
-    /(\d+)(?:\.(\d+))?(?:e(.+))?/.exec(`${number}`)
-  );
-  const shift = Number(exponent) - fraction.length + most;
-  const scale = 10n ** BigInt(Math.abs(shift));
-  const scaled = shift < 0 ? (BigInt(whole + fraction) + scale / 2n) / scale : BigInt(whole + fraction) * scale;
-
-  const digits = `${scaled}`.padStart(most + 1, "0");
-  const integer = digits.slice(0, digits.length - most);
-  const decimals = digits.slice(integer.length).replace(/0+$/, "").padEnd(least, "0");
-  return (
-    sign +
-    (given.useGrouping === false ? integer : integer.replace(/\B(?=(\d{3})+$)/g, ",")) +
-    (decimals && `.${decimals}`)
-  );
-}
+const Intl = defineGlobal("Intl", Object.defineProperty({}, Symbol.toStringTag, { value: "Intl", configurable: true }));
+defineLazily(Intl, "intl-formats", ["Collator", "DateTimeFormat", "NumberFormat"]);
+defineLazily(Intl, "intl-words", ["ListFormat", "PluralRules", "RelativeTimeFormat"]);
+defineLazily(Intl, "intl-locale", ["Locale"]);
+defineLazily(Intl, "intl-segmenter", ["Segmenter"]);
+define(Intl, {
+  /** @param {unknown} locales */
+  getCanonicalLocales: (locales) => host.intl(settings("Locales", locales), "canonical"),
+  /** @param {unknown} key */
+  supportedValuesOf: (key) => host.intl(["Locales"], "values", `${key}`),
+});
 
 for (const { prototype } of [Number, BigInt]) {
-  replace(prototype, {
-    /** @type {(this: number, locales?: unknown, options?: Options) => string} */
-    toLocaleString(locales, options) {
-      return formatNumber(this.valueOf(), locales, options);
+  const { valueOf } = prototype;
+  define(prototype, {
+    toLocaleString(locales = absent, options = absent) {
+      const number = Reflect.apply(valueOf, this, []);
+      return host.intl(settings("NumberFormat", locales, options), "format", number);
     },
   });
 }
 
-/** @type {(number: number) => string} */
-const pad = (number) => `${number}`.padStart(2, "0");
-/** @type {(date: Date) => string} */
-const day = (date) => `${date.getUTCMonth() + 1}/${date.getUTCDate()}/${date.getUTCFullYear()}`;
-/** @type {(date: Date) => string} */
-const time = (date) =>
-  `${date.getUTCHours() % 12 || 12}:${pad(date.getUTCMinutes())}:${pad(date.getUTCSeconds())} ${date.getUTCHours() < 12 ? "AM" : "PM"}`;
+const { getTime } = Date.prototype;
 
-/** @type {(format: (date: Date) => string) => (this: Date, locales?: unknown, options?: Options) => string} */
-const dateMethod = (format) =>
-  function (locales, options) {
-    settings(locales, options, { timeZone: oneOf("UTC") });
-    return Number.isNaN(this.getTime()) ? "Invalid Date" : format(this);
-  };
+/** @type {(date: any, shows: string, locales: unknown, options: unknown) => string} */
+function formatDate(date, shows, locales, options) {
+  const time = getTime.call(date);
+  if (Number.isNaN(time)) return "Invalid Date";
+  const list = settings("DateTimeFormat", locales, options);
+  list.push("shows", shows);
+  return host.intl(list, "format", time);
+}
 
-replace(Date.prototype, {
-  toLocaleDateString: dateMethod(day),
-  toLocaleTimeString: dateMethod(time),
-  toLocaleString: dateMethod((date) => `${day(date)}, ${time(date)}`),
+define(Date.prototype, {
+  toLocaleDateString(locales = absent, options = absent) {
+    return formatDate(this, "date", locales, options);
+  },
+  toLocaleTimeString(locales = absent, options = absent) {
+    return formatDate(this, "time", locales, options);
+  },
+  toLocaleString(locales = absent, options = absent) {
+    return formatDate(this, "all", locales, options);
+  },
 });
 
 for (const prototype of [Array.prototype, Object.getPrototypeOf(Uint8Array.prototype)]) {
-  replace(prototype, {
-    /** @type {(this: any[], locales?: unknown, options?: Options) => string} */
-    toLocaleString(locales, options) {
+  define(prototype, {
+    /** @this {any[]} */
+    toLocaleString(locales = absent, options = absent) {
       return Array.from(this, (item) => item?.toLocaleString(locales, options)).join(",");
     },
   });
 }
 
-/** The options of `src/web/collate.rs`. */
-const [BY_ACCENT, BY_CASE, NUMERIC, DECOMPOSED] = [1, 2, 4, 8];
-/** @type {Record<string, number>} What counts beside the letters, for each sensitivity. */
-const LEVELS = { base: 0, accent: BY_ACCENT, case: BY_CASE, variant: BY_ACCENT | BY_CASE };
-const COLLATION_OPTIONS = {
-  numeric: oneOf(true, false),
-  sensitivity: oneOf(...Object.keys(LEVELS)),
-  usage: oneOf("sort"),
-};
-
-/** @type {(change: () => string) => (this: string, locales?: unknown) => string} */
-const caseMethod = (change) =>
-  function (locales) {
-    settings(locales, undefined, {});
-    return change.call(this);
-  };
-
-/** @type {(this: string, other: unknown, locales?: unknown, options?: Options) => number} */
-function localeCompare(other, locales, options) {
-  if (this === undefined || this === null) throw new TypeError("localeCompare was called on null or undefined");
-  const left = `${this}`;
-  const right = `${other}`;
-  const { numeric, sensitivity = "variant" } = settings(locales, options, COLLATION_OPTIONS);
-  const how = LEVELS[sensitivity] | (numeric ? NUMERIC : 0);
-  const order = host.collate(left, right, how);
-  return order ?? Number(host.collate(left.normalize("NFD"), right.normalize("NFD"), how | DECOMPOSED));
+/** @type {(value: unknown) => string} */
+function thisText(value) {
+  if (value === undefined || value === null) throw new TypeError("a method of strings was called on null or undefined");
+  return `${value}`;
 }
 
-replace(String.prototype, {
-  toLocaleLowerCase: caseMethod(String.prototype.toLowerCase),
-  toLocaleUpperCase: caseMethod(String.prototype.toUpperCase),
+const { toLowerCase, toUpperCase } = String.prototype;
+
+/** @type {(text: string, usual: () => string, locales: unknown) => string} */
+function changeCase(text, usual, locales) {
+  if (locales === undefined && host.isEnglish()) return usual.call(text);
+  const list = settings("Case", locales);
+  return host.intl(list, "isSpecial") ? host.intl(list, usual.name, text) : usual.call(text);
+}
+
+const { localeCompare } = {
+  /** @param {unknown} other */
+  localeCompare(other, locales = absent, options = absent) {
+    const left = thisText(this);
+    const right = `${other}`;
+    return host.intl(settings("Collator", locales, options), "compare", left, right);
+  },
+};
+
+define(String.prototype, {
+  toLocaleLowerCase(locales = absent) {
+    return changeCase(thisText(this), toLowerCase, locales);
+  },
+  toLocaleUpperCase(locales = absent) {
+    return changeCase(thisText(this), toUpperCase, locales);
+  },
   localeCompare: Object.defineProperty(host.withCollationShortcut(localeCompare), "name", { value: "localeCompare" }),
 });

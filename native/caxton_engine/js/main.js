@@ -11,7 +11,7 @@ import { TextDecoder, TextEncoder } from "./encoding.js";
 import host from "./host.js";
 import { hasReadInput, Javy, openStreams } from "./javy.js";
 import { CryptoKey } from "./keys.js";
-import { defineGlobal } from "./lazy.js";
+import { defineGlobal, lazy } from "./lazy.js";
 import "./locale.js";
 import { carryTimers, clearTimeout, emptyLoop, performance, setInterval, setTimeout } from "./loop.js";
 import { URL, URLSearchParams } from "./url.js";
@@ -55,6 +55,16 @@ function warm(value, seen) {
   warm(Object.getPrototypeOf(value), seen);
 }
 warm([globalThis, [].values(), new Map().entries(), new Set().values()], new Set());
+
+let hasFetch = false;
+
+/** Defines `fetch`, for a call that has been granted it. Kept globals have it from their first turn on. */
+export function grantFetch() {
+  /** @type {(input: unknown, init?: unknown) => Promise<unknown>} */
+  const fetch = (input, init) => lazy("fetch").fetch(input, init);
+  if (!hasFetch) defineGlobal("fetch", fetch);
+  hasFetch = true;
+}
 
 /** Forgets the present call, so that its memory can be the start of another. */
 export function reset() {

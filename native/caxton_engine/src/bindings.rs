@@ -3,7 +3,7 @@
 use crate::{
     decode,
     encode::{self, Encoder},
-    host, import, web,
+    host, import, intl, web,
 };
 use caxton_wire::abi::{channel, slot};
 use rquickjs::{
@@ -55,7 +55,8 @@ impl ModuleDef for Bindings {
             "rsaOaep" => web::keys::oaep,
             "encodeText" => web::text::encode,
             "textDecoder" => web::text::decoder,
-            "collate" => web::collate::compare,
+            "intl" => intl::request,
+            "isEnglish" => intl::is_english,
             "withCollationShortcut" => web::collate::with_shortcut,
             "parseUrl" => web::url::parse,
             "changeUrl" => web::url::change,

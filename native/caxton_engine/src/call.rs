@@ -3,7 +3,7 @@
 use crate::{
     attachment, decode,
     encode::{self, Encoder},
-    heap, host,
+    heap, host, intl,
     program::Program,
 };
 use caxton_wire::abi::{ENTRY_POINTS, channel, mode, slot};
@@ -64,13 +64,16 @@ extern "C" fn caxton_call(mode: u32, seed: u64, max_output: usize, max_memory: u
     fastrand::seed(seed);
     encode::set_limit(max_output);
     heap::set_cap(max_memory);
+    intl::forget();
     let prelude = PRELUDE.get().expect("the runtime is initialised");
-    let outcome = match mode {
+    let granted =
+        if host::may_fetch() { prelude.function("grantFetch").and_then(|grant| grant.call(())) } else { Ok(()) };
+    let outcome = granted.and_then(|()| match mode {
         mode::LOAD => prelude.load_program(),
         mode::SCRIPT => prelude.run_script(),
         mode::VALUE | mode::RAW => prelude.call_default(mode == mode::RAW),
         _ => prelude.take_turn(mode == mode::KEPT_TURN),
-    };
+    });
     if let Err(error) = outcome {
         prelude.fail(error, None);
     }

@@ -1,7 +1,7 @@
 //! `Date.parse`, with the answers of Node.
 //!
 //! The standard defines only its own ISO 8601 form. Scripts are written against V8, which reads that form as far as it
-//! goes, and then sorts the remaining numbers and words loosely into a day, a time and a zone. Local time is UTC here.
+//! goes, and then sorts the remaining numbers and words loosely into a day, a time and a zone.
 
 mod fields;
 mod tokens;
@@ -9,6 +9,8 @@ mod tokens;
 use fields::Fields;
 use std::{ops::Range, slice};
 use tokens::{Token, Tokens, Unit, Word};
+
+const UTC: (i64, i64, Option<i64>) = (1, 0, Some(0));
 
 /// `quickjs/patches/10-date-parser.patch` calls this with a string's Latin-1 or UTF-16 units.
 #[unsafe(no_mangle)]
@@ -48,7 +50,7 @@ fn read_canonical(text: &[impl Unit]) -> Option<Fields> {
             (digit < 10).then(|| sum * 10 + i64::from(digit))
         })
     };
-    let mut fields = Fields { iso: true, ..Fields::default() };
+    let mut fields = Fields { iso: true, zone: Some(UTC), ..Fields::default() };
     fields.day.push(number(0..4, b'-')?);
     fields.day.push(number(5..7, b'-')?);
     fields.day.push(number(8..10, b'T')?);
@@ -122,7 +124,7 @@ impl<U: Unit> Parser<'_, U> {
 
     fn read_iso_zone(&mut self) -> Option<()> {
         let Token::Sign(sign) = self.tokens.peek() else {
-            self.tokens.skip(Token::Word(Word::Z));
+            self.fields.zone = self.tokens.skip(Token::Word(Word::Z)).then_some(UTC);
             return Some(());
         };
         self.tokens.take();
@@ -147,7 +149,7 @@ impl<U: Unit> Parser<'_, U> {
                 self.fields.month = Some(month);
                 self.tokens.skip(Token::MINUS);
             }
-            Token::Word(Word::Z) if self.seen_number => self.fields.zone = Some((1, 0, Some(0))),
+            Token::Word(Word::Z) if self.seen_number => self.fields.zone = Some(UTC),
             Token::Word(Word::Zone(hours)) if self.seen_number => self.fields.zone = Some((-1, hours, Some(0))),
             Token::Word(_) if self.seen_number || matches!(self.tokens.peek(), Token::Number { .. }) => return None,
             Token::Sign(sign) if has_time || matches!(self.fields.zone, Some((_, 0, Some(0)))) => {

@@ -346,7 +346,7 @@ pub fn lossy(value: &Value<'_>) -> Result<String> {
 }
 
 /// Puts one U+FFFD in the place of each half of a surrogate pair, as `toWellFormed` does.
-fn well_formed(bytes: &[u8]) -> Cow<'_, str> {
+pub fn well_formed(bytes: &[u8]) -> Cow<'_, str> {
     if let Ok(text) = str::from_utf8(bytes) {
         return text.into();
     }

@@ -35,6 +35,11 @@ pub fn input(slot: u32) -> Vec<u8> {
     read_exactly(slot, unsafe { raw::input(slot, std::ptr::null_mut(), 0) })
 }
 
+pub fn may_fetch() -> bool {
+    // SAFETY: with no capacity the host writes nothing.
+    unsafe { raw::input(slot::FETCH_GRANT, std::ptr::null_mut(), 0) > 0 }
+}
+
 fn read_exactly(slot: u32, length: usize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(length + 1);
     // SAFETY: the slot is `length` bytes long, and the host writes them all.
@@ -77,7 +82,7 @@ pub fn outputs() -> u32 {
 
 /// Whether the host wants more on this channel.
 pub fn output(channel: u32, bytes: &[u8]) -> bool {
-    OUTPUTS.set(OUTPUTS.get().wrapping_add(1));
+    OUTPUTS.set(OUTPUTS.get().wrapping_add((channel != channel::INTL).into()));
     // SAFETY: the host reads `length` bytes, which is the slice's size.
     unsafe { raw::output(channel, bytes.as_ptr(), bytes.len()) != 0 }
 }

@@ -14,6 +14,7 @@ mod extensions;
 mod heap;
 mod host;
 mod import;
+mod intl;
 mod library;
 mod modules;
 mod node_modules;

@@ -21,11 +21,13 @@ impl Resolver for Builtins {
         if base.starts_with(INTERNAL) {
             return Ok(resolve_internal(base, name));
         }
-        match name.strip_prefix("node:").unwrap_or(name) {
+        match name {
             _ if attachment::offers(name) => Ok(name.into()),
+            // The module that wraps a shared CommonJS library imports this. It gives a guest nothing but `require`.
             "caxton:commonjs" => Ok(format!("{INTERNAL}lazy/commonjs.js")),
             "caxton" => Ok(format!("{INTERNAL}caxton.js")),
-            own @ ("buffer" | "crypto") => Ok(format!("{INTERNAL}lazy/node-{own}.js")),
+            "buffer" | "node:buffer" => Ok(format!("{INTERNAL}lazy/node-buffer.js")),
+            "crypto" | "node:crypto" => Ok(format!("{INTERNAL}lazy/node-crypto.js")),
             _ => Err(Exception::throw_message(ctx, &format!("cannot import {name:?}: {}", node_modules::advice(name)))),
         }
     }

@@ -3,7 +3,8 @@
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use jsonwebtoken::errors::{self, ErrorKind};
 use jsonwebtoken::{
-    Algorithm, AlgorithmFamily, DecodingKey, Validation, decode, decode_header, get_current_timestamp, jwk::Jwk,
+    Algorithm, AlgorithmFamily, DecodingKey, DecodingKeyKind, Validation, decode, decode_header, get_current_timestamp,
+    jwk::Jwk,
 };
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::Value;
@@ -78,7 +79,7 @@ pub fn verify(token: &[u8], rules: &Rules) -> Result<Vec<u8>, Refusal> {
     validation.set_audience(&[&rules.audience]);
     (validation.validate_nbf, validation.leeway) = (true, LEEWAY_SECONDS);
 
-    let keys = rules.keys.iter().filter_map(|key| Jwk::deserialize(key).ok());
+    let keys = rules.keys.iter().filter(|key| may_verify(key, header.alg)).filter_map(|key| Jwk::deserialize(key).ok());
     let keys =
         keys.filter(|key| key.common.key_id.is_none() || header.kid.is_none() || key.common.key_id == header.kid);
     let pem = rules.pem.as_ref().and_then(|pem| match header.alg.family() {
@@ -94,10 +95,42 @@ pub fn verify(token: &[u8], rules: &Rules) -> Result<Vec<u8>, Refusal> {
         .chain(pem)
         .filter(|key| key.family() == header.alg.family())
     {
-        result = result.or_else(|_| check(token, &key, &validation).map_err(Refusal::from));
+        result = result.or_else(|_| {
+            if is_short_rsa(&key) {
+                return Err(Refusal::new(Reason::Invalid, "its RSA key has fewer than 2048 bits"));
+            }
+            Ok(check(token, &key, &validation)?)
+        });
     }
     result?;
     Ok(payload(token)?)
+}
+
+/// Whether a JSON Web Key's own marks, of which each is optional, let it verify a signature of this algorithm.
+fn may_verify(key: &Value, algorithm: Algorithm) -> bool {
+    // Ed25519 is the newer name of EdDSA on that curve.
+    let is_algorithm = |name: &Value| {
+        Algorithm::deserialize(name).ok() == Some(algorithm) || (name == "Ed25519" && algorithm == Algorithm::EdDSA)
+    };
+    key.get("use").is_none_or(|purpose| purpose == "sig")
+        && key.get("key_ops").is_none_or(|all| all.as_array().is_some_and(|all| all.iter().any(|one| one == "verify")))
+        && key.get("alg").is_none_or(is_algorithm)
+}
+
+fn is_short_rsa(key: &DecodingKey) -> bool {
+    let modulus = match key.kind() {
+        _ if key.family() != AlgorithmFamily::Rsa => return false,
+        DecodingKeyKind::RsaModulusExponent { n, .. } => n.as_slice(),
+        // In DER, a sequence whose first integer is the modulus. Both have lengths of two bytes, unless they are short.
+        DecodingKeyKind::SecretOrDer(der) => match der.as_slice() {
+            [0x30, 0x82, _, _, 0x02, 0x82, high, low, rest @ ..] => {
+                rest.get(..usize::from(u16::from_be_bytes([*high, *low]))).unwrap_or_default()
+            }
+            _ => &[],
+        },
+    };
+    let bits = |first: usize| 8 * (modulus.len() - first) - modulus[first].leading_zeros() as usize;
+    modulus.iter().position(|&byte| byte != 0).map_or(0, bits) < 2048
 }
 
 /// Checks the token against one key.

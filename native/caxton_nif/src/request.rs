@@ -7,7 +7,7 @@ use crate::{
     globals::Globals,
     permit::Origin,
 };
-use caxton_sandbox::{Caps, Engine, Fault, Job, Kind, Lane, Meter, Mode, Readings, Seed, Time};
+use caxton_sandbox::{Caps, Engine, Fault, Job, Kind, Lane, Locality, Meter, Mode, Readings, Seed, Time};
 use rustler::{Atom, Binary, Error, NifResult, NifTuple, Term};
 use std::sync::{Arc, Mutex};
 
@@ -26,6 +26,9 @@ struct Limits<'a> {
     max_output: usize,
     seed: Term<'a>,
     now: Term<'a>,
+    locale: Option<&'a str>,
+    time_zone: Option<&'a str>,
+    may_fetch: bool,
 }
 
 /// Whose call it is, and what it must be admitted to.
@@ -138,7 +141,9 @@ impl<'a> Request<'a> {
 
     pub fn job(&self, (mode, snapshot): Origin, input: Input<'_>, settings: (Caps, Seed, Time), meter: Meter) -> Job {
         let ((caps, seed, time), state, context) = (settings, self.state.to_vec(), self.context.to_vec());
-        Job { mode, snapshot, caps, input: input.into_vec(), state, context, seed, time, meter }
+        let Limits { locale, time_zone, may_fetch, .. } = self.limits;
+        let locality = Locality { locale: locale.map(Into::into), time_zone: time_zone.map(Into::into) };
+        Job { mode, snapshot, caps, input: input.into_vec(), state, context, locality, may_fetch, seed, time, meter }
     }
 }
 

@@ -39,6 +39,8 @@ struct UsageMap {
     compiles: u64,
     failed_compiles: u64,
     refusals: u64,
+    fetches: u64,
+    fetch_bytes: u64,
     fuel: u64,
     cpu_time: u64,
     running: usize,
@@ -53,6 +55,8 @@ enum Counter {
     Compiles,
     FailedCompiles,
     FailedCalls,
+    Fetches,
+    FetchBytes,
     Refusals,
     CpuTime,
 }
@@ -107,6 +111,8 @@ fn tenant_usage(tenant: Option<&str>) -> UsageMap {
         compiles: counters.compiles,
         failed_compiles: counters.failed_compiles,
         refusals: counters.refusals,
+        fetches: counters.fetches,
+        fetch_bytes: counters.fetch_bytes,
         fuel: counters.fuel,
         cpu_time: counters.cpu_nanoseconds / 1_000,
         running: usage.running,
@@ -128,6 +134,8 @@ fn count_usage(tenant: Option<&str>, counter: Counter, amount: u64) -> Atom {
                 counters.calls += amount;
                 counters.failures += amount;
             }
+            Counter::Fetches => counters.fetches += amount,
+            Counter::FetchBytes => counters.fetch_bytes += amount,
             Counter::Refusals => counters.refusals += amount,
             Counter::CpuTime => counters.cpu_nanoseconds += amount * 1_000,
         }

@@ -8,7 +8,7 @@ use crate::{
     code::Form,
     entry,
     fault::refusal,
-    guest::{self, Exchange, Guest, Inputs, Seed, Time, World, pause, take_paused},
+    guest::{self, Exchange, Guest, Inputs, Locality, Seed, Time, World, pause, take_paused},
     instance::{FUEL_BETWEEN_YIELDS, Instance},
     json, lock,
 };
@@ -38,6 +38,9 @@ pub struct Job {
     pub input: Vec<u8>,
     pub state: Vec<u8>,
     pub context: Vec<u8>,
+    pub locality: Locality,
+    /// Whether the guest is to have `fetch`. Elixir checks each request, whatever this says.
+    pub may_fetch: bool,
     pub seed: Seed,
     pub time: Time,
     pub meter: Meter,
@@ -168,7 +171,7 @@ async fn execute(
     job: Job,
     exchange: Arc<Mutex<Exchange>>,
 ) -> Result<Outcome, Fault> {
-    let Job { mode, caps, mut input, state, context, seed, time, .. } = job;
+    let Job { mode, caps, mut input, state, context, locality, may_fetch, seed, time, .. } = job;
     let fault = |error: &wasmtime::Error| Fault::from_error(error, caps.fuel);
     let form = &snapshot.code.form;
     lock(&exchange).meter.add(input.len() + state.len() + context.len())?;
@@ -183,7 +186,8 @@ async fn execute(
         input = json::from_wire(&input)?;
     }
     let bytes_out = command_turn || matches!(mode, Mode::Run { script: true, .. } | Mode::Run { raw: true, .. });
-    let guest = Guest::new(caps, Inputs { input, state, context }, bytes_out, World::new(seed, time), exchange.clone());
+    let inputs = Inputs { input, state, context, locality, may_fetch };
+    let guest = Guest::new(caps, inputs, bytes_out, World::new(seed, time), exchange.clone());
 
     // An element segment that lies outside its table is found only when the module is first instantiated.
     let cannot_start = |error: wasmtime::Error| {
@@ -201,7 +205,8 @@ async fn execute(
         unsafe { lock(&exchange).meter.watch_stack(&instance.memory()[..snapshot.code.stack]) };
     }
     let ended = entry::enter(&mut instance, &snapshot, mode).await;
-    let fuel = caps.fuel - instance.store.get_fuel().map_err(|error| fault(&error))?;
+    let fuel_left = instance.store.get_fuel().map_err(|error| fault(&error))?;
+    let fuel = caps.fuel - fuel_left.saturating_sub(instance.store.data().fuel_owed());
     lock(&exchange).fuel = Some(fuel);
     snapshot.note_size(instance.memory().len());
     if lock(&exchange).heavy {

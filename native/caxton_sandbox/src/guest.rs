@@ -4,11 +4,13 @@
 pub mod abi;
 pub mod component;
 mod exchange;
+mod intl;
 mod streams;
 mod wasi;
 mod world;
 
 pub use exchange::{Exchange, Log};
+pub use intl::Locality;
 pub use wasi::Exit;
 pub use world::{Readings, Seed, Time, World};
 
@@ -39,6 +41,8 @@ pub struct Inputs {
     pub input: Vec<u8>,
     pub state: Vec<u8>,
     pub context: Vec<u8>,
+    pub locality: Locality,
+    pub may_fetch: bool,
 }
 
 #[derive(Default)]
@@ -66,6 +70,7 @@ pub struct Guest {
     /// The total size of its memories, in bytes.
     allocated: usize,
     streams: streams::Streams,
+    intl: intl::Intl,
     /// The agent ABI's last answer, and how many requests it has made.
     answer: Vec<u8>,
     requests: u32,
@@ -90,6 +95,7 @@ impl Guest {
             library: None,
             allocated,
             streams,
+            intl: intl::Intl::default(),
             answer,
             requests,
         }
@@ -103,6 +109,11 @@ impl Guest {
         let mut seed = [0; 8];
         self.world.fill(&mut seed);
         u64::from_le_bytes(seed)
+    }
+
+    /// The fuel that the guest has used beyond what its store shows.
+    pub fn fuel_owed(&self) -> u64 {
+        self.intl.owed
     }
 
     pub fn take_input(&mut self) -> Vec<u8> {
@@ -140,6 +151,8 @@ impl Guest {
             slot::ANSWER => lock(&self.exchange).answers.front().map_or(0, Vec::len),
             slot::RANDOM => capacity.min(MAX_RANDOM),
             slot::WALL_CLOCK | slot::STEADY_CLOCK => 8,
+            slot::FETCH_GRANT => self.inputs.may_fetch.into(),
+            slot::INTL => self.intl.answer.len(),
             slot::LIBRARY.. => self.library_from(slot).len().min(capacity),
             _ => 0,
         }
@@ -158,6 +171,8 @@ impl Guest {
             slot::ANSWER => target.copy_from_slice(&lock(&self.exchange).answers.pop_front().unwrap_or_default()),
             slot::RANDOM => self.world.fill(target),
             slot::WALL_CLOCK => target.copy_from_slice(&self.world.wall_clock().to_le_bytes()),
+            slot::FETCH_GRANT => target.fill(1),
+            slot::INTL => target.copy_from_slice(&std::mem::take(&mut self.intl.answer)),
             slot::LIBRARY.. => target.copy_from_slice(&self.library_from(slot)[..target.len()]),
             _ => target.copy_from_slice(&self.world.steady_clock().to_le_bytes()),
         }
@@ -278,6 +293,9 @@ async fn input(caller: &mut Caller<'_, Guest>, slot: u32, start: u32, capacity: 
 }
 
 async fn output(mut caller: Caller<'_, Guest>, channel: u32, start: u32, length: u32) -> Result<u32> {
+    if channel == channel::INTL {
+        return Box::pin(intl::serve(&mut caller, start, length)).await.map(|()| 1);
+    }
     let weight = if channel == channel::STATE { 1 } else { CONVERSION };
     caller.data_mut().throttle(length as usize * weight).await;
     let (bytes, guest) = region(&mut caller, start as usize..start as usize + length as usize)?;
@@ -307,6 +325,11 @@ fn note_pause() {
 /// Yields once to the caller of `Call::run`.
 pub async fn pause() {
     note_pause();
+    yield_as_for_fuel().await;
+}
+
+/// Yields once, and is counted as having used the fuel between two yields.
+async fn yield_as_for_fuel() {
     let mut paused = false;
     std::future::poll_fn(|_| if std::mem::replace(&mut paused, true) { Poll::Ready(()) } else { Poll::Pending }).await;
 }

@@ -34,7 +34,7 @@ pub use compiler::Wasm;
 pub use engine::{Engine, Settings};
 pub use entry::Mode;
 pub use fault::{Fault, Kind};
-pub use guest::{Log, Readings, Seed, Time};
+pub use guest::{Locality, Log, Readings, Seed, Time};
 pub use memory::Reset;
 pub use meter::{Budget, Meter};
 pub use precompile::precompile;

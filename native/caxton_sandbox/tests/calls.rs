@@ -17,6 +17,8 @@ fn call(mode: Mode, snapshot: Option<Arc<Snapshot>>, input: Vec<u8>) -> Call {
     Call::new(
         &ENGINE,
         Job {
+            locality: Default::default(),
+            may_fetch: false,
             mode,
             snapshot,
             caps,

@@ -1,4 +1,4 @@
-//! JSON Schema, by the `jsonschema` crate. Schemas come from the host app, and
+//! JSON Schema, by the `jsonschema` crate. Most schemas come from the host app, and
 //! the values that they check come from anyone. Both are on the wire.
 
 use caxton_wire::{Item, Malformed, Reader};
@@ -9,6 +9,8 @@ use std::{error::Error, panic::AssertUnwindSafe};
 
 /// The validator recurses, and a dirty scheduler's own stack is small.
 const STACK: usize = 32 << 20;
+/// The bytes of a guest's compiled pattern.
+const MAX_PATTERN: usize = 256 << 10;
 const MAX_MESSAGE: usize = 300;
 
 pub struct Schema(AssertUnwindSafe<Validator>);
@@ -30,6 +32,18 @@ impl Schema {
                 .with_retriever(Siblings(read(siblings)?))
                 .with_pattern_options(PatternOptions::fancy_regex().backtrack_limit(100_000))
                 .with_content_media_type("application/json", is_json)
+                .should_validate_formats(true);
+            options.build(&read(schema)?).map(AssertUnwindSafe).map(Self).map_err(|error| error.to_string())
+        })
+    }
+
+    /// For a schema that a guest wrote, and that `Caxton.Schema.Guest` has simplified. Its patterns must be small, and
+    /// match in linear time.
+    pub fn of_guest(schema: &[u8]) -> Result<Self, String> {
+        stacker::grow(STACK, || {
+            let options = jsonschema::options()
+                .with_retriever(Siblings(Value::Null))
+                .with_pattern_options(PatternOptions::regex().size_limit(MAX_PATTERN).dfa_size_limit(MAX_PATTERN))
                 .should_validate_formats(true);
             options.build(&read(schema)?).map(AssertUnwindSafe).map(Self).map_err(|error| error.to_string())
         })

@@ -14,6 +14,9 @@ pub struct Counters {
     pub compiles: u64,
     pub failed_compiles: u64,
     pub refusals: u64,
+    /// The HTTP requests of its guests, and the bytes of their bodies both ways.
+    pub fetches: u64,
+    pub fetch_bytes: u64,
     pub fuel: u64,
     pub cpu_nanoseconds: u64,
 }

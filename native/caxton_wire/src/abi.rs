@@ -14,6 +14,9 @@ pub const STACK_BYTES: usize = (4 << 20) + (128 << 10);
 /// The most that one read of [`slot::RANDOM`] gives.
 pub const MAX_RANDOM: usize = 65_536;
 
+/// The most bytes in a request on [`channel::INTL`].
+pub const MAX_INTL_REQUEST: usize = 1 << 20;
+
 /// The custom section that holds the JavaScript which the engine loads on demand. It is no part of the engine's memory,
 /// so it costs a guest nothing until it is used.
 pub const LIBRARY_SECTION: &str = "caxton_library";
@@ -31,6 +34,10 @@ pub mod slot {
     /// Nanoseconds as a little-endian `u64`.
     pub const WALL_CLOCK: u32 = 5;
     pub const STEADY_CLOCK: u32 = 6;
+    /// The answer to the last request on [`super::channel::INTL`].
+    pub const INTL: u32 = 7;
+    /// Has one byte if the call may fetch, and is empty otherwise.
+    pub const FETCH_GRANT: u32 = 8;
     /// This slot plus an offset fills the buffer from that offset of the engine's [`super::LIBRARY_SECTION`].
     pub const LIBRARY: u32 = 1 << 31;
 }
@@ -49,6 +56,8 @@ pub mod channel {
     pub const OUT_OF_MEMORY: u32 = 5;
     /// Ends the call as having written too much.
     pub const TOO_LARGE: u32 = 6;
+    /// A request for `caxton_intl`, which is answered at once and costs fuel.
+    pub const INTL: u32 = 7;
     /// Four channels: debug, info, warning and error.
     pub const LOG: u32 = 8;
 }

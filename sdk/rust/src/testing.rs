@@ -35,7 +35,8 @@ impl TestContext {
         let answer = match request[0].as_str().unwrap_or_default() {
             "state" => self.state.clone(),
             "context" => json!({ "name": "agent", "env": self.env, "attempt": self.attempt }),
-            "ask" | "find" | "search" | "nodes" | "tool" | "store" | "protocol" | "contractNet" | "award" | "again" => {
+            "ask" | "find" | "search" | "nodes" | "tool" | "store" | "protocol" | "contractNet" | "award" | "again"
+            | "fetch" => {
                 let missing = || json!(["unavailable", format!("the test has no answer for {request}")]).to_string();
                 self.answers.pop_front().ok_or_else(missing)?
             }

@@ -1,7 +1,7 @@
 defmodule Caxton.FIPA.TransportTest do
   use Caxton.Case
 
-  alias Caxton.{Directory, FIPA, HTTPClient, Servers}
+  alias Caxton.{Directory, FIPA, HTTP, Servers}
   alias Caxton.FIPA.Transport
 
   @echo "export const onMessage = (msg) => msg.content"
@@ -58,7 +58,7 @@ defmodule Caxton.FIPA.TransportTest do
       {"multipart/mixed; boundary=B", ["--B\r\n\r\n", xml, "\r\n--B\r\n\r\n", acl, "\r\n--B--"]}
 
     {:ok, response} =
-      HTTPClient.request(:post, URI.parse("http://127.0.0.1:#{port}/acc"), [], body, %{
+      HTTP.request(:post, URI.parse("http://127.0.0.1:#{port}/acc"), [], body, %{
         timeout: 10_000,
         cacertfile: nil
       })
@@ -482,7 +482,7 @@ defmodule Caxton.FIPA.TransportTest do
     assert content!({here, "echo@jadeplat"}, "secret") == "secret"
 
     assert {:error, _} =
-             HTTPClient.request(:get, URI.parse(Transport.address(there)), [], nil, %{
+             HTTP.request(:get, URI.parse(Transport.address(there)), [], nil, %{
                timeout: 5_000,
                cacertfile: files[:cacertfile]
              })

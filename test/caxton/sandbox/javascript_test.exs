@@ -90,13 +90,8 @@ defmodule Caxton.Sandbox.JavaScriptTest do
       for {code, advice} <- [
             {"require('fs')", "esbuild"},
             {"fetch('/')", "ctx.tools.call"},
-            {"new Intl.NumberFormat()", "formatting library"},
             {"process.env.A", "ctx.env"},
             {"await import('node:fs')", "Node's modules"},
-            {"(1).toLocaleString('de-DE')", ~s(locale "de-DE" is not supported)},
-            {"new Date().toLocaleDateString('en-US', {month: 'long'})", "month"},
-            {"'i'.toLocaleUpperCase('tr')", "locale"},
-            {"'a'.localeCompare('b', 'sv')", "locale"},
             {"await crypto.subtle.digest('MD5', new Uint8Array())", "SHA-256"}
           ] do
         assert {:error, %{kind: :js_error, message: message}} = body(code)
@@ -110,8 +105,8 @@ defmodule Caxton.Sandbox.JavaScriptTest do
         assert message =~ "bundle it"
       end
 
-      assert body("return [typeof require, typeof fetch, typeof Intl]") ==
-               {:ok, ~w(undefined undefined undefined)}
+      assert body("return [typeof require, typeof fetch]") ==
+               {:ok, ~w(undefined undefined)}
     end
   end
 

@@ -5,12 +5,12 @@ defmodule Caxton.Sandbox.NodeTest do
   @moduletag :external
   @moduletag :tmp_dir
 
-  defp in_node(file, seed \\ nil) do
+  defp in_node(file, seed \\ nil, zone \\ "UTC") do
     script = "console.log(JSON.stringify(await (await import(process.argv[1])).default(#{seed})))"
 
     {json, 0} =
       System.cmd("node", ["--input-type=module", "-e", script, Path.expand(file)],
-        env: [{"TZ", "UTC"}, {"LC_ALL", "en_US.UTF-8"}]
+        env: [{"TZ", zone}, {"LC_ALL", "en_US.UTF-8"}]
       )
 
     {:ok, value} = Caxton.Codec.from_json(json)
@@ -31,11 +31,21 @@ defmodule Caxton.Sandbox.NodeTest do
     file
   end
 
-  for name <- ["libraries", "platform", "web"] do
+  for name <- ["intl", "libraries", "platform", "web"] do
     test "#{name}.js gives what Node gives", %{tmp_dir: folder} do
       file = bundle("bundles/#{unquote(name)}", folder)
       assert {:ok, ours} = js(File.read!(file))
       for {key, expected} <- in_node(file), do: assert({key, ours[key]} == {key, expected})
+    end
+  end
+
+  for zone <- ["UTC", "America/New_York"] do
+    test "date libraries give what Node gives in #{zone}", %{tmp_dir: folder} do
+      file = bundle("bundles/zones", folder)
+      assert {:ok, ours} = js(File.read!(file), nil, time_zone: unquote(zone))
+
+      for {key, expected} <- in_node(file, nil, unquote(zone)),
+          do: assert({key, ours[key]} == {key, expected})
     end
   end
 
@@ -51,15 +61,28 @@ defmodule Caxton.Sandbox.NodeTest do
   end
 
   # Set CAXTON_SEEDS to try more than three.
-  for name <- ~w(dates strings regexps containers) do
+  for {name, zone} <- [
+        dates: "UTC",
+        dates: "America/Sao_Paulo",
+        strings: "UTC",
+        regexps: "UTC",
+        containers: "UTC"
+      ] do
     @tag timeout: :infinity
-    test "random #{name} give what Node gives", %{tmp_dir: folder} do
+    test "random #{name} give what Node gives in #{zone}", %{tmp_dir: folder} do
       file = bundle("seeded/#{unquote(name)}", folder)
       {:ok, module} = Caxton.compile(File.read!(file))
 
       for seed <- 1..String.to_integer(System.get_env("CAXTON_SEEDS", "3")) do
-        expected = in_node(file, seed)
-        assert {:ok, ours} = Caxton.run(module, seed, fuel: :infinity, timeout: 120_000)
+        expected = in_node(file, seed, unquote(zone))
+
+        assert {:ok, ours} =
+                 Caxton.run(module, seed,
+                   fuel: :infinity,
+                   timeout: 120_000,
+                   time_zone: unquote(zone)
+                 )
+
         assert length(ours) == length(expected)
         differences = for {one, node} <- Enum.zip(ours, expected), one != node, do: {one, node}
         assert {seed, Enum.take(differences, 5)} == {seed, []}

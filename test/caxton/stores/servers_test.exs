@@ -64,7 +64,7 @@ defmodule Caxton.Stores.S3Test do
     endpoint = "http://127.0.0.1:#{Caxton.Servers.moto()}"
 
     {:ok, %{status: 200}} =
-      Caxton.HTTPClient.request(:put, URI.parse("#{endpoint}/agents"), [], {"text/plain", ""}, %{
+      Caxton.HTTP.request(:put, URI.parse("#{endpoint}/agents"), [], {"text/plain", ""}, %{
         timeout: 30_000,
         cacertfile: nil
       })

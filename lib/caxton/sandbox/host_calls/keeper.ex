@@ -26,6 +26,7 @@ defmodule Caxton.Sandbox.HostCalls.Keeper do
                 running: %{},
                 blocker: nil,
                 open_spans: %{},
+                held: %{},
                 lost_writes: 0,
                 driver_released?: false
               ]
@@ -33,7 +34,8 @@ defmodule Caxton.Sandbox.HostCalls.Keeper do
   @typedoc "How the guest ended."
   @type ending :: :succeeded | :failed | :timed_out
 
-  # `blocker` is the worker that the next request waits for.
+  # `blocker` is the worker that the next request waits for. `held` is what workers have left for
+  # later ones.
   @typep t :: %__MODULE__{
            setup: Worker.setup(),
            inbox: reference(),
@@ -46,6 +48,7 @@ defmodule Caxton.Sandbox.HostCalls.Keeper do
            running: %{optional(pid()) => Request.t()},
            blocker: pid() | nil,
            open_spans: %{optional(pid()) => [Telemetry.span()]},
+           held: map(),
            lost_writes: non_neg_integer(),
            driver_released?: boolean()
          }
@@ -86,6 +89,24 @@ defmodule Caxton.Sandbox.HostCalls.Keeper do
   def finish(keeper, ending) do
     send(keeper, {:finish, ending})
     :ok
+  end
+
+  @doc "Leaves a value for a later worker of the same call. `nil` removes it."
+  @spec put(pid(), term(), term()) :: :ok
+  def put(keeper, key, value) do
+    send(keeper, {:put, key, value})
+    :ok
+  end
+
+  @doc "Does `put/3`, and returns the value that was there. Only a worker may call it."
+  @spec swap(pid(), term(), term()) :: term()
+  def swap(keeper, key, value) do
+    send(keeper, {:swap, self(), key, value})
+
+    # A worker is linked to its keeper, so this cannot wait for ever.
+    receive do
+      {:swapped, old} -> old
+    end
   end
 
   @spec loop(t()) :: :ok
@@ -129,6 +150,14 @@ defmodule Caxton.Sandbox.HostCalls.Keeper do
   defp handle({:answer, worker, wire}, state) when is_map_key(state.running, worker) do
     answer(state, worker, wire)
     forget(state, worker)
+  end
+
+  defp handle({:put, key, nil}, state), do: %{state | held: Map.delete(state.held, key)}
+  defp handle({:put, key, value}, state), do: %{state | held: Map.put(state.held, key, value)}
+
+  defp handle({:swap, worker, key, value}, state) do
+    send(worker, {:swapped, state.held[key]})
+    handle({:put, key, value}, state)
   end
 
   defp handle({:EXIT, worker, reason}, state) when is_map_key(state.running, worker) do

@@ -73,6 +73,10 @@ defmodule Caxton.Sandbox.HostCalls.Worker do
 
   @doc "Logs the crash of a request's worker, and returns the answer for the guest."
   @spec crashed(setup(), Request.t(), Crash.t()) :: binary()
+  def crashed(_setup, request, {:exit, :aborted, []}) do
+    encode_error(request, :aborted, "the guest has cancelled it")
+  end
+
   def crashed(setup, request, crash) do
     text = Crash.report(crash, describe(request), setup.owner, setup.metadata)
     encode_error(request, :exited, "the host call exited: #{text}")

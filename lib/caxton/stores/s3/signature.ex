@@ -39,7 +39,8 @@ defmodule Caxton.Stores.S3.Signature do
   end
 
   defp host(uri) do
-    if uri.port == URI.default_port(uri.scheme), do: uri.host, else: "#{uri.host}:#{uri.port}"
+    host = if String.contains?(uri.host, ":"), do: "[#{uri.host}]", else: uri.host
+    if uri.port == URI.default_port(uri.scheme), do: host, else: "#{host}:#{uri.port}"
   end
 
   defp token_header(nil), do: []

@@ -1,130 +1,105 @@
 defmodule Caxton.Tools.MCP.HTTP do
   @moduledoc false
-  # The streamable HTTP transport. Each message is a POST. The response is JSON, or a stream of
-  # server-sent events that ends with the result.
+  # The streamable HTTP transport. Each message is a POST, which `Post` makes in a process of its own.
+  # So a request that fails or is slow affects no other.
 
   @behaviour Caxton.Tools.MCP.Transport
 
-  alias Caxton.{HTTPClient, Processes}
-  alias Caxton.Tools.MCP.Transport
+  alias Caxton.Processes
+  alias Caxton.Tools.MCP.{Post, Transport}
 
-  defstruct [:settings, session_headers: %{}, posts: %{}]
+  defstruct [:settings, :version, :session, generation: 0, posts: %{}]
 
-  @typedoc "`posts` maps the process of each POST under way to the id of its request."
+  @typedoc """
+  `generation` counts the handshakes. `posts` has the process of each request under way, with the
+  request's id and the generation in which it was sent.
+  """
   @type t :: %__MODULE__{
           settings: (() -> map()),
-          session_headers: %{optional(String.t()) => String.t()},
-          posts: %{optional(pid()) => Transport.request_id()}
+          version: String.t() | nil,
+          session: String.t() | nil,
+          generation: non_neg_integer(),
+          posts: %{optional(pid()) => {Transport.request_id(), non_neg_integer()}}
         }
-
-  @session_id "mcp-session-id"
-  @one_way_timeout 2_000
-  @close_timeout 1_000
 
   # The options are kept behind a function, so that no crash report prints the headers.
   @impl true
   def open(opts), do: {:ok, %__MODULE__{settings: fn -> opts end}}
 
   @impl true
-  def send_request(connection, id, json) do
-    client = self()
-    callers = Processes.callers()
+  def send_request(connection, id, json, headers) do
+    {client, callers, post} = {self(), Processes.callers(), post(connection, headers)}
 
     pid =
       spawn_link(fn ->
         Processes.put_callers(callers)
         Processes.label({:caxton_mcp_request, id})
-        result = post(connection, json, connection.settings.().timeout)
-        send(client, {:posted, self(), result})
+        Post.request(post, id, json, &send(client, {:posted, self(), &1}))
       end)
 
-    put_in(connection.posts[pid], id)
+    put_in(connection.posts[pid], {id, connection.generation})
   end
 
-  # This blocks the client, so that no request overtakes the notification that ends the handshake.
-  # A failure is ignored, because the next request meets it too and reports it.
+  @impl true
+  def forget_request(connection, id) do
+    for {pid, {^id, _generation}} <- connection.posts, do: Process.exit(pid, :kill)
+    connection
+  end
+
   @impl true
   def send_one_way(connection, json) do
-    post(connection, json, @one_way_timeout)
+    post = post(connection, [])
+    spawn_link(fn -> Post.one_way(post, json) end)
     :ok
   end
 
   @impl true
-  def put_version(connection, version) do
-    put_in(connection.session_headers["mcp-protocol-version"], version)
-  end
+  def send_in_order(connection, json), do: Post.one_way(post(connection, []), json)
 
   @impl true
-  def handle_info(%{posts: posts} = connection, {:posted, pid, result})
-      when is_map_key(posts, pid) do
-    {id, connection} = pop_in(connection.posts[pid])
-    handle_result(connection, id, result)
+  def put_version(connection, nil) do
+    %{connection | version: nil, session: nil, generation: connection.generation + 1}
   end
 
-  def handle_info(%{posts: posts} = connection, {:EXIT, pid, _crash})
+  def put_version(connection, version), do: %{connection | version: version}
+
+  @impl true
+  def handle_info(%{posts: posts} = connection, {:posted, pid, event})
       when is_map_key(posts, pid) do
-    {%{connection | posts: Map.delete(posts, pid)}, [{:closed, "the request could not be made"}]}
+    {_id, generation} = posts[pid]
+    current? = generation == connection.generation
+
+    case event do
+      {:session, session} when current? -> {%{connection | session: session}, []}
+      {:session, _of_an_ended_generation} -> {connection, []}
+      {:expired, _id, _why} when current? -> {connection, [:session_ended, event]}
+      event -> {connection, [event]}
+    end
+  end
+
+  def handle_info(%{posts: posts} = connection, {:EXIT, pid, reason})
+      when is_map_key(posts, pid) do
+    {{id, _generation}, connection} = pop_in(connection.posts[pid])
+
+    {connection,
+     if(reason == :normal, do: [], else: [{:failed, id, "the request could not be made"}])}
   end
 
   def handle_info(connection, _other), do: {connection, []}
 
-  defp handle_result(connection, id, {:ok, %{status: 200} = response}) do
-    headers = Map.merge(connection.session_headers, Map.take(response.headers, [@session_id]))
-    events = for json <- messages(response), do: {:message, json}
-    # The client ignores this failure if one of the messages has answered the request.
-    unanswered = {:failed, id, "the MCP server's answer had no result"}
-    {%{connection | session_headers: headers}, events ++ [unanswered]}
-  end
-
-  defp handle_result(connection, id, {:ok, %{status: status}}) do
-    # For an unknown session the specification says 404, but servers built on its SDK say 400.
-    if status in [400, 404] and session?(connection) do
-      {connection, [{:closed, "the MCP server has ended the session"}]}
-    else
-      {connection, [{:failed, id, "the MCP server answered #{status}"}]}
-    end
-  end
-
-  # One slow request does not end the session.
-  defp handle_result(connection, id, {:error, %HTTPClient.Error{reason: :timeout} = error}) do
-    {connection, [{:failed, id, "timeout: " <> error.message}]}
-  end
-
-  defp handle_result(connection, _id, {:error, error}) do
-    {connection, [{:closed, error.message}]}
-  end
-
   @impl true
   def close(connection) do
-    Enum.each(connection.posts, fn {pid, _id} -> Process.exit(pid, :kill) end)
-    if session?(connection), do: request(connection, :delete, nil, @close_timeout)
-    :ok
+    Enum.each(Map.keys(connection.posts), &Process.exit(&1, :kill))
+    if connection.session, do: Post.end_session(post(connection, [])), else: :ok
   end
 
-  defp session?(connection), do: is_map_key(connection.session_headers, @session_id)
+  defp post(connection, own_headers) do
+    session = [
+      {"mcp-protocol-version", connection.version},
+      {"mcp-session-id", connection.session}
+    ]
 
-  defp post(connection, json, timeout) do
-    request(connection, :post, {"application/json", json}, timeout)
-  end
-
-  defp request(connection, method, body, timeout) do
-    opts = connection.settings.()
-    headers = opts.headers |> Map.merge(connection.session_headers) |> Map.to_list()
-    headers = [{"accept", "application/json, text/event-stream"} | headers]
-    HTTPClient.request(method, opts.url, headers, body, %{opts | timeout: timeout})
-  end
-
-  defp messages(%{headers: %{"content-type" => "text/event-stream" <> _}, body: body}) do
-    body
-    |> String.replace(["\r\n", "\r"], "\n")
-    |> String.split("\n\n")
-    |> Enum.map(&event_data/1)
-  end
-
-  defp messages(response), do: [response.body]
-
-  defp event_data(event) do
-    lines = for "data:" <> data <- String.split(event, "\n"), do: data
-    Enum.join(lines, "\n")
+    headers = Map.new(Enum.reject(session, &match?({_name, nil}, &1)) ++ own_headers)
+    %Post{settings: connection.settings, headers: headers, agreed?: connection.version != nil}
   end
 end

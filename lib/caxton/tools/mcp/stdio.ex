@@ -4,6 +4,8 @@ defmodule Caxton.Tools.MCP.Stdio do
 
   @behaviour Caxton.Tools.MCP.Transport
 
+  alias Caxton.Tools.MCP.Transport
+
   defstruct [:port, partial_line: [], partial_bytes: 0]
 
   @typedoc "`port` is `nil` once the program has exited."
@@ -53,10 +55,13 @@ defmodule Caxton.Tools.MCP.Stdio do
   end
 
   @impl true
-  def send_request(connection, _id, json) do
+  def send_request(connection, _id, json, _headers) do
     send_one_way(connection, json)
     connection
   end
+
+  @impl true
+  def forget_request(connection, _id), do: connection
 
   # Unlike `Port.command/2`, a message does not raise if the port has just closed.
   @impl true
@@ -64,6 +69,9 @@ defmodule Caxton.Tools.MCP.Stdio do
     send(connection.port, {self(), {:command, [json, ?\n]}})
     :ok
   end
+
+  @impl true
+  def send_in_order(connection, json), do: send_one_way(connection, json)
 
   @impl true
   def put_version(connection, _version), do: connection
@@ -87,7 +95,7 @@ defmodule Caxton.Tools.MCP.Stdio do
 
   defp handle_data(connection, {:eol, last_part}) do
     line = IO.iodata_to_binary([connection.partial_line, last_part])
-    {%{connection | partial_line: [], partial_bytes: 0}, [{:message, line}]}
+    {%{connection | partial_line: [], partial_bytes: 0}, Transport.messages(line)}
   end
 
   defp handle_data(connection, {:noeol, _part}) when connection.partial_bytes > @max_line_bytes do

@@ -3,7 +3,6 @@
 import { asBytes } from "../bytes.js";
 import { TextDecoder, TextEncoder } from "../encoding.js";
 import { lazy } from "../lazy.js";
-import { joinBytes } from "./encodings.js";
 import { Headers } from "./headers.js";
 
 /**
@@ -35,27 +34,34 @@ export let passContent;
 /** @type {(body: Body) => boolean} */
 export let hasContent;
 
+/** @type {(body: Body, content: unknown, headers: string[][]) => void} Fills in an empty body with what the host sent. */
+export let receive;
+
 export class Body {
   /** @type {any} Null, bytes, or a stream. */
   #content = null;
   #used = false;
-  /** @type {Headers} */
-  #headers;
+  /** @type {Headers | string[][]} They stay a list until someone asks for them. */
+  #headers = [];
 
   /**
    * @param {unknown} body
    * @param {unknown} headers
    */
   constructor(body, headers) {
-    this.#headers = new Headers(headers);
+    if (headers !== undefined) this.#headers = new Headers(headers);
     if (body === undefined || body === null) return;
     const [content, type] = extract(body);
     this.#content = content;
-    if (type && !this.#headers.has("content-type")) this.#headers.set("content-type", type);
+    if (type && !this.#readHeaders().has("content-type")) this.#readHeaders().set("content-type", type);
   }
 
   static {
     hasContent = (body) => body.#content !== null;
+    receive = (body, content, headers) => {
+      body.#content = content;
+      body.#headers = headers;
+    };
     passContent = (from, to, share) => {
       if (!share) to.#content = from.#take();
       else if (from.#peek() instanceof Uint8Array) to.#content = from.#content.slice();
@@ -74,8 +80,13 @@ export class Body {
     return content;
   }
 
-  get headers() {
+  #readHeaders() {
+    if (Array.isArray(this.#headers)) this.#headers = new Headers(this.#headers);
     return this.#headers;
+  }
+
+  get headers() {
+    return this.#readHeaders();
   }
 
   get body() {
@@ -101,7 +112,7 @@ export class Body {
       if (!(chunk instanceof Uint8Array)) throw new TypeError("a body's stream must give Uint8Arrays");
       chunks.push(chunk);
     }
-    return joinBytes(chunks);
+    return lazy("encodings").joinBytes(chunks);
   }
 
   async arrayBuffer() {
@@ -118,11 +129,11 @@ export class Body {
 
   async blob() {
     return new (lazy("blob").Blob)([await this.bytes()], {
-      type: this.#headers.get("content-type")?.replace(/;\s+/g, ";"),
+      type: this.#readHeaders().get("content-type")?.replace(/;\s+/g, ";"),
     });
   }
 
   async formData() {
-    return lazy("form-data").fromBody(await this.bytes(), this.#headers.get("content-type") ?? "");
+    return lazy("form-data").fromBody(await this.bytes(), this.#readHeaders().get("content-type") ?? "");
   }
 }

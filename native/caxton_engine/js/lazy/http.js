@@ -2,7 +2,7 @@
 
 import { lazy } from "../lazy.js";
 import { URL } from "../url.js";
-import { Body, hasContent, passContent } from "./body.js";
+import { Body, hasContent, passContent, receive } from "./body.js";
 import { Headers } from "./headers.js";
 
 const METHODS = ["DELETE", "GET", "HEAD", "OPTIONS", "POST", "PUT"];
@@ -28,6 +28,12 @@ function checkedMethod(method) {
   }
   return METHODS.includes(upper) ? upper : `${method}`;
 }
+
+/** @type {(request: Request) => any} Returns the signal that it was given, and makes none. */
+export let signalOf;
+
+/** @type {(head: any, content: unknown) => Response} Makes the response to a `fetch`. */
+export let fetched;
 
 export class Request extends Body {
   /** @type {Record<string, any>} */
@@ -55,6 +61,7 @@ export class Request extends Body {
   }
 
   static {
+    signalOf = (request) => request.#fields.signal;
     for (const name of Object.keys(SETTINGS)) {
       Object.defineProperty(this.prototype, name, {
         configurable: true,
@@ -94,6 +101,8 @@ export class Request extends Body {
 export class Response extends Body {
   #status;
   #statusText;
+  #url = "";
+  #redirected = false;
 
   /**
    * @param {unknown} [body]
@@ -107,6 +116,18 @@ export class Response extends Body {
     if (hasContent(this) && [204, 205, 304].includes(this.#status)) {
       throw new TypeError(`a response with the status ${this.#status} cannot have a body`);
     }
+  }
+
+  static {
+    fetched = (head, content) => {
+      const response = new Response();
+      response.#status = head.status;
+      response.#statusText = head.statusText;
+      response.#url = head.url;
+      response.#redirected = head.redirected;
+      receive(response, content, head.headers);
+      return response;
+    };
   }
 
   static error() {
@@ -142,20 +163,22 @@ export class Response extends Body {
   }
 
   get type() {
-    return this.#status === 0 ? "error" : "default";
+    return this.#status === 0 ? "error" : this.#url ? "basic" : "default";
   }
 
   get url() {
-    return "";
+    return this.#url;
   }
 
   get redirected() {
-    return false;
+    return this.#redirected;
   }
 
   clone() {
     const copy = new Response(null, { statusText: this.#statusText, headers: this.headers });
     copy.#status = this.#status;
+    copy.#url = this.#url;
+    copy.#redirected = this.#redirected;
     passContent(this, copy, true);
     return copy;
   }

@@ -1,5 +1,7 @@
 //! The parts of a date as they were found in its text, and the moment that they mean.
 
+use crate::intl;
+
 /// A `Date` lies within this many milliseconds of 1970.
 const RANGE: i64 = 8_640_000_000_000_000;
 
@@ -53,7 +55,10 @@ impl Fields {
         let (sign, hours, minutes) = self.zone.unwrap_or_default();
         // V8 counts an offset's seconds in 32 bits.
         let offset = i32::try_from((hours * 3600 + minutes.unwrap_or(0) * 60) as u32).ok()?;
-        let moment = self.days()? * 86_400_000 + self.time_of_day()? - sign * i64::from(offset) * 1000;
+        let written = self.days()? * 86_400_000 + self.time_of_day()?;
+        // The standard's form of a day alone is in UTC. Any other text without a zone is in local time.
+        let is_local = self.zone.is_none() && !(self.iso && self.time.is_empty());
+        let moment = written - if is_local { intl::offset_of_local(written) } else { sign * i64::from(offset) * 1000 };
         (moment.abs() <= RANGE).then_some(moment as f64)
     }
 

@@ -10,8 +10,8 @@ use wasmtime::{Caller, Linker, Result};
 
 /// The host calls, which Elixir serves while the guest waits. Any other operation that `serve` does not handle is an
 /// effect.
-const REQUESTS: [&str; 10] =
-    ["ask", "find", "search", "nodes", "tool", "store", "protocol", "contractNet", "award", "again"];
+const REQUESTS: [&str; 11] =
+    ["ask", "find", "search", "nodes", "tool", "store", "protocol", "contractNet", "award", "again", "fetch"];
 const LEVELS: [&str; 4] = ["debug", "info", "warning", "error"];
 
 /// A value or an error, both as JSON. An error is `[code, message]`.

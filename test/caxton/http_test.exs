@@ -1,11 +1,11 @@
-defmodule Caxton.HTTPClientTest do
+defmodule Caxton.HTTPTest do
   use ExUnit.Case, async: true
 
-  alias Caxton.HTTPClient
+  alias Caxton.HTTP
 
   defp get(port, timeout) do
     uri = URI.parse("http://127.0.0.1:#{port}/")
-    HTTPClient.request(:get, uri, [], nil, %{timeout: timeout, cacertfile: nil})
+    HTTP.request(:get, uri, [], nil, %{timeout: timeout, cacertfile: nil})
   end
 
   test "a refused connection is unreachable, and the request was not sent" do
@@ -16,7 +16,7 @@ defmodule Caxton.HTTPClientTest do
 
     assert {:error, %{reason: :unreachable} = error} = get(port, 15_000)
     assert error.message =~ "connection refused"
-    assert HTTPClient.unsent?(error)
+    assert HTTP.unsent?(error)
     :socket.close(socket)
   end
 
@@ -37,6 +37,6 @@ defmodule Caxton.HTTPClientTest do
     :ok = :gen_tcp.close(socket)
 
     assert {:error, %{reason: :unreachable} = error} = Task.await(request, 30_000)
-    refute HTTPClient.unsent?(error)
+    refute HTTP.unsent?(error)
   end
 end
