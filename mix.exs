@@ -12,8 +12,9 @@ defmodule Caxton.MixProject do
 
   @crates ~w(caxton_fipa caxton_http caxton_intl caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite
              caxton_tenants caxton_wire)
-  @guides ~w(phoenix javascript snippets agents protocols state tenants cluster jade tools languages abi plugins
-             testing operations http-api security performance architecture engine formats releasing)
+  @guides ~w(phoenix javascript snippets intl agents protocols state tenants cluster jade tools
+             fetch mcp-server languages abi plugins testing operations http-api security
+             performance architecture engine formats releasing)
 
   def project do
     precompiled? = @release? and System.get_env("CAXTON_BUILD") not in ["1", "true"]

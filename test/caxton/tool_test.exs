@@ -168,8 +168,6 @@ defmodule Caxton.ToolTest do
 
       Caxton.Servers.stop(leash, port)
       start.()
-      # This one fails unless the client has noticed already.
-      call.("echo", %{message: "lost"})
       assert call.("echo", %{message: "back"}) == "Echo: back"
     end
 

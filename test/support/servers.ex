@@ -8,6 +8,12 @@ defmodule Caxton.Servers do
 
   defdelegate free_port, to: Caxton.Nodes
 
+  @doc "Returns Node, or the Python that has the packages of test/requirements.txt."
+  def program(:node), do: "node"
+
+  def program(:python),
+    do: Path.join(Path.dirname(System.find_executable("componentize-py")), "python")
+
   def start([program | arguments], port, env \\ []) do
     path =
       System.find_executable(program) ||

@@ -12,12 +12,7 @@ defmodule Caxton.Wasm do
   end
 
   @doc "With the Python that has the packages of test/requirements.txt."
-  def python(script, args),
-    do:
-      System.cmd(Path.join(Path.dirname(System.find_executable("componentize-py")), "python"), [
-        "-c",
-        script | args
-      ])
+  def python(script, args), do: System.cmd(Caxton.Servers.program(:python), ["-c", script | args])
 
   @doc "Builds an SDK's example, with any `changes` to its files, and gives the result's path."
   def build!(dir, language, example, changes \\ []) do

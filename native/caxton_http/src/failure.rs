@@ -47,7 +47,7 @@ impl From<reqwest::Error> for Failure {
         });
         let cause = causes.last().unwrap_or(first);
         let (reason, message) = if cause.is::<rustls::Error>() {
-            (Reason::Tls, format!("TLS failed: {cause}"))
+            (Reason::Tls, format!("TLS failed: {:.160}", cause.to_string()))
         } else if error.is_builder() {
             (Reason::Invalid, cause.to_string())
         } else if error.is_timeout() {

@@ -4,6 +4,7 @@
 //! [`Transfer`] by dropping it.
 
 mod clients;
+mod crypto;
 mod failure;
 mod slots;
 mod tls;

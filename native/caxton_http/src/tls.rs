@@ -1,6 +1,6 @@
 //! Whom to trust, and which certificate to show.
 
-use crate::{Failure, Reason};
+use crate::{Failure, Reason, crypto::provider};
 use rustls::{
     CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
     WantsVerifier,
@@ -8,7 +8,6 @@ use rustls::{
         WebPkiServerVerifier,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     },
-    crypto::CryptoProvider,
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
 };
 use std::{
@@ -47,11 +46,6 @@ fn store(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
     let mut store = RootCertStore::empty();
     store.add_parsable_certificates(certificates);
     Arc::new(store)
-}
-
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it is small and builds with any C compiler")]
-fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 fn builder() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, Failure> {

@@ -89,7 +89,7 @@ defmodule Caxton.Sandbox.JavaScriptTest do
     test "say what to do about what a guest lacks" do
       for {code, advice} <- [
             {"require('fs')", "esbuild"},
-            {"fetch('/')", "ctx.tools.call"},
+            {"fetch('/')", "the host's option `fetch:`"},
             {"process.env.A", "ctx.env"},
             {"await import('node:fs')", "Node's modules"},
             {"await crypto.subtle.digest('MD5', new Uint8Array())", "SHA-256"}

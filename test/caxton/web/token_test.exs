@@ -3,7 +3,7 @@ defmodule Caxton.Web.TokenTest do
 
   import Caxton.WebClient
 
-  alias Caxton.Web.Httpd
+  alias Caxton.Web.{Httpd, TokenRules}
 
   @moduletag :external
   @rules [issuer: "https://issuer.test", audience: "caxton"]
@@ -120,6 +120,55 @@ defmodule Caxton.Web.TokenTest do
     send(provider, new)
     assert Task.await(second) == 200
     assert Task.await(asking.("ES256")) == 401
+  end
+
+  test "a provider that hangs when its keys are read again holds up nobody", %{made: made} do
+    held = held_tool()
+    api = with_provider(fn -> held.(nil) end)
+    first = Task.async(fn -> token_status(api, made["scoped"], "agents") end)
+    assert_receive {:held, provider, nil}
+    send(provider, made["jwks"])
+    assert Task.await(first) == 200
+
+    send(GenServer.whereis(Caxton.Web.Settings.via(api.name, :provider)), :refresh)
+    assert_receive {:held, provider, nil}
+    assert token_status(api, made["scoped"], "agents") == 200
+    send(provider, [])
+    eventually(fn -> token_status(api, made["scoped"], "agents") == 401 end)
+  end
+
+  test "a role claim can be nested", %{made: made} do
+    for {claim, status} <- [
+          {"realm_access.roles", 200},
+          {["realm_access", "roles"], 200},
+          {"sub.roles", 403}
+        ] do
+      jwt = [algorithms: ["RS256"], public_key: made["pems"]["RS256"], role_claim: claim]
+      assert token_status(api!(jwt: jwt ++ @rules), made["nested"]) == status
+    end
+  end
+
+  test "a key that is marked for something else, or is too short, does not verify", %{made: made} do
+    rules = &TokenRules.new!([algorithms: ["RS256"]] ++ &1 ++ @rules)
+    verify = &TokenRules.verify(rules.(jwks: "https://issuer.test/keys"), &1, [&2])
+    key = Enum.find(made["jwks"], &(&1["kid"] == "RS256"))
+    marked = &verify.(made["good"]["RS256"], Map.merge(key, &1))
+
+    assert {:ok, _claims} = marked.(%{"use" => "sig", "alg" => "RS256", "key_ops" => ["verify"]})
+
+    for mark <- [
+          %{"use" => "enc"},
+          %{"alg" => "PS256"},
+          %{"alg" => "RSA-OAEP"},
+          %{"key_ops" => ["encrypt"]}
+        ] do
+      assert {:error, :no_key, _why} = marked.(mark)
+    end
+
+    short = made["short"]
+    refusal = {:error, :invalid, "its RSA key has fewer than 2048 bits"}
+    assert verify.(short["token"], short["jwk"]) == refusal
+    assert TokenRules.verify(rules.(public_key: short["pem"]), short["token"]) == refusal
   end
 
   test "an OAuth2 provider's keys are fetched once, and scopes are roles", %{made: made} do

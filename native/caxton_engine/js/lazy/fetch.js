@@ -78,8 +78,8 @@ class Transfer {
 /** @type {(outgoing: any) => Promise<object>} */
 async function fieldsOf(outgoing) {
   const { url, method, redirect } = outgoing;
-  const body = hasContent(outgoing) ? await outgoing.bytes() : null;
-  return { url, method, redirect, body, headers: [...outgoing.headers] };
+  const base64 = hasContent(outgoing) ? (await outgoing.bytes()).toBase64() : null;
+  return { url, method, redirect, base64, headers: [...outgoing.headers] };
 }
 
 /** @type {(input: unknown, init?: unknown) => Promise<unknown>} */
