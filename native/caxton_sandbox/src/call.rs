@@ -8,8 +8,8 @@ use crate::{
     code::Form,
     entry,
     fault::refusal,
-    guest::{self, Exchange, Guest, Inputs, Locality, Seed, Time, World, pause, take_paused},
-    instance::{FUEL_BETWEEN_YIELDS, Instance},
+    guest::{self, Exchange, FUEL_BETWEEN_YIELDS, Guest, Inputs, Locality, Seed, Time, World, pause, take_paused},
+    instance::Instance,
     json, lock,
 };
 use std::{

@@ -24,6 +24,8 @@ use std::{
 };
 use wasmtime::{Caller, Engine, Linker, Memory, ResourceLimiter, Result, format_err};
 
+/// The guest yields each time that it has used this much, some tens of microseconds.
+pub const FUEL_BETWEEN_YIELDS: u64 = 100_000;
 /// How many sends, timers and the like one turn may make.
 const MAX_EFFECTS: usize = 10_000;
 const MAX_FAULT: usize = 32 << 10;

@@ -5,7 +5,7 @@ use crate::{
     code::{Code, Core},
     config::{HOST_STACK, WASM_STACK},
     fault::refusal,
-    guest::Guest,
+    guest::{FUEL_BETWEEN_YIELDS, Guest},
     reclaim::discard,
     tables::Entry,
 };
@@ -19,8 +19,6 @@ use wasmtime::{
     Extern, Func, Memory, ModuleExport, ResourceLimiter, Result, Store, Trap, Val, WasmParams, WasmResults, format_err,
 };
 
-/// The guest yields each time that it has used this much, some tens of microseconds.
-pub const FUEL_BETWEEN_YIELDS: u64 = 100_000;
 /// The part of a component's stack that stays resident.
 const SHALLOW: usize = 64 << 10;
 /// A component that has run for less time than this cannot have used much of its stack.

@@ -96,7 +96,7 @@ defmodule Caxton.Stores.S3ClientTest do
 
     for {host, authorities} <- [{"localhost", stranger}, {"127.0.0.1", trusted}] do
       assert {:error, %{detail: detail}} = retrieve.(host, authorities)
-      assert detail =~ "TLS failed with"
+      assert detail =~ "TLS failed"
     end
   end
 end

@@ -1,7 +1,7 @@
 //! Serves a guest's requests for locale data, and charges it fuel for the host's work.
 
-use super::{Guest, pause, region, yield_as_for_fuel};
-use crate::{instance::FUEL_BETWEEN_YIELDS, lock};
+use super::{FUEL_BETWEEN_YIELDS, Guest, pause, region, yield_as_for_fuel};
+use crate::lock;
 use caxton_intl::{Defaults, Session};
 use wasmtime::{Caller, Result, Trap};
 
