@@ -13,7 +13,7 @@ defmodule Caxton.MixProject do
   @crates ~w(caxton_fipa caxton_http caxton_intl caxton_jwt caxton_nif caxton_sandbox caxton_schema caxton_sqlite
              caxton_tenants caxton_wire)
   @guides ~w(phoenix javascript snippets intl agents protocols state tenants cluster jade tools
-             fetch mcp-server languages abi plugins testing operations http-api security
+             kinds tasks fetch mcp-server languages abi plugins testing operations http-api security
              performance architecture engine formats releasing)
 
   def project do

@@ -2,7 +2,7 @@ Code.require_file("support/measure.exs", __DIR__)
 Code.require_file("support/tenant_loads.exs", __DIR__)
 
 sections =
-  ~w(echo work snippets fetch scaling languages durable pressure tenants agents cluster fipa)
+  ~w(echo work snippets fetch scaling languages durable sleep pressure tenants agents cluster fipa)
 
 chosen = if System.argv() == [], do: sections, else: System.argv()
 if chosen -- sections != [], do: Mix.raise("the sections are: #{Enum.join(sections, ", ")}")

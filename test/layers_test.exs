@@ -12,7 +12,8 @@ defmodule Caxton.LayersTest do
     agents: ~w(Caxton.Agent Caxton.Protocol Caxton.Protocols),
     migration: ~w(Caxton.Migration),
     durable: ~w(Caxton.Durable),
-    agent_data: ~w(Caxton.Agent.Spec Caxton.Agent.Committed),
+    agent_data:
+      ~w(Caxton.Agent.Spec Caxton.Agent.Committed Caxton.Agent.TaskLog Caxton.Agent.Timers),
     platform: ~w(Caxton.Platform),
     adapters: ~w(Caxton.Stores Caxton.Store.Conformance),
     services: ~w(Caxton.Store Caxton.Tool Caxton.Tools Caxton.HTTP Caxton.Audit),

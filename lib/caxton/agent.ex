@@ -2,7 +2,7 @@ defmodule Caxton.Agent do
   import Caxton.Platform.Registry.Entry
   import Kernel, except: [send: 2]
 
-  alias Caxton.{DeliveryError, Message, Options, Template}
+  alias Caxton.{Codec, DeliveryError, Message, Options, Template}
   alias Caxton.Agent.{Canary, Client, Manifest, Naming, Spec}
   alias Caxton.Cluster.Declarations
   alias Caxton.Durable.Sending
@@ -165,7 +165,7 @@ defmodule Caxton.Agent do
   def start(opts) do
     with {:ok, opts} <- Manifest.expand(opts),
          {:ok, spec} <- Spec.new(opts) do
-      Client.start(Spec.give_to_platform(spec, opts))
+      Client.start_new(Spec.give_to_platform(spec, opts))
     end
   end
 
@@ -294,14 +294,16 @@ defmodule Caxton.Agent do
   Describes an agent, without waiting for its turn to end.
 
   The map has `name`, `pid`, `node`, `kind` (`:guest` or `:process`), `tenant`, `status`
-  (`:starting`, `:running`, `:suspended` or `:stopping`), `mailbox` (how many messages wait),
-  `capabilities`, `subscriptions` and `state`. For a guest it also has `timers`, `canary`,
+  (`:starting`, `:running`, `:suspended`, `:stopping` or `:asleep`), `mailbox` (how many messages wait),
+  `capabilities`, `subscriptions` and `state`. For a guest it also has `timers`, `tasks`, `canary`,
   `replicas`, `outbox` (how many of its messages wait for durable receivers), `dead_letters` (how many
   it keeps), and the totals `turns`, `failures` and `fuel`.
 
-  It answers even while a durable agent's store hangs. It takes the option `:timeout` (5,000).
+  An agent that is [asleep](kinds.md) is read from the store and not woken, and has no `pid` or
+  `node`. One that is awake answers even while its store hangs. It takes the option `:timeout` (5,000).
   """
-  @spec info(name(), keyword()) :: {:ok, map()} | {:error, DeliveryError.t()}
+  @spec info(name(), keyword()) ::
+          {:ok, map()} | {:error, DeliveryError.t() | Caxton.StoreError.t()}
   def info(name, opts \\ []),
     do: Client.info(name, Options.complete!(opts, timeout: @timeout_option).timeout)
 
@@ -335,7 +337,40 @@ defmodule Caxton.Agent do
   def discard(name, id), do: Client.command(name, {:discard, dead_letter_id!(id)})
 
   @doc """
-  Returns the names of a platform's agents on every node, in order.
+  Gives one of an agent's [tasks](tasks.md) a signal, which ends its `step.waitFor` of that name.
+
+  A signal that comes early is kept, and a durable agent has stored it when this returns. The error
+  `:not_found` says that the task has ended or never was. Raises if the value is not data.
+  """
+  @spec signal(name(), String.t(), String.t() | atom(), term()) ::
+          :ok | {:error, :not_found | DeliveryError.t() | Caxton.StoreError.t()}
+  def signal(name, task_id, signal, value \\ nil) do
+    task_id = Options.cast!(:task_id, task_id, :string)
+    signal = Options.cast!(:signal, signal, :label)
+
+    value =
+      case Codec.normalize(value, "value") do
+        {:ok, data} -> data
+        {:error, error} -> raise ArgumentError, "a signal's value must be data: #{error.message}"
+      end
+
+    case Client.task(name, {:signal, task_id, signal, value}) do
+      {:error, why} when is_binary(why) ->
+        {:error, %DeliveryError{reason: :mailbox_full, receiver: name, detail: why}}
+
+      result ->
+        result
+    end
+  end
+
+  @doc "Ends a task at once. The agent's `onTask` gets an error whose `code` is `\"cancelled\"`."
+  @spec cancel_task(name(), String.t()) ::
+          :ok | {:error, :not_found | DeliveryError.t() | Caxton.StoreError.t()}
+  def cancel_task(name, task_id),
+    do: Client.task(name, {:cancel, Options.cast!(:task_id, task_id, :string)})
+
+  @doc """
+  Returns the names of a platform's agents on every node, in order. Those asleep are left out.
 
   It takes the options `:platform` and `:tenant`.
   """
@@ -418,7 +453,7 @@ defmodule Caxton.Agent do
   @doc """
   Starts a copy of a guest under a new name.
 
-  The copy has all that `migrate/3` moves except the mail, and its `init` does not run.
+  The copy has all that `migrate/3` moves except the mail and the tasks, and its `init` does not run.
 
   #{Options.docs(@clone_options)}
   """

@@ -280,6 +280,10 @@ defmodule Caxton.Native do
   @spec known_locality?(String.t() | nil, String.t() | nil) :: boolean()
   def known_locality?(_locale, _time_zone), do: :erlang.nif_error(:not_loaded)
 
+  @doc "Returns the first ring of a cron schedule after a time. Times are Unix milliseconds."
+  @spec next_cron(String.t(), String.t(), integer()) :: {:ok, integer()} | {:error, String.t()}
+  def next_cron(_schedule, _time_zone, _time), do: :erlang.nif_error(:not_loaded)
+
   @spec verify_jwt(binary(), binary()) ::
           {:ok, claims :: binary()} | {:error, {:no_key | :wrong_curve | :invalid, String.t()}}
   def verify_jwt(_token, _rules), do: :erlang.nif_error(:not_loaded)

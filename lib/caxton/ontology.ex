@@ -112,6 +112,7 @@ defmodule Caxton.Ontology do
   @spec check_message(%{String.t() => t()}, [String.t()], Message.t()) :: :ok | {:error, map()}
   def check_message(_known, _accepted, %{performative: act}) when act in @unchecked, do: :ok
   def check_message(_known, _accepted, %{sender: "df"}), do: :ok
+  def check_message(_known, _accepted, %{sender: "ams", protocol: "caxton-task"}), do: :ok
   def check_message(known, [], %{ontology: name}) when not is_map_key(known, name), do: :ok
 
   def check_message(known, accepted, message) do

@@ -1,6 +1,6 @@
 defmodule Caxton.Platform do
   alias Caxton.{Ontology, Options, Processes}
-  alias Caxton.Agent.Server
+  alias Caxton.Agent.{Server, Waker, Waking}
   alias Caxton.Cluster.{Drain, Health, Mirror, Recovery}
   alias Caxton.Durable.{Collector, Lease, StoreHealth}
   alias Caxton.HTTP.Fetch.Policy
@@ -173,6 +173,7 @@ defmodule Caxton.Platform do
         history: opts.history,
         audit?: opts.audit != nil,
         ontologies: ontologies,
+        waking: Waking,
         callers: callers
     }
 
@@ -189,6 +190,7 @@ defmodule Caxton.Platform do
         :supervisor
       ),
       Children.child_spec(platform, :recovery, {Recovery, :start_link, [platform]}, :worker),
+      Children.child_spec(platform, :waker, {Waker, :start_link, [platform]}, :worker),
       Children.child_spec(platform, :collector, {Collector, :start_link, [platform]}, :worker),
       Children.child_spec(platform, :janitor, {Janitor, :start_link, [platform]}, :worker)
     ]

@@ -52,7 +52,7 @@ defmodule Caxton.Telemetry do
   @compile {:no_warn_undefined, :telemetry}
 
   @spans ~w(compile run turn tool fetch store)a
-  @lifecycle ~w(started suspended resumed reloaded canary_rolled_back moved cloned stopped)a
+  @lifecycle ~w(started suspended resumed reloaded canary_rolled_back moved cloned asleep woken stopped)a
   @cluster ~w(joined left lost forgotten conflict)a
 
   # Keys in the process dictionary.

@@ -1,10 +1,10 @@
 defmodule Caxton.Testing do
   alias Caxton.{Codec, DeliveryError, Message, Native, Options, Template}
-  alias Caxton.Agent.{Committed, Executor, FailedTurn, Spec, State}
+  alias Caxton.Agent.{Committed, Executor, FailedTurn, Spec, State, TaskLog}
   alias Caxton.Message.{Fields, Guest}
   alias Caxton.Platform.Delivery.Envelope
   alias Caxton.Sandbox.{Caps, Tools}
-  alias Caxton.Testing.Environment
+  alias Caxton.Testing.{Environment, Tasks}
 
   @stub_options [
     tools: [
@@ -44,7 +44,7 @@ defmodule Caxton.Testing do
 
   Each function returns a new value, with these fields:
 
-    * `state`, `timers` (names and the milliseconds left), `subscriptions` and `capabilities`, as
+    * `state`, `timers` (names and the milliseconds left), `tasks`, `subscriptions` and `capabilities`, as
       last committed
     * `messages`, `logs` and `error`, from that step alone
     * `stopped?`, which is true after `ctx.stop()` or `stop/1`. The agent's `shutdown` runs in that
@@ -61,6 +61,7 @@ defmodule Caxton.Testing do
     :error,
     :private,
     timers: %{},
+    tasks: [],
     subscriptions: [],
     capabilities: [],
     messages: [],
@@ -71,6 +72,7 @@ defmodule Caxton.Testing do
   @type t :: %__MODULE__{
           state: term(),
           timers: %{optional(String.t()) => non_neg_integer()},
+          tasks: [map()],
           subscriptions: [String.t()],
           capabilities: [String.t()],
           messages: [Message.t()],
@@ -85,7 +87,7 @@ defmodule Caxton.Testing do
   @doc "Compiles the agent and runs its `init`. Raises if either fails."
   @spec start!(keyword()) :: t()
   def start!(opts) do
-    agent = opts |> new!() |> run({:event, :init})
+    agent = opts |> new!() |> run({:event, :init}) |> run_tasks(0)
     if agent.error != nil and not agent.stopped?, do: raise(agent.error), else: agent
   end
 
@@ -124,11 +126,11 @@ defmodule Caxton.Testing do
   end
 
   def turn(%__MODULE__{private: state} = agent, fields) do
-    agent |> clear() |> run({:mail, envelope!(state, fields)})
+    agent |> clear() |> run({:mail, envelope!(state, fields)}) |> run_tasks(0)
   end
 
   @doc """
-  Moves the clock on, and runs each timer that comes due on the way.
+  Moves the clock on, and runs each timer and each task that comes due on the way.
 
   `error` is that of the last timer which failed.
   """
@@ -137,6 +139,21 @@ defmodule Caxton.Testing do
 
   def advance(agent, milliseconds) when is_integer(milliseconds) and milliseconds >= 0 do
     ring_timers(clear(agent), agent.private.environment.now + milliseconds, 0)
+  end
+
+  @doc "Gives one of the agent's `tasks` a signal, and runs it until it waits or ends."
+  @spec signal(t(), String.t(), String.t(), term()) :: t()
+  def signal(%__MODULE__{private: state} = agent, task_id, name, value \\ nil) do
+    change_tasks(
+      agent,
+      TaskLog.signal(state.committed.tasks, task_id, name, value, state.environment.now)
+    )
+  end
+
+  @doc "Cancels one of the agent's `tasks`, which runs its `onTask`."
+  @spec cancel_task(t(), String.t()) :: t()
+  def cancel_task(%__MODULE__{private: state} = agent, task_id) do
+    change_tasks(agent, TaskLog.cancel(state.committed.tasks, task_id, state.environment.now))
   end
 
   @doc "Stops the agent, which runs its `shutdown`."
@@ -244,14 +261,60 @@ defmodule Caxton.Testing do
     raise "the agent's timers rang #{@max_rings} times in one advance"
   end
 
-  defp ring_timers(agent, until, rings) do
-    case Committed.next_timer(agent.private.committed) do
-      {name, due} when due <= until ->
-        agent |> set_clock(due) |> run({:timer, name, due}) |> ring_timers(until, rings + 1)
+  defp ring_timers(%__MODULE__{private: state} = agent, until, rings) do
+    {_name, timer_due} = timer = Committed.next_timer(state.committed) || {nil, :never}
+
+    case {timer, Tasks.next(state)} do
+      {_timer, {due, _task}} when due <= until and due < timer_due ->
+        agent
+        |> set_clock(max(due, state.environment.now))
+        |> run_tasks(0)
+        |> ring_timers(until, rings + 1)
+
+      {{name, due}, _task} when due <= until ->
+        agent
+        |> set_clock(due)
+        |> run({:timer, name, due})
+        |> run_tasks(0)
+        |> ring_timers(until, rings + 1)
 
       _none_due ->
         set_clock(agent, until)
     end
+  end
+
+  defp change_tasks(_agent, {:error, :not_found}),
+    do: raise(ArgumentError, "the agent has no such task")
+
+  defp change_tasks(_agent, {:error, why}), do: raise(ArgumentError, why)
+
+  defp change_tasks(agent, {:ok, tasks}),
+    do: put_in(agent.private.committed.tasks, tasks) |> clear() |> run_tasks(0)
+
+  # Runs the tasks that are due, and `onTask` for each that ends.
+  defp run_tasks(%__MODULE__{stopped?: true} = agent, _runs), do: agent
+
+  defp run_tasks(_agent, @max_rings),
+    do: raise("the agent's tasks ran #{@max_rings} times in one step")
+
+  defp run_tasks(%__MODULE__{private: %State{environment: %{now: now}} = state} = agent, runs) do
+    case Tasks.next(state) do
+      {_due, %TaskLog{status: {:ended, _outcome}} = task} ->
+        agent |> hand_in(task) |> run_tasks(runs + 1)
+
+      {due, task} when due <= now ->
+        agent |> show(Tasks.run(state, task)) |> run_tasks(runs + 1)
+
+      _none_due ->
+        agent
+    end
+  end
+
+  defp hand_in(%__MODULE__{private: state} = agent, task) do
+    stamped = Environment.stamp(state.environment, %Message{receiver: State.name(state)}, "ams")
+    {message, wire} = TaskLog.notice(task, stamped, state.spec.caps.max_input)
+    agent = update_in(agent.private.committed.tasks, &Map.delete(&1, task.id))
+    run(agent, {:mail, %Envelope{head: message, wire: wire}})
   end
 
   defp set_clock(%__MODULE__{private: state} = agent, now) do
@@ -280,6 +343,7 @@ defmodule Caxton.Testing do
         state: Codec.decode!(committed.state),
         timers:
           Map.new(committed.timers, fn {name, {due, _every}} -> {name, due - environment.now} end),
+        tasks: TaskLog.summaries(committed.tasks),
         subscriptions: Enum.sort(for {{:topic, topic}, _data} <- committed.groups, do: topic),
         capabilities: Enum.sort(for {{:capability, name}, _data} <- committed.groups, do: name),
         messages: environment.messages,

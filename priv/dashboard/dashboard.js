@@ -46,11 +46,11 @@ const cut = (text, length) => (text.length > length ? `${text.slice(0, length - 
 /** @type {(name: string) => string} */
 const party = (name) => (/^~.{8}api/.test(name) ? "API" : name.startsWith("~") ? `caller ${name.slice(-4)}` : name);
 
-/** @type {(path: string, body?: string) => Promise<any>} */
-async function api(path, body) {
+/** @type {(path: string, body?: string, method?: string) => Promise<any>} */
+async function api(path, body, method = body ? "POST" : "GET") {
   const key = sessionStorage.getItem("caxton-key");
   const headers = { "content-type": "application/json", ...(key && { authorization: `Bearer ${key}` }) };
-  const response = await fetch(API + path, { method: body ? "POST" : "GET", headers, body });
+  const response = await fetch(API + path, { method, headers, body });
   const answer = await response.json();
   if (answer.error && !response.ok) throw Object.assign(new Error(answer.error.message), { status: response.status });
   return answer;
@@ -111,6 +111,26 @@ async function showTenants() {
   say("tenants-note", next ? `These are the first ${PAGE}.` : "");
 }
 
+/** @typedef {{ id: string, name: string, status: string, due: string | null }} Task */
+
+/** @type {(agentPath: string, task: Task) => Element} */
+function taskRow(agentPath, { id, name, status, due }) {
+  const path = `${agentPath}/tasks/${id}`;
+  /** @type {(label: string, act: () => Promise<unknown> | undefined) => Element} */
+  const button = (label, act) => {
+    const made = element("button", { type: "button" }, label);
+    made.addEventListener("click", () => act()?.then(showAgent, (error) => alert(error.message)));
+    return made;
+  };
+  const signal = button("Signal", () => {
+    const signalName = prompt("The signal's name. Its value is true.");
+    return signalName ? api(`${path}/signals`, JSON.stringify({ name: signalName, value: true })) : undefined;
+  });
+  const cancel = button("Cancel", () => (confirm(`Cancel ${name}?`) ? api(path, undefined, "DELETE") : undefined));
+  const text = `Task ${cut(name, 40)} is ${status}${due ? ` until ${due.slice(0, 19)}Z` : ""}. `;
+  return element("p", { class: "note", title: id }, text, signal, " ", cancel);
+}
+
 async function showAgent() {
   const name = picked;
   if (!name) return;
@@ -118,8 +138,9 @@ async function showAgent() {
   const [info, logs] = await Promise.allSettled([api(path), api(`${path}/logs`)]);
   if (name !== picked) return;
   say("agent", name);
-  const { outbox = 0, dead_letters: dead = 0 } = info.status === "fulfilled" ? info.value : {};
+  const { outbox = 0, dead_letters: dead = 0, tasks = [] } = info.status === "fulfilled" ? info.value : {};
   say("agent-note", outbox || dead ? `Outbox: ${outbox}. Dead letters: ${dead}.` : "");
+  show("tasks", [name, tasks], () => tasks.map((/** @type {Task} */ task) => taskRow(path, task)));
   say("state", info.status === "fulfilled" ? JSON.stringify(info.value.state, null, 2) : info.reason.message);
   if (logs.status === "rejected") return say("logs", logs.reason.message);
 

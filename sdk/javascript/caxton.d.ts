@@ -96,7 +96,18 @@ export interface Context<State = any> extends CallContext {
   /** With no capability, all of them. */
   watch(capability?: string): void;
   unwatch(capability?: string): void;
-  setTimer(name: string, when: { after: number; every?: number } | { every: number }): void;
+  setTimer(
+    name: string,
+    when:
+      | { after: number; every?: number }
+      | { every: number }
+      | { at: Date | string | number; every?: number }
+      | { cron: string; timeZone?: string },
+  ): void;
+  /** Starts a function of the export `tasks`, and returns the task's id. */
+  spawn(name: string, input?: unknown): string;
+  signal(id: string, name: string, value?: unknown): void;
+  cancelTask(id: string): void;
   cancelTimer(name: string): void;
   stop(): void;
   /** These two need a grant. A copy's name is this agent's, a slash and `suffix`. */
@@ -268,12 +279,12 @@ export function cyclic(template: Template, handler: Handler<Message>, hooks?: Ho
 export function receive(
   template: { event: string },
   handler: Handler<any>,
-  options?: Hooks & { timeout?: number },
+  options?: Hooks & { timeout?: number; early?: boolean },
 ): Behaviour;
 export function receive(
   template: Template,
   handler: Handler<Message>,
-  options?: Hooks & { timeout?: number },
+  options?: Hooks & { timeout?: number; early?: boolean },
 ): Behaviour;
 export function sequential(behaviours: Behaviours, hooks?: Hooks): Behaviour;
 export function parallel(behaviours: Behaviours, options?: Hooks & { until?: "all" | "any" | number }): Behaviour;
@@ -294,4 +305,23 @@ declare global {
   const Javy: {
     IO: { readSync(fd: 0, buffer: Uint8Array): number; writeSync(fd: 1 | 2, bytes: Uint8Array): number };
   };
+}
+
+/** The second argument of a function of the export `tasks`. */
+export interface Step {
+  run<T>(
+    name: string,
+    body: (details: { attempt: number }) => T | Promise<T>,
+    options?: { retry?: { attempts?: number; backoff?: [first: number, longest: number] }; timeout?: number },
+  ): Promise<T>;
+  sleep(milliseconds: number): Promise<void>;
+  waitFor<T = unknown>(name: string, options?: { timeout?: number }): Promise<T>;
+}
+
+/** The first argument of `onTask`. */
+export interface TaskOutcome {
+  id: string;
+  name: string;
+  result?: unknown;
+  error?: { name: string; message: string; code?: string };
 }

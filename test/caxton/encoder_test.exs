@@ -25,6 +25,7 @@ defmodule Caxton.EncoderTest do
   end
 
   test "ranges are lists, and dates can be keys" do
+    assert {:error, %{kind: :input_too_large}} = echo(1..1_000_000_000_000)
     assert echo(%{~D[2026-03-04] => 1..5//2}) == {:ok, %{"2026-03-04" => [1, 3, 5]}}
   end
 

@@ -5,15 +5,16 @@ defmodule Caxton.Agent.Client do
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Bounded, Codec, Deadline, DeliveryError, MigrationError}
-  alias Caxton.Agent.Spec
+  alias Caxton.Agent.{Spec, State, Waking}
   alias Caxton.Agent.Server.Data
-  alias Caxton.Durable.{DeadLetters, Roster, StoreHealth}
+  alias Caxton.Durable.{DeadLetters, Roster, Sleep, StoreHealth}
   alias Caxton.Platform.{AgentSupervisor, Children, Config, Janitor, Peers}
   alias Caxton.Platform.Delivery.{Address, Mailbox}
-  alias Caxton.Platform.Registry.{Entry, Groups, Names, Ownership, Stranded}
+  alias Caxton.Platform.Registry.{Entry, Groups, Names, Ownership, Sleepers, Stranded}
   alias Caxton.Store.Opened
 
   @durable_patience 100
+  @wake_patience 5_000
 
   @type name :: Caxton.Agent.name()
   @type started :: {:ok, pid()} | {:error, Caxton.Agent.start_error()}
@@ -21,6 +22,14 @@ defmodule Caxton.Agent.Client do
   @doc "Starts an agent under its platform's supervisor."
   @spec start(Spec.t()) :: started()
   def start(spec), do: AgentSupervisor.start_agent(Config.get(spec.platform), spec)
+
+  @doc "Does as `start/1`, but an agent that is asleep counts as started already."
+  @spec start_new(Spec.t()) :: started()
+  def start_new(spec) do
+    platform = Config.get(spec.platform)
+    if Names.lookup(platform, Spec.name(spec)) == nil, do: wake(platform, Spec.name(spec))
+    start(spec)
+  end
 
   @doc "Reads something of a guest's, without waiting for its turn to end."
   @spec get(name(), :options | :compile_caps | :declared?) ::
@@ -33,8 +42,15 @@ defmodule Caxton.Agent.Client do
     with_agent(name, fn _platform, entry -> call(entry, {:command, command}) end)
   end
 
-  @spec info(name(), timeout()) :: {:ok, map()} | {:error, DeliveryError.t()}
-  def info(name, timeout), do: with_agent(name, &on_its_node(&1, &2, {:info, timeout}))
+  @spec info(name(), timeout()) :: {:ok, map()} | {:error, Exception.t()}
+  def info(name, timeout) do
+    with_agent(name, &on_its_node(&1, &2, {:info, timeout}), &describe_asleep(&1, &2, timeout))
+  end
+
+  @doc "Gives a task a signal, or cancels it."
+  @spec task(name(), Caxton.Agent.Server.Tasks.request()) :: :ok | {:error, term()}
+  def task(name, request),
+    do: with_agent(name, fn _platform, entry -> call(entry, {:task, request}) end)
 
   @doc "Reads a durable agent's dead letters from the store, whether or not it is running."
   @spec dead_letters(name(), %{after: String.t(), limit: pos_integer(), timeout: timeout()}) ::
@@ -66,7 +82,9 @@ defmodule Caxton.Agent.Client do
 
   @spec stop(name(), map()) :: :ok | {:error, Exception.t()}
   def stop(name, opts) do
-    case with_agent(name, &on_its_node(&1, &2, {:stop, opts})) do
+    absent = if opts.erase, do: fn _platform, name -> unknown(name) end, else: &wake/2
+
+    case with_agent(name, &on_its_node(&1, &2, {:stop, opts}), absent) do
       {:error, %DeliveryError{reason: :unknown_receiver}} = unknown ->
         {platform_name, name} = Address.one!(name)
         stop_absent(Config.get(platform_name), name, opts, unknown)
@@ -110,31 +128,89 @@ defmodule Caxton.Agent.Client do
     end
   end
 
-  defp with_agent(address, fun) do
+  # `absent` is called for a name that nobody holds. It returns the answer, or an entry for `fun`.
+  defp with_agent(address, fun, absent \\ &wake/2) do
     {platform_name, name} = Address.one!(address)
 
     with {:ok, platform} <- Config.running(platform_name) do
-      Config.unless_stopped(platform, fn ->
-        case Names.lookup(platform, name) do
-          entry(kind: kind) = entry when is_agent(kind) -> follow_moves(platform, entry, fun)
-          _none -> {:error, %DeliveryError{reason: :unknown_receiver, receiver: name}}
-        end
-      end)
+      Config.unless_stopped(platform, fn -> find_and_run(platform, name, fun, absent) end)
     end
   end
 
-  # What was asked of an agent while it moved is asked again of its new process.
-  defp follow_moves(platform, entry, fun) do
-    case fun.(platform, entry) do
-      {:error, %DeliveryError{reason: :noproc}} = error ->
-        case Names.successor(platform, entry) do
-          nil -> error
-          moved -> follow_moves(platform, moved, fun)
-        end
-
-      result ->
-        result
+  defp find_and_run(platform, name, fun, absent) do
+    case Names.lookup(platform, name) || absent.(platform, name) do
+      entry(kind: kind) = entry when is_agent(kind) -> follow(platform, entry, fun, absent)
+      entry() -> unknown(name)
+      answer -> answer
     end
+  end
+
+  # What was asked of an agent while it moved or fell asleep is asked again.
+  defp follow(platform, entry(name: name) = entry, fun, absent) do
+    with {:error, %DeliveryError{reason: :noproc}} = error <- fun.(platform, entry) do
+      cond do
+        moved = Names.successor(platform, entry) ->
+          follow(platform, moved, fun, absent)
+
+        Sleepers.find(platform, name) != nil and has_left?(platform, entry) ->
+          find_and_run(platform, name, fun, absent)
+
+        true ->
+          error
+      end
+    end
+  end
+
+  # Another node's news that its agent has fallen asleep may come a moment after the agent's exit.
+  defp has_left?(platform, entry(name: name, node: node) = entry) do
+    if node != nil, do: Peers.sync(platform)
+    Names.lookup(platform, name) != entry
+  end
+
+  defp wake(platform, name) do
+    case Waking.wake(platform, :host, name, :work, @wake_patience) do
+      {:ok, entry} ->
+        entry
+
+      :unknown ->
+        unknown(name)
+
+      {:error, reason, detail} ->
+        {:error, %DeliveryError{reason: reason, receiver: name, detail: detail}}
+    end
+  end
+
+  defp unknown(name), do: {:error, %DeliveryError{reason: :unknown_receiver, receiver: name}}
+
+  defp describe_asleep(platform, name, timeout) do
+    peek = fn -> Sleep.peek(platform.name, entry(name: name), name) end
+
+    case Sleepers.find(platform, name) && Bounded.run(peek, timeout) do
+      {:ok, {:ok, {journal, committed}}} -> {:ok, asleep_details(name, journal, committed)}
+      {:ok, {:error, error}} -> {:error, error}
+      :timeout -> {:error, StoreHealth.silence()}
+      _no_such_agent -> unknown(name)
+    end
+  end
+
+  defp asleep_details(name, journal, committed) do
+    groups = Map.keys(committed.groups)
+
+    Map.merge(State.details(%State{journal: journal, committed: committed}), %{
+      name: name,
+      pid: nil,
+      node: nil,
+      tenant: journal.head.tenant,
+      status: :asleep,
+      mailbox: 0,
+      state: Codec.decode!(committed.state),
+      timers: Enum.sort(Map.keys(committed.timers)),
+      capabilities: for({:capability, capability} <- groups, do: capability),
+      subscriptions: for({:topic, topic} <- groups, do: topic),
+      turns: 0,
+      failures: 0,
+      fuel: 0
+    })
   end
 
   defp on_its_node(platform, entry(node: nil) = entry, {:info, timeout}),

@@ -2,11 +2,10 @@ defmodule Caxton.Agent.Committed do
   @moduledoc false
   # All that a turn can change. It commits or rolls back as one. Times are Unix milliseconds.
 
+  alias Caxton.Agent.{TaskLog, Timers}
   alias Caxton.Platform.Registry.{Capabilities, Groups}
 
-  defstruct [:state, :pinned_until, timers: %{}, groups: %{}, metrics: %{}]
-
-  @type timer :: {due :: integer(), every :: pos_integer() | nil}
+  defstruct [:state, :pinned_until, timers: %{}, groups: %{}, metrics: %{}, tasks: %{}]
 
   @typedoc """
   `state` is the guest's own, encoded. `groups` has its topics and watches, and each capability with
@@ -15,9 +14,10 @@ defmodule Caxton.Agent.Committed do
   @type t :: %__MODULE__{
           state: binary(),
           pinned_until: integer() | nil,
-          timers: %{optional(String.t()) => timer()},
+          timers: %{optional(String.t()) => Timers.t()},
           groups: %{optional(Groups.group()) => Capabilities.t() | nil},
-          metrics: Caxton.Agent.Metrics.t()
+          metrics: Caxton.Agent.Metrics.t(),
+          tasks: TaskLog.all()
         }
 
   @doc "Returns the timer that is due first."
@@ -38,12 +38,11 @@ defmodule Caxton.Agent.Committed do
   @spec ring(t(), String.t(), integer(), integer()) :: t()
   def ring(committed, name, due, now) do
     case committed.timers do
-      %{^name => {^due, nil}} ->
-        %{committed | timers: Map.delete(committed.timers, name)}
-
-      %{^name => {^due, every}} ->
-        missed = div(max(now - due, 0), every)
-        put_in(committed.timers[name], {due + every * (missed + 1), every})
+      %{^name => {^due, _repeat} = timer} ->
+        case Timers.after_ring(timer, now) do
+          nil -> %{committed | timers: Map.delete(committed.timers, name)}
+          next -> put_in(committed.timers[name], next)
+        end
 
       %{} ->
         committed

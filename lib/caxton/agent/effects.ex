@@ -5,7 +5,7 @@ defmodule Caxton.Agent.Effects do
   # A guest reports each effect as a list: its name, and then its arguments. docs/abi.md lists them.
 
   alias Caxton.{Message, Options, RuntimeError}
-  alias Caxton.Agent.{Metrics, Spec, Turn}
+  alias Caxton.Agent.{Metrics, Spec, TaskLog, Timers, Turn}
   alias Caxton.Message.{Complaint, Fields}
   alias Caxton.Platform.Delivery.{Address, Envelope, Outgoing}
   alias Caxton.Platform.Registry.{Capabilities, Names}
@@ -15,7 +15,6 @@ defmodule Caxton.Agent.Effects do
   @max_capabilities 100
   @max_clones 16
   @longest_pin 60_000
-  @longest_timer 10 * 366 * 86_400_000
 
   @questions ~w(request request_when request_whenever query query_if query_ref cfp subscribe
                 accept_proposal cancel)a
@@ -159,9 +158,26 @@ defmodule Caxton.Agent.Effects do
   end
 
   defp apply_effect(turn, ["setTimer", name, times]) do
-    with :ok <- check_label(name), {:ok, delay, every} <- parse_times(times) do
-      {:ok, put_in(turn.committed.timers[name], {due(turn, name, delay), every})}
+    with :ok <- check_label(name), {:ok, {due, repeat}} <- Timers.parse(times, turn.now) do
+      {:ok, put_in(turn.committed.timers[name], {distinct_due(turn, name, due), repeat})}
     end
+  end
+
+  defp apply_effect(%Turn{module: %{format: :javascript}} = turn, ["spawn", id, name, input]) do
+    with :ok <- check_task_id(id), :ok <- check_label(name) do
+      put_tasks(turn, TaskLog.spawn(turn.committed.tasks, id, name, input, turn.module, turn.now))
+    end
+  end
+
+  defp apply_effect(turn, ["signal", id, name, value]) do
+    with :ok <- check_label(id), :ok <- check_label(name) do
+      put_tasks(turn, TaskLog.signal(turn.committed.tasks, id, name, value, turn.now))
+    end
+  end
+
+  defp apply_effect(turn, ["cancelTask", id]) do
+    with :ok <- check_label(id),
+         do: put_tasks(turn, TaskLog.cancel(turn.committed.tasks, id, turn.now))
   end
 
   defp apply_effect(turn, ["cancelTimer", name]) do
@@ -310,30 +326,18 @@ defmodule Caxton.Agent.Effects do
   end
 
   # Two rings of one timer never have the same due time, which is part of their idempotency keys.
-  defp due(%Turn{job: {:timer, name, rang_at}, now: now}, name, delay)
-       when now + delay == rang_at,
-       do: rang_at + 1
+  defp distinct_due(%Turn{job: {:timer, name, due}}, name, due), do: due + 1
+  defp distinct_due(_turn, _name, due), do: due
 
-  defp due(turn, _name, delay), do: turn.now + delay
-
-  defp parse_times(times) do
-    if valid_times?(times) do
-      every = times["every"]
-      {:ok, ceil(times["after"] || every), every && ceil(every)}
-    else
-      {:error,
-       "expected {after} or {every} in milliseconds, up to ten years, got: #{Options.show(times)}"}
-    end
+  # The id becomes part of a key in the store.
+  defp check_task_id(id) do
+    if is_binary(id) and id =~ ~r/\A[0-9a-f-]{36}\z/,
+      do: :ok,
+      else: {:error, "a task's id is a UUID"}
   end
 
-  defp valid_times?(times) when is_map(times) and not is_struct(times) do
-    Map.keys(times) -- ["after", "every"] == [] and
-      duration?(times["after"] || times["every"], 0) and
-      (times["every"] == nil or duration?(times["every"], 1))
-  end
-
-  defp valid_times?(_other), do: false
-
-  defp duration?(value, shortest),
-    do: is_number(value) and value >= shortest and value <= @longest_timer
+  # A guest cannot know that a task has just ended, so that is no error.
+  defp put_tasks(turn, {:error, :not_found}), do: {:ok, turn}
+  defp put_tasks(_turn, {:error, why}), do: {:error, why}
+  defp put_tasks(turn, {:ok, tasks}), do: {:ok, put_in(turn.committed.tasks, tasks)}
 end

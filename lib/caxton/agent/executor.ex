@@ -11,7 +11,7 @@ defmodule Caxton.Agent.Executor do
   # `run/3` takes all the steps in the calling process. An agent's process must stay responsive, so
   # it calls `start/3` for the first two, and `commit/2` for the rest when the guest has finished.
 
-  alias Caxton.{Options, Processes, RuntimeError, StoreError}
+  alias Caxton.{Codec, Options, Processes, RuntimeError, StoreError}
   alias Caxton.Agent.{Canary, Effects, Execution, Job, Lifecycle, Span, State, Turn}
   alias Caxton.Sandbox.{Call, Program, Scheduler, Secrets}
 
@@ -50,6 +50,18 @@ defmodule Caxton.Agent.Executor do
     {progress, state} = begin_call(state, execution)
     {%{execution | progress: progress}, state}
   end
+
+  @doc "Takes step 1 for a run of a task, which has its own code and none of the agent's state."
+  @spec prepare_task(State.t(), Caxton.Module.t(), Job.t()) :: Execution.t()
+  def prepare_task(state, module, job) do
+    {%Execution{call: call} = execution, _state} = prepare(state, job, new_code: module)
+    %{execution | call: %{call | mode: :turn, state: Codec.empty_map(), patience: :all}}
+  end
+
+  @doc "Takes step 2 in a worker, as `start/3` does for a turn that must wait."
+  @spec run_in_worker(Execution.t()) :: Execution.t()
+  def run_in_worker(%Execution{call: call} = execution),
+    do: %{execution | progress: start_worker(call, :run, call)}
 
   @doc "Has a turn give up if it is still waiting for an instance. Its progress is then `:interrupted`."
   @spec interrupt(Execution.t()) :: :ok
@@ -231,7 +243,12 @@ defmodule Caxton.Agent.Executor do
   defp commit_output(state, execution, blank_turn, {guest_state, effects, globals}) do
     guest_state = if execution.replica?, do: nil, else: guest_state
 
-    with {:ok, turn} <- Effects.apply_all(blank_turn, guest_state, effects),
+    with {:ok, turn} <-
+           Effects.apply_all(
+             %{blank_turn | module: execution.program.module},
+             guest_state,
+             effects
+           ),
          {:ok, state, deliveries} <- save(state, execution, turn) do
       state =
         state

@@ -28,6 +28,9 @@ defmodule Caxton.Agent.FailedTurn do
 
   @doc "Returns the record of a turn, or nil if it is too large or depends on kept globals."
   @spec record(Execution.t(), Exception.t()) :: map() | nil
+  # A task depends on its records, which a replay of a turn does not have.
+  def record(%Execution{job: {:task, _id, _input}}, _error), do: nil
+
   def record(%Execution{call: call} = execution, error) do
     tape = Execution.usage(execution).tape
 

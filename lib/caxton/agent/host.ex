@@ -53,6 +53,7 @@ defmodule Caxton.Agent.Host do
   end
 
   defp turn_id({:timer, name, due}, %{stream: stream}), do: "#{stream} #{due} #{name}"
+  defp turn_id({:task, id, _input}, _head), do: "task #{id}"
   defp turn_id({:event, :init}, %{stream: stream}), do: "#{stream} init"
   defp turn_id(_never_repeated, _head), do: Native.uuid()
 
@@ -61,7 +62,7 @@ defmodule Caxton.Agent.Host do
       Mailbox.note_ask(spec.entry)
     end
 
-    key = idempotency_key([Spec.name(spec), turn_id, host_call.id])
+    key = idempotency_key([Spec.name(spec), turn_id, Map.get(host_call, :step, host_call.id)])
 
     case handle(Config.get(spec.platform), spec, request, Map.put(host_call, :key, key)) do
       {:error, %DeliveryError{} = error} -> {:error, error.reason, Exception.message(error)}

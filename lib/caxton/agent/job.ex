@@ -1,6 +1,6 @@
 defmodule Caxton.Agent.Job do
   @moduledoc false
-  # What a turn is run for.
+  # What a turn is run for. A `:task` is a run of a task, which is no turn but is reported as one.
 
   alias Caxton.Codec
   alias Caxton.Platform.Delivery.Envelope
@@ -10,12 +10,14 @@ defmodule Caxton.Agent.Job do
           | {:timer, name :: String.t(), due :: integer()}
           | {:hook, export :: String.t(), argument :: String.t()}
           | {:event, :init | :migrate | :shutdown}
+          | {:task, id :: String.t(), input :: binary()}
 
   @doc "Returns the job as the guest's engine reads it."
   @spec to_input(t()) :: binary() | [binary()]
   def to_input({:mail, envelope}), do: envelope.wire
   def to_input({:timer, name, _due}), do: Codec.encode!(%{name: :timer, argument: name})
   def to_input({:hook, name, argument}), do: Codec.encode!(%{name: name, argument: argument})
+  def to_input({:task, _id, input}), do: input
   def to_input({:event, event}), do: Codec.encode!(%{name: event})
 
   @doc "Undoes `to_input/1`, for a replay."
@@ -32,10 +34,11 @@ defmodule Caxton.Agent.Job do
   end
 
   @doc "Returns the `cause` that telemetry reports."
-  @spec cause(t()) :: :message | :timer | :hook | :init | :migrate | :shutdown
+  @spec cause(t()) :: :message | :timer | :hook | :task | :init | :migrate | :shutdown
   def cause({:mail, _envelope}), do: :message
   def cause({:timer, _name, _due}), do: :timer
   def cause({:hook, _name, _argument}), do: :hook
+  def cause({:task, _id, _input}), do: :task
   def cause({:event, event}), do: event
 
   @doc "Whether a durable agent has this job in its store, so that it outlives the process."

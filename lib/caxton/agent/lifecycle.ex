@@ -9,6 +9,10 @@ defmodule Caxton.Agent.Lifecycle do
   alias Caxton.Platform.{Audit, Config}
 
   @spec announce(State.t(), atom()) :: :ok
+  # Waking changes neither an agent's code nor its rights, and would flood the audit log.
+  def announce(agent, :woken),
+    do: Telemetry.lifecycle(:woken, agent.spec.platform, State.name(agent))
+
   def announce(%State{spec: spec} = agent, event) do
     Telemetry.lifecycle(event, spec.platform, State.name(agent))
 

@@ -218,7 +218,13 @@ defmodule Caxton.Agent.Mobility do
     with {:ok, snapshot} <- fill(outline, %{agent | canary: nil}) do
       snapshot = %{
         snapshot
-        | committed: %{agent.committed | groups: groups, pinned_until: nil, metrics: %{}},
+        | committed: %{
+            agent.committed
+            | groups: groups,
+              pinned_until: nil,
+              metrics: %{},
+              tasks: %{}
+          },
           totals: %{},
           jobs: after_hook(agent, "afterClone", State.name(agent))
       }

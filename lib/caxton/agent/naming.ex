@@ -10,13 +10,13 @@ defmodule Caxton.Agent.Naming do
   alias Caxton.{Native, RuntimeError}
   alias Caxton.Platform.{Audit, Config}
   alias Caxton.Platform.Delivery.{Account, Mailbox}
-  alias Caxton.Platform.Registry.{Entry, Names}
+  alias Caxton.Platform.Registry.{Entry, Names, Sleepers}
   alias Caxton.Tenant.Refusal
 
   @spec claim(Config.t(), Entry.t(), :new | :returning | :moved) ::
           {:ok, Entry.t()} | Names.taken() | {:error, RuntimeError.t()}
   def claim(platform, entry, claimant) do
-    case check_quotas(entry, claimant == :new) do
+    case check_quotas(platform, entry, claimant == :new) do
       :ok ->
         claim_counted(platform, entry, claimant)
 
@@ -28,7 +28,7 @@ defmodule Caxton.Agent.Naming do
   @doc "Checks the name of an Elixir process. One with no tenant may have any."
   @spec check_prefix(Config.t(), Entry.t()) :: :ok | Names.taken() | {:error, RuntimeError.t()}
   def check_prefix(platform, entry(name: name, tenant: tenant) = entry) do
-    if tenant == :host or Native.may_use_name(tenant, name) do
+    if tenant == :host or may_use?(platform, tenant, name) do
       :ok
     else
       refuse(platform, entry, {:prefix, name})
@@ -48,11 +48,19 @@ defmodule Caxton.Agent.Naming do
     end
   end
 
-  defp check_quotas(entry(name: name, tenant: tenant, mailbox: mailbox), new?) do
-    if new? and not Native.may_use_name(tenant, name) do
+  defp check_quotas(platform, entry(name: name, tenant: tenant, mailbox: mailbox), new?) do
+    if new? and not may_use?(platform, tenant, name) do
       {:error, {:prefix, name}}
     else
       Account.add_agent(mailbox, new?)
+    end
+  end
+
+  # The names under a kind are its tenant's.
+  defp may_use?(platform, tenant, name) do
+    case Sleepers.kind_of(platform, name) do
+      %{spec: %{entry: entry(tenant: owner)}} when owner != tenant -> false
+      _own_or_none -> Native.may_use_name(tenant, name)
     end
   end
 

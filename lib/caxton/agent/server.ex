@@ -9,9 +9,10 @@ defmodule Caxton.Agent.Server do
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.{Codec, Processes, Telemetry}
+  alias Caxton.{Codec, DeliveryError, Processes, Telemetry}
   alias Caxton.Agent.{Spec, Startup, State, Throttle}
-  alias Caxton.Agent.Server.{Data, Scheduler, Shutdown}
+  alias Caxton.Agent.Server.{Data, Idle, Scheduler, Shutdown}
+  alias Caxton.Durable.Sleep
   alias Caxton.Platform.Launch
   alias Caxton.Platform.Delivery.Mailbox
   alias Caxton.Store.Binaries
@@ -82,6 +83,37 @@ defmodule Caxton.Agent.Server do
 
   def handle_event({:call, from}, {:command, command}, state, data) do
     Scheduler.advance(state, %{data | commands: data.commands ++ [{command, {:caller, from}}]})
+  end
+
+  def handle_event({:call, _from}, {request, _details}, :starting, _data)
+      when request in [:task, :settle],
+      do: {:keep_state_and_data, :postpone}
+
+  def handle_event({:call, from}, {request, _details}, _state, %Data{startup: %Startup{}} = data)
+      when request in [:task, :settle] do
+    detail = "the agent has not started"
+    error = %DeliveryError{reason: :noproc, receiver: State.name(data.agent), detail: detail}
+    {:keep_state_and_data, {:reply, from, {:error, error}}}
+  end
+
+  def handle_event({:call, from}, {:task, request}, state, data),
+    do: Scheduler.task_request(state, data, from, request)
+
+  def handle_event({:call, from}, {:settle, key}, _state, %Data{agent: %State{journal: journal}}) do
+    {:keep_state_and_data, {:reply, from, if(journal, do: Sleep.settle(journal, key), else: :ok)}}
+  end
+
+  def handle_event(:info, :sleep_if_idle, state, data) do
+    if Idle.close_if_idle(state, data),
+      do: {:stop, {:shutdown, :asleep}},
+      else: :keep_state_and_data
+  end
+
+  # Its kind has ended or has been replaced. An agent that is busy goes between two turns.
+  def handle_event(:info, :retire, state, data) do
+    if Idle.close_if_idle(state, data),
+      do: {:stop, {:shutdown, :asleep}},
+      else: Scheduler.advance(state, %{data | commands: data.commands ++ [{:retire, :kind}]})
   end
 
   def handle_event(:cast, {:stop, %{drain: drain?, timeout: timeout}}, state, data) do

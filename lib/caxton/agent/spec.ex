@@ -29,6 +29,7 @@ defmodule Caxton.Agent.Spec do
     :replicas,
     :retry,
     :dead_letters,
+    :idle,
     owner: :caller
   ]
 
@@ -44,12 +45,14 @@ defmodule Caxton.Agent.Spec do
     * `{:platform, options}`: the platform, once the agent has stored these start options.
     * `{:recovered, options}`: the platform, which has read the start options from the store.
       `options` is nil unless they are to be stored anew, in the present format.
+    * `{:kind, max_agents}`: its kind, when it next has work.
     * `:caller`: nobody.
   """
   @type owner ::
           {:declared, declaration()}
           | {:platform, keyword()}
           | {:recovered, keyword() | nil}
+          | {:kind, pos_integer() | nil}
           | :caller
 
   @typedoc "`context` and `state` are encoded. A running agent drops `module` and `state`."
@@ -70,6 +73,7 @@ defmodule Caxton.Agent.Spec do
           replicas: replicas() | nil,
           retry: %{attempts: pos_integer(), backoff: Caxton.Backoff.limits()} | nil,
           dead_letters: %{max: pos_integer(), max_age: pos_integer()} | nil,
+          idle: pos_integer() | nil,
           owner: owner()
         }
 
@@ -144,6 +148,10 @@ defmodule Caxton.Agent.Spec do
       doc:
         "Whether to keep its mail, state, timers and subscriptions in the platform's store. " <>
           "See [State](state.md)."
+    ],
+    idle: [
+      type: :count,
+      doc: "Has a durable agent [fall asleep](kinds.md) after so many milliseconds without work."
     ],
     retry: [
       type: {:options, @retry_options},
@@ -296,6 +304,7 @@ defmodule Caxton.Agent.Spec do
       max_mailbox_bytes: entry(entry, :max_bytes),
       globals: if(spec.keep_globals?, do: :keep),
       durable: spec.durable?,
+      idle: spec.idle,
       policy: nested_options(entry(entry, :policy)),
       fuel_rate: spec.fuel_rate,
       replicas: nested_options(spec.replicas),
@@ -315,6 +324,13 @@ defmodule Caxton.Agent.Spec do
   @spec declare(t()) :: t()
   def declare(spec) do
     %{spec | owner: {:declared, %{module_id: spec.module.id, options: to_options(spec)}}}
+  end
+
+  @doc "Returns the spec of one agent from that of its kind."
+  @spec of_kind(t(), String.t(), pos_integer() | nil) :: t()
+  def of_kind(spec, name, max_agents) do
+    context = Codec.encode!(%{Codec.decode!(spec.context) | "name" => name})
+    %{spec | entry: entry(spec.entry, name: name), context: context, owner: {:kind, max_agents}}
   end
 
   @doc "Marks the spec as the platform's. If it is durable, it comes back with these options."
@@ -378,6 +394,7 @@ defmodule Caxton.Agent.Spec do
          durable?: opts.durable,
          fuel_rate: opts.fuel_rate,
          replicas: opts.replicas,
+         idle: opts.idle,
          retry: opts.retry,
          dead_letters: if(opts.durable, do: opts.dead_letters || @dead_letter_defaults)
        }}
@@ -445,7 +462,7 @@ defmodule Caxton.Agent.Spec do
   end
 
   defp check_durable!(opts) do
-    for option <- [:retry, :dead_letters], opts[option] != nil and not opts.durable do
+    for option <- [:retry, :dead_letters, :idle], opts[option] != nil and not opts.durable do
       raise ArgumentError, "the option #{inspect(option)} needs durable: true"
     end
   end

@@ -14,7 +14,7 @@ defmodule Caxton.Agent.Startup do
   alias Caxton.{Backoff, Log, StoreError}
   alias Caxton.Agent.{Committed, Executor, Job, Lifecycle, Memberships, Naming}
   alias Caxton.Agent.{PlatformEnvironment, Spec, State}
-  alias Caxton.Durable.{Commit, Inbox, Journal, Opening, Roster}
+  alias Caxton.Durable.{Commit, Inbox, Journal, Kinds, Opening, Roster}
   alias Caxton.Migration.{Snapshot, Target}
   alias Caxton.Platform.{Config, Launch}
   alias Caxton.Platform.Delivery.Mailbox
@@ -53,7 +53,7 @@ defmodule Caxton.Agent.Startup do
           launch: Launch.t(),
           step: step(),
           audience: :starter | :nobody,
-          event: :started | :moved | :cloned,
+          event: :started | :woken | :moved | :cloned,
           restart?: boolean(),
           first_state: :running | :suspended | :stopping,
           jobs: [Job.t()],
@@ -144,6 +144,15 @@ defmodule Caxton.Agent.Startup do
   end
 
   defp claimant(%__MODULE__{event: :moved}, _spec), do: :moved
+
+  defp claimant(%__MODULE__{launch: %{waking: :message}, restart?: false}, %Spec{
+         owner: {:kind, _max}
+       }),
+       do: :new
+
+  defp claimant(%__MODULE__{launch: %{waking: purpose}}, _spec) when purpose != nil,
+    do: :returning
+
   defp claimant(%__MODULE__{restart?: true}, _spec), do: :returning
   defp claimant(%__MODULE__{launch: %{on_failure: :retry}}, _spec), do: :returning
   defp claimant(_startup, %Spec{owner: {:recovered, _opts}}), do: :returning
@@ -166,7 +175,7 @@ defmodule Caxton.Agent.Startup do
   defp take_step(:open, startup, %State{spec: spec, program: program} = agent) do
     mode = if match?({:recovered, _opts}, spec.owner), do: :recover, else: :start
 
-    case Opening.open(spec, program.module, mode) do
+    case open(spec, program.module, mode) do
       {:ok, journal, {:new, mail}} ->
         {:next, {:run, {:event, :init}}, add_jobs(startup, journal, mail),
          %{agent | journal: journal}}
@@ -179,6 +188,8 @@ defmodule Caxton.Agent.Startup do
           {:done, %{startup | first_state: :stopping}, %{agent | committed: stored.committed}}
         else
           {code, journal} = journal |> Opening.resume() |> Opening.declare(program.module)
+          woken? = startup.launch.waking != nil and spec.idle != nil
+          startup = if woken?, do: %{startup | event: :woken}, else: startup
           step = if code == :changed, do: {:run, {:event, :migrate}}, else: :enlist
           {:next, step, add_jobs(startup, journal, stored.mail), restore(agent, journal, stored)}
         end
@@ -229,6 +240,13 @@ defmodule Caxton.Agent.Startup do
       {:done, startup, %{agent | journal: journal}}
     end
   end
+
+  defp open(%Spec{owner: {:kind, most}} = spec, module, mode) when most != nil do
+    with :ok <- Kinds.admit(spec.platform, Spec.name(spec), most),
+         do: Opening.open(spec, module, mode)
+  end
+
+  defp open(spec, module, mode), do: Opening.open(spec, module, mode)
 
   defp enlist(%Spec{owner: {tag, opts}} = spec)
        when tag in [:platform, :recovered] and opts != nil do
@@ -311,6 +329,7 @@ defmodule Caxton.Agent.Startup do
         State.warn(agent, "it cannot start: #{Exception.message(error)}")
       end
 
+      if launch.waking, do: Inbox.refuse(entry(agent.spec.entry, :inbox), error)
       Launch.report(launch, {:error, error})
       {{:failed, :normal}, startup, agent}
     end

@@ -5,7 +5,7 @@ defmodule Caxton.Agent.State do
   # `Caxton.Agent.Executor` takes one of these and a job, and returns the next.
 
   alias Caxton.Log
-  alias Caxton.Agent.{Canary, Committed, Environment, Spec, Turn}
+  alias Caxton.Agent.{Canary, Committed, Environment, Spec, TaskLog, Turn}
   alias Caxton.Durable.Journal
   alias Caxton.Platform.Config
   alias Caxton.Platform.Registry.Groups
@@ -64,6 +64,7 @@ defmodule Caxton.Agent.State do
       # A durable agent does not know its state until it has read its journal.
       state: if(journal != nil or not state.spec.durable?, do: committed.state),
       timers: Map.keys(committed.timers),
+      tasks: TaskLog.summaries(committed.tasks),
       canary: Canary.summary(state.canary),
       replicas: 1,
       outbox: if(journal, do: journal.outbox.count, else: 0),

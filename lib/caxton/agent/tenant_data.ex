@@ -1,15 +1,15 @@
 defmodule Caxton.Agent.TenantData do
   @moduledoc false
-  # Erases all that a tenant has on a platform: its agents, their records, their `ctx.store` and their
+  # Erases all that a tenant has on a platform: its deployed kinds, its agents, their records, their `ctx.store` and their
   # history.
 
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{DeliveryError, UntilError}
-  alias Caxton.Agent.Client
+  alias Caxton.Agent.{Client, Kind}
   alias Caxton.Durable.{Keys, Owner, StoreQuota, StoreUsage}
   alias Caxton.Platform.{Config, Peers, Recorder}
-  alias Caxton.Platform.Registry.Names
+  alias Caxton.Platform.Registry.{Names, Sleepers}
   alias Caxton.Store.{Binaries, Guests}
 
   @stop %{drain: false, timeout: 0, erase: true}
@@ -17,7 +17,12 @@ defmodule Caxton.Agent.TenantData do
 
   @spec erase(Config.t(), String.t()) :: :ok | {:error, Exception.t()}
   def erase(%Config{name: store} = platform, tenant) do
-    with :ok <- erase_running(platform, tenant, @max_rounds),
+    kinds =
+      for {name, %{pid: nil, spec: %{entry: entry(tenant: ^tenant)}}} <- Sleepers.kinds(platform),
+          do: name
+
+    with :ok <- UntilError.each(kinds, &Kind.erase({store, &1})),
+         :ok <- erase_running(platform, tenant, @max_rounds),
          {:ok, stored} <- stored_agents(store, tenant),
          :ok <- UntilError.each(stored, &erase_agent(platform, &1)),
          :ok <- delete_under(store, Guests.prefix(tenant)) do

@@ -10,17 +10,19 @@ defmodule Caxton.Agent.Turn do
   alias Caxton.Platform.Delivery.{Envelope, Outgoing}
 
   @enforce_keys [:spec, :committed, :job, :now]
-  defstruct [:error, sends: [], requests: [], measurements: [], stop?: false] ++ @enforce_keys
+  defstruct [:error, :module, sends: [], requests: [], measurements: [], stop?: false] ++
+              @enforce_keys
 
   @typedoc "A guest's request to be moved or copied, which is carried out after its turn."
   @type request ::
           {:move, node :: String.t()} | {:clone, name :: String.t(), node :: String.t() | nil}
 
-  @typedoc "`now` is when the turn ended, in Unix milliseconds. `error` is nil unless it failed."
+  @typedoc "`now` is when the turn ended, in Unix milliseconds. `module` is the code that it ran, and `error` is nil unless it failed."
   @type t :: %__MODULE__{
           spec: Spec.t(),
           committed: Committed.t(),
           job: Job.t(),
+          module: Caxton.Module.t() | nil,
           now: integer(),
           error: Exception.t() | nil,
           sends: [Outgoing.t()],

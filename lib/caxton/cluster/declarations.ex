@@ -9,7 +9,7 @@ defmodule Caxton.Cluster.Declarations do
   alias Caxton.Agent.{Client, Manifest, Server, Spec}
   alias Caxton.Durable.StoreHealth
   alias Caxton.Platform.{Config, Launch}
-  alias Caxton.Platform.Registry.Declared
+  alias Caxton.Platform.Registry.{Declared, Sleepers}
 
   @doc "Starts an agent linked to the calling supervisor. Returns `:ignore` if this node stands by."
   @spec start_link(keyword()) :: Client.started() | :ignore
@@ -43,7 +43,7 @@ defmodule Caxton.Cluster.Declarations do
   # keeps its process, and tries again with backoff.
   defp launch_options(platform, spec) do
     cond do
-      spec.durable? and StoreHealth.hangs?(platform) -> [on_failure: :retry, wait?: false]
+      spec.durable? and StoreHealth.hangs?(platform) -> [on_failure: :retry, timeout: 0]
       crashed_child(platform, Spec.name(spec)) -> [on_failure: :retry]
       true -> [on_failure: :retry_outage]
     end
@@ -109,6 +109,8 @@ defmodule Caxton.Cluster.Declarations do
   end
 
   defp declare(platform, spec, child) do
+    if spec.idle != nil, do: Sleepers.expect(platform)
+
     Declared.put(platform, Spec.name(spec), %Declared{
       spec: spec,
       supervisor: self(),

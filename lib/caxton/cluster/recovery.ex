@@ -2,9 +2,11 @@ defmodule Caxton.Cluster.Recovery do
   @moduledoc false
   # Starts the agents that should be running and are not.
   #
-  # At boot those are the durable agents, and the platform counts as started only afterwards. When a
-  # node goes, they are its durable and its declared agents. An agent that cannot come back yet is
-  # tried again with backoff.
+  # At boot those are the durable agents. A platform with few counts as started only afterwards, and
+  # one with many goes on in the background. When a node goes, they are its durable and its declared
+  # agents. An agent that cannot come back yet is tried again with backoff.
+  #
+  # An agent that can sleep is left asleep, and `Caxton.Agent.Waker` wakes it if it has work.
 
   use GenServer
 
@@ -13,13 +15,14 @@ defmodule Caxton.Cluster.Recovery do
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Backoff, Log, Processes, StoreError}
-  alias Caxton.Agent.{Client, Spec}
+  alias Caxton.Agent.{Client, Kinds, Spec}
   alias Caxton.Durable.{Lease, Owner, Roster, StoreHealth}
   alias Caxton.Platform.{Children, Config, Flags, Peers}
-  alias Caxton.Platform.Registry.{Declared, Entry, Names, Stranded}
+  alias Caxton.Platform.Registry.{Declared, Entry, Names, Sleepers, Stranded}
   alias Caxton.Store.Opened
 
   @tick 500
+  @few_agents 100
   @starts_at_once 32
   # A store that comes back should be noticed soon. Other causes take a person to mend.
   @store_backoff {500, 3_000}
@@ -58,15 +61,34 @@ defmodule Caxton.Cluster.Recovery do
     if durable?, do: Flags.put(platform, :subscribers, :unknown)
     recovery = %__MODULE__{platform: platform}
 
+    Sleepers.forget_stored(platform)
+    Flags.put(platform, :booting_since, nil)
+
     recovery =
-      if durable? and StoreHealth.hangs?(platform),
-        do: listing_failed(recovery, StoreHealth.silence()),
-        else: boot(recovery)
+      cond do
+        durable? and StoreHealth.hangs?(platform) ->
+          listing_failed(recovery, StoreHealth.silence())
+
+        durable? and Roster.more_than?(platform.name, @few_agents) ->
+          boot_later(recovery)
+
+        true ->
+          boot(recovery)
+      end
 
     # Durable agents take their mail only while this process is registered.
     Children.register(platform, :recovery, self())
     wake_durable_agents(platform)
     {:ok, plan_tick(recovery)}
+  end
+
+  # Meanwhile an agent that is wanted is brought back at once, as if it were asleep.
+  defp boot_later(%__MODULE__{platform: platform} = recovery) do
+    Kinds.load_deployed(platform)
+    Flags.put(platform, :booting_since, DateTime.utc_now())
+    Sleepers.expect(platform)
+    send(self(), :boot)
+    recovery
   end
 
   # The boot is over unless the store has kept agents back.
@@ -95,6 +117,13 @@ defmodule Caxton.Cluster.Recovery do
     {:noreply, recovery}
   end
 
+  def handle_info(:boot, %__MODULE__{platform: platform} = recovery) do
+    recovery = boot(recovery)
+    Flags.put(platform, :booting_since, nil)
+    wake_durable_agents(platform)
+    {:noreply, recovery}
+  end
+
   def handle_info(:sweep, recovery), do: {:noreply, start_missing(recovery, :sweep)}
 
   # While the store is down, one check stands in for an attempt at every agent.
@@ -103,6 +132,18 @@ defmodule Caxton.Cluster.Recovery do
     recovery = if StoreHealth.check(platform) == :ok, do: boot(recovery), else: recovery
     if not recovery.booting?, do: wake_durable_agents(platform)
     {:noreply, plan_tick(recovery)}
+  end
+
+  def handle_info({:load_kinds, failures}, recovery) do
+    if Kinds.load_deployed(recovery.platform) != :ok do
+      Process.send_after(
+        self(),
+        {:load_kinds, failures + 1},
+        Backoff.delay(failures, @other_backoff)
+      )
+    end
+
+    {:noreply, recovery}
   end
 
   def handle_info({:finish_stop, name}, recovery) do
@@ -158,13 +199,16 @@ defmodule Caxton.Cluster.Recovery do
     {stored, recovery} = list_stored(recovery)
     # At boot, the supervisors start their own agents.
     declared = if occasion == :boot, do: [], else: Map.keys(Declared.wanted(recovery.platform))
+    Children.notify(recovery.platform, :waker, :sweep)
     recovery |> start_all(Enum.uniq(stored ++ declared), occasion) |> plan_tick()
   end
 
   defp list_stored(%__MODULE__{platform: platform} = recovery) do
     with true <- Opened.durable?(platform.name),
          :ok <- Roster.ensure_subscribers(platform),
+         kinds when is_atom(kinds) <- Kinds.load_deployed(platform),
          {:ok, names} <- Roster.started(platform.name) do
+      if kinds == :incomplete, do: Process.send_after(self(), {:load_kinds, 1}, @tick)
       {names, %{recovery | listing: :done}}
     else
       false -> {[], recovery}
@@ -182,7 +226,7 @@ defmodule Caxton.Cluster.Recovery do
 
   defp start_due(%__MODULE__{platform: platform} = recovery) do
     nodes = for {_name, {:lease, node}} <- recovery.pending, uniq: true, do: node
-    leases = Map.new(nodes, &{&1, held_elsewhere?(platform, &1)})
+    leases = Map.new(nodes, &{&1, Lease.held_elsewhere?(platform, &1)})
 
     start_all(
       recovery,
@@ -255,7 +299,7 @@ defmodule Caxton.Cluster.Recovery do
 
   defp lease_holder(platform, name, _spec) do
     node = owner_node(platform, name)
-    if node != nil and held_elsewhere?(platform, node), do: node
+    if node != nil and Lease.held_elsewhere?(platform, node), do: node
   end
 
   defp owner_node(platform, name) do
@@ -265,23 +309,18 @@ defmodule Caxton.Cluster.Recovery do
     end
   end
 
-  defp held_elsewhere?(platform, node) do
-    connected = Enum.map([node() | Peers.view(platform).nodes], &Atom.to_string/1)
-    node not in connected and Lease.held?(platform.name, node)
-  end
-
   # The options are gone if the agent has been stopped since it was found to be missing.
   defp start(platform, name, nil) do
-    with {:ok, {opts, format}} <- Roster.start_options(platform.name, name),
-         {:ok, spec} <- Spec.new([platform: platform.name] ++ opts) do
-      Client.start(Spec.recovered(spec, opts, format))
-    end
-  rescue
-    # Its runtime has not started yet, or the platform lacks one of its tools.
-    error in ArgumentError -> {:error, error}
+    with {:ok, %Spec{} = spec} <- Roster.spec(platform.name, name),
+         do: start(platform, name, spec)
   end
 
-  defp start(_platform, _name, spec), do: Client.start(spec)
+  defp start(_platform, _name, %Spec{idle: nil} = spec), do: Client.start(spec)
+
+  defp start(platform, name, spec) do
+    if Spec.listed?(spec), do: Sleepers.put_agent(platform.name, name)
+    Children.notify(platform, :waker, :sweep)
+  end
 
   defp after_start({:error, {:already_started, _pid}}, _name, _last_wait, :boot), do: soon()
 

@@ -11,14 +11,15 @@ defmodule Caxton.Durable.AbsentReceivers do
   alias Caxton.Durable.{Journal, Outbox, OutboxItems, Posting, Roster}
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.{Address, DeadLetter}
-  alias Caxton.Platform.Registry.Subscribers
+  alias Caxton.Platform.Registry.{Entry, Names, Sleepers, Subscribers}
 
   # Only the store can say that a parked receiver has been erased. It is asked less and less often.
   @recheck_backoff {1_000, 60_000}
 
+  @doc "Whether the receiver runs. One that is asleep is woken, and counts as running at once."
   @spec running?(Journal.t(), String.t()) :: boolean()
   def running?(journal, receiver) do
-    targets = Address.resolve(Config.get(journal.store), journal.entry, [receiver])
+    targets = Address.resolve(Config.get(journal.store), journal.entry, [receiver], 0)
     match?([{:ok, _entry, nil}], targets)
   end
 
@@ -55,13 +56,24 @@ defmodule Caxton.Durable.AbsentReceivers do
 
   # The receiver may have started while its status was being read.
   defp sort_one(journal, receiver, status) do
-    if status in [:away, :stopped] or running?(journal, receiver) do
+    if status in [:away, :stopped] or running?(journal, receiver) or awaited?(journal, receiver) do
       OutboxItems.set_aside(journal, [receiver], :parked)
     else
       case OutboxItems.read(journal, Outbox.numbers(journal.outbox, receiver)) do
         {:ok, items} -> give_up(journal, receiver, status, items)
         {:error, _try_later} -> OutboxItems.set_aside(journal, [receiver], :busy)
       end
+    end
+  end
+
+  # A kind's new agent that a quota or an outage keeps from starting may start later.
+  defp awaited?(%Journal{entry: from} = journal, receiver) do
+    case Sleepers.kind_of(Config.get(journal.store), receiver) do
+      %{spec: %{entry: to}} ->
+        Entry.sees?(from, to) and match?({:ok, _}, Names.validate(receiver))
+
+      nil ->
+        false
     end
   end
 

@@ -11,9 +11,9 @@ defmodule Caxton.Durable.Collector do
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Bounded, Deadline, Processes}
-  alias Caxton.Durable.{DropBox, Keys}
+  alias Caxton.Durable.{DropBox, Keys, Reminders}
   alias Caxton.Platform.{Config, Flags, Peers}
-  alias Caxton.Platform.Registry.{Names, Subscribers}
+  alias Caxton.Platform.Registry.{Names, Sleepers, Subscribers}
   alias Caxton.Store.{Binaries, Opened}
 
   # The milliseconds between two rounds start at the first after a `:wake`, and double each round.
@@ -107,7 +107,16 @@ defmodule Caxton.Durable.Collector do
     end)
   end
 
-  defp running?(platform, {name, _row}), do: Names.lookup(platform, name) != nil
+  defp running?(platform, {name, _row}), do: find_or_wake(platform, name) != nil
+
+  defp find_or_wake(platform, name) do
+    with nil <- Names.lookup(platform, name) do
+      case platform.waking.wake(platform, :host, name, :work, 0) do
+        {:ok, entry} -> entry
+        _stopped_or_failed -> nil
+      end
+    end
+  end
 
   # An absent agent finds its mail when it starts. Its row stays only while that limits the
   # publishes to it.
@@ -125,13 +134,19 @@ defmodule Caxton.Durable.Collector do
   end
 
   defp follow_notice(platform, {name, keys}) do
-    case Names.lookup(platform, name) do
+    case find_or_wake(platform, name) do
       entry(node: nil) ->
         with :ok <- DropBox.collect(platform, name), do: Binaries.delete(platform.name, keys)
 
       # An absent agent needs no notice, but it may be running on a node that is cut off.
+      # One that sleeps and cannot be woken just now gets a reminder.
       nil ->
-        if Peers.view(platform).lost == [], do: Binaries.delete(platform.name, keys)
+        if Peers.view(platform).lost == [] do
+          reminders = if Sleepers.find(platform, name), do: [Keys.due(0, 0, name)], else: []
+
+          with :ok <- Reminders.put(platform.name, reminders),
+               do: Binaries.delete(platform.name, keys)
+        end
 
       _on_another_node ->
         :ok

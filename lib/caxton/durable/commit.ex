@@ -7,7 +7,7 @@ defmodule Caxton.Durable.Commit do
   alias Caxton.{Backoff, RuntimeError, StoreError}
   alias Caxton.Agent.{Committed, Spec}
   alias Caxton.Durable.{DeadLetters, Journal, Parts, Posting, Programs, Receipts, Records}
-  alias Caxton.Durable.StoreQuota
+  alias Caxton.Durable.{StoreQuota, Tasks}
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.{Envelope, Outgoing}
 
@@ -39,6 +39,7 @@ defmodule Caxton.Durable.Commit do
          {:ok, journal, deliveries} <- Posting.post(journal, spec, commit.sends),
          :ok <- run_check(commit),
          {:ok, journal} <- put_code(journal, commit.module),
+         {:ok, journal} <- Tasks.stage(journal, commit.committed.tasks),
          {:ok, journal} <- write_turn(journal, spec, commit) do
       {:ok, %{journal | active?: true}, deliveries}
     end

@@ -182,7 +182,7 @@ defmodule Caxton.Durable.Courier do
     for {number, [{_receiver, item}, _ | _] = same} <- Enum.group_by(found, &item_number/1),
         into: %{} do
       receivers = for {receiver, _item} <- same, do: receiver
-      targets = Address.resolve(Config.get(sender.store), sender.entry, receivers)
+      targets = Address.resolve(Config.get(sender.store), sender.entry, receivers, :leave_asleep)
       {number, SharedContent.new(sender.entry, Guest.decode(item.wire), targets)}
     end
   end
@@ -206,7 +206,7 @@ defmodule Caxton.Durable.Courier do
       [{:ok, to, nil}] ->
         Router.deliver(platform, from, {:ok, to, item.topic}, message, role, opts)
 
-      [{:unknown, _name}] ->
+      [_unknown_or_refused] ->
         {:later, nil}
     end
   end

@@ -6,7 +6,7 @@ defmodule Caxton.Durable.Head do
 
   alias Caxton.{Native, Store}
   alias Caxton.Codec.Bytes
-  alias Caxton.Durable.{Deferred, Records}
+  alias Caxton.Durable.{Deferred, Keys, Records}
 
   defstruct stream: nil,
             tenant: nil,
@@ -22,6 +22,8 @@ defmodule Caxton.Durable.Head do
             programs: [],
             retry: nil,
             format_1_until: nil,
+            slept: nil,
+            reminder: nil,
             parts: %{},
             deferred: %{}
 
@@ -48,6 +50,7 @@ defmodule Caxton.Durable.Head do
     * `listed` is the id of the code in its stored start options.
     * `programs` are the ids of the stored programs that it is a user of.
     * `format_1_until` is when it was upgraded from format 1, if it was.
+    * `slept` is the epoch in which it last fell asleep, and `reminder` the `due` key that it left.
   """
   @type t :: %__MODULE__{
           stream: String.t(),
@@ -64,12 +67,14 @@ defmodule Caxton.Durable.Head do
           programs: [String.t()],
           retry: retry() | nil,
           format_1_until: integer() | nil,
+          slept: pos_integer() | nil,
+          reminder: Store.key() | nil,
           parts: %{optional(String.t()) => part()},
           deferred: Deferred.t()
         }
 
   @plain_fields ~w(stream tenant epoch read sent buried declared code reloaded listed programs
-                   format_1_until)a
+                   format_1_until slept reminder)a
   @statuses Map.new(~w(new running ending ended stopped erased)a, &{Atom.to_string(&1), &1})
 
   @spec new(String.t() | nil, String.t()) :: t()
@@ -80,10 +85,16 @@ defmodule Caxton.Durable.Head do
   @spec closed?(t()) :: boolean()
   def closed?(head), do: head.status in [:ended, :stopped]
 
+  @doc "Returns the keys by which the agent may be woken, its `awake` key first."
+  @spec reminders(t(), String.t()) :: [Store.key(), ...]
+  def reminders(head, name), do: [Keys.awake(head.epoch, name) | List.wrap(head.reminder)]
+
   @spec pack(t()) :: binary()
   def pack(head) do
     head
     |> Map.take([:status, :retry | @plain_fields])
+    |> Map.reject(fn {_field, value} -> value == nil end)
+    |> Map.put(:tenant, head.tenant)
     |> Map.put(:parts, Map.new(head.parts, fn {name, part} -> {name, part_to_data(part)} end))
     |> Map.put(:deferred, Deferred.to_data(head.deferred))
     |> Records.pack()

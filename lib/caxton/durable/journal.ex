@@ -30,6 +30,7 @@ defmodule Caxton.Durable.Journal do
             copied_through: 0,
             outbox_bytes_counted: 0,
             marks: %{},
+            tasks: %{},
             dead_letters: [],
             trash: [],
             events: [],
@@ -42,6 +43,7 @@ defmodule Caxton.Durable.Journal do
     * `copied_through` is the last number of the outbox that may have been copied to its own key.
     * `outbox_bytes_counted` is the outbox's size when `growth/2` was last counted.
     * `marks` caches some of the senders' marks, and `dead_letters` has the ids, the oldest first.
+    * `tasks` are the tasks as they are stored, or as they are to be once the head is.
     * `trash` has the keys to delete, and `events` those to emit, once the head is stored.
     * `dirty?` says that the stored head is behind. `active?` says that a turn has committed since the
       last compaction.
@@ -59,6 +61,7 @@ defmodule Caxton.Durable.Journal do
           copied_through: non_neg_integer(),
           outbox_bytes_counted: non_neg_integer(),
           marks: %{String.t() => list() | nil},
+          tasks: Caxton.Agent.TaskLog.all(),
           dead_letters: [String.t()],
           trash: [Store.key()],
           events: [{:kept | :dropped, map()}],
@@ -170,8 +173,9 @@ defmodule Caxton.Durable.Journal do
 
   @doc "Returns the ids of the stored programs that the agent no longer needs."
   @spec unused_programs(t()) :: [String.t()]
-  def unused_programs(%__MODULE__{written: head}) do
-    head.programs -- [head.listed, head.reloaded && head.code]
+  def unused_programs(%__MODULE__{written: head, tasks: tasks}) do
+    of_tasks = for {_id, task} <- tasks, do: task.program_id
+    head.programs -- [head.listed, head.reloaded && head.code | of_tasks]
   end
 
   @spec release_programs(t()) :: Store.result(t())

@@ -33,7 +33,7 @@ defmodule Caxton.Durable.Keys do
   @spec drop_box(String.t(), String.t()) :: Store.key()
   def drop_box(name, id), do: agent(name) <> "drop/" <> id
 
-  @doc "Returns the prefix of the parts, the outbox and the dead letters, which one listing finds."
+  @doc "Returns the prefix of the parts, the outbox, the tasks and the dead letters, which one listing finds."
   @spec work(String.t()) :: Store.key()
   def work(name), do: agent(name) <> "work/"
 
@@ -48,6 +48,15 @@ defmodule Caxton.Durable.Keys do
 
   @spec dead_letter(String.t(), String.t()) :: Store.key()
   def dead_letter(name, id), do: work(name) <> "dead/" <> id
+
+  @spec tasks(String.t()) :: Store.key()
+  def tasks(name), do: work(name) <> "task/"
+
+  @spec task(String.t(), String.t(), non_neg_integer()) :: Store.key()
+  def task(name, id, number), do: "#{tasks(name)}#{id}/#{Base.encode16(<<number::32>>)}"
+
+  @spec task_id(Store.key()) :: String.t()
+  def task_id(key), do: key |> String.split("/") |> Enum.at(-2)
 
   @spec mark(String.t(), String.t()) :: Store.key()
   def mark(name, sender), do: marks(name) <> digest(sender)
@@ -91,6 +100,45 @@ defmodule Caxton.Durable.Keys do
 
   @spec notice(String.t(), String.t()) :: Store.key()
   def notice(id, name), do: "#{notices()}#{id}/#{Guests.step(name)}"
+
+  @spec awake() :: Store.key()
+  def awake, do: "caxton/awake/"
+
+  @spec awake(non_neg_integer(), String.t()) :: Store.key()
+  def awake(epoch, name), do: "#{awake()}#{epoch}/#{Guests.step(name)}"
+
+  @spec due() :: Store.key()
+  def due, do: "caxton/due/"
+
+  @doc "Returns the prefix of the reminders for a time, which is in Unix milliseconds."
+  @spec due(non_neg_integer()) :: Store.key()
+  def due(time), do: due() <> Base.encode16(<<time::48>>)
+
+  @spec due(non_neg_integer(), non_neg_integer(), String.t()) :: Store.key()
+  def due(time, epoch, name), do: "#{due(time)}/#{epoch}/#{Guests.step(name)}"
+
+  @doc "Returns when a reminder is due. An `awake` key is due at once."
+  @spec due_time(Store.key()) :: non_neg_integer()
+  def due_time(<<"caxton/due/", time::binary-12, _rest::binary>>), do: String.to_integer(time, 16)
+  def due_time(_awake), do: 0
+
+  @spec kind_agents(String.t()) :: Store.key()
+  def kind_agents(kind), do: "caxton/kinds/#{Guests.step(kind)}/agents/"
+
+  @spec kind_agent(String.t()) :: Store.key()
+  def kind_agent(name) do
+    [kind, id] = :binary.split(name, "/")
+    kind_agents(kind) <> Guests.step(id)
+  end
+
+  @spec kind_count(String.t()) :: Store.key()
+  def kind_count(kind), do: "caxton/kinds/#{Guests.step(kind)}/count"
+
+  @spec deployed_kinds() :: Store.key()
+  def deployed_kinds, do: "caxton/deployed/"
+
+  @spec deployed_kind(String.t()) :: Store.key()
+  def deployed_kind(kind), do: deployed_kinds() <> Guests.step(kind)
 
   @spec lease(String.t()) :: Store.key()
   def lease(node), do: "caxton/nodes/" <> Guests.step(node)

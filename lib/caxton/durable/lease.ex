@@ -11,7 +11,7 @@ defmodule Caxton.Durable.Lease do
 
   alias Caxton.Processes
   alias Caxton.Durable.{Keys, Records}
-  alias Caxton.Platform.{Children, Config}
+  alias Caxton.Platform.{Children, Config, Peers}
   alias Caxton.Store.Binaries
 
   @lifetime 3_000
@@ -35,9 +35,12 @@ defmodule Caxton.Durable.Lease do
       Logger.warning("Caxton: this node holds no lease, since its platform is restarting")
   end
 
-  @doc "Whether a node holds its lease. If the store cannot say, the answer is yes."
-  @spec held?(atom(), String.t()) :: boolean()
-  def held?(platform, node), do: Binaries.get(platform, [Keys.lease(node)]) != {:ok, [nil]}
+  @doc "Whether a node that this one does not reach holds its lease. If the store cannot say, yes."
+  @spec held_elsewhere?(Config.t(), String.t()) :: boolean()
+  def held_elsewhere?(platform, node) do
+    connected = Enum.map([node() | Peers.view(platform).nodes], &Atom.to_string/1)
+    node not in connected and Binaries.get(platform.name, [Keys.lease(node)]) != {:ok, [nil]}
+  end
 
   @impl true
   def init(platform) do

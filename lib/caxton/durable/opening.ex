@@ -21,7 +21,9 @@ defmodule Caxton.Durable.Opening do
     Parts,
     Programs,
     Records,
-    Roster
+    Reminders,
+    Roster,
+    Tasks
   }
 
   alias Caxton.Platform.{Config, Flags}
@@ -41,23 +43,17 @@ defmodule Caxton.Durable.Opening do
   @doc "Opens the journal. If `init` has not committed, the result has `:new` with the mail."
   @spec open(Spec.t(), Caxton.Module.t(), mode()) ::
           {:ok, Journal.t(), stored() | {:new, [Envelope.t()]}} | {:error, StoreError.t()}
-  def open(%Spec{platform: store, entry: entry(name: name, tenant: tenant)} = spec, module, mode) do
+  def open(%Spec{platform: store, entry: entry(name: name)} = spec, module, mode) do
     # Nothing is written before the journal has been read, so a damaged agent is left as it was.
     with :ok <- check_store(store),
-         {:ok, record} <- find_or_create(spec, module, mode),
-         :ok <- Lease.hold(store),
-         {:ok, epoch} <- Owner.claim(store, name, tenant, record.value["epoch"]),
-         :ok <- index_by_tenant(store, name, tenant, record),
-         {:ok, journal} <- take_over(spec, module, epoch),
-         {:ok, journal} <- Journal.flush(journal),
+         {:ok, found} <- Records.read_all(store, [Keys.owner(name), Keys.journal(name)]),
+         {:ok, journal, mail} <- take(spec, module, mode, found),
          {:ok, journal} <- load_work(journal),
-         {:ok, mail, spent} <- Inbox.load(store, name, journal.head.read),
          {:ok, module} <- load_code(journal, module),
          :ok <- Roster.ensure_subscribers(Config.get(store)),
          :ok <- DropBox.check(Config.get(store), name) do
       announce(Config.get(store), journal)
-      mail = List.wrap(journal.values["held"]) ++ mail
-      {:ok, %{journal | trash: spent ++ journal.trash}, stored(journal, spec, module, mail)}
+      {:ok, journal, stored(journal, spec, module, List.wrap(journal.values["held"]) ++ mail)}
     end
   end
 
@@ -98,6 +94,54 @@ defmodule Caxton.Durable.Opening do
 
   def confirm_declaration(journal, _spec), do: journal
 
+  # Nobody has claimed this agent since it fell asleep. So its inbox is empty, and its last owner
+  # writes no more and need not be fenced off.
+  defp take(
+         %Spec{owner: {:kind, _max_agents}, entry: entry(tenant: tenant)} = spec,
+         module,
+         :start,
+         [
+           %{value: %{"epoch" => epoch}} = owner,
+           %{value: %{"slept" => epoch, "status" => "running", "tenant" => tenant}} = record
+         ]
+       ) do
+    with {:ok, journal, _values} <- from_record(blank(spec, record), record),
+         :ok <- Lease.hold(spec.platform),
+         {:ok, epoch} <- claim_asleep(spec, owner),
+         {:ok, journal} <- Journal.flush(put_in(journal.head.epoch, epoch)) do
+      {:ok, journal, []}
+    else
+      {:error, %StoreError{reason: :conflict}} -> take(spec, module, :start, :unread)
+      {:error, error} -> {:error, error}
+    end
+  end
+
+  defp take(
+         %Spec{platform: store, entry: entry(name: name, tenant: tenant)} = spec,
+         module,
+         mode,
+         found
+       ) do
+    with {:ok, record} <- find_or_create(spec, module, mode, found),
+         :ok <- Lease.hold(store),
+         {:ok, epoch} <- Owner.claim(store, name, tenant, record.value["epoch"]),
+         :ok <- index(spec, record, epoch),
+         {:ok, journal} <- take_over(spec, module, epoch),
+         {:ok, journal} <- Journal.flush(journal),
+         {:ok, mail, spent} <- Inbox.load(store, name, journal.head.read) do
+      old_key = if spec.idle != nil and epoch > 1, do: [Keys.awake(epoch - 1, name)], else: []
+      {:ok, %{journal | trash: old_key ++ spent ++ journal.trash}, mail}
+    end
+  end
+
+  # The two writes are made at once, so that they can share a sync.
+  defp claim_asleep(%Spec{platform: store} = spec, owner) do
+    key = Keys.awake(owner.value["epoch"] + 1, Spec.name(spec))
+    marking = Task.async(fn -> Reminders.put(store, [key]) end)
+    claimed = Owner.succeed(store, Spec.name(spec), owner)
+    with :ok <- Task.await(marking, :infinity), do: claimed
+  end
+
   defp announce(platform, %Journal{head: head} = journal) do
     Flags.put(platform, :has_durable_agents?, true)
     topics = Journal.indexed_topics(head, journal.values)
@@ -121,28 +165,32 @@ defmodule Caxton.Durable.Opening do
     end
   end
 
-  defp find_or_create(%Spec{platform: store} = spec, module, mode) do
+  defp find_or_create(spec, module, mode, :unread) do
+    keys = [Keys.owner(Spec.name(spec)), Keys.journal(Spec.name(spec))]
+
+    with {:ok, found} <- Records.read_all(spec.platform, keys),
+         do: find_or_create(spec, module, mode, found)
+  end
+
+  defp find_or_create(%Spec{platform: store} = spec, module, mode, found) do
     entry(name: name, tenant: tenant) = spec.entry
 
-    case Records.read_all(store, [Keys.owner(name), Keys.journal(name)]) do
-      {:ok, [_owner, %{value: %{"status" => "erased"}}]} ->
-        with :ok <- Roster.erase(store, name), do: find_or_create(spec, module, mode)
+    case found do
+      [_owner, %{value: %{"status" => "erased"}}] ->
+        with :ok <- Roster.erase(store, name), do: find_or_create(spec, module, mode, :unread)
 
-      {:ok, [owner, nil]} ->
+      [owner, nil] ->
         with :ok <- check_never_committed(store, name, owner, mode),
              :ok <- Owner.check_tenant(owner, tenant) do
           create(spec, module, mode)
         end
 
       # A record of format 1 has no status.
-      {:ok, [_owner, record]} when mode == :copy ->
+      [_owner, record] when mode == :copy ->
         if record.value["status"] == "new", do: check_tenant(record, tenant), else: name_in_use()
 
-      {:ok, [_owner, record]} ->
+      [_owner, record] ->
         check_tenant(record, tenant)
-
-      {:error, error} ->
-        {:error, error}
     end
   end
 
@@ -150,13 +198,17 @@ defmodule Caxton.Durable.Opening do
     with :ok <- Owner.check_tenant(record, tenant), do: {:ok, record}
   end
 
-  # An agent is in the index before it commits anything in this format.
-  defp index_by_tenant(store, name, tenant, record) do
-    if tenant != nil and (record.format == 1 or record.value["status"] == "new") do
-      Binaries.put(store, [{Keys.tenant_agent(tenant, name), Records.pack(true)}])
-    else
-      :ok
-    end
+  # An agent is in each index before it commits anything in this format, or accepts any mail.
+  defp index(%Spec{entry: entry(name: name, tenant: tenant)} = spec, record, epoch) do
+    unlisted? = tenant != nil and (record.format == 1 or record.value["status"] == "new")
+
+    keys = [
+      unlisted? && Keys.tenant_agent(tenant, name),
+      spec.idle && Keys.awake(epoch, name),
+      match?({:kind, _max_agents}, spec.owner) && Keys.kind_agent(name)
+    ]
+
+    Reminders.put(spec.platform, Enum.filter(keys, & &1))
   end
 
   defp name_in_use do
@@ -187,7 +239,7 @@ defmodule Caxton.Durable.Opening do
 
     case Binaries.put_if(store, Keys.journal(name), record, nil) do
       {:ok, version} -> Records.unpack(Keys.journal(name), record, version)
-      {:error, %StoreError{reason: :conflict}} -> find_or_create(spec, module, mode)
+      {:error, %StoreError{reason: :conflict}} -> find_or_create(spec, module, mode, :unread)
       {:error, error} -> {:error, error}
     end
   end
@@ -272,7 +324,8 @@ defmodule Caxton.Durable.Opening do
       ids = Enum.map(with_prefix(keys, prefix), &String.replace_prefix(&1, prefix, ""))
       orphans = with_prefix(keys, Keys.part(name, "")) -- Parts.keys(journal.head)
       journal = %{journal | outbox: outbox, outbox_bytes_counted: outbox.bytes}
-      {:ok, %{journal | dead_letters: ids, trash: orphans ++ journal.trash}}
+      journal = %{journal | dead_letters: ids, trash: orphans ++ journal.trash}
+      Tasks.load(journal, with_prefix(keys, Keys.tasks(name)))
     end
   end
 
@@ -305,7 +358,7 @@ defmodule Caxton.Durable.Opening do
 
   defp stored(journal, spec, module, mail) do
     %{
-      committed: Parts.to_committed(journal.values, spec.capabilities),
+      committed: %{Parts.to_committed(journal.values, spec.capabilities) | tasks: journal.tasks},
       module: module,
       mail: mail
     }

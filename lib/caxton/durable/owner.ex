@@ -51,7 +51,7 @@ defmodule Caxton.Durable.Owner do
     with {:ok, found} <- Records.read(store, key),
          :ok <- check_tenant(found, tenant) do
       epoch = max(past_epoch, if(found, do: found.value["epoch"], else: 0)) + 1
-      record = Records.pack(%{epoch: epoch, tenant: tenant, node: Atom.to_string(node())})
+      record = record(epoch, tenant)
       version = found && found.version
 
       case Binaries.put_if(store, key, record, version) do
@@ -60,6 +60,14 @@ defmodule Caxton.Durable.Owner do
         {:error, error} -> {:error, error}
       end
     end
+  end
+
+  @doc "Takes the epoch after that of an owner record, unless that record has changed."
+  @spec succeed(Store.name(), String.t(), Records.t()) :: Store.result(pos_integer())
+  def succeed(store, name, %{value: %{"epoch" => last, "tenant" => tenant}, version: version}) do
+    with {:ok, _version} <-
+           Binaries.put_if(store, Keys.owner(name), record(last + 1, tenant), version),
+         do: {:ok, last + 1}
   end
 
   @doc "Checks that an owner record, or a journal of format 2, is this tenant's."
@@ -76,6 +84,9 @@ defmodule Caxton.Durable.Owner do
   def unsuitable(why) do
     {:error, %StoreError{reason: :unsupported, detail: "durable: true is refused: #{why}"}}
   end
+
+  defp record(epoch, tenant),
+    do: Records.pack(%{epoch: epoch, tenant: tenant, node: Atom.to_string(node())})
 
   defp check_conditions_hold(store, key, record, old_version, epoch) do
     case Binaries.honours_conditions?(store, key, record, old_version) do

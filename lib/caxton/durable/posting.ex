@@ -68,7 +68,10 @@ defmodule Caxton.Durable.Posting do
 
   defp post_one(%Outgoing{role: role} = outgoing, {journal, deliveries}, context) do
     message = Router.stamp(outgoing.message, context.from)
-    targets = Address.resolve_with_absent(context.platform, context.from, outgoing.to)
+
+    targets =
+      Address.resolve_with_absent(context.platform, context.from, outgoing.to, :leave_asleep)
+
     by_way = Enum.group_by(targets, &way(&1, role))
     [direct, nowhere, stored] = Enum.map([:direct, :nowhere, :outbox], &Map.get(by_way, &1, []))
 

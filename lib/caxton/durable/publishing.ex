@@ -8,11 +8,11 @@ defmodule Caxton.Durable.Publishing do
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Bounded, Deadline, DeliveryError, Message}
-  alias Caxton.Durable.{DropBox, Roster}
+  alias Caxton.Durable.{DropBox, Keys, Reminders, Roster}
   alias Caxton.Message.Guest
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.{Address, DeadLetter, Router, SharedContent}
-  alias Caxton.Platform.Registry.{Entry, Subscribers}
+  alias Caxton.Platform.Registry.{Entry, Sleepers, Subscribers}
   alias Caxton.Sandbox.Caps
 
   # A receipt must outlast the wait for the second copy, which is usually a few seconds.
@@ -94,7 +94,7 @@ defmodule Caxton.Durable.Publishing do
   defp delivery_timeout(timeout), do: div(timeout, 2)
 
   defp deliver(platform, from, %Message{receiver: name} = message, opts) do
-    case Address.resolve(platform, from, [name]) do
+    case Address.resolve(platform, from, [name], Deadline.left(opts.deadline)) do
       [{:ok, entry(inbox: inbox), nil} = target] when inbox != nil ->
         if catch_up(platform, name, opts.deadline) == :ok do
           Router.deliver(platform, from, target, message, :plain, opts)
@@ -145,15 +145,22 @@ defmodule Caxton.Durable.Publishing do
 
   # This node may go before it has collected the mail, so in a cluster it leaves a notice.
   defp write(platform, from, %Message{receiver: name} = message, wire, once) do
-    case DropBox.put(platform, from, wire, name, once, Node.alive?()) do
-      :ok ->
-        DropBox.expect(platform, name, :published)
-
+    with :ok <- DropBox.put(platform, from, wire, name, once, Node.alive?()),
+         :ok <- remind(platform, name) do
+      DropBox.expect(platform, name, :published)
+    else
       # The write may have happened. If it has, the message must not come after later ones.
       {:error, error} ->
         DropBox.expect(platform, name, :found)
         store_failed(platform, message, error)
     end
+  end
+
+  # A sleeping subscriber that could not be woken has nothing else to start it after a restart.
+  defp remind(platform, name) do
+    if Sleepers.find(platform, name),
+      do: Reminders.put(platform.name, [Keys.due(0, 0, name)]),
+      else: :ok
   end
 
   # The first copy may have been stored before the store failed.

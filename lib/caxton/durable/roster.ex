@@ -4,7 +4,8 @@ defmodule Caxton.Durable.Roster do
   # and what they subscribe to. It also erases them.
 
   alias Caxton.{Store, StoreError, UntilError}
-  alias Caxton.Durable.{Head, Keys, Owner, Programs, Records, StoreQuota}
+  alias Caxton.Agent.Spec
+  alias Caxton.Durable.{Head, Keys, Kinds, Owner, Programs, Records, StoreQuota}
   alias Caxton.Platform.{Config, Flags}
   alias Caxton.Platform.Registry.{Entry, Subscribers}
   alias Caxton.Store.Binaries
@@ -18,6 +19,27 @@ defmodule Caxton.Durable.Roster do
     with {:ok, keys} <- Binaries.list_all(store, Keys.started()) do
       {:ok, Enum.map(keys, &Keys.last_name/1)}
     end
+  end
+
+  @doc "Whether the platform may have more than `count` agents to bring back."
+  @spec more_than?(Store.name(), pos_integer()) :: boolean()
+  def more_than?(store, count) do
+    match?(
+      {:ok, {_keys, cursor}} when cursor != nil,
+      Binaries.list(store, Keys.started(), nil, count)
+    )
+  end
+
+  @doc "Builds the spec of an agent from its stored start options. Returns nil if it has none."
+  @spec spec(Store.name(), String.t()) :: {:ok, Spec.t() | nil} | {:error, Exception.t()}
+  def spec(store, name) do
+    with {:ok, {opts, format}} <- start_options(store, name),
+         {:ok, spec} <- Spec.new([platform: store] ++ opts) do
+      {:ok, Spec.recovered(spec, opts, format)}
+    end
+  rescue
+    # Its runtime has not started yet, or the platform lacks one of its tools.
+    error in ArgumentError -> {:error, error}
   end
 
   @doc "Has the platform bring an agent back with these options. Its program must be stored."
@@ -125,6 +147,7 @@ defmodule Caxton.Durable.Roster do
          tenant = stored_tenant(store, name),
          {:ok, keys} <- Binaries.list_all(store, Keys.agent(name)),
          {:ok, programs} <- if(keys == [], do: {:ok, []}, else: mark_erased(store, name)),
+         :ok <- Kinds.remove(store, name),
          :ok <- unsubscribe(store, name),
          :ok <- Binaries.delete(store, keys -- [journal_key]),
          :ok <- UntilError.each(programs, &Programs.release(store, name, &1)),
@@ -181,18 +204,24 @@ defmodule Caxton.Durable.Roster do
   defp mark_stopped(store, name, _format_1_or_damaged), do: delist(store, name)
 
   defp mark_erased(store, name) do
-    with {:ok, programs} <- programs_in_use(store, name),
+    with {:ok, programs, reminders} <- programs_and_reminders(store, name),
          head = %{Head.new(nil, "") | status: :erased, programs: programs},
-         :ok <- Binaries.put(store, [{Keys.journal(name), Head.pack(head)}]) do
+         :ok <- Binaries.put(store, [{Keys.journal(name), Head.pack(head)}]),
+         :ok <- Binaries.delete(store, reminders) do
       {:ok, programs}
     end
   end
 
-  defp programs_in_use(store, name) do
+  defp programs_and_reminders(store, name) do
     case Records.read(store, Keys.journal(name)) do
-      {:ok, %{format: 2, value: head}} -> {:ok, head["programs"]}
-      {:error, %StoreError{reason: :backend} = error} -> {:error, error}
-      _format_1_or_damaged -> {:ok, []}
+      {:ok, %{format: 2, value: head}} ->
+        {:ok, head["programs"], Head.reminders(Head.from_data(head), name)}
+
+      {:error, %StoreError{reason: :backend} = error} ->
+        {:error, error}
+
+      _format_1_or_damaged ->
+        {:ok, [], []}
     end
   end
 

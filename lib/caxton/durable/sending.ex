@@ -55,7 +55,7 @@ defmodule Caxton.Durable.Sending do
 
   def send(platform, from, addresses, message, role, opts) do
     unknown_topics = check_topics(platform, addresses)
-    targets = Address.resolve_with_absent(platform, from, addresses)
+    targets = Address.resolve_with_absent(platform, from, addresses, store_timeout(opts))
 
     case delivery_options(addresses, targets, opts) do
       {:ok, delivery} ->
@@ -76,17 +76,17 @@ defmodule Caxton.Durable.Sending do
   @spec prepare_ask(Config.t(), Entry.t(), [Address.local()], options()) ::
           {:ok, map()} | {:error, DeliveryError.t()}
   def prepare_ask(platform, from, addresses, %{timeout: timeout} = opts) do
-    case Address.resolve(platform, from, addresses) do
+    deadline = Deadline.new(timeout)
+
+    case Address.resolve(platform, from, addresses, timeout) do
       # Most asks are for one agent that is not durable, and need none of the rest.
       [{:ok, entry(inbox: nil), _topic}] = targets when not is_map_key(opts, :idempotency_key) ->
         {:ok, %{timeout: timeout, targets: targets}}
 
       targets ->
-        deadline = Deadline.new(timeout)
-
         with {:ok, delivery} <- delivery_options(addresses, targets, opts) do
           Enum.each(targets, &get_ready(platform, &1, timeout))
-          {:ok, Map.put(delivery, :timeout, Deadline.left(deadline))}
+          {:ok, Map.merge(delivery, %{timeout: Deadline.left(deadline), targets: targets})}
         end
     end
   end
@@ -96,7 +96,7 @@ defmodule Caxton.Durable.Sending do
 
   defp durable_subscriber?({:ok, to, topic}), do: topic != nil and Entry.durable?(to)
   defp durable_subscriber?({:absent, _name, _topic}), do: true
-  defp durable_subscriber?({:unknown, _address}), do: false
+  defp durable_subscriber?(_unknown_or_refused), do: false
 
   defp delivery_options(addresses, targets, %{idempotency_key: key} = opts) do
     if Enum.all?(addresses, &is_binary/1) and Enum.all?(targets, &may_deduplicate?/1) do
@@ -237,7 +237,11 @@ defmodule Caxton.Durable.Sending do
   # The receiver's whole policy applies when the message is collected. What can be known now is
   # checked now too, while the caller can still roll back.
   defp check_receiver(platform, from, name, message) do
-    case Address.resolve(platform, from, [name]) do
+    # A start may need the connection that the caller holds, so this does not wait for it.
+    case Address.resolve(platform, from, [name], 0) do
+      [{:refused, _name, {reason, detail}}] ->
+        refuse(platform, message, reason, detail)
+
       [{:ok, entry(inbox: nil), _topic}] ->
         invalid(name, "transactional: true needs a durable agent as its receiver")
 

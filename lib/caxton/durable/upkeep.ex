@@ -2,7 +2,7 @@ defmodule Caxton.Durable.Upkeep do
   @moduledoc false
   # What a durable agent does for its journal between turns, and when it stops.
 
-  alias Caxton.Durable.{Courier, DeadLetters, Journal, Roster}
+  alias Caxton.Durable.{Courier, DeadLetters, Journal, Roster, Sleep}
   alias Caxton.StoreError
 
   @interval 250
@@ -54,6 +54,8 @@ defmodule Caxton.Durable.Upkeep do
 
     # The first write is the stop. If the rest fails, the agent's next recovery finishes it.
     with {:ok, journal} <- run_steps(journal, [&write_keeping_programs(&1, head)]) do
+      journal = %{journal | trash: Sleep.reminders(journal) ++ journal.trash}
+
       {_result, journal} =
         run_steps(journal, [&Journal.flush/1, &delist/1, &Journal.sync/1, &tidy/1])
 

@@ -15,6 +15,7 @@ defmodule Caxton.DeliveryError do
           | :mailbox_full
           | :unauthorized
           | :rate_limited
+          | :quota_exceeded
           | :invalid_message
           | :timeout
           | :deadlock
@@ -47,6 +48,7 @@ defmodule Caxton.DeliveryError do
   defp explain(:mailbox_full), do: "the receiver's mailbox is full"
   defp explain(:unauthorized), do: "the receiver's policy refuses the message"
   defp explain(:rate_limited), do: "the sender is over the receiver's rate"
+  defp explain(:quota_exceeded), do: "a quota keeps the receiver from starting"
   defp explain(:invalid_message), do: "the message is not valid"
   defp explain(:timeout), do: "no reply came in time"
   defp explain(:deadlock), do: "the receiver is itself waiting for the sender"

@@ -7,18 +7,20 @@ defmodule Caxton.Platform.Config do
   # Spelled as an atom, because this module lies below the supervisor of that name.
   @default_name :"Elixir.Caxton.Platform"
 
-  defstruct [:name, :prefix, :tables, :history] ++
+  defstruct [:name, :prefix, :tables, :history, :waking] ++
               [audit?: false, tools: %{}, fetch: %{}, ontologies: %{}, callers: []]
 
   @typedoc """
   `prefix` begins the address of each process on this node that has no name. `callers` are the
-  `$callers` of those of the platform's processes that use its store.
+  `$callers` of those of the platform's processes that use its store. `waking` is the module that
+  wakes sleeping agents, which lies above the router that needs it.
   """
   @type t :: %__MODULE__{
           name: atom(),
           prefix: String.t(),
           tables: %{atom() => :ets.table()},
           history: Caxton.Platform.Recorder.sizes() | nil,
+          waking: module() | nil,
           audit?: boolean(),
           tools: Caxton.Sandbox.Tools.t(),
           fetch: %{optional(String.t()) => Caxton.HTTP.Fetch.Policy.t()},

@@ -8,10 +8,11 @@ defmodule Caxton.Platform.Launch do
 
   alias Caxton.{DeliveryError, Processes}
 
-  defstruct [:reply_to, :callers, :used, :arrival, :on_failure]
+  defstruct [:reply_to, :callers, :used, :arrival, :on_failure, :waking]
 
   @typedoc """
-  `arrival` is set when the agent comes from a snapshot. With `on_failure: :retry`, an agent that
+  `arrival` is set when the agent comes from a snapshot, and `waking` when it is woken.
+  With `on_failure: :retry`, an agent that
   fails to start keeps its name and tries again. With `:retry_outage` it does so only if its store
   is down.
   """
@@ -20,18 +21,22 @@ defmodule Caxton.Platform.Launch do
           callers: [pid(), ...],
           used: :atomics.atomics_ref(),
           arrival: :move | :clone | nil,
-          on_failure: on_failure()
+          on_failure: on_failure(),
+          waking: :message | :work | nil
         }
 
   @type on_failure :: :stop | :retry | :retry_outage
   @type result :: {:ok, pid()} | {:error, term()}
   @type option ::
           {:on_failure, on_failure()}
-          | {:wait?, boolean()}
+          | {:timeout, timeout()}
+          | {:waking, :message | :work}
           | {:arrival, {:move | :clone, payload :: term()}}
 
   @doc """
   Starts a process by calling `start` with a launch, and waits until that process reports.
+
+  After the option `:timeout`, it returns the process as started.
 
   An arrival's payload is sent as a message, so that the supervisor does not keep it.
   """
@@ -45,6 +50,7 @@ defmodule Caxton.Platform.Launch do
       callers: Processes.callers(),
       used: :atomics.new(1, []),
       arrival: arrival,
+      waking: opts[:waking],
       on_failure: Keyword.get(opts, :on_failure, :stop)
     }
 
@@ -53,9 +59,12 @@ defmodule Caxton.Platform.Launch do
         {:ok, pid} ->
           if arrival, do: send(pid, {:caxton_arrival, payload})
 
-          if Keyword.get(opts, :wait?, true),
-            do: await_report(reply_to, pid, Process.monitor(pid)),
-            else: {:ok, pid}
+          await_report(
+            reply_to,
+            pid,
+            Process.monitor(pid),
+            Keyword.get(opts, :timeout, :infinity)
+          )
 
         :ignore ->
           receive do
@@ -105,7 +114,7 @@ defmodule Caxton.Platform.Launch do
     end
   end
 
-  defp await_report(reply_to, pid, monitor) do
+  defp await_report(reply_to, pid, monitor, timeout) do
     receive do
       {^reply_to, :ok} ->
         Process.demonitor(monitor, [:flush])
@@ -121,6 +130,10 @@ defmodule Caxton.Platform.Launch do
       {:DOWN, ^monitor, :process, _pid, _reason} ->
         detail = "the agent was stopped before its init had run"
         {:error, %DeliveryError{reason: :noproc, detail: detail}}
+    after
+      timeout ->
+        Process.demonitor(monitor, [:flush])
+        {:ok, pid}
     end
   end
 end

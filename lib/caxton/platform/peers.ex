@@ -119,6 +119,18 @@ defmodule Caxton.Platform.Peers do
     [apply(module, function, arguments) | remote]
   end
 
+  @doc "Sends a message to one of the platform's processes on every node, and does not wait."
+  @spec notify_all(Config.t(), atom(), term()) :: :ok
+  def notify_all(platform, id, message) do
+    :erpc.multicast(view(platform).nodes, __MODULE__, :notify_here, [platform.name, id, message])
+    Children.notify(platform, id, message)
+  end
+
+  @spec notify_here(atom(), atom(), term()) :: term()
+  def notify_here(name, id, message) do
+    with {:ok, platform} <- Config.running(name), do: Children.notify(platform, id, message)
+  end
+
   @spec call_timeout() :: timeout()
   def call_timeout, do: @call_timeout
 

@@ -12,7 +12,7 @@ defmodule Caxton.Platform.Tables do
   alias Caxton.Processes
   alias Caxton.Platform.{Config, Recorder}
   alias Caxton.Platform.Delivery.Mailbox
-  alias Caxton.Platform.Registry.Names
+  alias Caxton.Platform.Registry.{Declared, Names}
 
   @reads [read_concurrency: true]
   @writes [write_concurrency: true]
@@ -25,6 +25,8 @@ defmodule Caxton.Platform.Tables do
     groups: [:ordered_set] ++ @reads ++ @writes,
     ownership: [:ordered_set] ++ @writes,
     declared: [],
+    kinds: @reads,
+    idle_agents: @reads,
     subscribers: [:ordered_set] ++ @reads,
     subscriptions: @reads,
     expected_mail: @reads,
@@ -142,8 +144,10 @@ defmodule Caxton.Platform.Tables do
     end
   end
 
+  # A declared agent that sleeps has no name, and only its declaration says that it is there.
   defp unused?(config) do
-    Names.shared(config) == [] and :ets.info(config.tables.groups, :size) == 0
+    Names.shared(config) == [] and :ets.info(config.tables.groups, :size) == 0 and
+      not Enum.any?(Map.values(Declared.wanted(config)), & &1.idle)
   end
 
   # Declared agents, registered processes and FIPA transports run beside their platform. They keep

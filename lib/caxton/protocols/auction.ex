@@ -198,6 +198,7 @@ defmodule Caxton.Protocols.Auction do
   defp resolve(auction, address), do: Address.resolve(auction.platform, auction.from, [address])
 
   defp name_target({:ok, entry(name: name), _topic} = target), do: {name, target}
+  defp name_target({:refused, name, _why} = target), do: {name, target}
   defp name_target({:unknown, name} = target), do: {name, target}
 
   defp monitor(entry(pid: pid) = bidder),

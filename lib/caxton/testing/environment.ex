@@ -67,9 +67,14 @@ defmodule Caxton.Testing.Environment do
       ) do
     fetch = Fetch.grant(environment.fetch, environment.name, nil)
 
+    task = task_id(execution.job)
+
     serve = fn
-      request, host_call when is_fetch(request) -> Fetch.serve(fetch, request, host_call)
-      request, host_call -> serve(environment, call.caps, request, host_call)
+      request, host_call when is_fetch(request) ->
+        Fetch.serve(fetch, request, host_call)
+
+      request, host_call ->
+        serve(environment, call.caps, request, Map.put(host_call, :key, key(task, host_call)))
     end
 
     %{execution | call: %{call | caps: %{call.caps | now: environment.now}, serve: serve}}
@@ -136,7 +141,7 @@ defmodule Caxton.Testing.Environment do
   defp serve(%{find: find}, _caps, ["find", capability], _host_call), do: {:ok, find.(capability)}
 
   defp serve(environment, _caps, ["tool" | _] = request, host_call) do
-    caller = %{agent: environment.name, tenant: nil, idempotency_key: Native.uuid()}
+    caller = %{agent: environment.name, tenant: nil, idempotency_key: host_call.key}
     Tools.serve(environment.tools, request, host_call, caller)
   end
 
@@ -150,6 +155,12 @@ defmodule Caxton.Testing.Environment do
      "#{Options.show(operation)} needs a platform. Caxton.Testing answers tools and find, " <>
        "and also ask and store if it is given those options"}
   end
+
+  defp task_id({:task, id, _input}), do: id
+  defp task_id(_turn), do: nil
+
+  defp key(id, %{step: step}), do: "#{id} #{step}"
+  defp key(_no_task, _host_call), do: Native.uuid()
 
   defp one_or_many([address]), do: address
   defp one_or_many(addresses), do: addresses

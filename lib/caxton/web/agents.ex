@@ -9,7 +9,7 @@ defmodule Caxton.Web.Agents do
   alias Caxton.Durable.Owner
   alias Caxton.Message.Fields
   alias Caxton.Platform.Peers
-  alias Caxton.Platform.Registry.{Entry, Names}
+  alias Caxton.Platform.Registry.{Entry, Names, Sleepers}
   alias Caxton.Web.{Call, Error, Identity, Response, Stats}
 
   @migrate_options [
@@ -80,10 +80,10 @@ defmodule Caxton.Web.Agents do
     end
   end
 
-  @doc "Finds the running agent that the path names, if the caller may see it."
+  @doc "Finds the running or sleeping agent that the path names, if the caller may see it."
   @spec find(Call.t()) :: {:ok, Entry.t()} | {:error, Error.t()}
   def find(%Call{id: name} = call) do
-    found = if not Names.anonymous?(name), do: Names.lookup(call.platform, name)
+    found = if not Names.anonymous?(name), do: Names.lookup(call.platform, name) || asleep(call)
 
     if agent_named?(found, name) and Identity.sees?(call.identity, entry(found, :tenant)) do
       {:ok, found}
@@ -111,6 +111,15 @@ defmodule Caxton.Web.Agents do
         :process ->
           {:error, Error.new(409, :not_a_guest, "that is a process of the app, and not a guest")}
       end
+    end
+  end
+
+  defp asleep(call) do
+    with origin when origin != nil <- Sleepers.find(call.platform, call.id),
+         {:ok, %{tenant: tenant}} <- read_owner(call) do
+      entry(name: call.id, kind: :guest, tenant: tenant)
+    else
+      _none -> nil
     end
   end
 

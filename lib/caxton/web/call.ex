@@ -5,11 +5,11 @@ defmodule Caxton.Web.Call do
   alias Caxton.Platform.Config
   alias Caxton.Web.{Error, Identity, Response, Settings}
 
-  @enforce_keys [:settings, :platform, :identity, :id, :letter, :query, :headers, :body]
+  @enforce_keys [:settings, :platform, :identity, :id, :item, :query, :headers, :body]
   defstruct @enforce_keys
 
   @typedoc """
-  `id` and `letter` are the path's `{id}` and `{letter}`, if the route has them. `body` is the
+  `id` is the path's `{id}`, and `item` its `{letter}` or `{task}`, if the route has them. `body` is the
   decoded JSON object.
   """
   @type t :: %__MODULE__{
@@ -17,7 +17,7 @@ defmodule Caxton.Web.Call do
           platform: Config.t(),
           identity: Identity.t(),
           id: String.t() | nil,
-          letter: String.t() | nil,
+          item: String.t() | nil,
           query: %{optional(String.t()) => String.t()},
           headers: %{optional(String.t()) => binary()},
           body: map()

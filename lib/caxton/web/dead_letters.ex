@@ -47,7 +47,7 @@ defmodule Caxton.Web.DeadLetters do
   end
 
   defp change(call, command, status) do
-    which = if call.letter == "all", do: :all, else: call.letter
+    which = if call.item == "all", do: :all, else: call.item
 
     work = fn ->
       with {:ok, agent} <- find_running(call), do: explain(command.(agent, which), call)
@@ -55,8 +55,8 @@ defmodule Caxton.Web.DeadLetters do
 
     case Bounded.run(work, Call.timeout!(call)) do
       {:ok, :ok} ->
-        response = Response.json(200, %{name: call.id, id: call.letter, status: status})
-        {:ok, response, %{dead_letter: call.letter}}
+        response = Response.json(200, %{name: call.id, id: call.item, status: status})
+        {:ok, response, %{dead_letter: call.item}}
 
       {:ok, {:error, error}} ->
         {:error, error}
@@ -82,7 +82,7 @@ defmodule Caxton.Web.DeadLetters do
   end
 
   defp explain({:error, :not_found}, call) do
-    message = "the agent has no dead letter #{Options.show(call.letter)}"
+    message = "the agent has no dead letter #{Options.show(call.item)}"
     {:error, Error.new(404, :unknown_dead_letter, message)}
   end
 

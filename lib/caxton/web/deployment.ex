@@ -4,9 +4,10 @@ defmodule Caxton.Web.Deployment do
   # rights as deploying that agent would.
 
   alias Caxton.{Agent, Options, Runtime}
-  alias Caxton.Agent.{Client, Spec}
+  alias Caxton.Agent.{Client, Kind, Spec}
   alias Caxton.Message.Signed
   alias Caxton.Platform.Delivery.Policy
+  alias Caxton.Platform.Registry.Sleepers
   alias Caxton.Sandbox.{Caps, Loader}
   alias Caxton.Web.{Agents, Call, Error, Identity, Response}
 
@@ -14,7 +15,7 @@ defmodule Caxton.Web.Deployment do
 
   # These start options have the same form in JSON as in Elixir.
   @plain ~w(name tenant env state capabilities tools exported ontologies fuel_rate max_mailbox
-            fetch locale time_zone)a
+            fetch locale time_zone idle)a
 
   # These have another form in JSON. `Caxton.Agent.start/1` checks them again once converted.
   @converted_fields [
@@ -57,6 +58,31 @@ defmodule Caxton.Web.Deployment do
     end
   end
 
+  @spec deploy_kind(Call.t()) :: Call.result()
+  def deploy_kind(call) do
+    fields =
+      Options.from_guest!(
+        call.body,
+        [max_agents: [type: :count]] ++ Keyword.delete(@fields, :durable)
+      )
+
+    code = code!(fields)
+
+    opts =
+      start_options!(Map.put(fields, :durable, true), call) ++
+        to_options(Map.take(fields, [:max_agents]))
+
+    # A kind is signed under its name and a slash, so that one agent's signature cannot deploy many.
+    with :ok <-
+           authorize(call, Keyword.put(opts, :name, fields.name <> "/"), code, fields.signature),
+         :ok <- check_replacement(call, Sleepers.kind(call.platform, fields.name), fields.name),
+         {:ok, module} <- Loader.either(code, compile_caps(opts)),
+         :ok <- Kind.deploy([module: module, platform: call.platform.name] ++ opts) do
+      hash = sha256(code)
+      {:ok, Response.json(201, %{name: fields.name, sha256: hash}), audit(opts, hash)}
+    end
+  end
+
   @spec reload(Call.t()) :: Call.result()
   def reload(call) do
     fields = Options.from_guest!(call.body, @code_fields)
@@ -90,6 +116,16 @@ defmodule Caxton.Web.Deployment do
     case Agent.start([module: module, platform: call.platform.name] ++ opts) do
       {:error, {:already_started, _pid}} -> {:error, name_taken(opts[:name], call.identity)}
       result -> result
+    end
+  end
+
+  defp check_replacement(_call, nil, _name), do: :ok
+
+  defp check_replacement(%Call{identity: identity}, kind, name) do
+    if kind.pid == nil and Identity.may?(identity, :update_agent) do
+      :ok
+    else
+      {:error, Error.new(409, :name_taken, "a kind is called #{inspect(name)}")}
     end
   end
 

@@ -19,6 +19,7 @@ defmodule Caxton.Web.Error do
     unknown_receiver: 404,
     unauthorized: 403,
     rate_limited: 429,
+    quota_exceeded: 429,
     mailbox_full: 429,
     invalid_message: 400,
     timeout: 504,

@@ -109,7 +109,7 @@ defmodule Caxton.Web.Handler do
          {:ok, route} <- fetch_route(context.route),
          :ok <- check_permission(context.identity, route.permission),
          :ok <- check_id(route.id),
-         :ok <- check_id(route.letter) do
+         :ok <- check_id(route.item) do
       run_action(context, route)
     end
   end
@@ -174,7 +174,7 @@ defmodule Caxton.Web.Handler do
         platform: context.platform,
         identity: context.identity,
         id: route.id,
-        letter: route.letter,
+        item: route.item,
         query: request.query,
         headers: request.headers,
         body: body

@@ -3,7 +3,17 @@ defmodule Caxton.Web.Routes do
   # Every route under /api/v1 except `health`, with its permission and its action. An action takes
   # a `Caxton.Web.Call`. priv/openapi.json describes the same routes.
 
-  alias Caxton.Web.{Agents, DeadLetters, Deployment, MCP, Messages, Operations, Tenants}
+  alias Caxton.Web.{
+    Agents,
+    DeadLetters,
+    Deployment,
+    Kinds,
+    MCP,
+    Messages,
+    Operations,
+    Tasks,
+    Tenants
+  }
 
   @routes [
     {"GET", "agents", :view_metrics, Agents, :list},
@@ -18,6 +28,12 @@ defmodule Caxton.Web.Routes do
      :redeliver},
     {"DELETE", "agents/{id}/dead-letters/{letter}", :remove_agent, DeadLetters, :discard},
     {"POST", "agents/{id}/migrate", :manage_cluster, Agents, :migrate},
+    {"POST", "agents/{id}/tasks/{task}/signals", :send_message, Tasks, :signal},
+    {"DELETE", "agents/{id}/tasks/{task}", :update_agent, Tasks, :cancel},
+    {"GET", "kinds", :view_metrics, Kinds, :kinds},
+    {"POST", "kinds", :deploy_agent, Deployment, :deploy_kind},
+    {"GET", "kinds/{id}/agents", :view_metrics, Kinds, :kind_agents},
+    {"DELETE", "kinds/{id}", :remove_agent, Kinds, :erase_kind},
     {"POST", "messages", :send_message, Messages, :send},
     {"POST", "messages/ask", :send_message, Messages, :ask},
     {"POST", "mcp", :any, MCP, :mcp},
@@ -38,7 +54,7 @@ defmodule Caxton.Web.Routes do
           module: module(),
           action: atom(),
           id: String.t() | nil,
-          letter: String.t() | nil
+          item: String.t() | nil
         }
 
   @type match :: {:ok, route()} | {:error, :not_found | {:wrong_method, allowed :: [String.t()]}}
@@ -48,7 +64,7 @@ defmodule Caxton.Web.Routes do
 
   @spec find(String.t(), [String.t()]) :: match()
   def find("GET", path) when path in [[], ["dashboard"]],
-    do: {:ok, %{permission: :any, module: Operations, action: :dashboard, id: nil, letter: nil}}
+    do: {:ok, %{permission: :any, module: Operations, action: :dashboard, id: nil, item: nil}}
 
   # The handler answers these methods before it looks for a route.
   def find(_method, ["api", "v1", "health"]), do: {:error, {:wrong_method, ["GET", "HEAD"]}}
@@ -66,7 +82,7 @@ defmodule Caxton.Web.Routes do
   def find(_method, _path), do: {:error, :not_found}
 
   defp match_route({method, pattern, permission, module, action}, path) do
-    route = %{permission: permission, module: module, action: action, id: nil, letter: nil}
+    route = %{permission: permission, module: module, action: action, id: nil, item: nil}
 
     case match_path(String.split(pattern, "/"), path, route) do
       {:ok, route} -> [{method, route}]
@@ -79,8 +95,8 @@ defmodule Caxton.Web.Routes do
   defp match_path(["{id}" | pattern], [id | path], route),
     do: match_path(pattern, path, %{route | id: id})
 
-  defp match_path(["{letter}" | pattern], [letter | path], route),
-    do: match_path(pattern, path, %{route | letter: letter})
+  defp match_path([step | pattern], [item | path], route) when step in ["{letter}", "{task}"],
+    do: match_path(pattern, path, %{route | item: item})
 
   defp match_path([same | pattern], [same | path], route), do: match_path(pattern, path, route)
   defp match_path(_pattern, _path, _route), do: :error

@@ -8,6 +8,8 @@ defmodule Mix.Tasks.Caxton.Deploy do
 
     * `--reload` replaces the code of the agent with that name, and keeps its state and options.
       Of the options below, it takes only `--signature`.
+    * `--kind` deploys a [kind](kinds.md), or replaces one. `--idle 1m` and `--max-agents N` set
+      its options, and `--idle` also has a single durable agent sleep.
     * `--tenant T`, `--tool NAME`, `--fetch POLICY`, `--capability NAME`, `--env NAME=VALUE`,
       `--mobility move|clone` and `--exported`.
     * `--retry ATTEMPTS` has a durable agent [try a failed message again](state.md#retries), and
@@ -27,6 +29,9 @@ defmodule Mix.Tasks.Caxton.Deploy do
   @switches [
     name: :string,
     reload: :boolean,
+    kind: :boolean,
+    idle: :string,
+    max_agents: :integer,
     tenant: :string,
     tool: :keep,
     fetch: :string,
@@ -57,12 +62,18 @@ defmodule Mix.Tasks.Caxton.Deploy do
 
   defp create(opts, name, body) do
     body = Map.put(body, "name", name)
-    result = Client.request!(:post, ["agents"], body: body, timeout: @timeout)
+
+    result =
+      Client.request!(:post, [if(opts[:kind], do: "kinds", else: "agents")],
+        body: body,
+        timeout: @timeout
+      )
+
     CLI.print(opts, result, "Deployed #{name}")
   end
 
   defp reload(opts, name, body) do
-    if Map.drop(body, ["code", "signature"]) != %{} do
+    if opts[:kind] || Map.drop(body, ["code", "signature"]) != %{} do
       CLI.fail!(
         :usage,
         "--reload keeps the agent's options, so it takes only --name and --signature"
@@ -80,6 +91,8 @@ defmodule Mix.Tasks.Caxton.Deploy do
     fields = %{
       "code" => Base.encode64(CLI.program!(path)),
       "env" => CLI.env!(opts),
+      "idle" => opts[:idle] && CLI.milliseconds!(opts[:idle], :idle),
+      "max_agents" => opts[:max_agents],
       "fetch" => opts[:fetch],
       "tools" => Keyword.get_values(opts, :tool),
       "capabilities" => Keyword.get_values(opts, :capability),

@@ -2,9 +2,11 @@
 
 import { asBytes } from "./bytes.js";
 import { context, details } from "./context.js";
+import { crypto } from "./crypto.js";
 import { TextDecoder, TextEncoder } from "./encoding.js";
 import host from "./host.js";
 import * as json from "./json.js";
+import { lazy } from "./lazy.js";
 import { request } from "./loop.js";
 import { complete } from "./message.js";
 import { protocols } from "./protocols.js";
@@ -71,9 +73,19 @@ export const ctx = {
   withdraw: effect("withdraw", "capability"),
   watch: effect("watch", "capability"),
   unwatch: effect("unwatch", "capability"),
-  /** @type {(name: string, when: { after?: number, every?: number }) => void} */
+  /** @type {(name: string, when: object) => void} */
   setTimer: (name, when) => host.effect(["setTimer"], "name", name, "when", when),
   cancelTimer: effect("cancelTimer", "name"),
+  /** @type {(name: string, input?: unknown) => string} */
+  spawn(name, input) {
+    if (!Object.hasOwn(Object(program.tasks), name)) throw new TypeError(`the export tasks has no function "${name}"`);
+    const id = crypto.randomUUID();
+    host.effect(["spawn", id], "name", name, "input", input);
+    return id;
+  },
+  /** @type {(id: string, name: string, value?: unknown) => void} */
+  signal: (id, name, value) => host.effect(["signal"], "id", id, "name", name, "value", value),
+  cancelTask: effect("cancelTask", "id"),
   stop: () => host.effect(["stop"]),
   move: effect("move", "node"),
   /** @type {(suffix: string, node?: string) => void} */
@@ -165,9 +177,12 @@ const events = {
 
 /** @type {(message: Message, event?: { name: string, argument?: unknown }) => unknown} */
 export function turn(message, event) {
+  if (event?.name === "task") return lazy("tasks").runTask(program.tasks, event.argument);
   let result;
   if (event)
     result = event.name in events ? events[event.name](event.argument) : program[event.name]?.(event.argument, ctx);
+  else if (message.protocol === "caxton-task" && message.sender === "ams" && message.performative === "inform")
+    result = program.onTask?.(message.content, ctx);
   else if (scheduler) result = scheduler.offer(message, answer).then((taken) => taken || handle(message));
   else result = handle(message);
   return (scheduler || afterTurn.length > 0) && event?.name !== "shutdown" ? finish(result) : result;

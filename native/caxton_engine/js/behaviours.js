@@ -66,9 +66,10 @@ const taking = (template, handler, once) => {
 export const cyclic = (template, handler, hooks = {}) =>
   define("cyclic", hooks, { take: taking(template, callable(handler), false) });
 
-/** @type {(template: any, handler: Handler, options?: Hooks & { timeout?: number }) => Definition} */
+/** @type {(template: any, handler: Handler, options?: Hooks & { timeout?: number, early?: boolean }) => Definition} */
 export const receive = (template, handler, options = {}) =>
   define("receive", options, {
+    early: options.early && !("event" in Object(template)) ? (template ?? {}) : undefined,
     begin: (run) => options.timeout !== undefined && run.setTimer(options.timeout),
     ring: (run) => run.finish("timeout"),
     take: taking(template, callable(handler), true),

@@ -19,6 +19,10 @@ declare const host: {
   wait(milliseconds: number): void;
   /** Milliseconds since the call began. */
   now(): number;
+  /** Seeds the randomness of a task's function. */
+  beginReplay(seed: string): void;
+  /** Stops the clock at that time, and uses that randomness. Without a time, the real ones are back. */
+  replayTime(milliseconds: number | undefined): void;
   random(length: number): Uint8Array<ArrayBuffer>;
   digest(hash: string, data: Uint8Array): Uint8Array<ArrayBuffer>;
   hmac(hash: string, key: Uint8Array, data: Uint8Array): Uint8Array<ArrayBuffer>;
@@ -72,6 +76,9 @@ declare global {
   interface Uint8Array {
     toBase64(options?: object): string;
     toHex(): string;
+  }
+  interface String {
+    toWellFormed(): string;
   }
   function queueMicrotask(callback: () => void): void;
   function atob(text: string): string;

@@ -2,8 +2,22 @@
 
 import host from "./host.js";
 
-/** @typedef {{ id: number, due: number, period?: number, callback: Function, args: unknown[] }} Timer */
-/** @typedef {{ resolve(value: any): void, reject(reason: unknown): void, error: Error & { code?: string } }} Request */
+/** @typedef {{ id: number, due: number, period?: number, callback: Function, args: unknown[], scope: any }} Timer */
+/** @typedef {{ resolve(value: any): void, reject(reason: unknown): void, error: Error, scope: any }} Request */
+
+/**
+ * The task that this call runs. Each timer and request remembers the task's scope, which is entered again for it.
+ * @type {{ scope: any, enter(scope: any): void, drive(): boolean } | undefined}
+ */
+let task;
+
+/** @param {typeof task} run */
+export function supervise(run) {
+  task = run;
+}
+
+/** @type {(scope: unknown) => boolean} Whether a scope has a timer or a request open. */
+export const openIn = (scope) => [...requests.values(), ...timers.values()].some((open) => open.scope === scope);
 
 /** @type {Timer[]} A binary heap, the next one first. Cleared timers stay until they surface. */
 let queue = [];
@@ -52,7 +66,8 @@ function addTimer(callback, delay, args, repeats) {
   const wait = Math.max(Number(delay) || 0, repeats ? 1 : 0);
   const now = host.now();
   if (moment === undefined || now - moment >= 1) moment = now;
-  const timer = { id: ++lastId, due: moment + wait, period: repeats ? wait : undefined, callback, args };
+  const period = repeats ? wait : undefined;
+  const timer = { id: ++lastId, due: moment + wait, period, callback, args, scope: task?.scope };
   timers.set(timer.id, timer);
   enqueue(timer);
   return timer.id;
@@ -88,7 +103,7 @@ export function request(head, ...parts) {
   return new Promise((resolve, reject) => {
     const id = ++lastId;
     host.request([id, ...head], ...parts);
-    requests.set(id, { resolve, reject, error });
+    requests.set(id, { resolve, reject, error, scope: task?.scope });
   });
 }
 
@@ -98,6 +113,7 @@ function takeAnswer() {
   const [id, ok, value] = answer;
   const waiting = requests.get(id);
   requests.delete(id);
+  task?.enter(waiting?.scope);
   if (ok) waiting?.resolve(value);
   else waiting?.reject(Object.assign(waiting.error, { code: value[0], message: value[1] }));
   return true;
@@ -114,7 +130,7 @@ function wait(milliseconds) {
  * @returns {boolean} false when there is nothing left to wait for
  */
 export function tick() {
-  if (takeAnswer()) return true;
+  if (task?.drive() || takeAnswer()) return true;
   while (queue.length > 0 && !timers.has(queue[0].id)) dequeue();
   const timer = queue[0];
   if (!timer) {
@@ -129,6 +145,7 @@ export function tick() {
   dequeue();
   if (timer.period === undefined) timers.delete(timer.id);
   else enqueue(Object.assign(timer, { due: host.now() + timer.period }));
+  task?.enter(timer.scope);
   timer.callback.apply(undefined, timer.args);
   return true;
 }

@@ -1,6 +1,8 @@
 // Runs an agent's behaviours. A definition is code, made at the top level. Its
 // progress is plain data in `ctx.state.$behaviours`, at the same path.
 
+import { lazy } from "./lazy.js";
+
 /** @typedef {import("./message.js").Message} Message */
 /** @typedef {{ message: Message, answer(value: unknown): void } | { event: string, data: unknown }} Stimulus */
 
@@ -8,6 +10,7 @@
  * @typedef {object} Definition
  * @property {string} kind
  * @property {Record<string, Definition>} [children]
+ * @property {any} [early] the template of the messages that are to wait for it
  * @property {(run: Run) => unknown} [begin]
  * @property {(run: Run) => unknown} [proceed] moves a composite on
  * @property {(run: Run) => unknown} [ring] its timer has rung
@@ -21,6 +24,7 @@
  * @property {string} kind
  * @property {"active" | "done"} [status]
  * @property {Record<string, Progress>} [children]
+ * @property {Message[]} [early] the root's messages that wait for a later `receive`
  * @property {any} [data] the user's own
  * @property {any} [result]
  * @property {string} [current] a composite's running child
@@ -179,6 +183,10 @@ export class Run {
   }
 }
 
+/** @type {(definition: Definition) => boolean} */
+const wantsEarlyMail = ({ early, children = {} }) =>
+  early !== undefined || Object.values(children).some(wantsEarlyMail);
+
 export class Scheduler {
   /** @type {Stimulus[]} */
   events = [];
@@ -238,8 +246,10 @@ export class Scheduler {
   }
 
   /** @type {(message: Message, answer: (value: unknown) => void) => Promise<boolean>} */
-  offer(message, answer) {
-    return this.#run.offer({ message, answer });
+  async offer(message, answer) {
+    const root = this.#run;
+    if (await root.offer({ message, answer })) return true;
+    return wantsEarlyMail(this.root) && lazy("early-mail").keep(root, message);
   }
 
   async settle() {
@@ -249,8 +259,9 @@ export class Scheduler {
         await this.#run.drive();
       } while (this.changed);
       const event = this.events.shift();
-      if (!event) return;
-      await this.#run.offer(event);
+      const root = this.#run;
+      if (event) await root.offer(event);
+      else if (!root.progress.early || !(await lazy("early-mail").offerKept(root))) return;
     }
   }
 }

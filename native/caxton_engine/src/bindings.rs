@@ -3,7 +3,7 @@
 use crate::{
     decode,
     encode::{self, Encoder},
-    host, import, intl, web,
+    host, import, intl, replay, web,
 };
 use caxton_wire::abi::{channel, slot};
 use rquickjs::{
@@ -41,6 +41,8 @@ impl ModuleDef for Bindings {
             "log" => log,
             "wait" => |milliseconds: f64| host::wait(milliseconds),
             "now" => || host::nanoseconds(slot::STEADY_CLOCK) as f64 / 1e6,
+            "beginReplay" => |seed: String| replay::begin(&seed),
+            "replayTime" => replay::set_time,
             "random" => web::crypto::random,
             "digest" => web::crypto::digest,
             "hmac" => web::crypto::hmac,

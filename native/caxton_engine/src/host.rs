@@ -1,5 +1,6 @@
 //! The host's three functions, as `caxton_wire::abi` describes them.
 
+use crate::replay;
 use caxton_wire::{
     Writer,
     abi::{MAX_RANDOM, channel, slot},
@@ -64,7 +65,9 @@ pub fn library(offset: usize, length: usize) -> Vec<u8> {
 }
 
 pub fn random(buffer: &mut [u8]) {
-    buffer.chunks_mut(MAX_RANDOM).for_each(|chunk| fill(slot::RANDOM, chunk));
+    if !replay::fill_random(buffer) {
+        buffer.chunks_mut(MAX_RANDOM).for_each(|chunk| fill(slot::RANDOM, chunk));
+    }
 }
 
 pub fn nanoseconds(clock: u32) -> u64 {

@@ -20,6 +20,7 @@ mod modules;
 mod node_modules;
 mod nursery;
 mod program;
+mod replay;
 mod wasi;
 mod web;
 

@@ -44,6 +44,7 @@ library![
     "lazy/body.js",
     "lazy/buffer.js",
     "lazy/commonjs.js",
+    "lazy/early-mail.js",
     "lazy/encodings.js",
     "lazy/events.js",
     "lazy/fetch.js",
@@ -61,6 +62,9 @@ library![
     "lazy/readable.js",
     "lazy/stream-parts.js",
     "lazy/subtle.js",
+    "lazy/task-options.js",
+    "lazy/task-replay.js",
+    "lazy/tasks.js",
     "lazy/transform.js",
     "lazy/writable.js",
 ];

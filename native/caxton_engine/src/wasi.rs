@@ -1,7 +1,7 @@
 //! The system calls that wasi-libc makes, answered inside the guest. Each
 //! import costs time whenever an instance is made, so the engine has few.
 
-use crate::host;
+use crate::{host, replay};
 use caxton_wire::abi::slot;
 
 const SUCCESS: i32 = 0;
@@ -17,8 +17,9 @@ macro_rules! system_calls {
 system_calls! {
     fn clock_time_get(id: u32, _precision: u64, time: *mut u64) -> i32 {
         let clock = if id == 0 { slot::WALL_CLOCK } else { slot::STEADY_CLOCK };
+        let now = replay::time().filter(|_| id == 0).unwrap_or_else(|| host::nanoseconds(clock));
         // SAFETY: libc passes the address of a `u64`.
-        unsafe { time.write(host::nanoseconds(clock)) };
+        unsafe { time.write(now) };
         SUCCESS
     }
 

@@ -9,6 +9,7 @@
 
 mod case;
 mod collator;
+mod cron;
 mod data;
 mod date;
 mod digits;
@@ -24,6 +25,7 @@ mod segmenter;
 mod value;
 mod zone;
 
+pub use cron::next_ring;
 pub use locales::Defaults;
 
 use caxton_wire::abi::MAX_INTL_REQUEST;

@@ -27,6 +27,25 @@ defmodule Caxton.Agent.CrashTest do
     assert %{"accepted" => _, "unknown" => _} = run_bank(folder, "hanging_store", 4)
   end
 
+  test "through kill -9, agents that sleep lose no message, timer or task", %{tmp_dir: folder} do
+    path = Path.join(folder, "carts.db")
+
+    accepted =
+      for run <- 1..5,
+          {"accepted", id} <-
+            run_and_kill(["test/fixtures/carts.exs", path, "#{run}"], 60 + :rand.uniform(110)),
+          do: id
+
+    platform = platform!(store: {Caxton.Stores.SQLite, path: path})
+    code = "test/fixtures/counting_cart.js"
+    start_supervised!({Agent.Kind, name: "cart", path: code, idle: 10, platform: platform})
+
+    Caxton.Carts.assert_each_once(
+      accepted,
+      &with({:ok, info} <- Agent.info({platform, &1}), do: info)
+    )
+  end
+
   # Returns the ids of the deposits by what `send` said of them. ExUnit seeds `:rand`, so
   # `mix test --seed` kills after the same numbers of deposits.
   defp run_bank(folder, trouble, kills) do
@@ -34,7 +53,9 @@ defmodule Caxton.Agent.CrashTest do
 
     outcomes =
       1..kills
-      |> Enum.flat_map(&run_and_kill([path, "#{&1}", trouble], 40 + :rand.uniform(110)))
+      |> Enum.flat_map(
+        &run_and_kill(["test/fixtures/bank.exs", path, "#{&1}", trouble], 40 + :rand.uniform(110))
+      )
       |> Enum.group_by(fn {outcome, _id} -> outcome end, fn {_outcome, id} -> id end)
 
     platform = platform!(store: {Caxton.Stores.SQLite, path: path}, tools: [clear: &{:ok, &1}])
@@ -89,7 +110,7 @@ defmodule Caxton.Agent.CrashTest do
   end
 
   defp run_and_kill(arguments, deposits) do
-    script = ["-pa", Application.app_dir(:caxton_ex, "ebin"), "test/fixtures/bank.exs"]
+    script = ["-pa", Application.app_dir(:caxton_ex, "ebin")]
     options = [:binary, :exit_status, line: 999, args: script ++ arguments]
     port = Port.open({:spawn_executable, System.find_executable("elixir")}, options)
     {:os_pid, pid} = Port.info(port, :os_pid)

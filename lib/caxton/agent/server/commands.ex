@@ -14,7 +14,7 @@ defmodule Caxton.Agent.Server.Commands do
   @type result ::
           {:done, Server.state(), Data.t()}
           | {:reload, Caxton.Module.t(), Data.t()}
-          | {:moved, Data.t()}
+          | {:moved | :retired, Data.t()}
 
   @spec run(Server.state(), Data.t(), Data.command(), Data.requester()) :: result()
   def run(:draining, data, command, requester) when command in [:suspend, :resume] do
@@ -25,6 +25,8 @@ defmodule Caxton.Agent.Server.Commands do
     refuse_while_draining(data, requester)
   end
 
+  def run(:draining, data, :retire, :kind), do: {:done, :draining, data}
+  def run(_state, data, :retire, :kind), do: {:retired, data}
   def run(state, data, :suspend, requester), do: change_state(state, :suspended, data, requester)
   def run(state, data, :resume, requester), do: change_state(state, :running, data, requester)
 
@@ -124,6 +126,8 @@ defmodule Caxton.Agent.Server.Commands do
     :gen_statem.reply(from, result)
     data
   end
+
+  def reply(data, :kind, _result), do: data
 
   def reply(data, :guest, result) do
     Mobility.tell_guest(data.agent, result)

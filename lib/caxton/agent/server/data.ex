@@ -13,18 +13,20 @@ defmodule Caxton.Agent.Server.Data do
     :throttle,
     turn: :none,
     replicas: %{},
+    runs: %{},
     queue: :queue.new(),
     commands: [],
     timers: %{}
   ]
 
   @typedoc "Who learns how a command went: a caller, the guest that asked, or only the log."
-  @type requester :: {:caller, :gen_statem.from()} | :guest | :declaration
+  @type requester :: {:caller, :gen_statem.from()} | :guest | :declaration | :kind
 
   @typedoc "A change to the agent, which is made between two turns and before any waiting mail."
   @type command ::
           :suspend
           | :resume
+          | :retire
           | {:reload, Caxton.Module.t()}
           | {:canary, Caxton.Module.t(), map()}
           | :promote
@@ -53,9 +55,20 @@ defmodule Caxton.Agent.Server.Data do
     * `:commit` tries again to store a turn that the store has refused.
     * `:job` ends the wait of the first job in the queue, which holds up all behind it.
     * `:throttle` ends a wait for fuel, and `:review` lets idle replicas go.
-    * `:restart` ends the state `:backoff`.
+    * `:restart` ends the state `:backoff`, and `:idle` may put the agent to sleep.
+    * `:tasks` rings for the next task that is due, and `:task_store` tries again to end one.
   """
-  @type timer :: :alarm | :compaction | :commit | :job | :throttle | :review | :restart
+  @type timer ::
+          :alarm
+          | :compaction
+          | :commit
+          | :job
+          | :throttle
+          | :review
+          | :restart
+          | :idle
+          | :tasks
+          | :task_store
 
   @typedoc "`startup` is nil once the agent has started."
   @type t :: %__MODULE__{
@@ -64,6 +77,7 @@ defmodule Caxton.Agent.Server.Data do
           throttle: Throttle.t() | nil,
           turn: turn(),
           replicas: %{pid() => Execution.t()},
+          runs: %{(task_id :: String.t()) => Caxton.Agent.Server.Tasks.run()},
           queue: :queue.queue(queued()),
           commands: [{command(), requester()}],
           timers: %{optional(timer()) => {reference(), due :: integer() | nil} | :queued}
@@ -71,6 +85,11 @@ defmodule Caxton.Agent.Server.Data do
 
   @spec enqueue(t(), queued()) :: t()
   def enqueue(data, job), do: %{data | queue: :queue.in(job, data.queue)}
+
+  @doc "Queues a message that the agent's own process has made, and that cannot be refused."
+  @spec add_mail(t(), Envelope.t()) :: t()
+  def add_mail(data, envelope),
+    do: enqueue(data, count_restored(mailbox(data), {:mail, envelope}))
 
   @doc "Notes in the mailbox's counters that a job has left the queue for a turn."
   @spec take(t(), Job.t()) :: :ok

@@ -7,9 +7,9 @@ defmodule Caxton.Agent.Server.Scheduler do
 
   alias Caxton.{DeliveryError, StoreError}
   alias Caxton.Agent.{Committed, Execution, Executor, Mobility, Server, Startup, State, Throttle}
-  alias Caxton.Agent.Server.{Commands, Data, Screening}
+  alias Caxton.Agent.Server.{Commands, Data, Idle, Screening, Tasks}
   alias Caxton.Durable.{Commit, StoreQuota, Upkeep}
-  alias Caxton.Platform.{Children, Config}
+  alias Caxton.Platform.{Children, Config, Flags}
   alias Caxton.Platform.Delivery.{Asks, Mailbox}
 
   @store_retry 250
@@ -48,8 +48,8 @@ defmodule Caxton.Agent.Server.Scheduler do
       {:reload, module, data} ->
         begin_turn(state, data, {:event, :migrate}, {:reload, requester}, new_code: module)
 
-      {:moved, data} ->
-        {:stop, {:shutdown, :moved}, data}
+      {gone, data} ->
+        {:stop, {:shutdown, gone}, data}
     end
   end
 
@@ -65,7 +65,7 @@ defmodule Caxton.Agent.Server.Scheduler do
   def advance(:suspended, data), do: wait(:suspended, data)
 
   def advance(state, data) do
-    if is_map_key(data.timers, :job) or not may_take_jobs?(data.agent) do
+    if is_map_key(data.timers, :job) or not may_take_jobs?(data) do
       wait(state, data)
     else
       take_job(state, data)
@@ -74,11 +74,25 @@ defmodule Caxton.Agent.Server.Scheduler do
 
   # While its platform starts or stops, a durable agent would find other agents missing. One that the
   # platform has recovered waits longer, for those that an outage has kept back.
-  defp may_take_jobs?(%State{spec: %{durable?: false}}), do: true
+  defp may_take_jobs?(%Data{agent: %State{spec: %{durable?: false}}}), do: true
 
-  defp may_take_jobs?(%State{spec: spec}) do
+  defp may_take_jobs?(%Data{agent: %State{spec: spec}} = data) do
+    platform = Config.get(spec.platform)
     stage = if match?({:recovered, _opts}, spec.owner), do: :all_recovered, else: :recovery
-    Children.alive?(Config.get(spec.platform), stage)
+    Children.alive?(platform, stage) or wanted_since?(data, Flags.get(platform, :booting_since))
+  end
+
+  # In a boot that goes on in the background, an agent with new mail does not wait for the others.
+  defp wanted_since?(_data, nil), do: false
+
+  defp wanted_since?(data, boot) do
+    case :queue.peek_r(data.queue) do
+      {:value, {:mail, %{head: %{timestamp: %DateTime{} = sent}}}} ->
+        DateTime.compare(sent, boot) != :lt
+
+      _empty_or_timer ->
+        false
+    end
   end
 
   defp take_job(state, data) do
@@ -193,8 +207,19 @@ defmodule Caxton.Agent.Server.Scheduler do
         commit(state, data, Executor.worker_exited(execution, reason), :job)
 
       %Data{} ->
-        wait(state, data)
+        case Tasks.worker_exited(data, pid, reason) do
+          {:ok, data} -> continue(state, data)
+          :error -> wait(state, data)
+        end
     end
+  end
+
+  @doc "Answers a signal, a cancellation or a task's run, without waiting for the turn to end."
+  @spec task_request(Server.state(), Data.t(), :gen_statem.from(), Tasks.request()) :: result()
+  def task_request(state, data, from, request) do
+    {reply, data} = Tasks.handle(data, request)
+    :gen_statem.reply(from, reply)
+    continue(state, data)
   end
 
   # A turn's asks end with it, even those that it did not await. They are known by the agent's name
@@ -363,7 +388,8 @@ defmodule Caxton.Agent.Server.Scheduler do
     Startup.report_started(startup, data.agent)
 
     {:next_state, state, data} = continue(state, data)
-    {:next_state, state, data, :hibernate}
+    # An agent that has been woken is about to get work.
+    if startup.launch.waking, do: wait(state, data), else: {:next_state, state, data, :hibernate}
   end
 
   ## The process's own timers
@@ -378,6 +404,16 @@ defmodule Caxton.Agent.Server.Scheduler do
   def timer_rang(state, data, :review) do
     throttle = Throttle.review(data.throttle, map_size(data.replicas))
     wait(state, plan_review(%{data | throttle: throttle}))
+  end
+
+  def timer_rang(state, data, timer) when timer in [:tasks, :task_store],
+    do: continue(state, data)
+
+  def timer_rang(state, data, :idle) do
+    case Idle.timer_rang(state, data) do
+      :sleep -> {:stop, {:shutdown, :asleep}, data}
+      {:stay, data} -> wait(state, data)
+    end
   end
 
   def timer_rang(:backoff, data, :restart), do: start_up(:starting, data)
@@ -401,8 +437,9 @@ defmodule Caxton.Agent.Server.Scheduler do
 
   # The next step comes by a message and not by a loop, so that calls are answered between turns.
   defp continue(state, data) do
+    data = Tasks.advance(data, state)
     if has_work?(state, data), do: send(self(), :advance)
-    wait(state, data |> set_alarm(state) |> plan_compaction())
+    wait(state, data |> set_alarm(state) |> plan_compaction() |> Idle.note_work())
   end
 
   defp wait(state, data), do: {:next_state, state, data}

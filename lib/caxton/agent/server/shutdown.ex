@@ -4,10 +4,10 @@ defmodule Caxton.Agent.Server.Shutdown do
 
   import Caxton.Platform.Registry.Entry
 
-  alias Caxton.Deadline
+  alias Caxton.{Deadline, Telemetry}
   alias Caxton.Agent.{Execution, Executor, Lifecycle, Mobility, State}
-  alias Caxton.Agent.Server.Data
-  alias Caxton.Durable.{Head, Inbox, StoreQuota, Upkeep}
+  alias Caxton.Agent.Server.{Data, Idle, Tasks}
+  alias Caxton.Durable.{Head, Inbox, Sleep, StoreQuota, Upkeep}
   alias Caxton.Message.Guest
   alias Caxton.Platform.{Children, Config, Janitor}
   alias Caxton.Platform.Delivery.{Asks, DeadLetter, Envelope, Mailbox, Router}
@@ -19,13 +19,30 @@ defmodule Caxton.Agent.Server.Shutdown do
   @straggler_wait 100
 
   @spec run(Data.t(), term()) :: :ok
-  def run(%Data{agent: %State{spec: spec}}, {:shutdown, why}) when why in [:moved, :called_off] do
+  def run(data, reason) do
+    Tasks.stop_all(data, reason)
+    leave(data, reason)
+  end
+
+  defp leave(%Data{agent: %State{spec: spec} = agent} = data, {:shutdown, why})
+       when why in [:asleep, :retired] do
+    platform = Config.get(spec.platform)
+    Mailbox.put_status(Data.mailbox(data), :moving)
+    outcome = Idle.store(agent)
+    close_mailbox(platform, spec.entry, [], 0)
+    Janitor.forget(platform, self())
+    Idle.remind(agent, outcome)
+    Telemetry.lifecycle(:asleep, spec.platform, State.name(agent))
+  end
+
+  defp leave(%Data{agent: %State{spec: spec}}, {:shutdown, why})
+       when why in [:moved, :called_off] do
     platform = Config.get(spec.platform)
     close_mailbox(platform, spec.entry, [], 0)
     Janitor.hand_over(platform, entry(spec.entry, :name), self())
   end
 
-  def run(%Data{agent: %State{spec: spec}} = data, reason) do
+  defp leave(%Data{agent: %State{spec: spec}} = data, reason) do
     platform = Config.get(spec.platform)
     name = entry(spec.entry, :name)
     started? = data.startup == nil
@@ -48,6 +65,10 @@ defmodule Caxton.Agent.Server.Shutdown do
 
     if reason == {:shutdown, :fenced}, do: Children.notify(platform, :recovery, {:fenced, name})
     Janitor.forget(platform, self())
+    # An agent that was woken and could not start may have accepted mail meanwhile.
+    if not started? and spec.idle != nil and data.agent.journal != nil,
+      do: Children.notify(platform, :waker, {:reminder, hd(Sleep.reminders(data.agent.journal))})
+
     if started?, do: Lifecycle.announce(data.agent, :stopped), else: :ok
   end
 
@@ -100,7 +121,7 @@ defmodule Caxton.Agent.Server.Shutdown do
 
   # A durable agent that gave up a turn will run it again, so its `shutdown` must not come first.
   defp say_goodbye(%State{spec: %{durable?: true}} = agent, [_job | _], reason) do
-    leave_journal(agent, reason)
+    leave_journal(agent, if(reason == :normal, do: :normal, else: :interrupted))
   end
 
   defp say_goodbye(agent, _given_up, :normal) do
@@ -138,6 +159,11 @@ defmodule Caxton.Agent.Server.Shutdown do
         "it stops with #{journal.outbox.count} messages unsent, which wait for its next start"
       )
     end
+  end
+
+  # An agent that is asleep when its platform stops costs the next boot nothing.
+  defp leave_journal(%State{spec: %{idle: idle}} = agent, :shutdown) when idle != nil do
+    with :unfinished <- Idle.store(agent), do: Upkeep.compact(agent.journal)
   end
 
   defp leave_journal(agent, _reason), do: Upkeep.compact(agent.journal)

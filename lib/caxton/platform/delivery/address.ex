@@ -11,12 +11,21 @@ defmodule Caxton.Platform.Delivery.Address do
 
   @typedoc "An address within one platform."
   @type local :: String.t() | {:capability | :topic, String.t()}
-  @type target :: {:ok, Entry.t(), topic :: String.t() | nil} | {:unknown, local()}
+
+  @typedoc "A target is `:refused` if it is asleep or new, and cannot be started."
+  @type target ::
+          {:ok, Entry.t(), topic :: String.t() | nil}
+          | {:unknown, local()}
+          | {:refused, name :: String.t(), {DeliveryError.reason(), detail :: String.t()}}
+
+  @typedoc "How long to wait for a sleeping agent to start. With `:leave_asleep` it counts as unknown."
+  @type patience :: timeout() | :leave_asleep
 
   @typedoc "A durable subscriber of a topic that is not running, or has yet to rejoin its groups."
   @type absent :: {:absent, name :: String.t(), topic :: String.t()}
 
   @max_receivers 10_000
+  @patience 5_000
 
   @doc "Groups the parts of an Elixir caller's address by platform."
   @spec split(term(), atom()) :: {:ok, [{atom(), [local()]}]} | {:error, String.t()}
@@ -74,22 +83,29 @@ defmodule Caxton.Platform.Delivery.Address do
     end
   end
 
-  @doc "Finds the receivers of these addresses. An agent of another tenant counts as unknown."
-  @spec resolve(Config.t(), Entry.t(), [local()]) :: [target()]
-  def resolve(platform, from, [address]), do: targets(platform, from, address)
+  @doc "Finds and wakes the receivers of these addresses. Another tenant's agent counts as unknown."
+  @spec resolve(Config.t(), Entry.t(), [local()], patience()) :: [target()]
+  def resolve(platform, from, addresses, patience \\ @patience)
+  def resolve(platform, from, [address], patience), do: targets(platform, from, address, patience)
 
-  def resolve(platform, from, addresses) do
-    addresses |> Enum.uniq() |> Enum.flat_map(&targets(platform, from, &1))
+  def resolve(platform, from, addresses, patience) do
+    addresses |> Enum.uniq() |> Enum.flat_map(&targets(platform, from, &1, for_many(patience)))
   end
 
-  @doc "Does as `resolve/3`, and also finds the durable subscribers that are not in their topics."
-  @spec resolve_with_absent(Config.t(), Entry.t(), [local()]) :: [target() | absent()]
-  def resolve_with_absent(platform, from, addresses) do
+  @doc "Does as `resolve/4`, and also finds the durable subscribers that are not in their topics."
+  @spec resolve_with_absent(Config.t(), Entry.t(), [local()], patience()) :: [target() | absent()]
+  def resolve_with_absent(platform, from, addresses, patience) do
+    patience = if match?([_one], addresses), do: patience, else: for_many(patience)
+
     Enum.flat_map(Enum.uniq(addresses), fn address ->
-      present = targets(platform, from, address)
+      present = targets(platform, from, address, patience)
       present ++ absent(platform, from, address, present)
     end)
   end
+
+  # Several agents start side by side, and each one's inbox holds its mail until it has.
+  defp for_many(:leave_asleep), do: :leave_asleep
+  defp for_many(_timeout), do: 0
 
   defp absent(platform, entry(tenant: tenant), {:topic, topic}, present) do
     present_names = MapSet.new(present, fn {:ok, entry(name: name), _topic} -> name end)
@@ -118,21 +134,33 @@ defmodule Caxton.Platform.Delivery.Address do
     count > limit
   end
 
-  defp targets(platform, entry(tenant: tenant), {:topic, topic} = group) do
+  defp targets(platform, entry(tenant: tenant), {:topic, topic} = group, _patience) do
     for {member, _data} <- Groups.visible_members(platform, tenant, group),
         do: {:ok, member, topic}
   end
 
-  defp targets(platform, from, {:capability, name} = address) do
+  defp targets(platform, from, {:capability, name} = address, _patience) do
     case Capabilities.providers(platform, from, name) do
       [provider | _busier] -> [{:ok, provider, nil}]
       [] -> [{:unknown, address}]
     end
   end
 
-  defp targets(platform, from, name) do
-    to = Names.lookup(platform, name)
-    if to != nil and Entry.sees?(from, to), do: [{:ok, to, nil}], else: [{:unknown, name}]
+  defp targets(platform, from, name, patience) do
+    case Names.lookup(platform, name) do
+      nil -> [wake(platform, from, name, patience)]
+      to -> if Entry.sees?(from, to), do: [{:ok, to, nil}], else: [{:unknown, name}]
+    end
+  end
+
+  defp wake(_platform, _from, name, :leave_asleep), do: {:unknown, name}
+
+  defp wake(platform, entry(tenant: tenant), name, timeout) do
+    case platform.waking.wake(platform, tenant, name, :message, timeout) do
+      {:ok, to} -> {:ok, to, nil}
+      :unknown -> {:unknown, name}
+      {:error, reason, detail} -> {:refused, name, {reason, detail}}
+    end
   end
 
   defp parse(name, platform) when is_binary(name), do: {platform, name}

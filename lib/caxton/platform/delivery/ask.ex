@@ -7,7 +7,7 @@ defmodule Caxton.Platform.Delivery.Ask do
   alias Caxton.{Deadline, DeliveryError, Message}
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.{Address, Asks, DeadLetter, Deadlock, Mailbox, Remote, Router}
-  alias Caxton.Platform.Registry.{Entry, Names}
+  alias Caxton.Platform.Registry.{Entry, Names, Sleepers}
 
   # Most replies come at once. A monitor is two more signals to the receiver or to its node, so the
   # asker sets one only after this many milliseconds.
@@ -74,18 +74,20 @@ defmodule Caxton.Platform.Delivery.Ask do
   @spec new(Config.t(), Entry.t(), [Address.local()], Message.t(), opts()) :: t()
   defp new(platform, entry(name: asker) = from, addresses, message, opts) do
     mode = Map.get(opts, :mode, :reply)
+    deadline = Deadline.new(opts.timeout)
     token = message.reply_with || Asks.token(if(mode == :reply, do: "ask", else: "sub"), asker)
 
     %__MODULE__{
       platform: platform,
       from: from,
       addresses: addresses,
-      targets: Map.get(opts, :targets) || Address.resolve(platform, from, addresses),
+      targets:
+        Map.get(opts, :targets) || Address.resolve(platform, from, addresses, opts.timeout),
       message: Router.stamp(%{message | reply_with: token}, from),
       own_token?: message.reply_with != nil,
       mode: mode,
       reply_to: :erlang.alias(),
-      deadline: Deadline.new(opts.timeout),
+      deadline: deadline,
       once: Map.get(opts, :once),
       on_sent: Map.get(opts, :sent)
     }
@@ -206,16 +208,22 @@ defmodule Caxton.Platform.Delivery.Ask do
         demonitor(monitors)
         outcome(reply)
 
-      {^reply_to, monitor, :process, _pid, _reason} when is_map_key(monitors, monitor) ->
+      {^reply_to, monitor, :process, _pid, reason} when is_map_key(monitors, monitor) ->
         {gone, others} = Map.pop!(monitors, monitor)
         moved = List.wrap(Names.successor(ask.platform, gone))
-        await_reply(ask, Map.merge(others, monitor(ask, moved)))
+        # An agent that has fallen asleep answers from its next process, so the wait goes on.
+        left = if moved == [] and asleep?(ask, gone, reason), do: monitors, else: others
+        await_reply(ask, Map.merge(left, monitor(ask, moved)))
     after
       Deadline.left(ask.deadline) ->
         demonitor(monitors)
         {:error, :timeout}
     end
   end
+
+  defp asleep?(_ask, _gone, {:shutdown, why}), do: why in [:asleep, :retired]
+  defp asleep?(ask, entry(name: name), :noproc), do: Sleepers.find(ask.platform, name) != nil
+  defp asleep?(_ask, _gone, _reason), do: false
 
   defp outcome(%Message{} = reply), do: {:ok, reply}
   defp outcome({:error, reason, detail}), do: {:refused, reason, detail}

@@ -12,7 +12,7 @@ defmodule Caxton.Platform.Delivery.Router do
   alias Caxton.Platform.{Config, Recorder}
   alias Caxton.Platform.Delivery.{Address, Asks, DeadLetter, Envelope, Local, Mailbox, Remote}
   alias Caxton.Platform.Delivery.SharedContent
-  alias Caxton.Platform.Registry.{Entry, Names}
+  alias Caxton.Platform.Registry.{Entry, Names, Sleepers}
 
   @typedoc "`:ask` marks a message whose sender waits for the reply, and `:answer` a reply to one."
   @type role :: :plain | :ask | :answer
@@ -38,7 +38,14 @@ defmodule Caxton.Platform.Delivery.Router do
   @typedoc "How one attempt to deliver went. `:moving` tells the sender to wait and try again."
   @type verdict :: :ok | {:error, DeliveryError.reason() | :moving, DeadLetter.detail()}
 
-  @transient_reasons [:mailbox_full, :rate_limited, :noproc, :unknown_receiver, :timeout]
+  @transient_reasons [
+    :mailbox_full,
+    :rate_limited,
+    :noproc,
+    :unknown_receiver,
+    :timeout,
+    :quota_exceeded
+  ]
 
   @doc "The milliseconds for which a sender waits for a durable receiver's store, unless it says."
   @spec store_timeout() :: timeout()
@@ -83,6 +90,11 @@ defmodule Caxton.Platform.Delivery.Router do
     )
 
     {:error, DeadLetter.record(platform, message, address, :unknown_receiver)}
+  end
+
+  def deliver(platform, from, {:refused, name, {reason, detail}}, message, _role, _opts) do
+    Recorder.message(platform, from, nil, %{message | receiver: name}, reason)
+    {:error, DeadLetter.record(platform, message, name, reason, detail)}
   end
 
   def deliver(platform, from, {:ok, entry(name: name) = to, topic}, message, role, opts) do
@@ -200,7 +212,7 @@ defmodule Caxton.Platform.Delivery.Router do
   defp reach(platform, from, to, message, role, opts) do
     case attempt(platform, from, to, message, role, opts) do
       {:error, :moving, _detail} ->
-        follow_move(platform, from, message, role, opts, move_deadline(opts))
+        follow_move(platform, from, message, role, opts, move_deadline(platform, message, opts))
 
       verdict ->
         verdict
@@ -219,30 +231,35 @@ defmodule Caxton.Platform.Delivery.Router do
     end
   end
 
-  defp move_deadline(opts) do
-    min(Deadline.new(Mailbox.longest_move() + 2_000), Map.get(opts, :deadline, :infinity))
+  # Falling asleep is a write to the store, so a sender waits for it as long as for any other.
+  defp move_deadline(platform, message, opts) do
+    longest =
+      if Sleepers.find(platform, message.receiver),
+        do: Local.store_timeout(opts),
+        else: Mailbox.longest_move() + 2_000
+
+    min(Deadline.new(longest), Map.get(opts, :deadline, :infinity))
   end
 
-  # While the receiver moves, the sender waits, and then looks it up again.
+  # While the receiver moves or falls asleep, the sender waits, and then looks it up again.
   defp follow_move(platform, from, message, role, opts, deadline) do
     Process.sleep(1)
-    to = Names.lookup(platform, message.receiver)
 
-    cond do
-      to == nil or not Entry.sees?(from, to) ->
+    case {Address.resolve(platform, from, [message.receiver], Deadline.left(deadline)),
+          Deadline.passed?(deadline)} do
+      {[{:unknown, _name}], _late?} ->
         {:error, :unknown_receiver, nil}
 
-      Deadline.passed?(deadline) ->
+      {[{:refused, _name, {reason, detail}}], _late?} ->
+        {:error, reason, detail}
+
+      {[_found], true} ->
         {:error, if(is_map_key(opts, :deadline), do: :timeout, else: :noproc),
-         "the receiver is still moving"}
+         "the receiver is still moving or falling asleep"}
 
-      true ->
-        case attempt(platform, from, to, message, role, opts) do
-          {:error, :moving, _detail} ->
-            follow_move(platform, from, message, role, opts, deadline)
-
-          verdict ->
-            verdict
+      {[{:ok, to, _topic}], false} ->
+        with {:error, :moving, _detail} <- attempt(platform, from, to, message, role, opts) do
+          follow_move(platform, from, message, role, opts, deadline)
         end
     end
   end
