@@ -211,6 +211,21 @@ defmodule Mix.Caxton.CLITest do
         do: assert(elem(mix([task, "--help"]), 1) =~ "mix caxton.#{task}")
   end
 
+  test "a kind is deployed, listed and erased", %{tmp_dir: dir} do
+    connect(api!([], store: {Caxton.Stores.SQLite, path: "#{dir}/db"}).url, "deployer")
+    File.write!(file = "#{dir}/cart.js", "export const onMessage = (msg) => 1")
+
+    assert {0, "Deployed cart\n"} =
+             mix(["deploy", file | ~w(--name cart --kind --idle 1s --max-agents 5)])
+
+    assert {0, _reply} = mix(~w(send --to cart/1 --wait-reply --content 1))
+    assert {0, table} = mix(["kinds"])
+    assert table =~ ~r/^cart +- +1000 +5/m
+    assert {0, "cart/1\n"} = mix(~w(kinds cart))
+    assert {0, "Erased cart\n"} = mix(~w(kinds cart --erase))
+    assert {0, "There are no kinds.\n"} = mix(["kinds"])
+  end
+
   @tag :capture_log
   test "dead letters are listed as text, redelivered and discarded", %{tmp_dir: dir} do
     connect(

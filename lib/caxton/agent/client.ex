@@ -5,7 +5,7 @@ defmodule Caxton.Agent.Client do
   import Caxton.Platform.Registry.Entry
 
   alias Caxton.{Bounded, Codec, Deadline, DeliveryError, MigrationError}
-  alias Caxton.Agent.{Spec, State, Waking}
+  alias Caxton.Agent.{Spec, TaskLog, Waking}
   alias Caxton.Agent.Server.Data
   alias Caxton.Durable.{DeadLetters, Roster, Sleep, StoreHealth}
   alias Caxton.Platform.{AgentSupervisor, Children, Config, Janitor, Peers}
@@ -182,35 +182,44 @@ defmodule Caxton.Agent.Client do
 
   defp unknown(name), do: {:error, %DeliveryError{reason: :unknown_receiver, receiver: name}}
 
+  # The agent may wake while it is read, and is then asked itself.
   defp describe_asleep(platform, name, timeout) do
-    peek = fn -> Sleep.peek(platform.name, entry(name: name), name) end
+    peek = fn -> Sleep.peek(platform.name, name) end
+    result = Sleepers.find(platform, name) && Bounded.run(peek, timeout)
 
-    case Sleepers.find(platform, name) && Bounded.run(peek, timeout) do
-      {:ok, {:ok, {journal, committed}}} -> {:ok, asleep_details(name, journal, committed)}
-      {:ok, {:error, error}} -> {:error, error}
-      :timeout -> {:error, StoreHealth.silence()}
-      _no_such_agent -> unknown(name)
+    case {Names.lookup(platform, name), result} do
+      {entry() = woken, _result} -> woken
+      {nil, {:ok, {:ok, %{} = stored}}} -> {:ok, asleep_details(name, stored)}
+      {nil, {:ok, {:error, error}}} -> {:error, error}
+      {nil, :timeout} -> {:error, StoreHealth.silence()}
+      {nil, _no_such_agent} -> unknown(name)
     end
   end
 
-  defp asleep_details(name, journal, committed) do
+  defp asleep_details(name, %{committed: committed} = stored) do
     groups = Map.keys(committed.groups)
 
-    Map.merge(State.details(%State{journal: journal, committed: committed}), %{
+    %{
       name: name,
+      kind: :guest,
       pid: nil,
       node: nil,
-      tenant: journal.head.tenant,
+      tenant: stored.tenant,
       status: :asleep,
-      mailbox: 0,
       state: Codec.decode!(committed.state),
       timers: Enum.sort(Map.keys(committed.timers)),
+      tasks: TaskLog.summaries(committed.tasks),
       capabilities: for({:capability, capability} <- groups, do: capability),
       subscriptions: for({:topic, topic} <- groups, do: topic),
+      dead_letters: stored.dead_letters,
+      canary: nil,
+      replicas: 1,
+      mailbox: 0,
+      outbox: 0,
       turns: 0,
       failures: 0,
       fuel: 0
-    })
+    }
   end
 
   defp on_its_node(platform, entry(node: nil) = entry, {:info, timeout}),

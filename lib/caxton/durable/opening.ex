@@ -48,10 +48,8 @@ defmodule Caxton.Durable.Opening do
     with :ok <- check_store(store),
          {:ok, found} <- Records.read_all(store, [Keys.owner(name), Keys.journal(name)]),
          {:ok, journal, mail} <- take(spec, module, mode, found),
-         {:ok, journal} <- load_work(journal),
          {:ok, module} <- load_code(journal, module),
-         :ok <- Roster.ensure_subscribers(Config.get(store)),
-         :ok <- DropBox.check(Config.get(store), name) do
+         :ok <- Roster.ensure_subscribers(Config.get(store)) do
       announce(Config.get(store), journal)
       {:ok, journal, stored(journal, spec, module, List.wrap(journal.values["held"]) ++ mail)}
     end
@@ -108,7 +106,9 @@ defmodule Caxton.Durable.Opening do
     with {:ok, journal, _values} <- from_record(blank(spec, record), record),
          :ok <- Lease.hold(spec.platform),
          {:ok, epoch} <- claim_asleep(spec, owner),
-         {:ok, journal} <- Journal.flush(put_in(journal.head.epoch, epoch)) do
+         {:ok, journal} <- Journal.flush(put_in(journal.head.epoch, epoch)),
+         {:ok, journal} <-
+           if(no_work?(journal.head), do: {:ok, journal}, else: load_work(journal)) do
       {:ok, journal, []}
     else
       {:error, %StoreError{reason: :conflict}} -> take(spec, module, :start, :unread)
@@ -128,18 +128,24 @@ defmodule Caxton.Durable.Opening do
          :ok <- index(spec, record, epoch),
          {:ok, journal} <- take_over(spec, module, epoch),
          {:ok, journal} <- Journal.flush(journal),
-         {:ok, mail, spent} <- Inbox.load(store, name, journal.head.read) do
+         {:ok, journal} <- load_work(journal),
+         {:ok, mail, spent} <- Inbox.load(store, name, journal.head.read),
+         :ok <- DropBox.check(Config.get(store), name) do
       old_key = if spec.idle != nil and epoch > 1, do: [Keys.awake(epoch - 1, name)], else: []
       {:ok, %{journal | trash: old_key ++ spent ++ journal.trash}, mail}
     end
   end
 
-  # The two writes are made at once, so that they can share a sync.
-  defp claim_asleep(%Spec{platform: store} = spec, owner) do
-    key = Keys.awake(owner.value["epoch"] + 1, Spec.name(spec))
+  # A sleeping agent's outbox is empty, and each task is a user of a program.
+  defp no_work?(head), do: head.buried == 0 and head.programs == [] and Parts.keys(head) == []
+
+  # The calls are made at once, so that the two writes can share a sync.
+  defp claim_asleep(%Spec{platform: store, entry: entry(name: name)}, owner) do
+    key = Keys.awake(owner.value["epoch"] + 1, name)
     marking = Task.async(fn -> Reminders.put(store, [key]) end)
-    claimed = Owner.succeed(store, Spec.name(spec), owner)
-    with :ok <- Task.await(marking, :infinity), do: claimed
+    checking = Task.async(fn -> DropBox.check(Config.get(store), name) end)
+    claimed = Owner.succeed(store, name, owner)
+    Enum.find(Task.await_many([marking, checking], :infinity), claimed, &(&1 != :ok))
   end
 
   defp announce(platform, %Journal{head: head} = journal) do
@@ -318,14 +324,14 @@ defmodule Caxton.Durable.Opening do
     name = Journal.name(journal)
 
     with {:ok, keys} <- Deferred.list(journal.head.deferred, store, Keys.work(name)),
+         {:ok, tasks} <- Tasks.load(store, name, journal.head, keys),
          batches = Enum.chunk_every(with_prefix(keys, Keys.outbox(name)), 50),
          {:ok, outbox} <- UntilError.reduce(batches, %Outbox{}, &load_items(journal, &1, &2)) do
       prefix = Keys.dead_letter(name, "")
       ids = Enum.map(with_prefix(keys, prefix), &String.replace_prefix(&1, prefix, ""))
       orphans = with_prefix(keys, Keys.part(name, "")) -- Parts.keys(journal.head)
       journal = %{journal | outbox: outbox, outbox_bytes_counted: outbox.bytes}
-      journal = %{journal | dead_letters: ids, trash: orphans ++ journal.trash}
-      Tasks.load(journal, with_prefix(keys, Keys.tasks(name)))
+      {:ok, %{journal | dead_letters: ids, tasks: tasks, trash: orphans ++ journal.trash}}
     end
   end
 

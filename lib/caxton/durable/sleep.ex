@@ -42,13 +42,16 @@ defmodule Caxton.Durable.Sleep do
     end
   end
 
-  @doc "Reads the journal of an agent that has no process. Returns nil unless it is to run again."
-  @spec peek(Store.name(), Caxton.Platform.Registry.Entry.t(), String.t()) ::
-          Store.result({Journal.t(), Committed.t()} | nil)
-  def peek(store, entry, name) do
+  @doc "Reads what an agent with no process has committed. Returns nil unless it is to run again."
+  @spec peek(Store.name(), String.t()) ::
+          Store.result(
+            %{committed: Committed.t(), tenant: String.t() | nil, dead_letters: non_neg_integer()}
+            | nil
+          )
+  def peek(store, name) do
     case Records.read(store, Keys.journal(name)) do
       {:ok, %{format: 2, value: %{"status" => "running"} = value}} ->
-        read(%Journal{store: store, entry: entry, head: Head.from_data(value)}, name)
+        read(store, name, Head.from_data(value))
 
       {:ok, _absent_or_stopped} ->
         {:ok, nil}
@@ -58,14 +61,18 @@ defmodule Caxton.Durable.Sleep do
     end
   end
 
-  defp read(%Journal{store: store, head: head} = journal, name) do
+  defp read(store, name, head) do
     with {:ok, values} <- Parts.load(store, head),
          {:ok, keys} <- Deferred.list(head.deferred, store, Keys.work(name)),
-         under = fn prefix -> Enum.filter(keys, &String.starts_with?(&1, prefix)) end,
-         {:ok, journal} <- Tasks.load(journal, under.(Keys.tasks(name))) do
+         {:ok, tasks} <- Tasks.load(store, name, head, keys) do
       {_groups, offered} = values["groups"]
-      committed = %{Parts.to_committed(values, offered) | tasks: journal.tasks}
-      {:ok, {%{journal | dead_letters: under.(Keys.dead_letter(name, ""))}, committed}}
+
+      {:ok,
+       %{
+         committed: %{Parts.to_committed(values, offered) | tasks: tasks},
+         tenant: head.tenant,
+         dead_letters: Enum.count(keys, &String.starts_with?(&1, Keys.dead_letter(name, "")))
+       }}
     end
   end
 end

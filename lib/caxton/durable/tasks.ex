@@ -8,7 +8,19 @@ defmodule Caxton.Durable.Tasks do
   alias Caxton.{Store, UntilError}
   alias Caxton.Agent.TaskLog
   alias Caxton.Codec.Bytes
-  alias Caxton.Durable.{Journal, Keys, Outbox, OutboxItems, Programs, Records, StoreQuota}
+
+  alias Caxton.Durable.{
+    Deferred,
+    Head,
+    Journal,
+    Keys,
+    Outbox,
+    OutboxItems,
+    Programs,
+    Records,
+    StoreQuota
+  }
+
   alias Caxton.Platform.Config
 
   @doc "Has the next write of the head make the stored tasks these."
@@ -47,26 +59,37 @@ defmodule Caxton.Durable.Tasks do
     end
   end
 
-  @doc "Reads the tasks from their keys, which must be sorted."
-  @spec load(Journal.t(), [Store.key()]) :: Store.result(Journal.t())
-  def load(journal, keys) do
+  @doc "Reads an agent's tasks, given the sorted keys of its work."
+  @spec load(Store.name(), String.t(), Head.t(), [Store.key()]) :: Store.result(TaskLog.all())
+  def load(store, agent, head, keys) do
+    prefix = Keys.tasks(agent)
+
     keys
+    |> Enum.filter(&String.starts_with?(&1, prefix))
     |> Enum.group_by(&Keys.task_id/1)
-    |> UntilError.reduce(journal, fn {id, keys}, journal ->
-      with {:ok, task} <- load_one(journal, id, keys), do: {:ok, put_in(journal.tasks[id], task)}
+    |> UntilError.reduce(%{}, fn {id, keys}, tasks ->
+      with :ok <- check_whole(agent, id, keys),
+           {:ok, records} <- Deferred.read(head.deferred, store, keys),
+           {:ok, task} <- restore(store, id, records) do
+        {:ok, Map.put(tasks, id, task)}
+      end
     end)
   end
 
-  defp load_one(journal, id, keys) do
-    with :ok <- check_whole(journal, id, keys),
-         {:ok, [[first, code] | rest]} <- Journal.read(journal, keys),
-         {:ok, module} <- Programs.load(journal.store, Records.to_term(code)) do
+  # One who reads beside the agent may find a task half deleted.
+  defp restore(store, id, records) do
+    with [[first, code] | rest] <- records,
+         false <- nil in rest,
+         {:ok, module} <- Programs.load(store, Records.to_term(code)) do
       {:ok, TaskLog.restore(id, module, for(%Bytes{data: wire} <- [first | rest], do: wire))}
+    else
+      {:error, error} -> {:error, error}
+      _incomplete -> Records.damaged(id, "is not a whole task")
     end
   end
 
-  defp check_whole(journal, id, keys) do
-    case Enum.map(0..(length(keys) - 1), &key(journal, id, &1)) -- keys do
+  defp check_whole(agent, id, keys) do
+    case Enum.map(0..(length(keys) - 1), &Keys.task(agent, id, &1)) -- keys do
       [] -> :ok
       [missing | _] -> Records.damaged(missing, "is missing")
     end

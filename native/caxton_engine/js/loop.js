@@ -5,13 +5,15 @@ import host from "./host.js";
 /** @typedef {{ id: number, due: number, period?: number, callback: Function, args: unknown[], scope: any }} Timer */
 /** @typedef {{ resolve(value: any): void, reject(reason: unknown): void, error: Error, scope: any }} Request */
 
+/** @typedef {{ scope: any, enter(scope: any): void, drive(): boolean }} Task */
+
 /**
  * The task that this call runs. Each timer and request remembers the task's scope, which is entered again for it.
- * @type {{ scope: any, enter(scope: any): void, drive(): boolean } | undefined}
+ * @type {Task | undefined}
  */
 let task;
 
-/** @param {typeof task} run */
+/** @param {Task} run */
 export function supervise(run) {
   task = run;
 }

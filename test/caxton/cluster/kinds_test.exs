@@ -43,6 +43,26 @@ defmodule Caxton.Cluster.KindsTest do
     assert Enum.all?([a, b, c], &(counts[&1.node] > 5))
   end
 
+  test "a task goes on after its agent has moved, durable or not", %{tmp_dir: folder} do
+    [a, b, _c] = start_cluster!(folder, 15)
+
+    source = """
+    export const tasks = { async work(input, step) { return [await step.run("draw", Math.random), await step.waitFor("go")] } };
+    export const onMessage = (msg, ctx) => ctx.spawn("work");
+    export const onTask = ({result}, ctx) => { ctx.state.result = result };
+    """
+
+    for opts <- [[], [durable: true], [durable: true, idle: 300]] do
+      name = start!(a, source, opts)
+      id = ask!(a, name)
+      eventually(fn -> match?([%{status: :waiting}], info!(a, name).tasks) end)
+      assert call(a, Agent, :migrate, [name, b.node]) == :ok
+      if opts[:idle], do: eventually(fn -> info!(a, name).status == :asleep end)
+      assert call(a, Agent, :signal, [name, id, "go", 1]) == :ok
+      assert [_drawn, 1] = eventually(fn -> info!(a, name).state["result"] end)
+    end
+  end
+
   test "when a node is killed, every message, timer and task takes effect once", %{
     tmp_dir: folder
   } do

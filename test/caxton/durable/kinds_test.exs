@@ -257,6 +257,10 @@ defmodule Caxton.Durable.KindsTest do
     eventually(fn -> length(Agent.list(platform: p)) == 400 end)
   end
 
+  test "sleep works on the file store", %{tmp_dir: folder} do
+    Caxton.Carts.assert_sleep_works({Caxton.Stores.File, path: "#{folder}/files"})
+  end
+
   test "wrong options are refused", %{platform: p} do
     for opts <- [[name: "a/b"], [durable: false], [idle: 0], [replicas: []]] do
       opts = Keyword.merge([name: "cart", source: adder(), platform: p], opts)

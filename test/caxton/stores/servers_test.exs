@@ -18,6 +18,10 @@ defmodule Caxton.Stores.PostgresTest do
     %{store: {Postgres, repo: Repo, table: "public.Agents"}}
   end
 
+  test "agents of a kind sleep, and wake for their timers and tasks", %{store: store} do
+    Caxton.Carts.assert_sleep_works(store)
+  end
+
   test "a table's name cannot hold SQL" do
     assert_raise ArgumentError, fn -> Postgres.up(table: ~s(a"; DROP TABLE b; --)) end
   end
@@ -32,6 +36,10 @@ defmodule Caxton.Stores.RedisTest do
   setup_all do
     {:ok, connection} = :eredis.start_link(~c"127.0.0.1", Caxton.Servers.redis())
     %{store: {Caxton.Stores.Redis, command: &:eredis.q(connection, &1)}}
+  end
+
+  test "agents of a kind sleep, and wake for their timers and tasks", %{store: store} do
+    Caxton.Carts.assert_sleep_works(store)
   end
 end
 
@@ -76,6 +84,10 @@ defmodule Caxton.Stores.S3Test do
          endpoint: endpoint,
          credentials: fn -> %{access_key_id: "test", secret_access_key: "test"} end}
     }
+  end
+
+  test "agents of a kind sleep, and wake for their timers and tasks", %{store: store} do
+    Caxton.Carts.assert_sleep_works(store)
   end
 
   test "a missing bucket is an error, and not an absent key", %{store: {S3, opts}} do

@@ -22,7 +22,7 @@ defmodule Caxton.Web.AccessTest do
     {:post, "agents/{id}/migrate", %{node: "nonode@nohost"}, ~w(admin)},
     {:post, "messages", :message, ~w(admin deployer operator)},
     {:post, "messages/ask", :message, ~w(admin deployer operator)},
-    {:post, "mcp", %{jsonrpc: "2.0", id: 1, method: "ping"}, @all},
+    {:post, "mcp", %{jsonrpc: "2.0", id: 1, method: "ping"}, ~w(admin deployer operator)},
     {:get, "conversations", nil, ~w(admin deployer operator)},
     {:get, "conversations/{id}", nil, ~w(admin deployer operator)},
     {:get, "metrics", nil, @all},

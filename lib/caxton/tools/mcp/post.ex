@@ -87,7 +87,7 @@ defmodule Caxton.Tools.MCP.Post do
 
   defp read_events(stream, bytes, rest, id, tell) do
     # The end of the stream ends its last event too.
-    {texts, stream} = EventStream.feed(stream, if(rest, do: bytes, else: bytes <> "\n\n"))
+    {texts, stream} = EventStream.feed(stream, if(rest == nil, do: bytes <> "\n\n", else: bytes))
     outcome = texts |> Enum.flat_map(&Transport.messages/1) |> deliver(id, tell)
 
     cond do
