@@ -28,7 +28,8 @@ defmodule Caxton.Telemetry do
   | `[:caxton, :store]` | | `store`, `operation`, `keys` |
 
   A turn's `cause` is `:message`, `:timer`, `:hook`, `:init`, `:migrate` or `:shutdown`, and its
-  `message` has no content. `cpu_time` leaves out waits and tools. A call that times out reports
+  `message` has no content. Each run of a task is reported as a turn whose cause is `:task`.
+  `cpu_time` leaves out waits and tools. A call that times out reports
   its fuel rounded down. A fetch has a span for each hop, which ends with the response's head. It
   ends with the exit `:aborted` if its guest cancels it before then.
 
@@ -41,7 +42,7 @@ defmodule Caxton.Telemetry do
   | `[:caxton, :dead_letter, :dropped]` | It has dropped one, for the `reason` `:too_many` or `:too_old` | `platform`, `agent`, `id`, `reason` |
   | `[:caxton, :refusal]` | A gateway refused a request. `door` is `:api` or `:fipa` | `platform`, `door`, `status`, `reason`, `peer` |
   | `[:caxton, :tenant, :refusal]` | A [quota](tenants.md#quotas) or a limit of the node refused something. `limit` is the setting's name | `tenant`, `limit` |
-  | `[:caxton, :agent, event]` | An agent has `:started`, `:suspended`, `:resumed`, `:reloaded`, `:canary_rolled_back`, `:moved`, `:cloned` or `:stopped` | `platform`, `agent` |
+  | `[:caxton, :agent, event]` | An agent has `:started`, `:suspended`, `:resumed`, `:reloaded`, `:canary_rolled_back`, `:moved`, `:cloned`, fallen `:asleep`, `:woken` or `:stopped` | `platform`, `agent` |
   | `[:caxton, :cluster, event]` | A node has `:joined` or `:left`, or is `:lost` or `:forgotten` | `platform`, `node`, `status` |
   | `[:caxton, :cluster, :conflict]` | This node's agent lost its name to one on `node` | `platform`, `agent`, `node`, `state` |
   | `[:caxton, :guest, :metric]` | A turn committed a metric, whose `value` is the measurement | `platform`, `agent`, `tenant`, `kind`, `name` |

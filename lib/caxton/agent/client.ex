@@ -8,7 +8,7 @@ defmodule Caxton.Agent.Client do
   alias Caxton.Agent.{Spec, TaskLog, Waking}
   alias Caxton.Agent.Server.Data
   alias Caxton.Durable.{DeadLetters, Roster, Sleep, StoreHealth}
-  alias Caxton.Platform.{AgentSupervisor, Children, Config, Janitor, Peers}
+  alias Caxton.Platform.{AgentSupervisor, Children, Config, Flags, Janitor, Peers}
   alias Caxton.Platform.Delivery.{Address, Mailbox}
   alias Caxton.Platform.Registry.{Entry, Groups, Names, Ownership, Sleepers, Stranded}
   alias Caxton.Store.Opened
@@ -44,7 +44,14 @@ defmodule Caxton.Agent.Client do
 
   @spec info(name(), timeout()) :: {:ok, map()} | {:error, Exception.t()}
   def info(name, timeout) do
-    with_agent(name, &on_its_node(&1, &2, {:info, timeout}), &describe_asleep(&1, &2, timeout))
+    # An agent that a boot has yet to bring back is not asleep, and may have mail.
+    absent = fn platform, name ->
+      if Flags.get(platform, :booting_since) != nil and Sleepers.find(platform, name) == :stored,
+        do: wake(platform, name),
+        else: describe_asleep(platform, name, timeout)
+    end
+
+    with_agent(name, &on_its_node(&1, &2, {:info, timeout}), absent)
   end
 
   @doc "Gives a task a signal, or cancels it."

@@ -14,7 +14,7 @@ defmodule Caxton.Protocols.Auction do
   alias Caxton.Message.Fields
   alias Caxton.Platform.Config
   alias Caxton.Platform.Delivery.{Address, Asks, Followers, Router}
-  alias Caxton.Platform.Registry.{Capabilities, Entry, Names}
+  alias Caxton.Platform.Registry.{Capabilities, Entry, Names, Sleepers}
   alias Caxton.Protocols.{ContractNet, Dialogue}
 
   @own_options [
@@ -162,10 +162,14 @@ defmodule Caxton.Protocols.Auction do
     end
   end
 
-  defp handle_event({{:bidder_down, bidder}, _monitor, :process, _pid, _reason}, auction) do
+  defp handle_event({{:bidder_down, bidder}, _monitor, :process, _pid, reason}, auction) do
+    name = entry(bidder, :name)
+
     case Names.successor(auction.platform, bidder) do
       nil ->
-        feed(auction, {:lost, entry(bidder, :name), :noproc})
+        if Sleepers.fell_asleep?(auction.platform, name, reason),
+          do: {:noreply, auction},
+          else: feed(auction, {:lost, name, :noproc})
 
       migrated ->
         monitor(migrated)

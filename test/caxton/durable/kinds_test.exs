@@ -252,6 +252,7 @@ defmodule Caxton.Durable.KindsTest do
     start_supervised!({Caxton.Platform, name: p, store: context.store})
     assert length(Agent.list(platform: p)) < 400
     assert content!({p, "a99"}, 1) == 2
+    assert {:ok, %{status: :running}} = Agent.info({p, "a98"})
     assert {:error, %{reason: :unknown_receiver}} = tell({p, "nobody"}, 1)
     FlakyStore.set(switch, :up)
     eventually(fn -> length(Agent.list(platform: p)) == 400 end)
@@ -259,6 +260,29 @@ defmodule Caxton.Durable.KindsTest do
 
   test "sleep works on the file store", %{tmp_dir: folder} do
     Caxton.Carts.assert_sleep_works({Caxton.Stores.File, path: "#{folder}/files"})
+  end
+
+  test "a bidder or an asked agent may sleep before it answers", %{platform: p} do
+    kind!(p,
+      source: """
+      export function onMessage(msg, ctx) {
+        if (msg.performative.startsWith("accept")) return "done";
+        ctx.state.question = msg;
+        ctx.setTimer("answer", {after: 200});
+      }
+      export function onTimer(name, ctx) {
+        const {sender, reply_with, conversation_id} = ctx.state.question;
+        ctx.send(sender, {performative: "propose", content: 1, in_reply_to: reply_with, conversation_id});
+      }
+      """
+    )
+
+    assert {:ok, %{performative: :propose}} = Agent.ask({p, "cart/1"}, [], timeout: 20_000)
+
+    assert {:ok, award} =
+             Caxton.Protocol.contract_net([{p, "cart/1"}], 1, timeout: 20_000, choose: &hd/1)
+
+    assert [%{content: "done"}] = award.results
   end
 
   test "wrong options are refused", %{platform: p} do

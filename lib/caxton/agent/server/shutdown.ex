@@ -30,6 +30,7 @@ defmodule Caxton.Agent.Server.Shutdown do
     Mailbox.put_status(Data.mailbox(data), :moving)
     outcome = Idle.store(agent)
     close_mailbox(platform, spec.entry, [], 0)
+    Enum.each(:queue.to_list(data.queue) ++ mail_in_transit(), &refuse_if_unstored(platform, &1))
     Janitor.forget(platform, self())
     Idle.remind(agent, outcome)
     Telemetry.lifecycle(:asleep, spec.platform, State.name(agent))
@@ -71,6 +72,21 @@ defmodule Caxton.Agent.Server.Shutdown do
 
     if started?, do: Lifecycle.announce(data.agent, :stopped), else: :ok
   end
+
+  defp mail_in_transit do
+    receive do
+      {:caxton_mail, envelope} -> [{:mail, envelope} | mail_in_transit()]
+    after
+      0 -> []
+    end
+  end
+
+  # An ask that has bypassed the inbox would not reach the agent's next process.
+  defp refuse_if_unstored(platform, {:mail, %Envelope{sequence_key: nil, head: head}}),
+    do:
+      Asks.refuse(platform, head, {:error, :noproc, "the agent's kind has ended or was replaced"})
+
+  defp refuse_if_unstored(_platform, _stored), do: :ok
 
   # Another process has the agent's name or its journal, so this one must do nothing more.
   defp replaced?(reason), do: reason in [{:shutdown, :fenced}, {:shutdown, :duplicate}]

@@ -19,7 +19,7 @@ defmodule Caxton.Agent.Server.Tasks do
   @store_retry 250
   @longest_timer 3_600_000
 
-  @typedoc "`tag` tells a run from an earlier one of its task. `stored?` says that it has stored a record."
+  @typedoc "`tag` tells a run from an earlier one of its task. `stored?` says that it had a record to store."
   @type run :: %{execution: Execution.t(), tag: reference(), stored?: boolean()}
 
   @type request ::
@@ -56,8 +56,15 @@ defmodule Caxton.Agent.Server.Tasks do
       changed = if record, do: put_in(changed.runs[id].stored?, true), else: changed
       {{:ok, TaskLog.since(tasks(changed)[id], seen)}, changed}
     else
-      {{:error, error}, data} -> {{:error, error}, data}
-      _another_run -> {{:error, :not_found}, data}
+      # A run that waits for the store until its time is up is not at fault, and is tried again.
+      {{:error, %StoreError{} = error}, data} ->
+        {{:error, error}, put_in(data.runs[id].stored?, true)}
+
+      {{:error, error}, data} ->
+        {{:error, error}, data}
+
+      _another_run ->
+        {{:error, :not_found}, data}
     end
   end
 

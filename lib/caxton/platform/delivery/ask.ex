@@ -212,7 +212,8 @@ defmodule Caxton.Platform.Delivery.Ask do
         {gone, others} = Map.pop!(monitors, monitor)
         moved = List.wrap(Names.successor(ask.platform, gone))
         # An agent that has fallen asleep answers from its next process, so the wait goes on.
-        left = if moved == [] and asleep?(ask, gone, reason), do: monitors, else: others
+        asleep? = moved == [] and Sleepers.fell_asleep?(ask.platform, entry(gone, :name), reason)
+        left = if asleep?, do: monitors, else: others
         await_reply(ask, Map.merge(left, monitor(ask, moved)))
     after
       Deadline.left(ask.deadline) ->
@@ -220,10 +221,6 @@ defmodule Caxton.Platform.Delivery.Ask do
         {:error, :timeout}
     end
   end
-
-  defp asleep?(_ask, _gone, {:shutdown, why}), do: why in [:asleep, :retired]
-  defp asleep?(ask, entry(name: name), :noproc), do: Sleepers.find(ask.platform, name) != nil
-  defp asleep?(_ask, _gone, _reason), do: false
 
   defp outcome(%Message{} = reply), do: {:ok, reply}
   defp outcome({:error, reason, detail}), do: {:refused, reason, detail}

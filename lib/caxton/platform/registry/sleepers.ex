@@ -21,6 +21,12 @@ defmodule Caxton.Platform.Registry.Sleepers do
     end
   end
 
+  @doc "Whether an agent whose process a monitor has seen end with this reason is only asleep."
+  @spec fell_asleep?(Config.t(), String.t(), term()) :: boolean()
+  def fell_asleep?(_platform, _name, {:shutdown, why}), do: why in [:asleep, :retired]
+  def fell_asleep?(platform, name, :noproc), do: find(platform, name) != nil
+  def fell_asleep?(_platform, _name, _reason), do: false
+
   @doc "Whether this node may have any such name."
   @spec any?(Config.t()) :: boolean()
   def any?(platform), do: Flags.get(platform, :has_sleepers?) == true
