@@ -72,7 +72,7 @@ defmodule Caxton.Durable.Posting do
     targets =
       Address.resolve_with_absent(context.platform, context.from, outgoing.to, :leave_asleep)
 
-    by_way = Enum.group_by(targets, &way(&1, role))
+    by_way = Enum.group_by(targets, &way(&1, role, journal.outbox))
     [direct, nowhere, stored] = Enum.map([:direct, :nowhere, :outbox], &Map.get(by_way, &1, []))
 
     deliveries = Enum.reduce(direct, deliveries, &[{&1, message, role} | &2])
@@ -84,15 +84,21 @@ defmodule Caxton.Durable.Posting do
     end
   end
 
-  defp way(_target, :answer), do: :direct
-  defp way({:ok, entry, _topic}, _role), do: if(Entry.durable?(entry), do: :outbox, else: :direct)
-  defp way({:absent, _name, _topic}, _role), do: :outbox
+  defp way(_target, :answer, _outbox), do: :direct
 
-  defp way({:unknown, name}, _role) when is_binary(name) and byte_size(name) in 1..255 do
+  # Mail may wait from when the receiver was absent, and later mail must not overtake it.
+  defp way({:ok, entry(name: name) = entry, _topic}, _role, outbox) do
+    {waiting, _bytes} = Outbox.waiting(outbox, name)
+    if Entry.durable?(entry) or waiting > 0, do: :outbox, else: :direct
+  end
+
+  defp way({:absent, _name, _topic}, _role, _outbox), do: :outbox
+
+  defp way({:unknown, name}, _role, _outbox) when is_binary(name) and byte_size(name) in 1..255 do
     if Names.anonymous?(name), do: :nowhere, else: :outbox
   end
 
-  defp way({:unknown, _address}, _role), do: :nowhere
+  defp way({:unknown, _address}, _role, _outbox), do: :nowhere
 
   defp topic({:unknown, _name}), do: nil
   defp topic({_found, _receiver, topic}), do: topic

@@ -56,7 +56,9 @@ defmodule Caxton.Agent.OverloadTest do
   end
 
   test "the turn of an agent that is not durable is overloaded at its timeout", %{opts: opts} do
-    {:ok, _} = Agent.start([name: "plain", source: @adder, timeout: 50] ++ opts)
+    # Compiling within the agent's own 50 ms would fail on a busy machine.
+    {:ok, module} = Caxton.compile(@adder)
+    {:ok, _} = Agent.start([name: "plain", module: module, timeout: 50] ++ opts)
     take_the_instance(opts)
 
     assert {:ok, %{content: %{"error" => "overloaded"}}} =

@@ -42,6 +42,21 @@ defmodule Caxton.Durable.OutageTest do
     end
   end
 
+  test "mail for a receiver that is not durable does not overtake what waits in the outbox", %{
+    platform: platform
+  } do
+    source = "export const onMessage = ({content}, ctx) => ctx.send('late', {content}) ?? 0"
+    sender = durable!(platform, "sender", source: source)
+    # Mail for the name of a stopped durable agent waits.
+    :ok = Agent.stop(durable!(platform, "late"))
+    content!(sender, 1)
+    :ok = Agent.register({platform, "late"})
+    content!(sender, 2)
+
+    assert {:ok, %{content: 1}} = Agent.receive(sender: "sender")
+    assert {:ok, %{content: 2}} = Agent.receive(sender: "sender")
+  end
+
   for mode <- [:unreachable, :down, :hung] do
     test "an app boots while its store is #{mode}, and its agents come up later", context do
       %{platform: platform, switch: switch, store: store} = context
