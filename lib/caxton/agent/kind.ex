@@ -15,7 +15,7 @@ defmodule Caxton.Agent.Kind do
     ],
     idle: [
       type: :count,
-      default: 60_000,
+      default: Kinds.default_idle(),
       doc: "The milliseconds without work after which one of its agents falls asleep."
     ],
     max_agents: [type: :count, doc: "How many agents it may have, awake or asleep."]
@@ -172,7 +172,7 @@ defmodule Caxton.Agent.Kind do
   defp build(opts) do
     with {:ok, opts} <- Manifest.expand(opts),
          _checked = Options.validate!(opts, @options),
-         {:ok, kind} <- Kinds.build(opts, nil) do
+         {:ok, kind} <- Kinds.build(opts) do
       {:ok, opts, kind}
     end
   end

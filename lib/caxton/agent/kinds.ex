@@ -18,9 +18,12 @@ defmodule Caxton.Agent.Kinds do
   # How long a kind that ends or is replaced waits for the turns of its agents.
   @retire_wait 4_000
 
+  @spec default_idle() :: pos_integer()
+  def default_idle, do: @default_idle
+
   @doc "Checks and compiles a kind's options. Raises for a wrong one."
-  @spec build(keyword(), pid() | nil) :: {:ok, Sleepers.kind()} | {:error, Exception.t()}
-  def build(opts, pid) do
+  @spec build(keyword()) :: {:ok, Sleepers.kind()} | {:error, Exception.t()}
+  def build(opts) do
     {max_agents, opts} = Keyword.pop(opts, :max_agents)
 
     if opts[:durable] == false,
@@ -29,7 +32,7 @@ defmodule Caxton.Agent.Kinds do
     with {:ok, spec} <- Spec.new(Keyword.merge([durable: true, idle: @default_idle], opts)),
          :ok <- check_store(spec),
          :ok <- check_prefix(spec.entry) do
-      {:ok, %{spec: spec, max_agents: max_agents, pid: pid}}
+      {:ok, %{spec: spec, max_agents: max_agents, pid: nil}}
     end
   end
 
@@ -88,7 +91,7 @@ defmodule Caxton.Agent.Kinds do
   end
 
   defp install_stored(platform, name, opts) do
-    with {:ok, kind} <- build([platform: platform.name] ++ opts, nil),
+    with {:ok, kind} <- build([platform: platform.name] ++ opts),
          do: install(platform, name, kind)
   rescue
     # Its runtime has not started yet, or the platform lacks one of its tools.

@@ -114,6 +114,10 @@ defmodule Caxton.Agent.TaskLog do
   def due(%__MODULE__{status: {:waiting, due}}), do: due
   def due(_ready_or_ended), do: 0
 
+  @doc "Returns the size of all the records of these tasks."
+  @spec bytes(all()) :: non_neg_integer()
+  def bytes(tasks), do: Enum.reduce(tasks, 0, fn {_id, task}, sum -> sum + task.bytes end)
+
   @spec ended?(t()) :: boolean()
   def ended?(task), do: match?({:ended, _outcome}, task.status)
 
@@ -169,7 +173,7 @@ defmodule Caxton.Agent.TaskLog do
         task.count > @max_records or task.bytes > @max_bytes ->
           {:error, "a task may have #{@max_records} records of #{@max_bytes} bytes in all"}
 
-        Enum.reduce(tasks, 0, fn {_id, task}, sum -> sum + task.bytes end) > @max_agent_bytes ->
+        bytes(tasks) > @max_agent_bytes ->
           {:error, "the records of an agent's tasks may have #{@max_agent_bytes} bytes in all"}
 
         true ->

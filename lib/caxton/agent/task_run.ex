@@ -49,8 +49,13 @@ defmodule Caxton.Agent.TaskRun do
   @spec finish(State.t(), Execution.t(), boolean()) :: {State.t(), TaskLog.all()}
   def finish(%State{environment: %module{} = environment} = state, execution, stored?) do
     %Execution{job: {:task, id, _input}, progress: {:finished, result}} = execution
-    error = with {:error, error, _usage} <- result, do: error
-    error = if is_exception(error) and not stored?, do: error
+
+    error =
+      case result do
+        {:error, error, _usage} when not stored? -> error
+        _succeeded_or_goes_on -> nil
+      end
+
     state = module.report(state, execution, error)
     tasks = state.committed.tasks
 

@@ -78,14 +78,17 @@ defmodule Caxton.Agent.Waker do
 
   def handle_info({reference, result}, %__MODULE__{search: {reference, which}} = waker) do
     Process.demonitor(reference, [:flush])
-    keys = with {:ok, keys} <- result, do: keys
-    keys = if is_list(keys), do: keys, else: nil
+    waker = %{waker | search: nil}
 
-    if keys == nil or Reminders.cut_short?(keys) do
-      Process.send_after(self(), {:search, which}, if(keys, do: @patience, else: @search_again))
+    case result do
+      {:ok, keys} ->
+        if Reminders.cut_short?(keys), do: Process.send_after(self(), {:search, which}, @patience)
+        {:noreply, waker |> add(keys) |> advance()}
+
+      {:error, _error} ->
+        Process.send_after(self(), {:search, which}, @search_again)
+        {:noreply, advance(waker)}
     end
-
-    {:noreply, %{waker | search: nil} |> add(keys || []) |> advance()}
   end
 
   def handle_info({reference, result}, waker) when is_map_key(waker.wakes, reference) do

@@ -52,9 +52,9 @@ defmodule Caxton.Durable.Roster do
   @spec delist(Store.name(), String.t()) :: :ok | {:error, StoreError.t()}
   def delist(store, name), do: Binaries.delete(store, [Keys.started(name)])
 
-  @doc "Returns an agent's stored start options, and the format that they are stored in."
+  # Returns an agent's stored start options, and the format that they are stored in.
   @spec start_options(Store.name(), String.t()) :: Store.result({keyword(), 1..2} | nil)
-  def start_options(store, name) do
+  defp start_options(store, name) do
     case Records.read(store, Keys.started(name)) do
       {:ok, %{format: 1, value: value}} ->
         {:ok, {Records.to_term(value), 1}}

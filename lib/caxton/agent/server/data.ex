@@ -7,6 +7,9 @@ defmodule Caxton.Agent.Server.Data do
   alias Caxton.Agent.{Execution, Job, Startup, State, Throttle}
   alias Caxton.Platform.Delivery.{Envelope, Mailbox}
 
+  # A debt of fuel, a task's sleep or the life of a dead letter can be longer than any timer.
+  @longest_timer 3_600_000
+
   defstruct [
     :agent,
     :startup,
@@ -139,9 +142,15 @@ defmodule Caxton.Agent.Server.Data do
     put_in(data.timers[name], {:erlang.start_timer(milliseconds, self(), name), due})
   end
 
+  @doc "Does as `start_timer/3` for a wait of any length. After a long one it rings early."
+  @spec start_long_timer(t(), timer(), non_neg_integer()) :: t()
+  def start_long_timer(data, name, milliseconds),
+    do: start_timer(data, name, min(milliseconds, @longest_timer))
+
   @doc "Makes one of the process's timers ring within so many milliseconds, if it would not already."
   @spec start_timer_by(t(), timer(), non_neg_integer()) :: t()
   def start_timer_by(data, name, milliseconds) do
+    milliseconds = min(milliseconds, @longest_timer)
     due = System.monotonic_time(:millisecond) + milliseconds
 
     case data.timers do

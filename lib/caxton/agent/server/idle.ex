@@ -17,17 +17,15 @@ defmodule Caxton.Agent.Server.Idle do
   # About what an agent's two processes and its rows take, in bytes.
   @overhead 8 * 1024
   @look_again 250
-  @longest_timer 3_600_000
 
   @doc "Notes that the agent has just done some work."
   @spec note_work(Data.t()) :: Data.t()
   def note_work(%Data{agent: %State{spec: %Spec{idle: nil}}} = data), do: data
 
   def note_work(%Data{agent: %State{spec: spec, committed: committed}} = data) do
-    tasks = Enum.reduce(committed.tasks, 0, fn {_id, task}, sum -> sum + task.bytes end)
-    row = {now(), @overhead + byte_size(committed.state) + tasks}
+    row = {now(), @overhead + byte_size(committed.state) + TaskLog.bytes(committed.tasks)}
     Groups.join(Config.get(spec.platform), {:sleeper, :all}, self(), Spec.name(spec), row)
-    Data.start_timer(data, :idle, min(spec.idle, @longest_timer))
+    Data.start_long_timer(data, :idle, spec.idle)
   end
 
   @doc "Closes the mailbox if the agent has been idle for long enough, or else looks again later."
@@ -40,13 +38,13 @@ defmodule Caxton.Agent.Server.Idle do
 
     cond do
       left > 0 ->
-        {:stay, Data.start_timer(data, :idle, min(left, @longest_timer))}
+        {:stay, Data.start_long_timer(data, :idle, left)}
 
       close_if_idle(state, data) ->
         :sleep
 
       true ->
-        {:stay, Data.start_timer(data, :idle, min(max(spec.idle, @look_again), @longest_timer))}
+        {:stay, Data.start_long_timer(data, :idle, max(spec.idle, @look_again))}
     end
   end
 

@@ -14,8 +14,6 @@ defmodule Caxton.Agent.Server.Scheduler do
 
   @store_retry 250
   @review_every 1_000
-  # A debt of fuel, or the life of a dead letter, can be longer than any timer.
-  @longest_timer 3_600_000
 
   @type result ::
           {:next_state, Server.state(), Data.t()}
@@ -123,7 +121,7 @@ defmodule Caxton.Agent.Server.Scheduler do
     case verdict do
       :go -> {:go, data}
       :full -> {:wait, data}
-      {:wait, time} -> {:wait, Data.start_timer(data, :throttle, min(time, @longest_timer))}
+      {:wait, time} -> {:wait, Data.start_long_timer(data, :throttle, time)}
     end
   end
 
@@ -477,7 +475,7 @@ defmodule Caxton.Agent.Server.Scheduler do
   defp plan_compaction(data) do
     case Upkeep.next_compaction(data.agent.journal) do
       nil -> data
-      milliseconds -> Data.start_timer_by(data, :compaction, min(milliseconds, @longest_timer))
+      milliseconds -> Data.start_timer_by(data, :compaction, milliseconds)
     end
   end
 

@@ -17,7 +17,6 @@ defmodule Caxton.Agent.Server.Tasks do
 
   @runs_at_once 100
   @store_retry 250
-  @longest_timer 3_600_000
 
   @typedoc "`tag` tells a run from an earlier one of its task. `stored?` says that it had a record to store."
   @type run :: %{execution: Execution.t(), tag: reference(), stored?: boolean()}
@@ -200,7 +199,7 @@ defmodule Caxton.Agent.Server.Tasks do
 
     case Enum.min(Enum.map(later, fn {due, _task} -> due end), fn -> nil end) do
       nil -> data
-      due -> Data.start_timer_by(data, :tasks, min(due - now, @longest_timer))
+      due -> Data.start_timer_by(data, :tasks, due - now)
     end
   end
 
